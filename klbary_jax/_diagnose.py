@@ -1,0 +1,91 @@
+"""Checking a solution on fresh paths, with no reference answer."""
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from . import _constraints, _dynamics, _multipliers
+from ._densities import Estimate
+from ._inputs import as_count, as_function, as_key
+from ._jit import compiled
+from ._paths import GridChoice, build_grid, check_grid, control_of, raise_if_broken
+from ._problem import Drift, Model
+from ._report import Report
+from ._solution import Solution
+from ._stepping import Outcome, Step, brownian, in_chunks, weigh
+from ._time import Clock
+from ._weighted import certified_gap, effective_fraction, mean_and_error
+
+
+@compiled
+def _diagnose(solution: Solution, drift: Drift | None, key: Array, num_paths: int, grid: str | Array, num_steps: int, mesh: Mesh | None) -> Report:
+    problem, d = solution.problem, solution.problem.x0.size
+    steps = build_grid(problem, grid, num_steps)
+
+    def other_control(clock: Clock, x: Array) -> Array:
+        excess = _dynamics.flat_drift(problem, drift, clock.t, x) - _dynamics.flat_drift(problem, None, clock.t, x)
+        return _dynamics.sigma(problem, clock.t, x).solve(excess)
+
+    def against_experts(step: Step) -> tuple[Array, Array]:
+        departures = _dynamics.local(problem, step.clock.t, step.x).departures
+        control = step.control - departures
+        # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
+        energy = step.dt * control**2 + (step.weight - step.dt) * departures**2
+        return jnp.sum(energy, axis=1) / 2, jnp.sum(control * step.noise, axis=1)
+
+    def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
+        control = control_of(solution) if drift is None else other_control
+        outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
+        return outcome, run.totals
+
+    outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
+    log_weights = jax.nn.log_softmax(outcome.log_weights(solution.eta))
+    weights, equal = jnp.exp(log_weights), jnp.full(num_paths, 1 / num_paths)
+    values = outcome.values + _constraints.offsets(problem)
+    # log dQ* / dP_k, less its martingale under the simulated model, whose mean is known to be zero.
+    relative = jnp.maximum(weights * num_paths, 1e-20)[:, None]
+    ratios = jnp.log(relative) + energy + martingale * (1 - 1 / relative)
+    shares = _dynamics.shares(problem)
+    total = jnp.sum(jnp.where(shares > 0, shares * ratios, 0), axis=1)
+    bounds = _constraints.bounds(problem)
+    return Report(
+        *certified_gap(log_weights),
+        effective_fraction(log_weights),
+        *(Estimate(*mean_and_error(*pair)) for pair in ((values, equal), (values, weights), (total, weights), (ratios, weights))),
+        solution.labels,
+        solution.solver,
+        num_paths,
+        bounds,
+        solution.eta,
+        Estimate(solution.achieved, _multipliers.deviations(solution._covariance, bounds)),
+        solution._status,
+    )
+
+
+def diagnose(
+    solution: Solution,
+    *,
+    key: PRNGKeyArray,
+    num_paths: int = 20_000,
+    num_steps: int = 500,
+    grid: GridChoice = "graded",
+    drift: Drift | None = None,
+    mesh: Mesh | None = None,
+) -> Report:
+    """Simulate a solution and report its beliefs, divergences, effective sample size and certified gap.
+
+    On paths of any drift theta the weight w = dQ_eta / dQ[theta] is known up to a constant, so
+    log mean(w) - mean(log w) estimates KL(Q[theta] || Q_eta). Pass `drift` to certify a drift of your own
+    in place of the solution's. The other arguments are those of `sample`.
+    """
+    if not isinstance(solution, Solution):
+        raise ValueError("`solution` must be what `solve` returned.")
+    key, drift = as_key(key), None if drift is None else as_function(drift, "drift")
+    num_paths, num_steps = as_count(num_paths, "num_paths", 2), as_count(num_steps, "num_steps")
+    choice = check_grid(solution.problem, grid)
+    report = _diagnose(solution, drift, key, num_paths, choice, num_steps, mesh)
+    model = solution if drift is None else Model(solution.problem, drift)
+    steps = lambda: build_grid(solution.problem, choice, num_steps)
+    # The report on a failed solve is still wanted: it carries the reason.
+    return raise_if_broken(report, jnp.isnan(report.gap) & solution._status.ok, model, key, num_paths, steps)

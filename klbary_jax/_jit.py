@@ -1,0 +1,73 @@
+"""How the package compiles its own functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ._inputs import is_traced
+
+P = ParamSpec("P")
+A = TypeVar("A")
+T = TypeVar("T")
+
+_ZERO = np.zeros((), np.float32)
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Options that cut XLA's time to compile for a CPU, where this version has them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    for name, value in list(options.items()):
+        try:
+            jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
+        except jax.errors.JaxRuntimeError:
+            del options[name]
+    return options if jax.default_backend() == "cpu" else {}
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """`filter_jit` at full matrix precision: a TPU's default of bfloat16 would spoil log densities."""
+
+    @functools.wraps(fn)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*args, **kwargs)
+
+    nested = eqx.filter_jit(precise)
+    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_quick_options()))
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        # Only an outermost jit may carry compiler options.
+        inside = is_traced((args, kwargs, jax.lax.neg(_ZERO)))
+        return (nested if inside else outermost())(*args, **kwargs)
+
+    return call
+
+
+def static(fn: Callable[[A], T]) -> Callable[[A], T]:
+    """For a function of a pytree's structure and shapes alone: it is traced once for each, never compiled."""
+
+    @functools.lru_cache(maxsize=256)
+    def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
+        return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
+
+    @functools.wraps(fn)
+    def call(tree: A) -> T:
+        leaves, structure = jax.tree.flatten(tree)
+        return evaluate(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.dtypes.canonicalize_dtype(float))
+
+    return call
+
+
+def repeat(go_on: Callable[[T], Any], body: Callable[[T], T], state: T, traced: bool) -> T:
+    """A while loop that stays in Python when it can, so that its stages compile apart and are reused."""
+    if traced:
+        return jax.lax.while_loop(go_on, body, state)
+    while go_on(state):
+        state = body(state)
+    return state

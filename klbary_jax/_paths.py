@@ -1,0 +1,237 @@
+"""Scenarios of a solution or of any model, with their weights."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from . import _constraints, _weighted
+from ._faults import fault_times, flag_faults
+from ._inputs import as_count, as_floats, as_key, is_traced, require, require_memory
+from ._jit import compiled
+from ._problem import Model, Problem
+from ._results import SolveError, Status
+from ._solution import Solution
+from ._stepping import Control, brownian, in_chunks, simulate, weigh
+from ._time import Grid, make_grid, steps_per_segment, with_times
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
+PathFunction = Callable[[Array], Any]
+
+
+class Paths(eqx.Module):
+    """Weighted scenarios.
+
+    The statistics take a function of one path, an array of shape `(times, *x0.shape)`: for instance
+    `paths.mean(lambda xs: xs[-1] > 1)`. Without one they apply to the state at every time.
+
+    Attributes:
+        ts: The saved times.
+        xs: The states, of shape `(paths, times, *x0.shape)`.
+        log_weights: The logarithms of `weights`.
+    """
+
+    ts: Float[Array, " times"]
+    xs: Float[Array, "paths times *state"]
+    log_weights: Float[Array, " paths"]
+
+    @property
+    def weights(self) -> Float[Array, " paths"]:
+        """The weights that correct the scenarios to the optimum. They sum to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def ess(self) -> Float[Array, ""]:
+        """The effective sample size, as a fraction of the paths."""
+        return _weighted.effective_fraction(self.log_weights)
+
+    def _values(self, fn: PathFunction | None) -> Array:
+        return self.xs if fn is None else jnp.asarray(jax.vmap(fn)(self.xs), self.xs.dtype)
+
+    def mean(self, fn: PathFunction | None = None) -> Array:
+        """The weighted mean."""
+        return _weighted.mean_and_error(self._values(fn), self.weights)[0]
+
+    def standard_error(self, fn: PathFunction | None = None) -> Array:
+        """The standard error of `mean`."""
+        return _weighted.mean_and_error(self._values(fn), self.weights)[1]
+
+    def quantile(self, level: Any, fn: PathFunction | None = None) -> Array:
+        """The weighted quantile at one level or several."""
+        level = as_floats(level, "level")
+        require(level, lambda p: (p >= 0) & (p <= 1), "`level` must lie between 0 and 1.")
+        return _weighted.quantile(self._values(fn), self.weights, level)
+
+    def shortfall(self, level: Any, fn: PathFunction | None = None) -> Array:
+        """The expected shortfall of a loss: its weighted mean beyond the `level` quantile."""
+        level = as_floats(level, "level")
+        require(level, lambda p: (p >= 0) & (p < 1), "`level` must be at least 0 and below 1.")
+        return _weighted.shortfall(self._values(fn), self.weights, level)
+
+    def resample(self, *, key: PRNGKeyArray, num_paths: int | None = None) -> "Paths":
+        """Equally weighted scenarios, by systematic resampling, in random order."""
+        count = len(self.xs) if num_paths is None else as_count(num_paths, "num_paths")
+        offset_key, order_key = jr.split(as_key(key))
+        mass = jnp.cumsum(self.weights)
+        picks = jnp.searchsorted(mass, (jnp.arange(count) + 1 - jr.uniform(offset_key)) / count * mass[-1])
+        picks = jr.permutation(order_key, jnp.minimum(picks, mass.size - 1))
+        return Paths(self.ts, self.xs[picks], jnp.full(count, -np.log(count), self.xs.dtype))
+
+    def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
+        """One row for each path and time, with a column for each coordinate and one for the weight."""
+        import pandas as pd
+
+        count, times = self.xs.shape[:2]
+        states = np.asarray(self.xs).reshape(count * times, -1)
+        if names is None:
+            names = ["x"] if self.xs.ndim == 2 else [f"x{i}" for i in range(states.shape[1])]
+        if len(names) != states.shape[1] or "weight" in names:
+            raise ValueError(f"`names` needs {states.shape[1]} labels, one for each coordinate, and none may be 'weight'.")
+        index = pd.MultiIndex.from_product([range(count), np.asarray(self.ts)], names=["path", "t"])
+        frame = pd.DataFrame(states, index=index, columns=pd.Index(names))
+        return frame.assign(weight=np.repeat(np.asarray(self.weights), times))
+
+
+def control_of(solution: Solution) -> Control:
+    return lambda clock, x: solution._policy.control(solution.problem, clock, x)
+
+
+def check_times(problem: Problem, times: Any, name: str) -> Array:
+    times = jnp.atleast_1d(as_floats(times, name))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"`{name}` must be one time or a flat list of times, not shape {times.shape}.")
+    if not is_traced(problem.horizon):
+        end = float(problem.horizon)
+        inside = lambda ts: np.all(np.diff(ts) > 0) and ts[0] >= 0 and ts[-1] <= end * (1 + 1e-6)
+        require(times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most.")
+    return times
+
+
+def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
+    if not isinstance(grid, str):
+        times = check_times(problem, grid, "grid")
+        if not is_traced(problem.horizon):
+            spans = lambda ts: ts[0] == 0 and ts[-1] >= float(problem.horizon) * (1 - 1e-6)
+            require(times, spans, "`grid` must start at 0 and end at the horizon.")
+        return times
+    if grid not in ("graded", "even"):
+        raise ValueError(f"`grid` must be 'graded', 'even' or an array of times, not {grid!r}.")
+    return grid
+
+
+def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
+    if isinstance(grid, str):
+        return make_grid(problem, steps_per_segment(problem, num_steps), 3 if grid == "graded" else 1)
+    return with_times(problem, make_grid(problem, 1, 1), grid[1:-1])[0]
+
+
+def _setting(model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None) -> tuple[Grid, Array, Array]:
+    problem = model.problem
+    steps = build_grid(problem, grid, num_steps)
+    if save_at is None and isinstance(grid, str):
+        return steps, steps.ts, jnp.arange(steps.ts.size)
+    times = jnp.minimum(jnp.asarray(grid if save_at is None else save_at), problem.horizon)
+    steps, places = with_times(problem, steps, times)
+    return steps, times, places
+
+
+@compiled
+def _sample(
+    model: Solution | Model, key: Array, num_paths: int, grid: str | Array, num_steps: int, save_at: Array | None, scheme: Any, mesh: Mesh | None
+) -> tuple[Paths, Array]:
+    problem, d = model.problem, model.problem.x0.size
+    steps, ts, places = _setting(model, grid, num_steps, save_at)
+
+    def chunk(key: Array, size: int) -> tuple[Array, Array]:
+        noise = brownian(key, steps, (size, d), mesh)
+        if isinstance(model, Model):
+            run, log_weights = simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme), jnp.zeros(size)
+        else:
+            outcome, run = weigh(problem, steps, noise, control_of(model), save=places, scheme=scheme)
+            log_weights = outcome.log_weights(model.eta)
+        return jnp.moveaxis(run.saved, 0, 1), jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan)
+
+    xs, log_weights = in_chunks(chunk, key, num_paths, d, mesh)
+    paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights))
+    return paths, jnp.any(jnp.isnan(paths.log_weights))
+
+
+@compiled
+def _faults(model: Solution | Model, key: Array, num_paths: int, steps: Grid, scheme: Any) -> Status:
+    problem, d = model.problem, model.problem.x0.size
+    drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
+
+    def chunk(key: Array, size: int) -> Array:
+        noise = brownian(key, steps, (size, d))
+        run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
+        return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
+
+    return flag_faults(Status.fine(0), in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
+
+
+def raise_if_broken(value: Any, broken: Array, model: Solution | Model, key: Array, num_paths: int, steps: Callable[[], Grid], scheme: Any = None) -> Any:
+    """Looking for the fault at every step would slow all runs, so a broken one is run again."""
+    if is_traced(broken):
+        return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
+    if broken:
+        raise SolveError(_faults(model, key, num_paths, steps(), scheme).describe([]), value)
+    return value
+
+
+def sample(
+    model: Solution | Model,
+    *,
+    key: PRNGKeyArray,
+    num_paths: int = 10_000,
+    num_steps: int = 500,
+    grid: GridChoice = "graded",
+    save_at: Any = None,
+    scheme: diffrax.AbstractSolver | None = None,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Paths:
+    """Simulate a model. With the same key and options, every model of a problem gets the same noise.
+
+    A solution's paths follow its drift, and their weights correct them to the optimum. Other models' paths
+    have equal weights.
+
+    Args:
+        model: A `Solution`, `problem.expert(k)`, `problem.average()`, or `Model(problem, drift)`.
+        key: A JAX random key.
+        num_paths: How many scenarios.
+        num_steps: Time steps; with beliefs at n dates, about `num_steps / sqrt(n)` between each two.
+        grid: `"graded"` shortens the steps towards each belief's date, `"even"` does not; or your own
+            times from 0 to the horizon.
+        save_at: The times to keep, which are added to the grid. By default all of the grid is kept.
+        scheme: A diffrax solver, such as `diffrax.Euler()`. The default takes Heun's rule for the drift and
+            Euler's for the noise.
+        mesh: Devices to split the paths across.
+        throw: Whether paths that are not finite raise `SolveError`.
+    """
+    if not isinstance(model, Solution | Model):
+        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+    problem, key = model.problem, as_key(key)
+    num_paths, num_steps = as_count(num_paths, "num_paths"), as_count(num_steps, "num_steps")
+    choice = check_grid(problem, grid)
+    save_at = None if save_at is None else check_times(problem, save_at, "save_at")
+    if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
+        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive):
+            raise ValueError("`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out.")
+    dates = len(_constraints.early_dates(problem)) + 1
+    times = dates * steps_per_segment(problem, num_steps) + 1 if isinstance(choice, str) else choice.size
+    times = times if save_at is None else save_at.size
+    size = num_paths * (2.0 * times * problem.x0.size + 2)
+    require_memory(size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`.")
+    paths, broken = _sample(model, key, num_paths, choice, num_steps, save_at, scheme, mesh)
+    steps = lambda: _setting(model, choice, num_steps, save_at)[0]
+    return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

@@ -1,0 +1,174 @@
+"""Algorithm 1: the weights on given scenarios that meet beliefs and stay closest to a prior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from . import _multipliers
+from ._beliefs import Bounds, as_bounds, as_interval, as_uncertainty, replace
+from ._constraints import check_range
+from ._inputs import as_count, as_floats, detached, is_traced, require
+from ._jit import compiled
+from ._multipliers import Cumulants
+from ._results import RESULTS, Status, raise_on_failure
+from ._stepping import split_paths
+from ._weighted import effective_fraction
+
+
+class Reweighting(eqx.Module):
+    """What `reweight` returns.
+
+    Attributes:
+        log_weights: The logarithms of `weights`.
+        eta: The multipliers: weights are proportional to the prior times exp(-eta . values).
+        divergence: KL(weights || prior), in nats.
+        achieved: The weighted mean of each column.
+        ess: The effective sample size, as a fraction of the scenarios.
+    """
+
+    log_weights: Float[Array, " scenarios"]
+    eta: Float[Array, " beliefs"]
+    divergence: Float[Array, ""]
+    achieved: Float[Array, " beliefs"]
+    ess: Float[Array, ""]
+    _covariance: Float[Array, "beliefs beliefs"]
+    _status: Status
+    _labels: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def weights(self) -> Float[Array, " scenarios"]:
+        """The new weights, which sum to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def result(self) -> RESULTS:
+        """How the solve ended."""
+        return self._status.result
+
+    @property
+    def message(self) -> str:
+        """What went wrong, which beliefs are at fault, and what to try."""
+        return self._status.describe(self._labels)
+
+
+def sample_cumulants(rows: Float[Array, "beliefs scenarios"], log_prior: Array, eta: Array) -> Cumulants:
+    # A few rows are quicker as fused loops than as thin matrix products.
+    few = rows.shape[0] <= 4
+    tilt = sum((eta[j] * row for j, row in enumerate(rows)), jnp.zeros_like(log_prior)) if few else eta @ rows
+    top = jax.lax.stop_gradient(jnp.max(log_prior - tilt))
+    weights = jnp.exp(log_prior - tilt - top)
+    total = jnp.sum(weights)
+    mean = jnp.sum(rows * weights, axis=1) / total
+    scaled = (rows - mean[:, None]) * jnp.exp((log_prior - tilt - top) / 2)
+    return Cumulants(top + jnp.log(total), mean, scaled @ scaled.T / total)
+
+
+@compiled
+def tilt(
+    values: Float[Array, "scenarios beliefs"],
+    log_prior: Array,
+    bounds: Bounds,
+    *,
+    max_steps: int = 100,
+    min_effective: float = 0.0,
+    traced: bool = False,
+    mesh: Mesh | None = None,
+) -> Reweighting:
+    """The core of `reweight`. The prior need not sum to 1: minus its log total adds to the divergence."""
+    values, log_prior = split_paths(values, mesh), split_paths(log_prior, mesh)
+    rows, possible = values.T, log_prior > -jnp.inf
+    least = jnp.min(jnp.where(possible, rows, jnp.inf), axis=1)
+    most = jnp.max(jnp.where(possible, rows, -jnp.inf), axis=1)
+    centre, scale = detached((jnp.sum(rows * jax.nn.softmax(log_prior), axis=1), most - least))
+    broken = ~jnp.isfinite(centre)
+    invalid = jnp.any(jnp.isnan(log_prior)) | ~jnp.all(bounds.lower <= bounds.upper)
+    status = Status.fine(rows.shape[0]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
+    status = check_range(status, bounds, least, most)
+
+    centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
+    scale = jnp.where((scale > 0) & ~broken, scale, 1)
+    rows = jnp.where(possible & ~broken[:, None], (rows - centre[:, None]) / scale[:, None], 0)
+    per_unit = lambda bound: jnp.where(jnp.isfinite(bound), (jnp.where(jnp.isfinite(bound), bound, 0) - centre) / scale, bound)
+    scaled = Bounds(per_unit(bounds.lower), per_unit(bounds.upper), bounds.uncertainty / scale)
+    fixed = detached((rows, log_prior))
+    found = _multipliers.find_eta(
+        lambda eta: (sample_cumulants(*fixed, eta), None), detached(scaled), jnp.abs(centre) / scale, jnp.zeros_like(scale), max_steps, status
+    )
+    eta, at = found.eta, found.at
+    if traced:
+        eta = _multipliers.differentiable(found, lambda eta: sample_cumulants(rows, log_prior, eta).mean, scaled)
+        at = sample_cumulants(rows, log_prior, eta)
+    log_weights = log_prior - eta @ rows - at.log_mean
+    ess = effective_fraction(log_weights)
+    # A small set of scenarios is not blamed for being small.
+    few = (ess * log_prior.size < min_effective) & (ess < 0.25 * effective_fraction(log_prior))
+    reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(rows**2, axis=1))
+    status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
+    divergence = _multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, True)
+    covariance = scale[:, None] * at.covariance * scale
+    return Reweighting(log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status)
+
+
+@compiled
+def _reweight(values: Array, prior: Array | None, interval: Any, max_steps: int, min_effective: float, traced: bool, mesh: Mesh | None) -> Reweighting:
+    if prior is None:
+        log_prior = jnp.full(len(values), -jnp.log(len(values)), values.dtype)
+    else:
+        log_prior = jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior) / jnp.sum(prior)))
+    bounds = as_bounds(*interval, size=values.shape[1])
+    return tilt(values, log_prior, bounds, max_steps=max_steps, min_effective=min_effective, traced=traced, mesh=mesh)
+
+
+def reweight(
+    values: Any,
+    *,
+    equals: Any = None,
+    at_least: Any = None,
+    at_most: Any = None,
+    uncertainty: Any = 0.0,
+    prior: Any = None,
+    names: Sequence[str] | None = None,
+    min_effective: float = 20.0,
+    max_steps: int = 100,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Reweighting:
+    """Weight your own scenarios so that they meet beliefs, at the least divergence (Algorithm 1).
+
+    It composes with `jit`, `vmap` and `grad`.
+
+    Args:
+        values: Shape `(scenarios, beliefs)`, or `(scenarios,)` for one belief.
+        equals: The target mean of each column.
+        at_least: Lower bounds, in place of `equals`; `-inf` where there is none. Equal bounds make an equality.
+        at_most: Upper bounds, likewise.
+        uncertainty: Where positive the belief is soft, as in `Terminal`.
+        prior: Non-negative weights, which need not sum to 1; equal if left out.
+        names: A label for each column, for messages.
+        min_effective: The fewest effective scenarios that count as a success.
+        max_steps: The most Newton steps.
+        mesh: Devices to split the scenarios across. Their number must divide the scenarios'.
+        throw: Whether a failure raises `SolveError`, or is only recorded in `.result`.
+    """
+    values = as_floats(values, "values")
+    if values.ndim not in (1, 2) or not len(values):
+        raise ValueError(f"`values` must have shape (scenarios, beliefs), not {values.shape}.")
+    values = values[:, None] if values.ndim == 1 else values
+    if prior is not None:
+        prior = as_floats(prior, "prior")
+        if prior.shape != values.shape[:1]:
+            raise ValueError(f"`prior` needs one weight for each of {len(values)} scenarios, not shape {prior.shape}.")
+        require(prior, lambda p: (p >= 0) & (p.sum() > 0), "`prior` must be non-negative and not all zero.")
+    labels = tuple(f"column {j}" for j in range(values.shape[1])) if names is None else tuple(map(str, names))
+    if len(labels) != values.shape[1]:
+        raise ValueError(f"`names` needs one label for each of {values.shape[1]} columns, not {len(labels)}.")
+    interval = (*as_interval(equals, at_least, at_most), as_uncertainty(uncertainty))
+    traced = is_traced((values, prior, interval))
+    out = _reweight(values, prior, interval, as_count(max_steps, "max_steps"), min_effective, traced, mesh)
+    out = replace(out, _labels=labels)
+    return raise_on_failure(out, out._status, labels) if throw else out

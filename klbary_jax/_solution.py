@@ -1,0 +1,146 @@
+"""What every solver returns, and what every solver is."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float
+
+from . import _constraints, _dynamics
+from ._jit import compiled
+from ._problem import Problem
+from ._results import RESULTS, Status
+from ._time import Clock, clock_at
+
+
+class Policy(eqx.Module):
+    """A solver's answer on flat states. It holds arrays only, so that it can be saved."""
+
+    def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " d"]:
+        """sigma^-1 (theta - mu_bar)."""
+        slope = jax.grad(lambda x: self.log_omega(problem, clock, x))(x)
+        return _dynamics.sigma(problem, clock.t, x).transposed_times(slope)
+
+    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, ""]:
+        """With each belief measured from its centre rather than its target."""
+        raise ValueError("This solution has no value function. Solve with LearnValue or an exact solver.")
+
+    def moments(self, problem: Problem, clock: Clock) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        raise ValueError("Only Riccati gives exact moments. Use `sample` and `Paths.mean` for this solution.")
+
+
+class History(NamedTuple):
+    """A learner's progress, one entry for each update."""
+
+    loss: Float[Array, " updates"]
+    beliefs: Float[Array, "updates beliefs"]
+    eta: Float[Array, "updates beliefs"]
+
+
+class Solution(eqx.Module):
+    """The model closest to the experts that meets the beliefs.
+
+    Attributes:
+        problem: The problem solved, with relative targets settled.
+        eta: The multipliers, flat and in the beliefs' order. The density is proportional to exp(-eta . Y).
+        divergence: The minimised sum of pi_k KL(Q || P_k), in nats.
+        achieved: The expectation of each belief's quantity under the optimum.
+        error: The solver's estimate of the error in `divergence`: the grid's for an exact solver, and a
+            standard error for a learner.
+        solver: The name of the solver that was used.
+        history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver.
+    """
+
+    problem: Problem
+    eta: Float[Array, " beliefs"]
+    divergence: Float[Array, ""]
+    achieved: Float[Array, " beliefs"]
+    error: Float[Array, ""]
+    solver: str = eqx.field(static=True)
+    history: History | None
+    _status: Status
+    _policy: Policy
+    _covariance: Float[Array, "beliefs beliefs"]
+    _anchors: tuple[Array, ...] = ()  # what the relative targets were settled to
+
+    @property
+    def result(self) -> RESULTS:
+        """How the solve ended; compare it with `RESULTS.successful`."""
+        return self._status.result
+
+    @property
+    def message(self) -> str:
+        """What went wrong, which beliefs are at fault, and what to try. Empty after a success."""
+        return self._status.describe(self.labels)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each entry of `eta`."""
+        return _constraints.layout(self.problem).labels
+
+    def drift(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*state"]:
+        """The optimal drift theta = mu_bar + Sigma grad log omega, at one time and state."""
+        return _drift(self.problem, self._policy, *_dynamics.as_point(self.problem, t, x))
+
+    def value(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
+        """The value function L = -log omega. `LearnDrift` has none."""
+        return _value(self.problem, self._policy, self.eta, *_dynamics.as_point(self.problem, t, x))
+
+    def omega(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
+        """The mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
+        return jnp.exp(-self.value(t, x))
+
+    def moments(self, t: ArrayLike) -> tuple[Array, Array]:
+        """The exact mean and covariance of X_t under the optimum. `Riccati` only."""
+        t, _ = _dynamics.as_point(self.problem, t, self.problem.x0)
+        mean, covariance = _moments(self.problem, self._policy, t)
+        return mean.reshape(self.problem.x0.shape), covariance.reshape(2 * self.problem.x0.shape)
+
+
+@compiled
+def _drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+    push = _dynamics.sigma(problem, t, x).times(policy.control(problem, clock_at(problem, t), x))
+    return (_dynamics.flat_drift(problem, None, t, x) + push).reshape(problem.x0.shape)
+
+
+@compiled
+def _value(problem: Problem, policy: Policy, eta: Array, t: Array, x: Array) -> Array:
+    offset = _constraints.bounds(problem).binding(eta) - _constraints.offsets(problem)
+    ahead = jnp.sum(eta * offset * _constraints.share_ahead(problem, t))
+    return -policy.log_omega(problem, clock_at(problem, t), x) - ahead
+
+
+@compiled
+def _moments(problem: Problem, policy: Policy, t: Array) -> tuple[Array, Array]:
+    return policy.moments(problem, clock_at(problem, t))
+
+
+class Request(NamedTuple):
+    """The options of one call to `solve`."""
+
+    key: Array | None = None
+    eta: Array | None = None
+    start: Solution | None = None
+    mesh: Mesh | None = None
+    on_chunk: Callable[[Solution], None] | None = None
+    traced: bool = False  # whether derivatives may be asked for
+    anchors: tuple[Array, ...] = ()
+
+
+class AbstractSolver(eqx.Module):
+    """The base of `Riccati`, `FiniteDifference`, `LearnDrift` and `LearnValue`."""
+
+    @abc.abstractmethod
+    def _refusal(self, problem: Problem) -> str | None:
+        """Why this solver cannot take the problem, and which can."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, request: Request) -> Solution: ...
+
+    def _refined(self, problem: Problem) -> "AbstractSolver | None":
+        """The same solver on a finer grid, if the user left the grid to it."""
+        return None

@@ -1,0 +1,225 @@
+"""The Feynman-Kac equation for omega in one or two dimensions, solved on two grids."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _constraints, _multipliers
+from .._beliefs import Bounds, replace
+from .._inputs import as_count, detached, require, require_memory
+from .._jit import compiled, repeat
+from .._multipliers import Cumulants, Found
+from .._problem import Problem
+from .._results import Status
+from .._solution import AbstractSolver, Policy, Request, Solution
+from .._time import Clock
+from . import pde
+from .frame import Frame, find_frame, widened
+
+_MARGIN = 0.06  # of the box on each side, where the walls bend omega
+_MOST_BOXES = 5
+
+
+class GridPolicy(Policy):
+    frame: Frame
+    remaining: Float[Array, "segments nodes"]
+    table: Float[Array, "segments nodes *grid"]
+    log_scale: Float[Array, "segments nodes"]
+
+    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
+        nodes = self.remaining[clock.segment]
+        i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
+        share = jnp.clip((clock.remaining - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1)
+        blend = lambda a: (1 - share) * a[clock.segment, i] + share * a[clock.segment, i + 1]
+        level, place = blend(self.table), self.frame.place(clock.t, x)
+        inner = lambda place: pde.interpolate(lambda index: level[index], level.shape[0], place, smooth=True)
+        # Beyond the margin log omega goes on as a plane, so the control stays bounded.
+        edge = jnp.clip(place, _MARGIN, 1 - _MARGIN)
+        value, slope = jax.value_and_grad(inner)(edge)
+        return value + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)) + blend(self.log_scale)
+
+
+class _Task(NamedTuple):
+    """All that a search needs. It holds none of the user's functions, so problems share its compiled code."""
+
+    tables: pde.Tables
+    bounds: Bounds
+    offset: Array
+    status: Status
+    running: tuple[bool, ...]
+
+
+class _Pass(NamedTuple):
+    """A solve on one grid."""
+
+    found: Found
+    divergence: Array
+    walls: Float[Array, "2 d"]  # the optimum's mass in each margin
+
+
+def _check_tables(problem: Problem, tables: pde.Tables) -> Status:
+    times = _constraints.dates(problem)[:, None] - tables.remaining[:, 1:]
+    running = np.flatnonzero(_constraints.layout(problem).running)
+    broken = lambda a, keep: jnp.any(~jnp.isfinite(a), axis=tuple(range(keep, a.ndim)))
+    status = Status.fine(_constraints.count(problem))
+    for name, bad in (("nonfinite_drift", broken(tables.levels.up, 2)), ("singular_diffusion", broken(tables.levels.varsigma, 2))):
+        status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
+    rows = jnp.any(broken(tables.dated, 2), axis=0).at[running].set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+    return status.flag("nonfinite_belief", rows, rows)
+
+
+@compiled
+def _prepare(problem: Problem, frame: Frame, points: int, steps: int, solving: bool) -> _Task:
+    tables, rows, offset = pde.tabulate(problem, frame, points, steps), _constraints.layout(problem), _constraints.offsets(problem)
+    bounds, status = _multipliers.shifted(_constraints.bounds(problem), offset), _check_tables(problem, tables)
+    if solving:
+        own = tables.dated[np.asarray(rows.segment, int), np.arange(offset.size)]
+        least, most = (extreme(own, axis=tuple(range(1, own.ndim))) for extreme in (jnp.min, jnp.max))
+        # Constants, as running rows look here, are left to the search.
+        widest = jnp.where(least < most, 0, jnp.finfo(own.dtype).max / 2)
+        status = _constraints.check_range(status, bounds, least - widest, most + widest)
+    return _Task(tables, bounds, offset, status, rows.running)
+
+
+@compiled
+def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> _Pass:
+    """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
+    tables, bounds, offset, status, running = task
+    d, points = tables.origin.size, tables.pieces.shape[-1]
+
+    def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        log_mean = lambda eta, probe: pde.sweep(tables, running, eta, probe)[0]
+        value, (gradient, density) = jax.value_and_grad(log_mean, (0, 1))(eta, jnp.zeros((points,) * d))
+        return gradient, (value, gradient, density)
+
+    def cumulants(eta: Array) -> tuple[Cumulants, Array]:
+        if curvature is None and eta.size:
+            hessian, (value, gradient, density) = jax.jacfwd(slope, has_aux=True)(eta)
+        else:
+            hessian, (value, gradient, density) = jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1]
+        return Cumulants(value, -gradient, (hessian + hessian.T) / 2), density
+
+    if solving:
+        found = _multipliers.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status)
+    else:
+        found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool))
+    density, band = jnp.abs(found.extras) / jnp.sum(jnp.abs(found.extras)), int(np.ceil(_MARGIN * points))
+    along = jnp.stack([jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1)
+    walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
+    divergence = _multipliers.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
+    return _Pass(found._replace(extras=None), divergence, walls)
+
+
+@compiled
+def _crowded(done: _Pass) -> Array:
+    # A target may only look infeasible because it lies beyond the box.
+    return (done.walls > 1e-5) | done.found.status.has("infeasible")
+
+
+def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tuple[Frame, _Pass]:
+    """Search again and again, moving out each wall that the optimum comes near."""
+
+    def attempt(carry: tuple[Frame, Any, Any, Any]) -> tuple[Frame, _Pass, Array, Any]:
+        frame = widened(carry[0], carry[2])
+        done = search(frame)
+        return frame, done, _crowded(done), carry[3] + 1
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, frame)) if traced else None
+    go_on = lambda carry: (carry[3] == 0) | (carry[2].any() & (carry[3] < _MOST_BOXES))
+    return repeat(go_on, attempt, (frame, blank, np.zeros(frame.sides.shape, bool), 0), traced)[:2]
+
+
+@compiled
+def _finish(task: _Task, status: Status, coarse: _Pass, fine: _Pass, given: Array | None, tolerance: float, traced: bool) -> tuple[Any, ...]:
+    tables, bounds, offset, _, running = task
+    eta, mean = fine.found.eta if given is None else given, fine.found.at.mean
+    if traced and eta.size:
+        mean_at = lambda eta: -jax.grad(lambda eta: pde.sweep(tables, running, eta)[0])(eta)
+        eta = _multipliers.differentiable(fine.found, mean_at, bounds) if given is None else eta
+        mean = mean_at(eta)
+    value, (table, log_scale) = pde.sweep(tables, running, eta)
+    divergence = _multipliers.divergence_at(value, eta, mean, bounds, given is None)
+
+    # Halving both steps quarters the error, so a third of the change remains (Richardson).
+    correction = (fine.divergence - coarse.divergence) / 3
+    nudge = jnp.where(fine.found.eta * coarse.found.eta > 0, (fine.found.eta - coarse.found.eta) / 3, 0)
+    if given is None:
+        targets = bounds.binding(eta)
+        divergence -= jnp.sum(nudge * (targets - detached(targets)))
+    else:
+        mean += (fine.found.at.mean - coarse.found.at.mean) / 3
+    error = jnp.abs(correction) + nudge @ fine.found.at.covariance @ nudge / 2
+    poor = ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))) | (jnp.max(fine.walls) > 1e-3)
+    poor |= table[0, -1][tuple((tables.origin * table.shape[-1]).astype(int))] < 1e5 * pde.FLOOR
+    # Grids that disagree on whether there is an answer are too coarse to judge it.
+    status = status.then(task.status).flag("inaccurate", coarse.found.status.ok != fine.found.status.ok)
+    status = status.then(fine.found.status).flag("inaccurate", poor)
+    return eta + nudge, divergence + correction, mean + offset, error, status, jnp.log(table), log_scale
+
+
+def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:
+    fixed = detached if request.traced else lambda tree: tree
+    count, frozen = _constraints.count(problem), fixed(problem)
+    solving = request.eta is None and count > 0
+    first = np.zeros(count, problem.x0.dtype) if request.eta is None else fixed(request.eta)
+    frame, status = find_frame(frozen, max(2 * steps, 128))
+    search = lambda frame: _search(_prepare(frozen, frame, points // 2, steps // 2, solving), first, solving, None, max_steps)
+    frame, coarse = _fit_box(frame, search, request.traced)
+    task = _prepare(problem, frame, points, steps, solving)
+    fine = _search(fixed(task), coarse.found.eta, solving, None if request.traced else coarse.found.at.covariance, max_steps)
+    *numbers, status, table, log_scale = _finish(task, status, coarse, fine, request.eta, tolerance, request.traced)
+    policy = GridPolicy(frame, task.tables.remaining, table, log_scale)
+    return Solution(problem, *numbers, "FiniteDifference", None, status, policy, fine.found.at.covariance)
+
+
+class FiniteDifference(AbstractSolver):
+    """The solution of the partial differential equation for omega, in one or two dimensions.
+
+    It is second order in space and time, with indicators too. It finds its own box, solves on a grid and on
+    one half as fine, and extrapolates `eta` and `divergence` from the two.
+
+    Args:
+        num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
+            belief at a date jumps.
+        num_steps: Time steps between dates. By default 64 in two dimensions and 128 in one. If both sizes
+            are left out they rise while the error is too large.
+        tolerance: The largest estimated error in the divergence before extrapolating, relative once the
+            divergence exceeds 1.
+        max_steps: The most Newton steps for eta.
+    """
+
+    num_points: int | None = eqx.field(static=True, default=None)
+    num_steps: int | None = eqx.field(static=True, default=None)
+    tolerance: float = eqx.field(static=True, default=1e-2)
+    max_steps: int = eqx.field(static=True, default=40)
+    _level: int = eqx.field(static=True, default=0, repr=False)
+
+    def __check_init__(self) -> None:
+        as_count(32 if self.num_points is None else self.num_points, "num_points", 32)
+        as_count(4 if self.num_steps is None else self.num_steps, "num_steps", 4)
+        as_count(self.max_steps, "max_steps")
+        require(self.tolerance, lambda value: value > 0, "`tolerance` must be positive.")
+
+    def _refusal(self, problem: Problem) -> str | None:
+        if problem.x0.size > 2:
+            return f"FiniteDifference takes one or two dimensions, not {problem.x0.size}. Use LearnDrift or LearnValue."
+        return None
+
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        d, finer = problem.x0.size, (4 if problem.x0.size == 1 else 2) ** self._level
+        default = 96 if d == 2 else 2048 if _constraints.traits(problem).sharp else 384
+        points = 2 * ((self.num_points or default * finer) // 2)
+        steps = 2 * ((self.num_steps or 128 // d * finer) // 2)
+        levels = steps * (len(_constraints.early_dates(problem)) + 1)
+        size = float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
+        require_memory(size, f"A grid of {points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift.")
+        return _solve(problem, request, points, steps, self.max_steps, self.tolerance)
+
+    def _refined(self, problem: Problem) -> "FiniteDifference | None":
+        free = self.num_points is None and self.num_steps is None
+        return replace(self, _level=self._level + 1) if free and self._level < 3 - problem.x0.size else None

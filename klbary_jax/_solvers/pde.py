@@ -1,0 +1,184 @@
+"""The linear equation for omega on a grid: its coefficients, and the sweep from the horizon back to 0."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import _constraints, _dynamics
+from .._problem import Problem
+from .._stepping import dated_part, running_part
+from .._structure import shape_of, switches
+from .._time import graded, segment_lengths
+from .frame import Frame
+
+FLOOR = 1e-30  # of omega, against its largest value at the same time
+
+
+class Level(NamedTuple):
+    """One time step. Every rate is already multiplied by its length."""
+
+    down: Float[Array, "d *grid"]
+    up: Float[Array, "d *grid"]
+    cross: Float[Array, "*grid"] | None
+    varsigma: Float[Array, "*grid"]
+    running: Float[Array, "running *grid"]
+
+
+class Tables(NamedTuple):
+    remaining: Float[Array, "segments nodes"]
+    levels: Level
+    pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the jumps in it
+    dated: Float[Array, "segments beliefs pieces *grid"]
+    origin: Float[Array, " d"]  # where x0 is at time 0
+
+
+def _pieces(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int) -> tuple[Array, Array]:
+    """Cut a cell where `fn` jumps; return each piece's share and value. This keeps the second order."""
+    x = frame.state(t, place)
+    if shape_of(fn, t, x).continuous:
+        return jnp.ones(1), fn(t, x)[:, None]
+    levels = lambda place: switches(fn, t, frame.state(t, place))
+    level, slopes = levels(place), jax.jacfwd(levels)(place) / points
+    if not level.size:
+        cuts, axis = jnp.arange(-3, 4) / 8, jnp.ones_like(place)
+    else:
+        steepness = jnp.max(jnp.abs(slopes), axis=1)
+        nearest = jnp.argmin(jnp.where(steepness > 0, jnp.abs(level) / steepness, jnp.inf))
+        axis = jnp.ones(1) if place.size == 1 else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
+        slope = jnp.sum(slopes * axis, axis=1)
+        inside = jnp.abs(level) < jnp.abs(slope) / 2
+        cuts = jnp.where(inside, -level / jnp.where(inside, slope, 1), 0.5)
+        cuts = jnp.sort(cuts)[:3] if cuts.size > 1 else cuts
+    borders = jnp.concatenate([jnp.array([-0.5]), cuts, jnp.array([0.5])])
+    middles = place + (borders[1:, None] + borders[:-1, None]) / (2 * points) * axis
+    return jnp.diff(borders), jax.vmap(lambda place: fn(t, frame.state(t, place)), out_axes=1)(middles)
+
+
+def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
+    """`fn` at the centre of each cell, with the grid's axes last."""
+    centres = (np.arange(points) + 0.5) / points
+    places = jnp.asarray(np.stack(np.meshgrid(*[centres] * d, indexing="ij"), axis=-1).reshape(-1, d), float)
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
+
+
+def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
+    d, dates = problem.x0.size, _constraints.dates(problem)
+    running = np.flatnonzero(_constraints.layout(problem).running)
+    # The first steps after a jump are far shorter than a cell's diffusion time, which damps its ringing.
+    power = 3 if _constraints.traits(problem).sharp else 2
+    remaining = segment_lengths(problem)[:, None] * graded(jnp.linspace(0, 1, steps + 1), power)
+
+    def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:
+        x = frame.state(t, place)
+        here = _dynamics.local(problem, t, x)
+        drift, covariance = frame.dynamics(t, x, here.average, _dynamics.covariance(problem, t, x))
+        flow = drift * points / 2
+        # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
+        spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
+        is_open = _constraints.is_open(problem, segment).astype(x.dtype)
+        shares, values = _pieces(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
+        has_below, has_above = place > 1 / points, place < 1 - 1 / points
+        cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
+        down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
+        return Level(down, up, cross, dt * here.varsigma, dt * jnp.sum(values * shares, axis=1))
+
+    middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
+    at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
+    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
+
+    def due(segment: Array) -> tuple[Array, Array]:
+        fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
+        return _over_cells(lambda place: _pieces(fn, frame, dates[segment], place, points), d, points)
+
+    origin = frame.place(jnp.zeros_like(problem.horizon), _dynamics.start(problem))
+    return Tables(remaining, levels, *jax.vmap(due)(jnp.arange(dates.size)), origin)
+
+
+def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
+    """A cubic through four cells on each axis: Catmull-Rom's if `smooth`, or else Lagrange's."""
+    position = place * points - 0.5
+    base = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
+    s = position - base
+    if smooth:
+        weights = [s * ((2 - s) * s - 1) / 2, (s * s * (3 * s - 5) + 2) / 2, s * ((4 - 3 * s) * s + 1) / 2, s * s * (s - 1) / 2]
+    else:
+        weights = [-s * (s - 1) * (s - 2) / 6, (s * s - 1) * (s - 2) / 2, -s * (s + 1) * (s - 2) / 2, s * (s * s - 1) / 6]
+    middle = read(tuple(base))
+    total = middle
+    for corner in np.ndindex(*[4] * place.size):
+        weight = functools.reduce(jnp.multiply, [weights[k][axis] for axis, k in enumerate(corner)])
+        total += weight * (read(tuple(base[axis] + k - 1 for axis, k in enumerate(corner))) - middle)
+    return total
+
+
+def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
+    return jnp.roll(omega, 1, axis), jnp.roll(omega, -1, axis)
+
+
+def _step(omega: Array, level: Level, cost: Array) -> Array:
+    """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits."""
+    d = omega.ndim
+    # This is exact for killing alone, and keeps the matrices monotone however large the cost.
+    killing = 2 * jnp.tanh(cost / (2 * d))
+
+    def implicit(change: Array) -> Array:
+        for axis in range(d):
+            down, up = level.down[axis] / 2, level.up[axis] / 2
+            bands = (jnp.moveaxis(band, axis, -1) for band in (-down, 1 + down + up + killing / 2, -up))
+            solved = jax.lax.linalg.tridiagonal_solve(*bands, jnp.moveaxis(change, axis, -1)[..., None])
+            change = jnp.moveaxis(solved[..., 0], -1, axis)
+        return change
+
+    def mixed(values: Array) -> Array:
+        first = jnp.subtract(*_neighbours(values, 0))
+        return level.cross * jnp.subtract(*_neighbours(first, 1))
+
+    explicit = -d * killing * omega
+    for axis in range(d):
+        below, above = _neighbours(omega, axis)
+        explicit += level.down[axis] * (below - omega) + level.up[axis] * (above - omega)
+    if d == 2:
+        explicit += mixed(omega)
+        explicit += mixed(implicit(explicit)) / 2
+    return jnp.maximum(omega + implicit(explicit), omega / 10)
+
+
+def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0) -> tuple[Array, tuple[Array, Array]]:
+    """log omega(0, x0), and omega on every level as a table whose largest entry is 1 and a log scale.
+
+    The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels.
+    """
+    d, points = tables.origin.size, tables.pieces.shape[-1]
+    rates = eta[np.flatnonzero(running)]
+    combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
+    middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
+
+    def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
+        top = jax.lax.stop_gradient(jnp.max(omega))
+        return jnp.maximum(omega * (1 / top), FLOOR), log_scale + jnp.log(top)
+
+    def step(carry: tuple[Array, Array], level: Level) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        cost = level.varsigma + combine(rates, level.running)
+        # The cost that all likely states share is taken out exactly, however large it is.
+        shared = jnp.mean(cost[middle])
+        return rescaled(_step(carry[0], level, cost - shared) * (1 + probe), carry[1] - shared), carry
+
+    def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
+        levels, pieces, dated = part
+        exponent = -combine(eta, dated)
+        top = jax.lax.stop_gradient(jnp.max(exponent))
+        carry = rescaled(carry[0] * jnp.sum(pieces * jnp.exp(exponent - top), axis=0), carry[1] + top)
+        carry, earlier = jax.lax.scan(step, carry, levels)
+        return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
+
+    first = jnp.ones((points,) * d), jnp.zeros(())
+    (omega, log_scale), table = jax.lax.scan(segment, first, tables[1:4], reverse=True)
+    # Dividing by a constant near omega keeps second derivatives within range.
+    near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
+    value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)
+    return value + jnp.log(near) + log_scale, table

@@ -1,0 +1,216 @@
+"""The one stepping loop: a diffrax solver's `step`, driven by `lax.scan` over given increments.
+
+A control u enters as a shift of the Brownian increment, dW_bar = dW + u dt. The density of that shift is
+exact for any one-step scheme, so weights carry only the scheme's own error.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from . import _constraints, _dynamics
+from ._problem import Drift, Problem
+from ._time import Clock, Grid
+
+Control = Callable[[Clock, Array], Array]
+
+
+class Increment(diffrax.AbstractPath):
+    """A path known only by its increment over the current step."""
+
+    value: Array
+    t0: Any = 0.0
+    t1: Any = jnp.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        return self.value
+
+
+class Trapezoid(diffrax.Euler):
+    """Heun's rule for the drift and Euler's for the noise.
+
+    Unlike `diffrax.Heun` it converges to the Ito solution. Its weak order is 2 when sigma is constant.
+    """
+
+    term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        drift, noise = terms.terms
+        dt = drift.contr(t0, t1)
+        kick = noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
+        first = drift.vf_prod(t0, y0, args, dt)
+        y1 = y0 + (kick + (first + drift.vf_prod(t1, y0 + (first + kick), args, dt)) / 2)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class _Term(diffrax.AbstractTerm):
+    field: Callable[..., Any]
+    product: Callable[..., Any]
+    path: Increment
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        return self.field(t, y)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return self.path.evaluate(t0, t1)
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return self.product(vf, control)
+
+
+class Step(NamedTuple):
+    """What one path did in one step."""
+
+    index: Int[Array, ""]
+    clock: Clock
+    dt: Float[Array, ""]
+    weight: Float[Array, ""]  # of this step's start, in the trapezoid rule
+    x: Float[Array, " d"]
+    control: Float[Array, " d"]
+    noise: Float[Array, " d"]  # dW, under the model that is simulated
+
+
+class Run(NamedTuple):
+    totals: Any  # the sum over steps of `tally`, for each path
+    records: Any  # `record` at each step, for each path
+    saved: Float[Array, "times paths d"]
+    final: Float[Array, "paths d"]
+
+
+def split_paths(x: Array, mesh: Mesh | None) -> Array:
+    """Spread the leading axis over all of a mesh's devices."""
+    if mesh is None:
+        return x
+    flat = Mesh(mesh.devices.reshape(-1), ("paths",))
+    return jax.lax.with_sharding_constraint(x, NamedSharding(flat, PartitionSpec("paths")))
+
+
+def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
+    """The increments of each step. Steps of no length use up no random numbers."""
+    counters = jnp.cumsum(grid.dts > 0)
+    return lambda i: jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
+
+
+def simulate(
+    problem: Problem,
+    grid: Grid,
+    noise: Callable[[Array], Array],
+    *,
+    drift: Drift | None = None,
+    control: Control | None = None,
+    tally: Callable[[Step], Any] = lambda step: None,
+    record: Callable[[Step], Any] = lambda step: None,
+    save: Int[Array, " times"] | None = None,
+    scheme: diffrax.AbstractSolver | None = None,
+) -> Run:
+    """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
+    solver = Trapezoid() if scheme is None else scheme
+    weights = (grid.dts + jnp.append(0, grid.dts[:-1])) / 2
+    count = grid.dts.size
+
+    def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:
+        clock, dt = Clock(*(field[i] for field in grid.starts)), grid.dts[i]
+        u = jnp.zeros_like(x) if control is None else control(clock, x)
+        terms = diffrax.MultiTerm(
+            _Term(lambda t, y: _dynamics.flat_drift(problem, drift, t, y), jnp.multiply, Increment(dt)),
+            _Term(lambda t, y: _dynamics.sigma(problem, t, y), _dynamics.Sigma.times, Increment(dw + u * dt)),
+        )
+        state = solver.init(terms, clock.t, grid.ts[i + 1], x, None)
+        moved = solver.step(terms, clock.t, grid.ts[i + 1], x, None, state, False)[0]
+        step = Step(i, clock, dt, weights[i], x, u, dw)
+        return moved, tally(step), record(step)
+
+    advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
+    shape = jax.eval_shape(noise, 0).shape
+    x0 = jnp.broadcast_to(_dynamics.start(problem), shape)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, x0)[1])
+    # Times that are not wanted are written to a spare slot.
+    kept = 0 if save is None else save.size
+    slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
+
+    def body(carry: tuple[Array, Any, Array], i: Array) -> tuple[tuple[Array, Any, Array], Any]:
+        x, totals, saved = carry
+        x, terms, records = advance_all(i, x, noise(i))
+        saved = saved.at[slots[i + 1]].set(x) if kept else saved
+        return (x, jax.tree.map(jnp.add, totals, terms), saved), records
+
+    first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *shape))
+    (final, totals, saved), records = jax.lax.scan(body, first, jnp.arange(count))
+    return Run(totals, records, saved[:kept] if save is None else saved[slots[save]], final)
+
+
+class Outcome(NamedTuple):
+    """What each path's weight needs."""
+
+    varsigma: Float[Array, " paths"]  # its integral
+    values: Float[Array, "paths beliefs"]  # each belief's quantity, less its centre
+    log_density: Float[Array, " paths"]  # of the simulated model against the average drift
+
+    def log_weights(self, eta: Array) -> Float[Array, " paths"]:
+        return -self.varsigma - jnp.sum(self.values * eta, axis=-1) - self.log_density
+
+
+def running_part(problem: Problem, t: Array, x: Array, weight: Array) -> Float[Array, " beliefs"]:
+    centres = _constraints.centres(problem) * jnp.asarray(_constraints.layout(problem).running, bool)
+    return jnp.where(weight > 0, weight * (_constraints.running_values(problem, t, x) - centres), 0)
+
+
+def dated_part(problem: Problem, segment: int, x: Array) -> Float[Array, " beliefs"]:
+    rows = _constraints.layout(problem)
+    due = [not running and end == segment for running, end in zip(rows.running, rows.segment, strict=True)]
+    return _constraints.dated_values(problem, segment, x) - _constraints.centres(problem) * jnp.asarray(due, bool)
+
+
+def weigh(
+    problem: Problem,
+    grid: Grid,
+    noise: Callable[[Array], Array],
+    control: Control | None,
+    *,
+    tally: Callable[[Step], Any] = lambda step: None,
+    record: Callable[[Step], Any] = lambda step: None,
+    save: Int[Array, " times"] | None = None,
+    scheme: diffrax.AbstractSolver | None = None,
+) -> tuple[Outcome, Run]:
+    """Simulate a control against the average drift, and add up the terms of the log weight."""
+    lengths = jnp.where(_constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
+    nothing = jnp.zeros((1, lengths.shape[1]), lengths.dtype)
+    row_weights = (jnp.concatenate([lengths, nothing]) + jnp.concatenate([nothing, lengths])) / 2
+
+    def terms(step: Step) -> tuple[Outcome, Any]:
+        varsigma = step.weight * _dynamics.local(problem, step.clock.t, step.x).varsigma
+        values = running_part(problem, step.clock.t, step.x, row_weights[step.index])
+        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
+        return Outcome(varsigma, values, log_density), tally(step)
+
+    early = grid.ends.size - 1
+    wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
+    run = simulate(problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme)
+
+    def close(outcome: Outcome, at_dates: Array, x: Array) -> Outcome:
+        values = outcome.values + running_part(problem, problem.horizon, x, row_weights[-1])
+        for segment, state in enumerate([*at_dates, x]):
+            values += dated_part(problem, segment, state)
+        varsigma = outcome.varsigma + grid.dts[-1] / 2 * _dynamics.local(problem, problem.horizon, x).varsigma
+        return Outcome(varsigma, values, outcome.log_density)
+
+    outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)
+    return outcome, Run(run.totals[1], run.records, run.saved[early:], run.final)
+
+
+def in_chunks(run: Callable[[Array, int], Any], key: Array, num_paths: int, d: int, mesh: Mesh | None) -> Any:
+    """Call `run(key, size)` on chunks that fit the cache, and join the results along their first axis."""
+    largest = max(1024, 2**15 // d)
+    count = -(-num_paths // largest)
+    size = -(-num_paths // count)
+    # A multiple of 8 divides among the usual meshes, which then see the noise that one device does.
+    multiple = 8 if mesh is None or 8 % mesh.size == 0 else mesh.size
+    size = -(-size // multiple) * multiple
+    parts = jax.lax.map(lambda i: run(jr.fold_in(key, i), size), jnp.arange(count))
+    return jax.tree.map(lambda part: part.reshape(count * size, *part.shape[2:])[:num_paths], parts)

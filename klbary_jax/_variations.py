@@ -1,0 +1,156 @@
+"""Other problems of the paper, each reduced to an ordinary one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ._beliefs import Belief, replace
+from ._inputs import as_floats, as_function, require
+from ._problem import Drift, Model, Problem, checked_drift
+from ._results import raise_on_failure
+from ._solution import AbstractSolver, Solution
+from ._solve import solve
+from ._solvers.finite_difference import FiniteDifference
+from ._solvers.riccati import Riccati
+from ._dynamics import flat_drift
+
+
+class _DriftOf(eqx.Module):
+    model: Solution | Model
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        if isinstance(self.model, Solution):
+            return self.model.drift(t, x)
+        return flat_drift(self.model.problem, self.model.drift, t, x.reshape(-1)).reshape(x.shape)
+
+
+def distort(
+    model: Solution | Model,
+    beliefs: Sequence[Belief],
+    solver: AbstractSolver | None = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Solution:
+    """Add beliefs to one model, changing it as little as possible (the paper's problem P').
+
+    The solution's `divergence` is KL(new || model). Distorting the barycentre gives the same model as
+    solving with the beliefs from the start. The other arguments are those of `solve`.
+
+    Args:
+        model: A `Solution`, `problem.expert(k)`, `problem.average()`, or `Model(problem, drift)`.
+        beliefs: The beliefs to meet. Any that `model` was solved for are not kept.
+    """
+    if not isinstance(model, Solution | Model):
+        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+    base = model.problem
+    problem = Problem([_DriftOf(model)], diffusion=base.diffusion, x0=base.x0, horizon=base.horizon, beliefs=beliefs)
+    return solve(problem, solver, key=key, throw=throw)
+
+
+def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | None = None) -> Solution:
+    """The barycentre of two experts to first order in epsilon, the second one's weight.
+
+    With Gamma = |sigma^-1 (mu_2 - mu_1)|^2 / 2 and Upsilon(t, x) = E int_t^T Gamma du under the first expert,
+    the value is epsilon Upsilon and the drift is mu_1 + epsilon (mu_2 - mu_1 - Sigma grad Upsilon).
+    Both are in error by O(epsilon^2). Upsilon comes from an exact solver, as the value's slope at 0.
+    """
+    if len(problem.experts) != 2 or problem.beliefs:
+        raise ValueError("The expansion needs a `problem` with two experts and no beliefs.")
+    if not isinstance(solver, Riccati | FiniteDifference | None):
+        raise ValueError("`solver` must be Riccati or FiniteDifference.")
+    solver = solver or (Riccati() if Riccati()._refusal(problem) is None else FiniteDifference())
+
+    def barycentre(epsilon: Array) -> tuple[Any, Solution]:
+        solution = solve(replace(problem, weights=jnp.stack([1 - epsilon, epsilon])), solver, throw=False)
+        return eqx.filter((solution.divergence, solution._policy), eqx.is_inexact_array), solution
+
+    _, change, first = jax.jvp(barycentre, (jnp.zeros(()),), (problem.weights[1],), has_aux=True)
+    divergence, policy = eqx.apply_updates((first.divergence, first._policy), change)
+    expansion = replace(first, problem=problem, divergence=divergence, error=jnp.nan * first.error, _policy=policy)
+    return raise_on_failure(expansion, expansion._status, ())
+
+
+def _split(state: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    x, log_volatility = jnp.split(state, 2)
+    return x.reshape(shape), log_volatility
+
+
+def _volatility(given: Any, t: Any, x: Array) -> Array:
+    return jnp.broadcast_to(jnp.ravel(jnp.asarray(given(t, x) if callable(given) else given)), (x.size,))
+
+
+class _EnlargedDrift(eqx.Module):
+    drift: Drift
+    volatility: Array | Drift
+    epsilon: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Array, state: Array) -> Array:
+        x, log_volatility = _split(state, self.shape)
+        pull = (jnp.log(_volatility(self.volatility, t, x)) - log_volatility) / self.epsilon
+        return jnp.concatenate([checked_drift(self.drift, "experts", t, x), pull])
+
+
+class _EnlargedDiffusion(eqx.Module):
+    noise: Array
+
+    def __call__(self, t: Array, state: Array) -> Array:
+        log_volatility = jnp.split(state, 2)[1]
+        return jnp.concatenate([jnp.exp(log_volatility), jnp.broadcast_to(self.noise, log_volatility.shape)])
+
+
+class _OnState(eqx.Module):
+    fn: Callable[..., Any]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, *time_and_state: Array) -> Any:
+        return self.fn(*time_and_state[:-1], _split(time_and_state[-1], self.shape)[0])
+
+
+def volatility_problem(
+    experts: Sequence[Drift],
+    volatilities: Sequence[Any],
+    weights: Any = None,
+    *,
+    epsilon: Any,
+    x0: Any,
+    horizon: Any,
+    beliefs: Sequence[Belief] = (),
+    noise: Any = 1.0,
+) -> Problem:
+    """An ordinary `Problem` for experts who disagree on volatility, on the enlarged state (X, Z).
+
+    Expert k says dX = mu_k dt + exp(Z) dW and dZ = (log sigma_k - Z) / epsilon dt + noise dB. The logarithm
+    keeps the volatility away from zero. Z starts at the weighted mean of log sigma_k.
+
+    The divergence grows like 1 / epsilon^2 as epsilon shrinks: models with different volatilities are
+    infinitely far apart. The other arguments are those of `Problem`, and beliefs see X alone.
+
+    Args:
+        experts: The drifts mu_k of X.
+        volatilities: Each expert's sigma_k: positive, a scalar or `(d,)`, or a function of (t, x) giving one.
+        epsilon: The time that Z takes to reach its target.
+        noise: The volatility of Z. It wanders about `noise * sqrt(epsilon / 2)` from its target.
+    """
+    base = Problem(experts, weights, diffusion=1.0, x0=x0, horizon=horizon, beliefs=beliefs)
+    if len(volatilities) != len(base.experts):
+        raise ValueError(f"`volatilities` needs one entry for each of {len(base.experts)} experts.")
+    given = [as_function(v, "volatilities") if callable(v) else as_floats(v, "volatilities") for v in volatilities]
+    first = jnp.stack([_volatility(v, jnp.zeros(()), base.x0) for v in given])
+    epsilon, noise = as_floats(epsilon, "epsilon"), as_floats(noise, "noise")
+    for value, name in ((first, "volatilities"), (epsilon, "epsilon"), (noise, "noise")):
+        require(value, lambda v: v > 0, f"`{name}` must be positive.")
+    shape = base.x0.shape
+    return Problem(
+        [_EnlargedDrift(drift, v, epsilon, shape) for drift, v in zip(base.experts, given, strict=True)],
+        base.weights,
+        diffusion=_EnlargedDiffusion(noise),
+        x0=jnp.concatenate([base.x0.reshape(-1), base.weights @ jnp.log(first)]),
+        horizon=base.horizon,
+        beliefs=[replace(belief, fn=_OnState(belief.fn, shape)) for belief in base.beliefs],
+    )

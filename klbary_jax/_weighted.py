@@ -1,0 +1,57 @@
+"""Statistics of weighted scenarios."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+
+def effective_fraction(log_weights: Float[Array, " paths"]) -> Float[Array, ""]:
+    weights = jax.nn.softmax(log_weights)
+    return jnp.minimum(1 / (weights.size * jnp.sum(weights**2)), 1.0)
+
+
+def mean_and_error(values: Float[Array, "paths ..."], weights: Float[Array, " paths"]) -> tuple[Array, Array]:
+    """The self-normalised mean and its standard error."""
+    weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    # Centring first keeps the digits of a value far from zero.
+    centre = jnp.mean(values, axis=0)
+    mean = centre + jnp.sum(weights * (values - centre), axis=0)
+    return mean, jnp.sqrt(jnp.sum((weights * (values - mean)) ** 2, axis=0))
+
+
+def moments(values: Float[Array, "paths n"], weights: Float[Array, " paths"]) -> tuple[Array, Array]:
+    mean = mean_and_error(values, weights)[0]
+    centred = values - mean
+    return mean, centred.T @ (weights[:, None] * centred)
+
+
+def quantile(values: Float[Array, "paths ..."], weights: Float[Array, " paths"], level: ArrayLike) -> Array:
+    """The smallest value with at least `level` of the weight at or below it."""
+    order = jnp.argsort(values, axis=0)
+    ranked, mass = jnp.take_along_axis(values, order, axis=0), jnp.cumsum(weights[order], axis=0)
+
+    def one(level: Array) -> Array:
+        reach = level * mass[-1] * (1 - 4 * jnp.finfo(mass.dtype).eps)
+        rank = jnp.sum((mass < reach) | (mass == 0), axis=0, keepdims=True)
+        return jnp.take_along_axis(ranked, rank, axis=0)[0]
+
+    levels = jnp.asarray(level)
+    return jax.vmap(one)(levels.reshape(-1)).reshape(levels.shape + values.shape[1:])
+
+
+def shortfall(values: Float[Array, "paths ..."], weights: Float[Array, " paths"], level: ArrayLike) -> Array:
+    """The mean of the largest 1 - `level` of the weight, in a form that is right for atoms too."""
+
+    def one(level: Array) -> Array:
+        threshold = quantile(values, weights, level)
+        return threshold + mean_and_error(jnp.maximum(values - threshold, 0), weights)[0] / (1 - level)
+
+    levels = jnp.asarray(level)
+    return jax.vmap(one)(levels.reshape(-1)).reshape(levels.shape + values.shape[1:])
+
+
+def certified_gap(log_weights: Float[Array, " paths"]) -> tuple[Array, Array]:
+    """log mean(w) - mean(log w), and its standard error."""
+    relative = jax.nn.log_softmax(log_weights) + jnp.log(log_weights.size)
+    terms = jnp.expm1(relative) - relative
+    return jnp.mean(terms), jnp.std(terms) / log_weights.size**0.5
