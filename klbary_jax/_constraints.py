@@ -30,7 +30,7 @@ def segment_of(problem: Problem, belief: Belief) -> int:
     return len(early) if belief.at is None else early.index(belief.at)
 
 
-def _rows(problem: Problem, belief: Belief, t: Array, x: Array) -> Array:
+def belief_rows(problem: Problem, belief: Belief, t: Array, x: Array) -> Array:
     span = dates(problem)[segment_of(problem, belief)]
     return belief.rows(belief.quantity(t, x.reshape(problem.x0.shape), span))
 
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 def layout(problem: Problem) -> Layout:
     running, event, segment, labels, sizes = [], [], [], [], []
     for j, belief in enumerate(problem.beliefs):
-        rows = _rows(problem, belief, problem.horizon, _dynamics.start(problem))
+        rows = belief_rows(problem, belief, problem.horizon, _dynamics.start(problem))
         running += [belief.running] * rows.size
         event += [rows.dtype == bool] * rows.size
         segment += [segment_of(problem, belief)] * rows.size
@@ -72,7 +72,7 @@ def _gather(problem: Problem, t: Array, x: Array, running: bool, segment: int | 
     parts = [jnp.zeros(0, x.dtype)]
     for belief, size in zip(problem.beliefs, layout(problem).sizes, strict=True):
         wanted = belief.running == running and segment in (None, segment_of(problem, belief))
-        parts.append(_rows(problem, belief, t, x).astype(x.dtype) if wanted else jnp.zeros(size, x.dtype))
+        parts.append(belief_rows(problem, belief, t, x).astype(x.dtype) if wanted else jnp.zeros(size, x.dtype))
     return jnp.concatenate(parts)
 
 
@@ -161,7 +161,7 @@ def traits(problem: Problem) -> Traits:
     noise = shape_of(lambda t, x: _dynamics.sigma(problem, t, x), *point)
     degree, growth, continuous, sharp = 0.0, 0.0, drifts.continuous and noise.continuous, False
     for belief in problem.beliefs:
-        rows = functools.partial(_rows, problem, belief)
+        rows = functools.partial(belief_rows, problem, belief)
         shape = shape_of(rows, *point)
         degree = max(degree, shape.degree)
         growth = growth if rows(*point).dtype == bool else max(growth, shape.degree)

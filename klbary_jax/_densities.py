@@ -109,7 +109,7 @@ def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | 
 
 @compiled
 def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int) -> Estimate:
-    problem, d = model.problem, model.problem.x0.size
+    problem, d = _dynamics.factorised(model.problem), model.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
     def rate(t: Array, x: Array) -> Array:

@@ -20,7 +20,7 @@ from ._weighted import certified_gap, effective_fraction, mean_and_error
 
 @compiled
 def _diagnose(solution: Solution, drift: Drift | None, key: Array, num_paths: int, grid: str | Array, num_steps: int, mesh: Mesh | None) -> Report:
-    problem, d = solution.problem, solution.problem.x0.size
+    problem, d = _dynamics.factorised(solution.problem), solution.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
     def other_control(clock: Clock, x: Array) -> Array:

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from ._beliefs import replace
 from ._problem import Drift, Problem, checked_drift
 
 
@@ -13,6 +15,7 @@ class Sigma(eqx.Module):
     """A volatility kept as a scalar, a diagonal or a matrix, whichever it was given as."""
 
     value: Array
+    factors: tuple[Array, Array, Array] | None = None  # of a constant matrix: see `factorised`
 
     def times(self, v: Float[Array, " d"]) -> Float[Array, " d"]:
         return self.value @ v if self.value.ndim == 2 else self.value * v
@@ -21,7 +24,12 @@ class Sigma(eqx.Module):
         return v @ self.value if self.value.ndim == 2 else self.value * v
 
     def solve(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
-        return jnp.linalg.solve(self.value, v.T).T if self.value.ndim == 2 else v / self.value
+        if self.factors is None:
+            return jnp.linalg.solve(self.value, v.T).T if self.value.ndim == 2 else v / self.value
+        left, singular, right = self.factors
+        forward = lambda _, v: (v @ left / singular) @ right
+        backward = lambda _, v: (v @ right.T / singular) @ left.T
+        return jax.lax.custom_linear_solve(lambda v: v @ self.value.T, v, forward, backward)
 
     def matrix(self, d: int) -> Float[Array, "d d"]:
         return self.value if self.value.ndim == 2 else jnp.diag(jnp.broadcast_to(self.value, (d,)))
@@ -43,8 +51,21 @@ def as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Float[Array,
 
 def sigma(problem: Problem, t: Array, x: Array) -> Sigma:
     given = problem.diffusion
+    if isinstance(given, Sigma):
+        return given
     value = jnp.asarray(given(t, x.reshape(problem.x0.shape)) if callable(given) else given, x.dtype)
     return Sigma(value.reshape(()) if x.size == 1 else value)
+
+
+def factorised(problem: Problem) -> Problem:
+    """Decompose a constant matrix once, before a loop: solves by its singular vectors are matrix products."""
+    value = problem.diffusion
+    if not isinstance(value, Array) or value.ndim < 2 or value.size == 1:
+        return problem
+    fixed = jax.lax.stop_gradient(value)
+    rows = jnp.linalg.norm(fixed, axis=1, keepdims=True)
+    left, singular, right = jnp.linalg.svd(fixed / rows)
+    return replace(problem, diffusion=Sigma(value, (left / rows, singular, right)))
 
 
 def covariance(problem: Problem, t: Array, x: Array) -> Float[Array, "d d"]:

@@ -74,6 +74,7 @@ def tilt(
     log_prior: Array,
     bounds: Bounds,
     *,
+    start: Array | float = 0.0,
     max_steps: int = 100,
     min_effective: float = 0.0,
     traced: bool = False,
@@ -84,7 +85,7 @@ def tilt(
     rows, possible = values.T, log_prior > -jnp.inf
     least = jnp.min(jnp.where(possible, rows, jnp.inf), axis=1)
     most = jnp.max(jnp.where(possible, rows, -jnp.inf), axis=1)
-    centre, scale = detached((jnp.sum(rows * jax.nn.softmax(log_prior), axis=1), most - least))
+    centre, scale = detached((jnp.sum(jnp.where(possible, rows, 0), axis=1) / jnp.sum(possible), most - least))
     broken = ~jnp.isfinite(centre)
     invalid = jnp.any(jnp.isnan(log_prior)) | ~jnp.all(bounds.lower <= bounds.upper)
     status = Status.fine(rows.shape[0]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
@@ -97,7 +98,7 @@ def tilt(
     scaled = Bounds(per_unit(bounds.lower), per_unit(bounds.upper), bounds.uncertainty / scale)
     fixed = detached((rows, log_prior))
     found = _multipliers.find_eta(
-        lambda eta: (sample_cumulants(*fixed, eta), None), detached(scaled), jnp.abs(centre) / scale, jnp.zeros_like(scale), max_steps, status
+        lambda eta: (sample_cumulants(*fixed, eta), None), detached(scaled), jnp.abs(centre) / scale, start * scale, max_steps, status
     )
     eta, at = found.eta, found.at
     if traced:

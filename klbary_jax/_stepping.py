@@ -19,6 +19,7 @@ from ._problem import Drift, Problem
 from ._time import Clock, Grid
 
 Control = Callable[[Clock, Array], Array]
+Noise = Callable[[Array], Array] | Float[Array, "steps paths d"]  # each step's increments, or all of them
 
 
 class Increment(diffrax.AbstractPath):
@@ -100,7 +101,7 @@ def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None =
 def simulate(
     problem: Problem,
     grid: Grid,
-    noise: Callable[[Array], Array],
+    noise: Noise,
     *,
     drift: Drift | None = None,
     control: Control | None = None,
@@ -127,21 +128,21 @@ def simulate(
         return moved, tally(step), record(step)
 
     advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
-    shape = jax.eval_shape(noise, 0).shape
+    shape = jax.eval_shape(noise, 0).shape if callable(noise) else noise.shape[1:]
     x0 = jnp.broadcast_to(_dynamics.start(problem), shape)
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, x0)[1])
     # Times that are not wanted are written to a spare slot.
     kept = 0 if save is None else save.size
     slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
 
-    def body(carry: tuple[Array, Any, Array], i: Array) -> tuple[tuple[Array, Any, Array], Any]:
-        x, totals, saved = carry
-        x, terms, records = advance_all(i, x, noise(i))
+    def body(carry: tuple[Array, Any, Array], entry: Any) -> tuple[tuple[Array, Any, Array], Any]:
+        (x, totals, saved), (i, given) = carry, entry
+        x, terms, records = advance_all(i, x, noise(i) if callable(noise) else given)
         saved = saved.at[slots[i + 1]].set(x) if kept else saved
         return (x, jax.tree.map(jnp.add, totals, terms), saved), records
 
     first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *shape))
-    (final, totals, saved), records = jax.lax.scan(body, first, jnp.arange(count))
+    (final, totals, saved), records = jax.lax.scan(body, first, (jnp.arange(count), None if callable(noise) else noise))
     return Run(totals, records, saved[:kept] if save is None else saved[slots[save]], final)
 
 
@@ -170,7 +171,7 @@ def dated_part(problem: Problem, segment: int, x: Array) -> Float[Array, " belie
 def weigh(
     problem: Problem,
     grid: Grid,
-    noise: Callable[[Array], Array],
+    noise: Noise,
     control: Control | None,
     *,
     tally: Callable[[Step], Any] = lambda step: None,
@@ -179,6 +180,7 @@ def weigh(
     scheme: diffrax.AbstractSolver | None = None,
 ) -> tuple[Outcome, Run]:
     """Simulate a control against the average drift, and add up the terms of the log weight."""
+    problem = _dynamics.factorised(problem)
     lengths = jnp.where(_constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
     nothing = jnp.zeros((1, lengths.shape[1]), lengths.dtype)
     row_weights = (jnp.concatenate([lengths, nothing]) + jnp.concatenate([nothing, lengths])) / 2

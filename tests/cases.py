@@ -144,7 +144,7 @@ def mix(parts, copies=1, seed=0, rotation=False):
 
 @functools.cache
 def exact(name):
-    return kb.solve(case(name).problem, kb.FiniteDifference(num_points=4096, num_steps=512))
+    return kb.solve(case(name).problem, kb.FiniteDifference(num_points=16384 if name == "interval" else 4096, num_steps=512))
 
 
 def true_gap(problem, drift, exact_drift, num_paths=4096, num_steps=400):

@@ -35,9 +35,9 @@ class GridPolicy(Policy):
         nodes = self.remaining[clock.segment]
         i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
         share = jnp.clip((clock.remaining - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1)
-        blend = lambda a: (1 - share) * a[clock.segment, i] + share * a[clock.segment, i + 1]
-        level, place = blend(self.table), self.frame.place(clock.t, x)
-        inner = lambda place: pde.interpolate(lambda index: level[index], level.shape[0], place, smooth=True)
+        blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
+        place = self.frame.place(clock.t, x)
+        inner = lambda place: pde.interpolate(lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True)
         # Beyond the margin log omega goes on as a plane, so the control stays bounded.
         edge = jnp.clip(place, _MARGIN, 1 - _MARGIN)
         value, slope = jax.value_and_grad(inner)(edge)

@@ -67,7 +67,7 @@ def find_frame(problem: Problem, steps: int) -> tuple[Frame, Status]:
     x0, warp, grid = _dynamics.start(problem), find_warp(problem), make_grid(problem, steps, 1)
     half = np.random.default_rng(0).standard_normal((grid.dts.size, _PILOT_PATHS // 2, x0.size))
     noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
-    run = simulate(problem, grid, lambda i: jnp.sqrt(grid.dts[i]) * noise[i], record=lambda step: step.x)
+    run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
     ts, xs = grid.starts.t, run.records
     status = flag_faults(Status.fine(_constraints.count(problem)), fault_times(problem, ts, xs))
     crossed = jnp.any(jax.vmap(jax.vmap(warp.outside))(xs), axis=1)

@@ -69,7 +69,6 @@ def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
 def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
     d, dates = problem.x0.size, _constraints.dates(problem)
     running = np.flatnonzero(_constraints.layout(problem).running)
-    # The first steps after a jump are far shorter than a cell's diffusion time, which damps its ringing.
     power = 3 if _constraints.traits(problem).sharp else 2
     remaining = segment_lengths(problem)[:, None] * graded(jnp.linspace(0, 1, steps + 1), power)
 
@@ -120,7 +119,7 @@ def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
     return jnp.roll(omega, 1, axis), jnp.roll(omega, -1, axis)
 
 
-def _step(omega: Array, level: Level, cost: Array) -> Array:
+def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array:
     """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits."""
     d = omega.ndim
     # This is exact for killing alone, and keeps the matrices monotone however large the cost.
@@ -128,7 +127,7 @@ def _step(omega: Array, level: Level, cost: Array) -> Array:
 
     def implicit(change: Array) -> Array:
         for axis in range(d):
-            down, up = level.down[axis] / 2, level.up[axis] / 2
+            down, up = implicitness * level.down[axis], implicitness * level.up[axis]
             bands = (jnp.moveaxis(band, axis, -1) for band in (-down, 1 + down + up + killing / 2, -up))
             solved = jax.lax.linalg.tridiagonal_solve(*bands, jnp.moveaxis(change, axis, -1)[..., None])
             change = jnp.moveaxis(solved[..., 0], -1, axis)
@@ -156,24 +155,27 @@ def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.
     d, points = tables.origin.size, tables.pieces.shape[-1]
     rates = eta[np.flatnonzero(running)]
     combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
+    # Crank-Nicolson never damps the ringing that a jump sets off, so the first, tiny steps are fully implicit.
+    damping = jnp.where(jnp.arange(tables.remaining.shape[1] - 1) < 4, 1.0, 0.5)
     middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
 
     def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
         top = jax.lax.stop_gradient(jnp.max(omega))
         return jnp.maximum(omega * (1 / top), FLOOR), log_scale + jnp.log(top)
 
-    def step(carry: tuple[Array, Array], level: Level) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        level, implicitness = entry
         cost = level.varsigma + combine(rates, level.running)
         # The cost that all likely states share is taken out exactly, however large it is.
         shared = jnp.mean(cost[middle])
-        return rescaled(_step(carry[0], level, cost - shared) * (1 + probe), carry[1] - shared), carry
+        return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
 
     def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
         levels, pieces, dated = part
         exponent = -combine(eta, dated)
         top = jax.lax.stop_gradient(jnp.max(exponent))
         carry = rescaled(carry[0] * jnp.sum(pieces * jnp.exp(exponent - top), axis=0), carry[1] + top)
-        carry, earlier = jax.lax.scan(step, carry, levels)
+        carry, earlier = jax.lax.scan(step, carry, (levels, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
     first = jnp.ones((points,) * d), jnp.zeros(())

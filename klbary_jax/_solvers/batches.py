@@ -1,0 +1,104 @@
+"""One batch of training paths, and the step that it gives the multipliers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from .. import _constraints, _dynamics, _multipliers
+from .._multipliers import Cumulants
+from .._problem import Problem
+from .._stepping import Outcome, brownian, dated_part, running_part, weigh
+from .._time import Grid, make_grid
+from .._weighted import effective_fraction, moments
+from .features import LearnedPolicy
+from .pilot import Scouting
+
+
+class Setup(NamedTuple):
+    """What stays fixed during training."""
+
+    problem: Problem
+    scouts: Array | None
+    num_paths: int
+    steps: int
+    power: int
+    solving: bool  # whether eta moves
+    mesh: Mesh | None
+
+    def grid(self, key: Array) -> Grid:
+        # The times move from batch to batch, so that the network is trained between them too.
+        return make_grid(self.problem, self.steps, self.power, jr.uniform(key, minval=-0.5, maxval=0.5))
+
+
+class Batch(NamedTuple):
+    grid: Grid
+    outcome: Outcome
+    log_ratio: Float[Array, " paths"]  # undoes the scouts' pushes
+    xs: Float[Array, "steps paths d"]
+    noise: Float[Array, "steps paths d"]
+
+    @property
+    def loss_weights(self) -> Float[Array, " paths"]:
+        """Scouts count for more than their probability: they are all that is known of their region."""
+        weights = jnp.maximum(jnp.exp(self.log_ratio), 0.1)
+        return weights / jnp.sum(weights)
+
+
+def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
+    problem, grid = setup.problem, setup.grid(key)
+    scouting = Scouting(problem, setup.scouts, setup.num_paths)
+    noise = scouting.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
+    control = lambda clock, x: policy.control(problem, clock, x)
+    outcome, run = weigh(problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise))
+    return Batch(grid, outcome, scouting.log_ratio(run.totals), *run.records)
+
+
+def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
+    return jnp.sum(jax.nn.softmax(batch.log_ratio)[:, None] * batch.outcome.values, axis=0)
+
+
+def move_eta(setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array) -> tuple[Array, Array]:
+    """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
+
+    Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
+    """
+    if not (setup.solving and eta.size):
+        return eta, covariance
+    values, log_weights = batch.outcome.values, batch.outcome.log_weights(eta)
+    powers = 0.5 ** jnp.arange(10)
+    healthy = jax.vmap(lambda power: effective_fraction(batch.log_ratio + power * log_weights))(powers) > 0.4
+    power = powers[jnp.argmax(healthy.at[-1].set(True))]
+    tempered, fresh = moments(values, jax.nn.softmax(batch.log_ratio + power * log_weights))
+    raw = raw_means(batch)
+    covariance = memory * covariance + (1 - memory) * fresh
+    bounds = _multipliers.shifted(_constraints.bounds(setup.problem), _constraints.offsets(setup.problem))
+    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power, covariance)
+    rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
+    step = rate * _multipliers.newton_step(at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, 1e-3)
+    # No path's weight may change by too much: Newton overshoots wildly on a rare event.
+    largest = jnp.max(jnp.abs(jnp.sum((values - raw) * step, axis=1)))
+    step *= jnp.minimum(1, (1.5 + eta.size**0.5) / largest)
+    return _multipliers.moved(eta, step, bounds), covariance
+
+
+def spread(residuals: Array, weights: Array) -> tuple[Array, Array]:
+    """Centred log weights, and half their variance: the loss, which is the gap to second order."""
+    centred = residuals - jnp.sum(weights * residuals)
+    return centred, jnp.sum(weights * centred**2) / 2
+
+
+def step_costs(problem: Problem, grid: Grid, xs: Float[Array, "steps paths d"], eta: Array) -> Float[Array, "steps paths"]:
+    """varsigma + eta . g over each step, with the beliefs due at its end if that is before the horizon."""
+
+    def cost(t: Array, dt: Array, segment: Array, x: Array) -> Array:
+        running = running_part(problem, t, x, dt * _constraints.is_open(problem, segment))
+        return dt * _dynamics.local(problem, t, x).varsigma + jnp.sum(eta * running)
+
+    costs = jax.vmap(jax.vmap(cost, (None, None, None, 0)))(grid.starts.t, grid.dts, grid.starts.segment, xs)
+    for segment, end in enumerate(grid.ends[:-1]):
+        costs = costs.at[end - 1].add(jax.vmap(lambda x, segment=segment: dated_part(problem, segment, x))(xs[end]) @ eta)
+    return costs

@@ -1,0 +1,96 @@
+"""Derivatives of a learner's divergence, by the envelope theorem: the optimal drift may be held fixed."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import concrete_or_error
+from jaxtyping import Array
+
+from .. import _constraints, _dynamics
+from .._beliefs import replace
+from .._inputs import detached, is_traced
+from .._jit import compiled
+from .._problem import Problem
+from .._solution import Solution
+from .._stepping import brownian, weigh
+from .._time import make_grid
+
+_PATHS = 2048
+_CHUNKS = 8
+
+
+def _fixed_parts(problem: Problem) -> Any:
+    beliefs = [replace(belief, lower=None, upper=None, uncertainty=None) for belief in problem.beliefs]
+    return problem.diffusion, problem.x0, problem.horizon, beliefs
+
+
+def untraced(problem: Problem) -> Problem:
+    """The numbers behind a problem that `grad` is tracing."""
+    try:
+        concrete = jax.tree.map(lambda leaf: concrete_or_error(None, leaf), problem)
+    except jax.errors.ConcretizationTypeError:
+        concrete = None
+    if concrete is None or is_traced(jnp.zeros(()) + 0):
+        raise ValueError("A learner decides when to stop in Python, so it cannot run under jit or vmap. Call it outside them, or use an exact solver.")
+    if is_traced(_fixed_parts(problem)):
+        raise ValueError(
+            "A learner's divergence has derivatives only with respect to the targets of plain beliefs, `weights` and "
+            "the experts' parameters. Use an exact solver for others."
+        )
+    return concrete
+
+
+@compiled
+def _slopes(solution: Solution, steps: int, key: Array) -> Any:
+    """The gradient of the weighted divergence with respect to the experts and weights, on fixed paths."""
+    problem, d = solution.problem, solution.problem.x0.size
+    grid = make_grid(problem, steps, 3 if _constraints.traits(problem).sharp else 2)
+
+    def chunk(key: Array) -> Any:
+        control = lambda clock, x: solution._policy.control(problem, clock, x)
+        outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
+        weights = jax.nn.softmax(outcome.log_weights(solution.eta))
+
+        def cost(varied: Problem, step: Any) -> Array:
+            here = _dynamics.local(varied, step.clock.t, step.x)
+            shift = _dynamics.sigma(problem, step.clock.t, step.x).solve(here.average)
+            return step.weight * (here.varsigma - jnp.sum(step.control * shift))
+
+        def total(parts: Any) -> Array:
+            varied = replace(problem, experts=parts[0], weights=parts[1])
+            return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.records) @ weights)
+
+        return eqx.filter_grad(total)((problem.experts, problem.weights))
+
+    return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
+
+
+@eqx.filter_custom_vjp
+def _sealed(inputs: Any, outputs: Any) -> Any:
+    return outputs
+
+
+@_sealed.def_fwd
+def _sealed_forward(perturbed: Any, inputs: Any, outputs: Any) -> Any:
+    return outputs, None
+
+
+@_sealed.def_bwd
+def _sealed_backward(residuals: Any, cotangents: Any, perturbed: Any, inputs: Any, outputs: Any) -> Any:
+    raise ValueError("Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others.")
+
+
+def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Array) -> Solution:
+    """Tie the divergence to the traced `problem`, and make other derivatives an error rather than zero."""
+    bounds = _constraints.bounds(problem)
+    if jnp.any(detached(bounds.uncertainty) > 0):
+        raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
+    change = -jnp.sum(solution.eta * bounds.binding(solution.eta))
+    parts = problem.experts, problem.weights
+    if is_traced(parts):
+        pairs = zip(jax.tree.leaves(_slopes(solution, steps, key)), jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)), strict=True)
+        change += sum(jnp.sum(slope * leaf) for slope, leaf in pairs)
+    eta, achieved, policy = _sealed(change, (solution.eta, solution.achieved, solution._policy))
+    return replace(solution, divergence=solution.divergence + (change - detached(change)), eta=eta, achieved=achieved, _policy=policy)

@@ -1,0 +1,95 @@
+"""Damped Gauss-Newton steps on the variance of the log weight, for small networks."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .batches import Setup, draw, move_eta, raw_means, spread
+from .features import LearnedPolicy
+from .training import Entry, State, Trainer
+from .networks import K
+
+
+class Memory(NamedTuple):
+    curvature: Array
+    damping: Array
+    signal: Array  # the gap that a step could remove, in nats
+    noise: Array  # the gap that a full step would add from this batch's noise
+    rate: Array
+
+
+class GaussNewton(Trainer):
+    tolerance: float
+
+    chunk = 2
+    default_steps = 400
+
+    def begin(self, policy: LearnedPolicy) -> Memory:
+        size = sum(leaf.size for leaf in jax.tree.leaves(policy.network))
+        return Memory(*(jnp.asarray(value, float) for value in (np.zeros((size, size)), K('LAM',0.1), 0.0, 0.0, 1.0)))
+
+    def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
+        problem, memory, first = setup.problem, state.memory, state.count == 0
+        batch = draw(setup, state.policy, key)
+        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate)
+        weights = batch.loss_weights
+        residuals, loss = spread(batch.outcome.log_weights(eta), weights)
+        flat, unflatten = ravel_pytree(state.policy.network)
+        with_weights = lambda flat: eqx.tree_at(lambda policy: policy.network, state.policy, unflatten(flat))
+
+        def score(flat: Array, xs: Array, noise: Array) -> Array:
+            along = lambda *step: with_weights(flat).along(problem, *step)
+            return jnp.sum(jax.vmap(along)(batch.grid.starts, xs, noise))
+
+        paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
+        size = setup.num_paths if setup.mesh else 64
+        scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
+        rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
+        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, K('KEEP',0.3), 0.8))
+        curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
+
+        # Two halves of the batch tell the signal in the gradient from its noise.
+        signs = np.where(np.arange(setup.num_paths) < setup.num_paths // 2, 1, -1)
+        gradients = (jnp.stack([residuals, signs * residuals]) * jnp.sqrt(weights)) @ rooted
+        ridge = memory.damping + 1e-6 * jnp.max(jnp.diag(curvature))
+        factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
+        steps = jax.scipy.linalg.cho_solve(factor, gradients.T).T
+        total, noise = jnp.sum(steps * gradients, axis=1) / 2
+        blend = jnp.where(first, 0, K('BL',0.6))
+        blend = jnp.where(first, 0, 0.5)
+        signal, noise = blend * memory.signal + (1 - blend) * (total - noise), blend * memory.noise + (1 - blend) * noise
+        rate = memory.rate
+        trust = jnp.maximum(0.5, loss / 4)
+        step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
+
+        # The damping follows how far the network departs from its linear model along the step.
+        some = slice(0, 256)
+        predicted = jacobian[some] @ step
+        actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
+        bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
+        damping = memory.damping * jnp.clip(bend / K('BEND',0.4), 0.4, 4)
+        damping = jnp.maximum(damping, K('FLOOR',0.003) * loss)
+        step *= jnp.minimum(1, 0.7 / (bend + 1e-9))
+        memory = Memory(curvature, damping, signal, noise, rate)
+        state = State(with_weights(flat + step), eta, covariance, memory, state.count + 1)
+        return state, Entry(loss, raw_means(batch), eta, signal)
+
+    def review(self, state: State, entries: Any) -> tuple[State, bool]:
+        """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
+        memory, loss = state.memory, entries.loss
+        if K('V',0): print(int(state.count), 'loss %.4f lam %.1e sig %.5f noise %.5f rate %.2f'%(entries.loss[-1],*state.memory[1:]), entries.eta[-1][:4])
+        rate, noise = float(memory.rate), float(memory.noise) + state.eta.size / 4096
+        if rate == 1:
+            window = max(2, len(loss) // 4)
+            level = len(loss) >= 2 * window and np.median(loss[-window:]) > 0.9 * np.median(loss[-2 * window : -window]) - self.tolerance
+            if not (level and memory.signal < 0.15 * loss[-1] + 6 * noise + self.tolerance):
+                return state, False
+        rate = 1 / (1 / rate + self.chunk / K('KK',5))
+        state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
+        return state, rate < K('MINR',0.07) or (rate < 0.3 and rate * noise < self.tolerance)
