@@ -111,6 +111,7 @@ def centres(problem: Problem) -> Float[Array, " beliefs"]:
     return jax.lax.stop_gradient(jnp.where(jnp.isfinite(values), values, 0))
 
 
+@compiled
 def offsets(problem: Problem) -> Float[Array, " beliefs"]:
     """What subtracting the centres takes from each row's value."""
     return centres(problem) * spans(problem)

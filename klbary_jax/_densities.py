@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from . import _constraints, _dynamics
 from ._inputs import as_count, as_floats, as_function, as_key, is_traced, require
 from ._jit import compiled
-from ._paths import GridChoice, build_grid, check_grid, raise_if_broken
+from ._paths import GridChoice, build_grid, check_grid, check_steps, raise_if_broken
 from ._problem import Drift, Model, Problem
 from ._solution import Solution
 from ._stepping import Step, brownian, in_chunks, simulate
@@ -134,7 +134,7 @@ def weighted_divergence(
     *,
     key: PRNGKeyArray,
     num_paths: int = 10_000,
-    num_steps: int = 500,
+    num_steps: int | None = None,
     grid: GridChoice = "graded",
 ) -> Estimate:
     """sum_k pi_k KL(Q[drift] || P_k) = E int (varsigma + |sigma^-1 (drift - mu_bar)|^2 / 2) dt, by simulation.
@@ -142,7 +142,7 @@ def weighted_divergence(
     `drift` is as in `girsanov_log_density`, and the other arguments as in `sample`.
     """
     model, key = Model(problem, _as_drift(problem, drift, "drift")), as_key(key)
-    num_paths, num_steps, choice = as_count(num_paths, "num_paths", 2), as_count(num_steps, "num_steps"), check_grid(problem, grid)
+    num_paths, num_steps, choice = as_count(num_paths, "num_paths", 2), check_steps(problem, num_steps), check_grid(problem, grid)
     estimate = _weighted_divergence(model, key, num_paths, choice, num_steps)
     steps = lambda: build_grid(problem, choice, num_steps)
     return raise_if_broken(estimate, ~jnp.isfinite(estimate.value), model, key, num_paths, steps)

@@ -9,7 +9,7 @@ from . import _constraints, _dynamics, _multipliers
 from ._densities import Estimate
 from ._inputs import as_count, as_function, as_key
 from ._jit import compiled
-from ._paths import GridChoice, build_grid, check_grid, control_of, raise_if_broken
+from ._paths import GridChoice, build_grid, check_grid, check_steps, control_of, raise_if_broken
 from ._problem import Drift, Model
 from ._report import Report
 from ._solution import Solution
@@ -68,7 +68,7 @@ def diagnose(
     *,
     key: PRNGKeyArray,
     num_paths: int = 20_000,
-    num_steps: int = 500,
+    num_steps: int | None = None,
     grid: GridChoice = "graded",
     drift: Drift | None = None,
     mesh: Mesh | None = None,
@@ -82,7 +82,7 @@ def diagnose(
     if not isinstance(solution, Solution):
         raise ValueError("`solution` must be what `solve` returned.")
     key, drift = as_key(key), None if drift is None else as_function(drift, "drift")
-    num_paths, num_steps = as_count(num_paths, "num_paths", 2), as_count(num_steps, "num_steps")
+    num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
     choice = check_grid(solution.problem, grid)
     report = _diagnose(solution, drift, key, num_paths, choice, num_steps, mesh)
     model = solution if drift is None else Model(solution.problem, drift)

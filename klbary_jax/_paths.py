@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from . import _constraints, _weighted
+from . import _constraints, _dynamics, _weighted
 from ._faults import fault_times, flag_faults
 from ._inputs import as_count, as_floats, as_key, is_traced, require, require_memory
 from ._jit import compiled
@@ -102,6 +102,13 @@ class Paths(eqx.Module):
         return frame.assign(weight=np.repeat(np.asarray(self.weights), times))
 
 
+def compared_models(solution: Solution) -> dict[str, Solution | Model]:
+    """Each expert, the average and the optimum, under the names that reports and plots give them."""
+    problem = solution.problem
+    experts = {f"expert {k}": problem.expert(k) for k in range(len(problem.experts))}
+    return {**experts, "average": problem.average(), "optimum": solution}
+
+
 def control_of(solution: Solution) -> Control:
     return lambda clock, x: solution._policy.control(solution.problem, clock, x)
 
@@ -127,6 +134,23 @@ def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
     if grid not in ("graded", "even"):
         raise ValueError(f"`grid` must be 'graded', 'even' or an array of times, not {grid!r}.")
     return grid
+
+
+@compiled
+def _pulls(problem: Problem) -> Array:
+    slopes = jax.jacfwd(lambda x, t: jnp.stack(_dynamics.expert_drifts(problem, t, x)))
+    return problem.horizon * jax.vmap(slopes, (None, 0))(_dynamics.start(problem), problem.horizon * jnp.array([0, 0.5, 1]))
+
+
+def check_steps(problem: Problem, num_steps: int | None) -> int:
+    """By default 500, or ten for each time constant of the experts' fastest mean reversion."""
+    if num_steps is not None:
+        return as_count(num_steps, "num_steps")
+    pulls = _pulls(problem)
+    if is_traced(pulls):
+        return 500
+    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
+    return 500 * int(np.clip(np.ceil(fastest / 50), 1, 200))
 
 
 def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
@@ -167,7 +191,7 @@ def _sample(
 
 
 @compiled
-def _faults(model: Solution | Model, key: Array, num_paths: int, steps: Grid, scheme: Any) -> Status:
+def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: Grid, scheme: Any) -> Status:
     problem, d = model.problem, model.problem.x0.size
     drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
 
@@ -184,7 +208,7 @@ def raise_if_broken(value: Any, broken: Array, model: Solution | Model, key: Arr
     if is_traced(broken):
         return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
     if broken:
-        raise SolveError(_faults(model, key, num_paths, steps(), scheme).describe([]), value)
+        raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([]), value)
     return value
 
 
@@ -193,7 +217,7 @@ def sample(
     *,
     key: PRNGKeyArray,
     num_paths: int = 10_000,
-    num_steps: int = 500,
+    num_steps: int | None = None,
     grid: GridChoice = "graded",
     save_at: Any = None,
     scheme: diffrax.AbstractSolver | None = None,
@@ -209,7 +233,8 @@ def sample(
         model: A `Solution`, `problem.expert(k)`, `problem.average()`, or `Model(problem, drift)`.
         key: A JAX random key.
         num_paths: How many scenarios.
-        num_steps: Time steps; with beliefs at n dates, about `num_steps / sqrt(n)` between each two.
+        num_steps: Time steps: by default 500, and more if the experts revert fast. With beliefs at n dates
+            there are about `num_steps / sqrt(n)` between each two.
         grid: `"graded"` shortens the steps towards each belief's date, `"even"` does not; or your own
             times from 0 to the horizon.
         save_at: The times to keep, which are added to the grid. By default all of the grid is kept.
@@ -221,7 +246,7 @@ def sample(
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     problem, key = model.problem, as_key(key)
-    num_paths, num_steps = as_count(num_paths, "num_paths"), as_count(num_steps, "num_steps")
+    num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
     choice = check_grid(problem, grid)
     save_at = None if save_at is None else check_times(problem, save_at, "save_at")
     if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):

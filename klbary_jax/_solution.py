@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _constraints, _dynamics
+from ._beliefs import Relative
 from ._jit import compiled
 from ._problem import Problem
 from ._results import RESULTS, Status
@@ -65,7 +66,7 @@ class Solution(eqx.Module):
     _status: Status
     _policy: Policy
     _covariance: Float[Array, "beliefs beliefs"]
-    _anchors: tuple[Array, ...] = ()  # what the relative targets were settled to
+    _anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and what it was settled to
 
     @property
     def result(self) -> RESULTS:
@@ -128,7 +129,7 @@ class Request(NamedTuple):
     mesh: Mesh | None = None
     on_chunk: Callable[[Solution], None] | None = None
     traced: bool = False  # whether derivatives may be asked for
-    anchors: tuple[Array, ...] = ()
+    anchors: tuple[tuple[Relative, Array], ...] = ()
 
 
 class AbstractSolver(eqx.Module):

@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from . import _constraints
-from ._beliefs import Belief, Running, Terminal, replace
+from ._beliefs import Belief, Relative, Terminal, replace
 from ._faults import check_tails
 from ._inputs import as_floats, as_key, is_traced
 from ._jit import compiled
-from ._paths import build_grid, control_of
+from ._paths import build_grid, check_steps, control_of
 from ._problem import Problem, has_relative, is_relative
 from ._results import SolveError, Status, raise_on_failure
 from ._solution import AbstractSolver, Request, Solution
@@ -72,15 +72,14 @@ class _Quantity(eqx.Module):
     belief: Belief
     span: Array
 
-    def __call__(self, *time_and_state: Array) -> Array:
-        t = time_and_state[0] if len(time_and_state) == 2 else self.span
-        return self.belief.quantity(t, time_and_state[-1], self.span)
+    def __call__(self, x: Array) -> Array:
+        return self.belief.quantity(self.span, x, self.span)
 
 
 @compiled
-def _scenarios(solution: Solution, key: Array) -> tuple[Array, Array]:
+def _scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
     problem, d = solution.problem, solution.problem.x0.size
-    grid = build_grid(problem, "graded", 200)
+    grid = build_grid(problem, "graded", steps)
     chunk = lambda key, size: weigh(problem, grid, brownian(key, grid, (size, d)), control_of(solution))[0]
     outcome = in_chunks(chunk, key, 2**17, d, None)
     offset = _constraints.offsets(problem)
@@ -107,22 +106,27 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
     for belief in (problem.beliefs[j] for j in pending):
         quantity = _Quantity(belief, _constraints.dates(problem)[_constraints.segment_of(problem, belief)])
         quantity = jax.tree.map(lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative)
-        observed.append((Running if belief.running else Terminal)(quantity, at_least=-jnp.inf, at=belief.at))
+        zeros = jnp.zeros(eqx.filter_eval_shape(quantity, problem.x0).shape)
+        # A plain belief keeps its form, so that both solves share their compiled code.
+        if type(belief).rows is Belief.rows:
+            observed.append(replace(belief, lower=zeros, upper=zeros))
+        else:
+            observed.append(Terminal(quantity, equals=zeros, at=belief.at))
     plain = replace(problem, beliefs=tuple(observed))
     sizes = _constraints.layout(plain).sizes
     key = jr.key(0) if request.key is None else jr.fold_in(request.key, 1)
     at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None, key=None if request.key is None else key)
     barycentre = _choose_and_run(plain, solver, at_zero)
-    draw = functools.cache(lambda: _scenarios(barycentre, jr.fold_in(key, 1)))
+    draw = functools.cache(lambda: _scenarios(barycentre, check_steps(plain, None) // 2, jr.fold_in(key, 1)))
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):
         beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))
     return replace(problem, beliefs=tuple(beliefs)), barycentre
 
 
-def _anchors(stated: Problem, settled: Problem) -> tuple[Array, ...]:
+def _anchors(stated: Problem, settled: Problem) -> tuple[tuple[Relative, Array], ...]:
     pairs = zip(jax.tree.leaves(stated, is_leaf=is_relative), jax.tree.leaves(settled), strict=True)
-    return tuple(number for leaf, number in pairs if is_relative(leaf))
+    return tuple((leaf, number) for leaf, number in pairs if is_relative(leaf))
 
 
 def solve(

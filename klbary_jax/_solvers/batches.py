@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -26,7 +27,7 @@ class Setup(NamedTuple):
     num_paths: int
     steps: int
     power: int
-    solving: bool  # whether eta moves
+    solving: np.ndarray  # whether eta moves; an array, so that both cases compile as one
     mesh: Mesh | None
 
     def grid(self, key: Array) -> Grid:
@@ -66,7 +67,7 @@ def move_eta(setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Ar
 
     Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
     """
-    if not (setup.solving and eta.size):
+    if not eta.size:
         return eta, covariance
     values, log_weights = batch.outcome.values, batch.outcome.log_weights(eta)
     powers = 0.5 ** jnp.arange(10)
@@ -78,11 +79,13 @@ def move_eta(setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Ar
     bounds = _multipliers.shifted(_constraints.bounds(setup.problem), _constraints.offsets(setup.problem))
     at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power, covariance)
     rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
-    step = rate * _multipliers.newton_step(at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, 1e-3)
+    # With many beliefs and few paths, the covariance's small eigenvalues are noise.
+    ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths
+    step = rate * _multipliers.newton_step(at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, ridge)
     # No path's weight may change by too much: Newton overshoots wildly on a rare event.
     largest = jnp.max(jnp.abs(jnp.sum((values - raw) * step, axis=1)))
     step *= jnp.minimum(1, (1.5 + eta.size**0.5) / largest)
-    return _multipliers.moved(eta, step, bounds), covariance
+    return jnp.where(setup.solving, _multipliers.moved(eta, step, bounds), eta), covariance
 
 
 def spread(residuals: Array, weights: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from .. import _constraints, _dynamics
 from .._beliefs import replace
 from .._inputs import detached, is_traced
 from .._jit import compiled
+from .._named_beliefs import Quantile
 from .._problem import Problem
 from .._solution import Solution
 from .._stepping import brownian, weigh
@@ -22,7 +23,7 @@ _CHUNKS = 8
 
 
 def _fixed_parts(problem: Problem) -> Any:
-    beliefs = [replace(belief, lower=None, upper=None, uncertainty=None) for belief in problem.beliefs]
+    beliefs = [belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None) for belief in problem.beliefs]
     return problem.diffusion, problem.x0, problem.horizon, beliefs
 
 

@@ -108,7 +108,7 @@ def _targets(setup: Setup) -> tuple[Any, Array]:
 def finish(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int) -> tuple[Finished, Any]:
     """Algorithm 1 on paths of `policy`, or of the average drift. Also the times and values of its level."""
     samples, levels = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
-    finished = _conclude(list(samples), *_targets(setup), eta, setup.solving and eta.size > 0)
+    finished = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
     if levels[0] is None:
         return finished, None
     return finished, (levels[0][0], jnp.asarray(np.mean([level for _, level in levels], axis=0) + float(finished.log_mean)))

@@ -13,7 +13,6 @@ from jaxtyping import Array
 from .batches import Setup, draw, move_eta, raw_means, spread
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
-from .networks import K
 
 
 class Memory(NamedTuple):
@@ -32,7 +31,7 @@ class GaussNewton(Trainer):
 
     def begin(self, policy: LearnedPolicy) -> Memory:
         size = sum(leaf.size for leaf in jax.tree.leaves(policy.network))
-        return Memory(*(jnp.asarray(value, float) for value in (np.zeros((size, size)), K('LAM',0.1), 0.0, 0.0, 1.0)))
+        return Memory(*(jnp.asarray(value, float) for value in (np.zeros((size, size)), 0.1, 0.0, 0.0, 1.0)))
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, memory, first = setup.problem, state.memory, state.count == 0
@@ -51,7 +50,7 @@ class GaussNewton(Trainer):
         size = setup.num_paths if setup.mesh else 64
         scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
-        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, K('KEEP',0.3), 0.8))
+        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, 0.3, 0.8))
         curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
 
         # Two halves of the batch tell the signal in the gradient from its noise.
@@ -61,7 +60,7 @@ class GaussNewton(Trainer):
         factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
         steps = jax.scipy.linalg.cho_solve(factor, gradients.T).T
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
-        blend = jnp.where(first, 0, K('BL',0.6))
+        blend = jnp.where(first, 0, 0.6)
         blend = jnp.where(first, 0, 0.5)
         signal, noise = blend * memory.signal + (1 - blend) * (total - noise), blend * memory.noise + (1 - blend) * noise
         rate = memory.rate
@@ -73,8 +72,8 @@ class GaussNewton(Trainer):
         predicted = jacobian[some] @ step
         actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
         bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
-        damping = memory.damping * jnp.clip(bend / K('BEND',0.4), 0.4, 4)
-        damping = jnp.maximum(damping, K('FLOOR',0.003) * loss)
+        damping = memory.damping * jnp.clip(bend / 0.4, 0.4, 4)
+        damping = jnp.maximum(damping, 0.003 * loss)
         step *= jnp.minimum(1, 0.7 / (bend + 1e-9))
         memory = Memory(curvature, damping, signal, noise, rate)
         state = State(with_weights(flat + step), eta, covariance, memory, state.count + 1)
@@ -83,13 +82,12 @@ class GaussNewton(Trainer):
     def review(self, state: State, entries: Any) -> tuple[State, bool]:
         """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
         memory, loss = state.memory, entries.loss
-        if K('V',0): print(int(state.count), 'loss %.4f lam %.1e sig %.5f noise %.5f rate %.2f'%(entries.loss[-1],*state.memory[1:]), entries.eta[-1][:4])
         rate, noise = float(memory.rate), float(memory.noise) + state.eta.size / 4096
         if rate == 1:
             window = max(2, len(loss) // 4)
             level = len(loss) >= 2 * window and np.median(loss[-window:]) > 0.9 * np.median(loss[-2 * window : -window]) - self.tolerance
             if not (level and memory.signal < 0.15 * loss[-1] + 6 * noise + self.tolerance):
                 return state, False
-        rate = 1 / (1 / rate + self.chunk / K('KK',5))
+        rate = 1 / (1 / rate + self.chunk / 5)
         state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
-        return state, rate < K('MINR',0.07) or (rate < 0.3 and rate * noise < self.tolerance)
+        return state, rate < 0.07 or (rate < 0.3 and rate * noise < self.tolerance)

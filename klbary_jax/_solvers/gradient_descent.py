@@ -15,13 +15,12 @@ from .._time import Clock
 from .batches import Batch, Setup, draw, move_eta, raw_means, spread, step_costs
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
-from .networks import K
 
 
 class Memory(NamedTuple):
     optimiser: Any
-    rate: Array  # lowered each time that the loss levels off
-    since: Array  # the update at which it was last lowered
+    rate: Array
+    since: Array  # the update at which the rate began to fall
 
 
 def _with_network(policy: LearnedPolicy, network: Any) -> LearnedPolicy:
@@ -80,22 +79,23 @@ class Descent(Trainer):
         surrogate = lambda policy: -jnp.sum(_over_paths(lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull))
         _, policy, memory = self.descend(state, surrogate)
         keep = jnp.minimum(state.count / (state.count + 1), 0.9)
-        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, K('ER',0.1) * state.memory.rate, keep)
+        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * state.memory.rate, keep)
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
         return State(policy, eta, covariance, memory, state.count + 1), Entry(loss, raw_means(batch), eta, watched)
 
     def review(self, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
-        if K('V',0) and count%100==0: print(count, 'loss %.4f rate %.3f'%(entries.watched[-25:].mean(),memory.rate), entries.eta[-1][:3],flush=True)
         window = max(2 * self.chunk, count // 6)
-        if count - int(memory.since) < 2 * window:
-            return state, False
-        before, now = np.mean(entries.watched[-2 * window : -window]), np.mean(entries.watched[-window:])
-        if before - now > max(K('PL',0.03) * now, self.tolerance):
-            return state, False
-        lowered = memory._replace(rate=memory.rate * 0.3, since=jnp.asarray(count - window))
-        return state._replace(memory=lowered), bool(lowered.rate < 0.02)
+        if memory.rate == 1:
+            before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
+            if count < 2 * window or before - now > max(0.04 * now, self.tolerance):
+                return state, False
+            memory = memory._replace(since=jnp.asarray(count))
+        # Once the loss is level, the rate falls steadily to nothing, over half as many updates again.
+        since = int(memory.since)
+        rate = 1 - (count + self.chunk - since) / max(since // 2, 8 * self.chunk)
+        return state._replace(memory=memory._replace(rate=jnp.asarray(max(rate, 0), float))), rate <= 0
 
 
 class AsPrinted(Descent):

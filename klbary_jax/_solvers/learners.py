@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -15,7 +14,8 @@ from jaxtyping import Array
 from .. import _constraints
 from .._beliefs import replace
 from .._faults import check_tails
-from .._inputs import as_count, as_function, call_checked, require, require_memory
+from .._inputs import as_count, as_function, require, require_memory
+from .._paths import build_grid, find_fault
 from .._problem import Problem
 from .._results import Interrupted, Status
 from .._solution import AbstractSolver, History, Request, Solution
@@ -26,16 +26,19 @@ from .features import LearnedPolicy, UserNetwork, time_features
 from .finishing import finish
 from .gauss_newton import GaussNewton
 from .gradient_descent import AsPrinted, Descent
-from .networks import new_network, K
+from .networks import SMALL, new_network
 from .pilot import Pilot, find_scouts, run_pilot
 from .training import State, Trained, Trainer, train
 from .warm_start import warm_start
 
-_SMALL = 8  # the most inputs for which Gauss-Newton steps pay
 _MOST_STEPS = 4096
 _ROUGHEST = 0.15
-_ADAM = optax.chain(optax.clip_by_global_norm(K('CLIP',100.0)), optax.contrib.muon(K('LR',2e-2),beta=K('MB',0.9),adam_b2=0.99,consistent_rms=0.2) if K('MU',1) else optax.adam(K('LR',2e-2), b2=0.99))
-_PRINTED_ADAM = optax.adam(1e-3)
+_OPTIMISER = optax.contrib.muon(0.02, beta=0.9, adam_b2=0.99, consistent_rms=0.2)
+_PRINTED_OPTIMISER = optax.adam(1e-3)
+
+
+def _floats(value: Any) -> Array:
+    return jnp.asarray(np.asarray(value, jnp.result_type(float)))
 
 
 class Learner(AbstractSolver):
@@ -53,7 +56,7 @@ class Learner(AbstractSolver):
     _learns_value: ClassVar[bool]
 
     def __check_init__(self) -> None:
-        for name, least in (("num_paths", 64), ("num_steps", 2), ("max_steps", 1)):
+        for name, least in (("num_paths", 1), ("num_steps", 2), ("max_steps", 1)):
             if getattr(self, name) is not None:
                 as_count(getattr(self, name), name, least)
         require(self.tolerance, lambda value: value > 0, "`tolerance` must be positive.")
@@ -65,122 +68,162 @@ class Learner(AbstractSolver):
 
     def _pilot(self, problem: Problem, key: Array) -> tuple[Pilot, int]:
         """The pilot, on a grid fine enough for the coefficients unless the user chose one."""
-        traits = _constraints.traits(problem)
-        default = K('NS',100 if self.as_printed else (256 if problem.x0.size <= _SMALL else 96) if traits.sharp else 64 if problem.x0.size <= _SMALL else 32)
+        smooth, sharp = (64, 256) if problem.x0.size <= SMALL else (32, 96)
+        default = 100 if self.as_printed else sharp if _constraints.traits(problem).sharp else smooth
         steps = steps_per_segment(problem, self.num_steps or default)
         while True:
+            size = 8192.0 * steps * (len(_constraints.early_dates(problem)) + 1) * problem.x0.size
+            require_memory(size, f"A pilot run of {steps:,} steps", "Lower `num_steps`.")
             pilot = run_pilot(problem, steps, key, self.network is None)
-            roughness = float(pilot.roughness)
-            if self.num_steps or steps >= _MOST_STEPS or roughness <= _ROUGHEST or pilot.status.has("singular_diffusion") and steps > 256:
+            excess = float(pilot.roughness) / _ROUGHEST
+            if self.num_steps or steps >= _MOST_STEPS or (excess <= 1 and not int(pilot.status.code)):
                 return pilot, steps
-            steps = min(_MOST_STEPS, math.ceil(steps * (min(1.2 * roughness / _ROUGHEST, 8) if math.isfinite(roughness) else 8)))
+            steps = min(_MOST_STEPS, math.ceil(steps * (1.2 * excess if 1 < excess < 6 else 8)))
 
     def _policy(self, problem: Problem, pilot: Pilot, key: Array) -> LearnedPolicy:
-        d, segments = problem.x0.size, len(_constraints.early_dates(problem)) + 1
-        inputs = d + pilot.features.edge_scales.size
+        d = problem.x0.size
         if self.network is None:
-            clock = Clock(problem.horizon, problem.horizon, np.zeros((), int))
-            times = eqx.filter_eval_shape(time_features, problem, clock).size
-            wide, narrow = (int(K('WI',12 + 2 * inputs)), int(K('NA',12))) if inputs <= _SMALL else (int(K('WI',32 + 4 * inputs)), int(K('NA',32)))
-            network = new_network(d, inputs, times, wide, narrow, self._learns_value, key)
+            times = eqx.filter_eval_shape(time_features, problem, Clock(problem.horizon, problem.horizon, jnp.asarray(0))).size
+            network = new_network(d, d + pilot.features.edge_scales.size, times, self._learns_value, key)
         else:
-            module = as_function(self.network, "network")
-            wanted = 1 if self._learns_value else d
+            module, wanted = as_function(self.network, "network"), 1 if self._learns_value else d
             try:
                 size = eqx.filter_eval_shape(module, jnp.zeros(1 + d)).size
             except (TypeError, ValueError):
                 size = None
             if size != wanted:
                 raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
-            network = UserNetwork(module, jnp.asarray(0.1, float))
-        blank = jnp.asarray(np.zeros((segments, 1)), float)
+            network = UserNetwork(module, _floats(0.1))
+        blank = _floats(np.zeros((len(_constraints.early_dates(problem)) + 1, 1)))
         return LearnedPolicy(pilot.features, network, blank, blank, self._learns_value)
 
+    def _plan(self, problem: Problem, request: Request, pilot: Pilot, steps: int) -> tuple[Trainer, Setup, Setup]:
+        """How to train, on what batches, and on what batches to finish."""
+        d, traits = problem.x0.size, _constraints.traits(problem)
+        scouts = None if self.as_printed else find_scouts(problem, steps, pilot)
+        defaults = self.network is None and self.optimiser is None and not self.as_printed
+        if defaults and d + pilot.features.edge_scales.size <= SMALL:
+            trainer, paths, per_point = GaussNewton(self.tolerance), 2048 if steps <= 128 else 1024, 4 * d
+        else:
+            pathwise = traits.continuous and scouts is None
+            trainer = Descent(self.optimiser or _OPTIMISER, self.tolerance * d, pathwise)
+            paths, per_point = 1024 if self.as_printed else 64 if pathwise else 256, 60 * d + 400
+        paths = 64 * math.ceil((self.num_paths or paths) / 64)
+        size = float(paths) * steps * (len(_constraints.early_dates(problem)) + 1) * per_point
+        require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
+        power = 3 if traits.sharp else 2
+        setup = Setup(problem, scouts, paths, steps, 1 if self.as_printed else power, np.asarray(request.eta is None), request.mesh)
+        final = setup._replace(num_paths=4096 if d <= 3 else 1024, steps=steps + min(steps, 128), power=power)
+        return trainer, setup, final
+
     def _solve(self, problem: Problem, request: Request) -> Solution:
+        name = type(self).__name__
         if request.key is None:
-            raise ValueError(f"{type(self).__name__} simulates paths, so it needs `key`, such as jax.random.key(0).")
+            raise ValueError(f"{name} simulates paths, so it needs `key`, such as jax.random.key(0).")
+        keys = jr.split(request.key, 5)
         if request.traced:
             if request.eta is not None:
-                raise ValueError("A learner has no derivatives at a given `eta`. Use an exact solver.")
+                raise ValueError("A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver.")
             solution = self._solve(untraced(problem), request._replace(traced=False))
-            return with_derivatives(solution, problem, self._pilot(solution.problem, request.key)[1], request.key)
-        return self._learn(problem, request, jr.split(request.key, 5))
+            return with_derivatives(solution, problem, 2 * self._pilot(solution.problem, keys[0])[1], keys[1])
 
-    def _learn(self, problem: Problem, request: Request, keys: Array) -> Solution:
-        d, count, name = problem.x0.size, _constraints.count(problem), type(self).__name__
-        traits = _constraints.traits(problem)
+        count = _constraints.count(problem)
         pilot, steps = self._pilot(problem, keys[0])
-        policy = self._policy(problem, pilot, keys[1])
-        eta = jnp.asarray(np.zeros(count), float) if request.eta is None else request.eta
+        eta = _floats(np.zeros(count)) if request.eta is None else request.eta
+        state = State(self._policy(problem, pilot, keys[1]), eta, _floats(np.zeros((count, count))), None, jnp.asarray(0, int))
         status = _constraints.check_inputs(problem, request.eta is None)
-        status = pilot.status if int(status.code) == 0 else status
-
-        def provisional(trained: Trained | None, status: Status) -> Solution:
-            """A model with no final sample behind it, and so no divergence."""
-            unknown = jnp.asarray(np.nan, float)
-            now = trained.state if trained else State(policy, eta, jnp.zeros((count, count)), None, unknown)
-            history = trained and _history(problem, trained)
-            return Solution(problem, now.eta, unknown, unknown * eta, unknown, name, history, status, now.policy, now.covariance, request.anchors)
-
-        if int(status.code):
-            return provisional(None, status)
+        if int(status.code) or int(pilot.status.code):
+            return _unfinished(name, problem, request, state, None, status.then(pilot.status))
         if request.start is not None:
-            policy, eta = warm_start(problem, policy, request.start, steps, keys[2], eta, request.eta is None)
-
-        newton = self.network is None and self.optimiser is None and d + policy.features.edge_scales.size <= _SMALL
-        scouts = None if self.as_printed else find_scouts(problem, steps, pilot)
-        pathwise = traits.continuous and scouts is None
-        num_paths = self.num_paths or int(K('NP',1024 if self.as_printed or newton and traits.sharp else 2048 if newton else 64 if pathwise else 512))
-        num_paths = 64 * math.ceil(num_paths / 64)
-        segments = len(_constraints.early_dates(problem)) + 1
-        require_memory(float(num_paths) * steps * segments * (4 * d if newton else 60 * d + 400), "A training batch", "Lower `num_paths` or `num_steps`.")
-        power = 1 if self.as_printed else 3 if traits.sharp else 2
-        setup = Setup(problem, scouts, num_paths, steps, power, request.eta is None, request.mesh)
-        final = setup._replace(num_paths=4096 if d <= _SMALL else 1024, steps=steps * (3 if traits.sharp else 4) // 2, power=max(power, 2))
-        chunks = 8
-
-        trainer: Trainer
+            policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
+            state = state._replace(policy=policy, eta=eta)
+        trainer, setup, final = self._plan(problem, request, pilot, steps)
         if self.as_printed:
-            first, _ = finish(final._replace(num_paths=16384), None, eta, keys[2], 16)
+            first, _ = finish(final._replace(num_paths=16384), None, state.eta, keys[2], 16)
             if int(first.status.code):
-                return provisional(None, first.status)
-            eta, targets = first.eta, first.achieved - _constraints.offsets(problem)
-            trainer = AsPrinted(self.optimiser or _PRINTED_ADAM, self.tolerance, False, -first.divergence - eta @ targets, targets)
-        else:
-            trainer = GaussNewton(self.tolerance) if newton else Descent(self.optimiser or _ADAM, self.tolerance, pathwise)
+                return _unfinished(name, problem, request, state, None, first.status)
+            state, targets = state._replace(eta=first.eta), first.achieved - _constraints.offsets(problem)
+            log_mean = -first.divergence - first.eta @ targets
+            trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
 
-        def on_chunk(trained: Trained) -> None:
-            if request.on_chunk is not None:
-                request.on_chunk(provisional(trained, status.flag("interrupted", True)))
+        def so_far(trained: Trained) -> Solution:
+            return _unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
 
-        state = State(policy, eta, jnp.asarray(np.zeros((count, count)), float), trainer.begin(policy), jnp.asarray(0, int))
-        trained = train(trainer, setup, state, keys[3], self.max_steps or trainer.default_steps, self.progress, name, on_chunk)
-        if trained.ending == "interrupted":
-            raise Interrupted(provisional(trained, status.flag("interrupted", True)))
-
-        policy = trained.state.policy
-        done, level = finish(final, policy, trained.state.eta, keys[4], chunks)
-        if K('V',0): print('gap',done.gap,'miss',done.miss)
-        policy = policy if level is None else replace(policy, remaining=level[0], level=level[1])
-        status = done.status
-        if trained.ending != "converged" and not status.has("infeasible") or float(done.gap) > max(0.25, 0.05 * float(done.divergence)):
-            status = status.flag("not_converged", True)
-        status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
-        history = _history(problem, trained)
-        solution = Solution(problem, *done[:4], name, history, status, policy, done.covariance, request.anchors)
-        if request.on_chunk is not None:
-            request.on_chunk(solution)
+        on_chunk = request.on_chunk
+        state = state._replace(memory=trainer.begin(state.policy))
+        limit = self.max_steps or trainer.default_steps
+        trained = train(trainer, setup, state, keys[3], limit, self.progress, name, lambda now: on_chunk and on_chunk(so_far(now)))
+        try:
+            if trained.ending == "interrupted":
+                raise KeyboardInterrupt
+            solution = _finished(name, request, trained, final, keys[4])
+        except KeyboardInterrupt:
+            raise Interrupted(so_far(trained)) from None
+        if on_chunk is not None:
+            on_chunk(solution)
         return solution
 
 
 def _history(problem: Problem, trained: Trained) -> History:
     entries = trained.entries
-    return History(*map(jnp.asarray, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta)))
+    return History(*map(_floats, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta)))
+
+
+def _unfinished(name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status) -> Solution:
+    """A model with no final sample behind it, and so no divergence or value function."""
+    unknown, history = _floats(np.nan), trained and _history(problem, trained)
+    policy = replace(state.policy, level=unknown * state.policy.level)
+    return Solution(problem, state.eta, unknown, unknown * state.eta, unknown, name, history, status, policy, state.covariance, request.anchors)
+
+
+def _finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
+    problem, policy = final.problem, trained.state.policy
+    done, level = finish(final, policy, trained.state.eta, key, 8)
+    policy = policy if level is None else replace(policy, remaining=level[0], level=level[1])
+    status = done.status
+    poor = float(done.gap) > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size
+    if trained.ending != "converged" or poor:
+        status = status.flag("not_converged", True)
+        # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
+        if trained.ending == "limit" and len(trained.entries.loss) < 50:
+            status = Status.fine(done.eta.size).flag("not_converged", True)
+    status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
+    solution = Solution(problem, *done[:4], name, _history(problem, trained), status, policy, done.covariance, request.anchors)
+    if int(status.code) and (status.has("nonfinite_drift") or status.has("nonfinite_belief")):
+        trial = replace(solution, eta=trained.state.eta)
+        fault = find_fault(trial, key, 8 * final.num_paths, build_grid(problem, "graded", final.steps), None)
+        if not fault.has("nonfinite_belief"):
+            return replace(solution, _status=Status(fault.code, jnp.zeros_like(status.culprits), fault.time))
+    return solution
 
 
 class LearnDrift(Learner):
+    """Algorithm 2: a network learns the control sigma^-1 (theta - mu_bar), in any dimension.
+
+    It trains on its own model's paths, lowering the variance of their log weights, while eta takes damped
+    Newton steps. It stops by its own diagnostics, then finds eta and the divergence on a larger sample.
+
+    Args:
+        network: Your own equinox module, from `1 + d` inputs (the time and the state, standardised) to `d`
+            outputs. The default is sized to the problem, and also sees the distance to each indicator's edge.
+        optimiser: Your own optax optimiser. By default small networks take Gauss-Newton steps, and others Muon's.
+        num_paths: Paths in a batch, rounded up to a multiple of 64. By default 64 to 2,048.
+        num_steps: Time steps in training. By default 32 to 256, and more if the coefficients are stiff.
+        max_steps: The most updates.
+        tolerance: Training stops once the gap that it could still remove is about this, in nats a dimension.
+        as_printed: Run the paper's algorithm: eta from Algorithm 1, then average drift paths on an even
+            grid, the printed loss, and Adam at 0.001.
+        progress: Whether to show a progress bar. By default, on a terminal or in a notebook.
+    """
+
     _learns_value: ClassVar[bool] = False
 
 
 class LearnValue(Learner):
+    """Algorithm 3: a network learns log omega, whose gradient gives the drift, in any dimension.
+
+    Its solutions have a value function. It trains as `LearnDrift` does and takes the same arguments, except
+    that a `network` has one output.
+    """
+
     _learns_value: ClassVar[bool] = True

@@ -1,14 +1,12 @@
 """The learners' default network."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
-import os
-K=lambda n,v: float(os.environ.get(n,v))
 
+SMALL = 8  # the most inputs for which Gauss-Newton steps pay
 _FOURIER_TERMS = 6
 
 
@@ -26,7 +24,8 @@ class Network(eqx.Module):
     from_first: Float[Array, "outputs wide"]
     from_second: Float[Array, "outputs narrow"]
     linear: Float[Array, "d times"]
-    square: Float[Array, "slow d d"]
+    square: Float[Array, "slow*d d"]  # kept as one matrix, for the optimiser
+    is_value: bool = eqx.field(static=True)
 
     def __call__(self, times: Array, inputs: Array) -> Array:
         d, slow = self.linear.shape[0], times[: self.gain.shape[1]]
@@ -34,12 +33,10 @@ class Network(eqx.Module):
         wide = jnp.tanh(_product(self.first, inputs) + self.first_bias @ times)
         narrow = jnp.tanh(self.second @ wide + self.second_bias @ slow)
         output = self.from_first @ (wide * (1 + self.gain @ slow)) + self.from_second @ narrow
-        linear, bent = self.linear @ times, _product(jnp.tensordot(slow, self.square, 1), state)
+        linear, bent = self.linear @ times, _product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state)
         if self.is_value:
             return output + jnp.sum(state * (linear + bent / 2))
         return output + jnp.pad(linear + bent, (0, inputs.size - d))
-
-    is_value: bool = eqx.field(static=True)
 
 
 def _product(matrix: Array, vector: Array) -> Array:
@@ -47,14 +44,15 @@ def _product(matrix: Array, vector: Array) -> Array:
     return sum(matrix[:, i] * vector[i] for i in range(vector.size)) if vector.size <= 4 else matrix @ vector
 
 
-def new_network(d: int, inputs: int, times: int, wide: int, narrow: int, is_value: bool, key: Array) -> Network:
+def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> Network:
     rng = np.random.default_rng(np.asarray(jr.key_data(key)))
     normal = lambda scale, *shape: jnp.asarray(scale * rng.standard_normal(shape), float)
     zeros = lambda *shape: normal(0.0, *shape)
     slow, outputs = times - _FOURIER_TERMS, 1 if is_value else inputs
-    bias_scale = np.where(np.arange(times) == 0, K('B0',0.8), np.where(np.arange(times) < slow, 0.3, 0.1))
+    wide, narrow = (12 + 2 * inputs, 12) if inputs <= SMALL else (32 + 4 * inputs, 32)
+    bias_scale = np.where(np.arange(times) == 0, 0.8, np.where(np.arange(times) < slow, 0.3, 0.1))
     return Network(
-        normal(K('W0',1.3 if inputs <= 8 else 0.9) / inputs**0.5, wide, inputs),
+        normal((1.3 if inputs <= SMALL else 0.8) / inputs**0.5, wide, inputs),
         normal(bias_scale, wide, times),
         zeros(wide, slow),
         normal(1.2 / wide**0.5, narrow, wide),
@@ -62,6 +60,6 @@ def new_network(d: int, inputs: int, times: int, wide: int, narrow: int, is_valu
         zeros(outputs, wide),
         zeros(outputs, narrow),
         zeros(d, times),
-        zeros(slow, d, d),
+        zeros(slow * d, d),
         is_value,
     )

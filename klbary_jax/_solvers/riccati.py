@@ -169,7 +169,7 @@ def _cumulants(tables: _Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
     return Cumulants(value, -gradient, covariance)
 
 
-class _Curve(eqx.Module):
+class Curve(eqx.Module):
     """Values and slopes against the time left in each segment."""
 
     remaining: Float[Array, "segments nodes"]
@@ -194,7 +194,7 @@ class _Curve(eqx.Module):
 
 class RiccatiPolicy(Policy):
     origin: Float[Array, " d"]
-    curve: _Curve
+    curve: Curve
 
     def _slope(self, clock: Clock, x: Array) -> Array:
         _, b, c = self.curve(clock)
@@ -282,7 +282,7 @@ def _solve(problem: Problem, given: Array | None, steps: int, max_steps: int, to
     coarse = _every_other(tables)
     error = jnp.abs(value - _sweep(*detached((coarse, eta)))[0])
     slopes = jax.vmap(jax.vmap(lambda y, row: _field(y, row, eta)))(states, coarse.rows)
-    policy = RiccatiPolicy(_dynamics.start(problem), _Curve(coarse.remaining, states, slopes))
+    policy = RiccatiPolicy(_dynamics.start(problem), Curve(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     return Solution(problem, eta, divergence, at.mean + offset, detached(error), "Riccati", None, status, policy, at.covariance)

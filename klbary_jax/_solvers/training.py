@@ -83,7 +83,7 @@ def _progress_bar(show: bool | None, name: str) -> Any:
 
 
 def train(
-    trainer: Trainer, setup: Setup, state: State, key: Array, max_steps: int, progress: bool | None, name: str, on_chunk: Callable[[Trained], None]
+    trainer: Trainer, setup: Setup, state: State, key: Array, max_steps: int, progress: bool | None, name: str, on_chunk: Callable[[Trained], Any]
 ) -> Trained:
     nothing = np.zeros((0, state.eta.size), state.eta.dtype)
     trained, done = Trained(state, Entry(np.zeros(0, nothing.dtype), nothing, nothing, np.zeros(0)), "limit"), 0

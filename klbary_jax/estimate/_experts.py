@@ -1,0 +1,95 @@
+"""Estimated experts, and how well they describe a series."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._beliefs import Belief
+from .._jit import compiled
+from .._problem import Drift, Problem
+from ._series import Calendar, as_moves
+
+_BANDWIDTH = 0.01
+
+
+def move_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
+    """One move's Euler log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
+    shock = (dx - drift * dt) / jnp.sqrt(dt)
+    white = jax.scipy.linalg.solve_triangular(root, shock, lower=True)
+    log_likelihood = -jnp.sum(white**2 + jnp.log(2 * jnp.pi * dt)) / 2 - jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))
+    return log_likelihood, jax.scipy.special.ndtr(shock / jnp.linalg.norm(root, axis=1))
+
+
+def pit_distance(pit: Float[Array, "moves d"]) -> Float[Array, " d"]:
+    """int (f(u) - 1)^2 du, for f the PITs' Gaussian kernel density, reflected at 0 and 1.
+
+    A reflected kernel is a cosine series, so the integral is a sum of squares.
+    """
+    waves = jnp.pi * jnp.arange(1, round(1 / _BANDWIDTH) + 1)
+    return 2 * jnp.mean(jnp.cos(pit[..., None] * waves), axis=0) ** 2 @ jnp.exp(-((waves * _BANDWIDTH) ** 2))
+
+
+class Score(NamedTuple):
+    """How well a model describes a series.
+
+    Attributes:
+        log_likelihood: Of each move.
+        pit: The probability integral transform of each move and coordinate. Uniform if the model is right.
+        pit_distance: For each coordinate, the squared distance of the PITs' density from 1: the penalty.
+        pit_ks: For each coordinate, their Kolmogorov-Smirnov distance from uniform.
+    """
+
+    log_likelihood: np.ndarray
+    pit: np.ndarray
+    pit_distance: np.ndarray
+    pit_ks: np.ndarray
+
+
+class Experts(eqx.Module):
+    """A drift for each period of a history, and their shared volatility. With dates, time is in years.
+
+    Attributes:
+        drifts: The experts, oldest period first.
+        pooled: The drift fitted to the whole history.
+        diffusion: A matrix, or a function of (t, x).
+        last: The last state observed.
+        calendar: How dates were turned into years.
+    """
+
+    drifts: tuple[Drift, ...]
+    pooled: Drift
+    diffusion: Array | Drift
+    last: Float[Array, "*state"]
+    calendar: Calendar = eqx.field(static=True)
+
+    def problem(self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None) -> Problem:
+        """The `Problem` of combining these experts, from the last state unless `x0` is given."""
+        x0 = self.last if x0 is None else x0
+        return Problem(self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
+
+    def score(self, times: Any, values: Any, *, expert: int | None = None) -> Score:
+        """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""
+        moves = as_moves(times, values, self.calendar)
+        if moves.last.shape != self.last.shape:
+            raise ValueError(f"`values` must have rows of shape {self.last.shape}, not {moves.last.shape}.")
+        drift = self.pooled if expert is None else self.drifts[expert]
+        log_likelihood, pit, distance = map(np.asarray, _score(self, drift, *(jnp.asarray(part, float) for part in moves[:3])))
+        middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
+        return Score(log_likelihood, pit, distance, np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit))
+
+
+@compiled
+def _score(experts: Experts, drift: Drift, xs: Array, dxs: Array, dts: Array) -> tuple[Array, Array, Array]:
+    def terms(x: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
+        point = jnp.zeros(()), x.reshape(experts.last.shape)
+        root = experts.diffusion(*point) if callable(experts.diffusion) else experts.diffusion
+        return move_terms(drift(*point).reshape(-1), root.reshape(x.size, x.size), dx, dt)
+
+    log_likelihood, pit = jax.vmap(terms)(xs, dxs, dts)
+    return log_likelihood, pit, pit_distance(pit)

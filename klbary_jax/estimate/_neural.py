@@ -1,0 +1,123 @@
+"""Fitting a neural SDE by its likelihood with a PIT penalty, stopping on held-out days."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._beliefs import replace
+from .._inputs import as_count, as_floats, as_key, require
+from .._jit import compiled
+from .._polynomials import Affine
+from ._affine import regress, shock_root
+from ._experts import Experts, move_terms, pit_distance
+from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
+from ._series import Calendar, as_moves, split_periods
+
+Pair = tuple[NeuralDrift, NeuralDiffusion]
+_BATCH, _ROUND, _PATIENCE = 256, 10, 15
+
+
+class Rows(NamedTuple):
+    """Indices padded to one size, so that every stage of training shares its compiled code."""
+
+    indices: Any
+    length: Any
+
+
+@compiled
+def _train(pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array) -> Pair:
+    """Train on the moves `fitted`, and return the best model on `held` if it beats the start beyond noise.
+
+    `rates` are the learning rates of the drift and the volatility, then the standard errors to beat it by.
+    """
+    optimiser = optax.chain(optax.adam(1.0))
+    rebuilt = lambda networks: tuple(replace(part, network=network) for part, network in zip(pair, networks, strict=True))
+
+    def terms(networks: Any, rows: Array) -> tuple[Array, Array]:
+        drift, diffusion = rebuilt(networks)
+        one = lambda x, dx, dt: move_terms(drift(0.0, x), diffusion(0.0, x), dx, dt)
+        return jax.vmap(one)(*(part[rows] for part in data))
+
+    def loss(networks: Any, rows: Array) -> Array:
+        log_likelihood, pit = terms(networks, rows)
+        return penalty * jnp.sum(pit_distance(pit)) - jnp.mean(log_likelihood)
+
+    def update(carry: Any, rows: Array) -> tuple[Any, None]:
+        networks, smoothed, inner = carry
+        changes, inner = optimiser.update(jax.grad(loss)(networks, rows), inner)
+        changes = tuple(optax.tree.scale(rates[i], change) for i, change in enumerate(changes))
+        networks = optax.apply_updates(networks, changes)
+        # The running mean of the weights is what gets judged: it is free of the batches' jitter.
+        return (networks, optax.incremental_update(networks, smoothed, 0.05), inner), None
+
+    def one_round(state: Any) -> Any:
+        carry, best, gain, best_round, count = state
+        rows = fitted.indices[jr.randint(jr.fold_in(key, count), (_ROUND, _BATCH), 0, fitted.length)]
+        carry, _ = jax.lax.scan(update, carry, rows)
+        gains = terms(carry[1], held.indices)[0] - before
+        sure = jnp.mean(gains, where=counted) - rates[2] * jnp.std(gains, where=counted) / held.length**0.5
+        best = jax.tree.map(lambda new, old: jnp.where(sure > gain, new, old), carry[1], best)
+        return carry, best, jnp.fmax(sure, gain), jnp.where(sure > gain, count, best_round), count + 1
+
+    networks = tuple(part.network for part in pair)
+    counted = jnp.arange(held.indices.size) < held.length
+    before = terms(networks, held.indices)[0]
+    first = (networks, networks, optimiser.init(networks)), networks, jnp.zeros(()), 0, 0
+    go_on = lambda state: (state[4] < max_rounds) & (state[4] < 1.5 * state[3] + _PATIENCE)
+    return rebuilt(jax.lax.while_loop(go_on, one_round, first)[1])
+
+
+def _hold_out(rows: np.ndarray, total: int) -> tuple[Rows, Rows]:
+    """Every fourth block of days. Blocks, since neighbouring days share their volatility."""
+    held = np.arange(len(rows)) // int(np.clip(len(rows) // 24, 1, 250)) % 4 == 3
+    return Rows(np.resize(rows[~held], total), np.asarray(np.sum(~held))), Rows(np.resize(rows[held], total // 4), np.asarray(held.sum()))
+
+
+def fit_neural(
+    times: Any,
+    values: Any,
+    periods: Any = 3,
+    *,
+    key: PRNGKeyArray,
+    pit_penalty: float = 0.1,
+    width: int = 16,
+    depth: int = 5,
+    max_steps: int = 3000,
+    calendar: Calendar = None,
+) -> Experts:
+    """Fit a neural SDE to the whole history, then retrain its drift on each period.
+
+    Training starts from the affine fit and keeps only what held-out days confirm by more than its
+    noise. So where a history is too short to tell the periods apart, the experts come out the same.
+    The first three arguments and `calendar` are those of `fit_affine`.
+
+    Args:
+        key: A JAX random key.
+        pit_penalty: zeta, the weight of the PIT penalty against the mean negative log-likelihood.
+        width: Units in each hidden layer.
+        depth: Hidden layers.
+        max_steps: The most updates in each stage of training.
+    """
+    moves, keys = as_moves(times, values, calendar), jr.split(as_key(key))
+    groups, d = split_periods(moves, periods), moves.xs.shape[1]
+    penalty, max_rounds = as_floats(pit_penalty, "pit_penalty"), -(-as_count(max_steps, "max_steps") // _ROUND)
+    require(penalty, lambda value: value >= 0, "`pit_penalty` must not be negative.")
+    matrix, offset, shocks = regress(moves)
+    floats = lambda *parts: (jnp.asarray(part, float) for part in parts)
+    units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts)))
+    rng = np.random.default_rng(np.asarray(jr.key_data(keys[0])))
+    network = lambda output: new_network(d, as_count(width, "width"), as_count(depth, "depth"), output, rng)
+    pair = NeuralDrift(Affine(matrix, offset), units, network(d)), NeuralDiffusion(units, network(d * (d + 1) // 2 + 1))
+
+    data = tuple(floats(*moves[:3]))
+    train = lambda pair, rows, *rates: _train(pair, data, *_hold_out(rows, len(moves.dts)), *floats(rates), penalty, max_rounds, keys[1])
+    everything = np.arange(len(moves.dts))
+    pair = train(pair, everything, 0, 2e-3, 1)
+    pair = train(pair, everything, 2e-3, 0, 1)
+    drifts = tuple(train(pair, rows, 2e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
+    return Experts(drifts, *pair, jnp.asarray(moves.last, float), moves.calendar)

@@ -1,0 +1,28 @@
+"""Saving estimated experts."""
+
+from .. import _archive
+from .._polynomials import Affine
+from ._experts import Experts
+from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
+
+# The names and these classes' fields are the format. A change needs a new version and a migration.
+_TYPES: dict[str, type] = {
+    "experts": Experts,
+    "affine": Affine,
+    "neural_drift": NeuralDrift,
+    "neural_diffusion": NeuralDiffusion,
+    "layers": Layers,
+    "units": Units,
+}
+
+
+def save(path: _archive.PathLike, experts: Experts) -> None:
+    """Write experts to one file, atomically, in place of any file already there."""
+    if not isinstance(experts, Experts):
+        raise ValueError("`experts` must be what `fit_affine` or `fit_neural` returned.")
+    _archive.write(path, "experts", experts, _TYPES)
+
+
+def load(path: _archive.PathLike) -> Experts:
+    """Read experts that `save` wrote. A damaged file, or one of a newer format, is a `ValueError`."""
+    return _archive.read(path, "experts", _TYPES)

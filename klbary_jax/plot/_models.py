@@ -1,0 +1,76 @@
+"""Paths, drifts and terminal distributions."""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from matplotlib.axes import Axes
+
+from .._paths import Paths, compared_models, sample
+from .._solution import Solution
+from ._style import axes_or_new, colour, legend, state_label
+
+
+def _coordinate(paths: Paths, coordinate: int) -> np.ndarray:
+    return np.asarray(paths.xs).reshape(*paths.xs.shape[:2], -1)[:, :, coordinate]
+
+
+def _band(values: np.ndarray, paths: Paths, levels: Sequence[float]) -> np.ndarray:
+    return np.quantile(values, levels, axis=0, weights=np.asarray(paths.weights), method="inverted_cdf")
+
+
+def fans(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, num_paths: int = 2000, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """A panel for each expert, the average and the optimum: the median, the 10-90% band, and paths on the same noise."""
+    models, label = compared_models(solution), state_label(solution.problem.x0.size, coordinate)
+    if axes is None:
+        axes = list(plt.subplots(1, len(models), figsize=(2.9 * len(models), 3.2), sharey=True, layout="constrained")[1])
+    if len(axes) != len(models):
+        raise ValueError(f"`axes` needs {len(models)} axes: one for each expert, the average and the optimum.")
+    for ax, (name, model) in zip(axes, models.items(), strict=True):
+        paths = sample(model, key=key, num_paths=num_paths)
+        values = _coordinate(paths, coordinate)
+        low, median, high = _band(values, paths, (0.1, 0.5, 0.9))
+        ax.fill_between(paths.ts, low, high, color=colour(name), alpha=0.2, linewidth=0)
+        ax.plot(paths.ts, values[:12].T, color=colour(name), linewidth=0.5, alpha=0.6)
+        ax.plot(paths.ts, median, color=colour(name), linewidth=2)
+        ax.set(title=name, xlabel="time")
+    axes[0].set_ylabel(label)
+    return list(axes)
+
+
+def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, ax: Axes | None = None) -> Axes:
+    """The optimal drift over time and one coordinate, where paths go. The others follow their means."""
+    ax, problem = axes_or_new(ax), solution.problem
+    label, ts = state_label(problem.x0.size, coordinate), jnp.linspace(0, 0.99 * problem.horizon, 100)
+    paths = sample(solution, key=key, num_paths=1000, save_at=ts)
+    values = _coordinate(paths, coordinate)
+    xs = jnp.linspace(*np.quantile(values, [0.001, 0.999]), 120)
+
+    def at(t: jax.Array, mean: jax.Array, x: jax.Array) -> jax.Array:
+        return solution.drift(t, mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape)).reshape(-1)[coordinate]
+
+    field = np.asarray(jax.vmap(jax.vmap(at, (None, None, 0)), (0, 0, None))(ts, paths.mean(), xs)).T
+    limit = np.quantile(np.abs(field), 0.98)
+    image = ax.pcolormesh(ts, xs, field, cmap="PuOr_r", vmin=-limit, vmax=limit, rasterized=True)
+    lines = ax.plot(ts, _band(values, paths, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")
+    ax.figure.colorbar(image, ax=ax, label="optimal drift", extend="both")
+    ax.set(xlabel="time", ylabel=label)
+    legend(ax, lines[:1], ["10% and 90% of paths"])
+    return ax
+
+
+def terminal(scenarios: Mapping[str, Paths], *, coordinate: int = 0, bins: int = 60, ax: Axes | None = None) -> Axes:
+    """Weighted distributions at the last saved time, such as `{"barycentre": before, "optimum": after}`."""
+    ax, label = axes_or_new(ax), state_label(next(iter(scenarios.values())).xs[0, 0].size, coordinate)
+    values = {name: _coordinate(paths, coordinate)[:, -1] for name, paths in scenarios.items()}
+    borders = np.linspace(*np.quantile(np.concatenate(list(values.values())), [0.0005, 0.9995]), bins + 1)
+    handles = []
+    for name, paths in scenarios.items():
+        mass = np.histogram(values[name], borders, weights=np.asarray(paths.weights))[0]
+        handles.append(ax.stairs(mass / np.diff(borders), borders, color=colour(name), linewidth=1.6))
+    ax.set(xlabel=f"{label} at the horizon", ylabel="density")
+    legend(ax, handles, list(scenarios))
+    return ax

@@ -1,0 +1,38 @@
+"""One colour for each model, and legends that hide nothing."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from .._report import plain
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ("#0072B2", "#009E73", "#56B4E9", "#E69F00", "#F0E442")
+_MODELS = {"optimum": "#D55E00", "average": "#555555", "barycentre": "#CC79A7"}
+
+
+def colour(model: str) -> str:
+    """The colour of `"optimum"`, `"average"`, `"barycentre"` or `"expert 0"`, `"expert 1"`, ... in every plot."""
+    if match := re.fullmatch(r"expert (\d+)", model):
+        return PALETTE[int(match[1]) % len(PALETTE)]
+    return _MODELS.get(model, "#000000")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return ax if ax is not None else plt.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """Above the axes, clear of the data. Labels are drawn as they are, never as formulas."""
+    box = ax.legend(handles, [" "] * len(labels), loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=plain(label), parse_math=False)
+
+
+def state_label(size: int, coordinate: int) -> str:
+    if not 0 <= coordinate < size:
+        raise ValueError(f"`coordinate` must be from 0 to {size - 1}, not {coordinate}.")
+    return "x" if size == 1 else f"x[{coordinate}]"

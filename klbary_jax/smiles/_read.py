@@ -1,0 +1,163 @@
+"""From a table of quotes to a history of smiles."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from . import _cells, _layouts
+from ._layouts import Quotes
+from ._table import read_table
+
+_MOST_POINTS = 200
+
+
+class Smiles(NamedTuple):
+    """A history of smiles at one maturity.
+
+    Attributes:
+        dates: Ascending.
+        points: Ascending call deltas, or moneyness as strike over spot.
+        vols: Decimal volatilities, dates by points; NaN where there is no quote.
+        axis: `"delta"` or `"moneyness"`.
+        notes: What was assumed, merged or dropped, with the argument that overrides each guess.
+    """
+
+    dates: np.ndarray
+    points: np.ndarray
+    vols: np.ndarray
+    axis: str
+    notes: tuple[str, ...]
+
+
+def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
+    """Drop empty rows and repeated headers, and keep one asset and one maturity."""
+    stamps = _cells.labels(table[roles["date"]])
+    undated = stamps.isin([text for text in stamps.categories if _cells.is_missing(text) or not any(map(str.isdigit, text))])
+    if undated.any():
+        notes.append(f"Dropped {undated.sum():,} rows with no date.")
+    table = table[~undated]
+    if table.empty:
+        raise ValueError("The table has no rows with a date.")
+    if "asset" in roles:
+        names = _cells.labels(table[roles["asset"]])
+        table = table[names == _layouts.choose_asset(list(names.categories), asset)]
+    if "days" in roles:
+        maturities = _cells.numbers(table[roles["days"]], _cells.maturity)
+        if np.isnan(maturities).all():
+            raise ValueError(f"The column {roles['days']!r} holds no maturities.")
+        if np.isnan(maturities).any():
+            notes.append(f"Dropped {np.isnan(maturities).sum():,} rows with no maturity.")
+        table = table[maturities == _layouts.choose_days(list(np.unique(maturities[~np.isnan(maturities)])), days, notes)]
+    return table
+
+
+def _quotes(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, axis: str | None, notes: list[str]) -> Quotes:
+    fx = {} if "vol" in roles else _layouts.fx_columns(table)
+    assets = sorted({column[0] for column in fx.values()} - {""})
+    if assets:
+        chosen = _layouts.choose_asset(assets, asset)
+        fx = {name: column for name, column in fx.items() if column[0] == chosen}
+    tenors = sorted({column[1] for column in fx.values()} - {0.0})
+    if tenors:
+        tenor = _layouts.choose_days(tenors, days, notes)
+        fx = {name: column for name, column in fx.items() if column[1] == tenor}
+    for name, value, stated in (("asset", asset, assets), ("days", days, tenors)):
+        if value is not None and not stated and name not in roles:
+            notes.append(f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`).")
+    if fx:
+        return _layouts.fx_quotes(table, fx, notes)
+    quotes = _layouts.one_quote_a_row(table, roles, axis, notes) if "vol" in roles else _layouts.one_smile_a_row(table, axis, notes)
+    if quotes is None:
+        raise ValueError(f"No volatilities were found among the columns {list(table.columns)[:12]}. Name them with `columns=`, such as {{'vol': 'name'}}.")
+    return quotes
+
+
+def _in_decimals(vols: np.ndarray, percent: bool | None, notes: list[str]) -> np.ndarray:
+    typical = np.median(vols)
+    if percent is None:
+        if 2 < typical < 3:
+            raise ValueError(f"A typical volatility is {typical:.3g}, which could be in percent or not. Pass `percent=`.")
+        percent = bool(typical >= 3)
+        notes.append(f"Read the volatilities as {'percent' if percent else 'decimals'} (`percent=`).")
+    if vols.max() > 30 * typical or vols.min() < typical / 30:
+        odd = vols[np.argmax(np.abs(np.log(vols / typical)))]
+        raise ValueError(f"A volatility of {odd:g} stands among others near {typical:.3g}. Put all of them in percent or all in decimals, or empty that cell.")
+    return vols / 100 if percent else vols
+
+
+def _merged(quotes: pd.DataFrame, duplicates: str | None, notes: list[str]) -> pd.DataFrame:
+    """One volatility for each date and call delta."""
+    groups = quotes.groupby(["date", "point"], sort=False)["vol"]
+    clashes = (groups.max() - groups.min()).loc[lambda spread: spread > 1e-9]
+    if len(clashes) and duplicates is None:
+        date, point = clashes.index[0]
+        raise ValueError(f"There are conflicting duplicate quotes, first on {date:%Y-%m-%d} at {point:g}. Pass `duplicates=` as 'mean', 'first' or 'last'.")
+    if extra := len(quotes) - groups.ngroups:
+        notes.append(f"Merged {extra:,} duplicate quotes (`duplicates=`).")
+    single = groups.agg(duplicates or "first").reset_index()
+    if (single["point"] < 0).any():
+        single["point"] = (single["point"] + (single["point"] < 0)).round(8)
+        both = single.duplicated(["date", "point"]).sum()
+        notes.append("Mapped each put's delta to 1 + delta" + (f", and averaged {both:,} calls and puts that met." if both else "."))
+    if (count := single["point"].nunique()) > _MOST_POINTS:
+        raise ValueError(f"The quotes lie at {count:,} different points; the limit is {_MOST_POINTS}. Put them on a fixed grid first.")
+    return single.groupby(["date", "point"])["vol"].mean().unstack("point").sort_index(axis=1)
+
+
+def read_smiles(
+    source: Any,
+    *,
+    days: float | str | None = None,
+    asset: Any = None,
+    percent: bool | None = None,
+    dayfirst: bool | None = None,
+    axis: Literal["delta", "moneyness"] | None = None,
+    duplicates: Literal["mean", "first", "last"] | None = None,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Smiles:
+    """Read implied volatilities laid out as one quote a row, one smile a row, or FX quotes.
+
+    Whatever is left out is worked out from the table and recorded in `.notes`. Where the table allows two
+    readings, the error names the argument to pass.
+
+    Args:
+        source: A text file of up to 1 GB, an Excel workbook of up to 50 MB, or a DataFrame.
+        days: The maturity. It finds one within 4%, so 60 finds 60.8 and 2M.
+        asset: The id, ticker or currency pair.
+        percent: Whether volatilities are in percent.
+        dayfirst: Whether 01/02/2024 is in February.
+        axis: What the points are.
+        duplicates: What to do with different quotes for the same date and point.
+        columns: Your names for any of `date`, `asset`, `days`, `vol`, `delta`, `moneyness` and `side`.
+        encoding: Of a text file.
+        sheet: Of a workbook.
+    """
+    names, notes = dict(columns or {}), []
+    for name, value, allowed in (("axis", {axis}, ("delta", "moneyness")), ("duplicates", {duplicates}, ("mean", "first", "last")), ("columns", set(names), tuple(_layouts.ROLES))):
+        if unknown := value - {None, *allowed}:
+            raise ValueError(f"`{name}` takes {', '.join(allowed)}; not {unknown.pop()!r}.")
+    is_header = lambda cells: sum(map(bool, cells)) >= 3 and "date" in _layouts.find_roles(cells, names)
+    table = read_table(source, is_header, encoding, sheet, notes)
+    roles = _layouts.find_roles(list(table.columns), names)
+    if absent := [name for role, name in names.items() if role not in roles]:
+        raise ValueError(f"`columns` names {absent[0]!r}, which is not among {list(table.columns)[:12]}.")
+    if table.columns.has_duplicates:
+        raise ValueError(f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one.")
+    table = _select_rows(table, roles, asset, days, notes)
+    quotes = _quotes(table, roles, asset, days, axis, notes)
+    dates = _cells.dates(table[roles["date"]], dayfirst, notes)
+
+    size = np.abs(quotes.points)
+    usable = (quotes.vols > 0) & ((size > 0) & (size < 1) if quotes.axis == "delta" else quotes.points > 0)
+    if not usable.any():
+        raise ValueError("The table has no usable quotes for this `asset` and `days`.")
+    if not usable.all():
+        notes.append(f"Dropped {np.sum(~usable):,} quotes that were missing, not positive or out of range.")
+    vols = _in_decimals(quotes.vols[usable], percent, notes)
+    frame = pd.DataFrame({"date": dates[quotes.rows[usable]], "point": quotes.points[usable].round(7), "vol": vols})
+    wide = _merged(frame, duplicates, notes)
+    return Smiles(wide.index.to_numpy().astype("datetime64[D]"), wide.columns.to_numpy(float), wide.to_numpy(float), quotes.axis, tuple(notes))
