@@ -21,26 +21,45 @@ _READER_OPTIONS = ("days", "asset", "percent", "dayfirst", "axis", "duplicates",
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m klbary_jax", description="With no command, solve the paper's first example.")
+    parser = argparse.ArgumentParser(
+        prog="python -m klbary_jax", description="With no command, solve the paper's first example."
+    )
     commands = parser.add_subparsers(dest="command")
     smiles = commands.add_parser("smiles", help="combine experts fitted to a file of implied volatilities")
     for command, inherit in ((parser, {}), (smiles, {"default": argparse.SUPPRESS})):
-        command.add_argument("--out", type=Path, help="the folder to write to (default: a new one under output/)", **inherit)
-        command.add_argument("--overwrite", action="store_true", help="replace earlier output in that folder", **inherit)
+        command.add_argument(
+            "--out", type=Path, help="the folder to write to (default: a new one under output/)", **inherit
+        )
+        command.add_argument(
+            "--overwrite", action="store_true", help="replace earlier output in that folder", **inherit
+        )
         command.add_argument("--seed", type=int, **({"default": 0} | inherit))
     smiles.add_argument("file", type=Path)
     smiles.add_argument("--days", help="the maturity, such as 60 or 2M")
     smiles.add_argument("--asset", help="the id, ticker or currency pair")
     target = smiles.add_mutually_exclusive_group()
     target.add_argument("--skew", type=float, help="the mean at-the-money slope in a month")
-    target.add_argument("--deviations", type=float, default=1.0, help="or, standard deviations above the barycentre's (default: 1)")
+    target.add_argument(
+        "--deviations",
+        type=float,
+        default=1.0,
+        help="or, standard deviations above the barycentre's (default: 1)",
+    )
     smiles.add_argument("--order", type=int, default=4, help="of the Legendre basis (default: 4)")
     smiles.add_argument("--paths", type=int, default=10_000, help="how many scenarios (default: 10,000)")
-    smiles.add_argument("--percent", action=argparse.BooleanOptionalAction, help="whether volatilities are in percent")
-    smiles.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    smiles.add_argument(
+        "--percent", action=argparse.BooleanOptionalAction, help="whether volatilities are in percent"
+    )
+    smiles.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February"
+    )
     smiles.add_argument("--axis", choices=["delta", "moneyness"])
-    smiles.add_argument("--duplicates", choices=["mean", "first", "last"], help="what to do with conflicting quotes")
-    smiles.add_argument("--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid")
+    smiles.add_argument(
+        "--duplicates", choices=["mean", "first", "last"], help="what to do with conflicting quotes"
+    )
+    smiles.add_argument(
+        "--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid"
+    )
     smiles.add_argument("--encoding")
     smiles.add_argument("--sheet")
     return parser
@@ -74,7 +93,11 @@ def _demo(options: argparse.Namespace) -> None:
     rows = [["model", *solution.labels], ["target", "0.200", "0.900"]]
     for name, model in compared_models(solution).items():
         paths = kb.sample(model, key=key, num_paths=20_000)
-        values = jax.jit(lambda paths: paths.mean(lambda xs: [jnp.trapezoid(below(paths.ts, xs), paths.ts), inside(xs[-1])]))(paths)
+        values = jax.jit(
+            lambda paths: paths.mean(
+                lambda xs: [jnp.trapezoid(below(paths.ts, xs), paths.ts), inside(xs[-1])]
+            )
+        )(paths)
         rows.append([name, *(f"{value:.3f}" for value in values)])
     print(format_table(rows), kb.diagnose(solution, key=key), sep="\n\n")
     kb.plot.fans(solution, key=key)
@@ -88,13 +111,19 @@ def _smiles(options: argparse.Namespace) -> None:
     if not all("=" in pair for pair in options.columns):
         raise ValueError("--columns takes ROLE=NAME pairs, such as date=AsOf.")
     columns = dict(pair.split("=", 1) for pair in options.columns)
-    quotes = kb.smiles.read_smiles(options.file, columns=columns, **{name: getattr(options, name) for name in _READER_OPTIONS})
-    notes = "\n".join(plain(_as_flags(note)) for note in (*quotes.notes, *kb.smiles.project(quotes, options.order).notes))
+    quotes = kb.smiles.read_smiles(
+        options.file, columns=columns, **{name: getattr(options, name) for name in _READER_OPTIONS}
+    )
+    notes = "\n".join(
+        plain(_as_flags(note)) for note in (*quotes.notes, *kb.smiles.project(quotes, options.order).notes)
+    )
     folder = _folder(options, _SMILE_FILES)
     report, scenarios, bands, pit = (folder / name for name in _SMILE_FILES)
     print(notes, end="\n\n", flush=True)
     skew = kb.Relative(deviations=options.deviations) if options.skew is None else options.skew
-    study = kb.smiles.run_study(quotes, skew=skew, key=jr.key(options.seed), order=options.order, num_paths=options.paths)
+    study = kb.smiles.run_study(
+        quotes, skew=skew, key=jr.key(options.seed), order=options.order, num_paths=options.paths
+    )
     print(study)
     report.write_text(f"{notes}\n\n{study}\n", encoding="utf-8")
     study.scenarios().to_csv(scenarios, float_format="%.6g")

@@ -19,7 +19,11 @@ PathLike = str | os.PathLike[str]
 
 
 def _field_names(cls: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(cls)) if dataclasses.is_dataclass(cls) else cls._fields
+    return (
+        tuple(field.name for field in dataclasses.fields(cls))
+        if dataclasses.is_dataclass(cls)
+        else cls._fields
+    )
 
 
 def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) -> None:
@@ -32,7 +36,10 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) ->
             arrays[f"array{len(arrays)}"] = np.asarray(node)
             return {"array": f"array{len(arrays) - 1}"}
         if type(node) in names:
-            return {"type": names[type(node)], "fields": {name: encode(getattr(node, name)) for name in _field_names(type(node))}}
+            return {
+                "type": names[type(node)],
+                "fields": {name: encode(getattr(node, name)) for name in _field_names(type(node))},
+            }
         if isinstance(node, dict):
             return {"fields": {name: encode(value) for name, value in node.items()}}
         if isinstance(node, tuple | list):
@@ -41,7 +48,9 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) ->
             return node
         raise ValueError(f"A {type(node).__name__} cannot be saved.")
 
-    header = json.dumps({"format": "klbary_jax", "version": FORMAT_VERSION, "kind": kind, "content": encode(content)})
+    header = json.dumps(
+        {"format": "klbary_jax", "version": FORMAT_VERSION, "kind": kind, "content": encode(content)}
+    )
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist.")
@@ -64,12 +73,25 @@ def read(path: PathLike, kind: str, types: Mapping[str, type]) -> Any:
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(arrays["header"].tobytes())
             version, found = int(header["version"]), header["kind"]
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, NotImplementedError):
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            NotImplementedError,
+        ):
             raise damaged from None
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, and this klbary_jax reads up to {FORMAT_VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{path} has format version {version}, and this klbary_jax reads up to {FORMAT_VERSION}. Upgrade it."
+        )
     if found != kind:
-        raise ValueError(f"{path} holds {found}, not {kind}. `load` reads a solution, and `estimate.load` reads experts.")
+        raise ValueError(
+            f"{path} holds {found}, not {kind}. `load` reads a solution, and `estimate.load` reads experts."
+        )
 
     def decode(node: Any) -> Any:
         if isinstance(node, list):

@@ -51,7 +51,9 @@ def _as_drift(problem: Problem, drift: Drift | int | None, name: str) -> Drift |
     if drift is None or callable(drift):
         return None if drift is None else as_function(drift, name)
     if not isinstance(drift, int) or not 0 <= drift < len(problem.experts):
-        raise ValueError(f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}.")
+        raise ValueError(
+            f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}."
+        )
     return problem.experts[drift]
 
 
@@ -90,7 +92,9 @@ def _log_density(solution: Solution, ts: Array, xs: Array) -> Array:
     return solution.divergence - dts @ trapezoid(varsigma) - solution.eta @ (values - solution.achieved)
 
 
-def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | None = None) -> Float[Array, ""]:
+def log_density(
+    solution: Solution, ts: Any, xs: Any, *, against: Drift | int | None = None
+) -> Float[Array, ""]:
     """The optimum's log density on one path: -int varsigma dt - eta . Y - log omega(0, x0).
 
     That is against the average drift model; `against` may name an expert or give any drift. For a problem
@@ -108,13 +112,17 @@ def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | 
 
 
 @compiled
-def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int) -> Estimate:
+def _weighted_divergence(
+    model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int
+) -> Estimate:
     problem, d = _dynamics.factorised(model.problem), model.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
     def rate(t: Array, x: Array) -> Array:
         here = _dynamics.local(problem, t, x)
-        control = _dynamics.sigma(problem, t, x).solve(_dynamics.flat_drift(problem, model.drift, t, x) - here.average)
+        control = _dynamics.sigma(problem, t, x).solve(
+            _dynamics.flat_drift(problem, model.drift, t, x) - here.average
+        )
         return here.varsigma + jnp.sum(control**2) / 2
 
     def tally(step: Step) -> Array:
@@ -142,7 +150,11 @@ def weighted_divergence(
     `drift` is as in `girsanov_log_density`, and the other arguments as in `sample`.
     """
     model, key = Model(problem, _as_drift(problem, drift, "drift")), as_key(key)
-    num_paths, num_steps, choice = as_count(num_paths, "num_paths", 2), check_steps(problem, num_steps), check_grid(problem, grid)
+    num_paths, num_steps, choice = (
+        as_count(num_paths, "num_paths", 2),
+        check_steps(problem, num_steps),
+        check_grid(problem, grid),
+    )
     estimate = _weighted_divergence(model, key, num_paths, choice, num_steps)
     steps = lambda: build_grid(problem, choice, num_steps)
     return raise_if_broken(estimate, ~jnp.isfinite(estimate.value), model, key, num_paths, steps)

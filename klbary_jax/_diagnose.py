@@ -19,12 +19,22 @@ from ._weighted import certified_gap, effective_fraction, mean_and_error
 
 
 @compiled
-def _diagnose(solution: Solution, drift: Drift | None, key: Array, num_paths: int, grid: str | Array, num_steps: int, mesh: Mesh | None) -> Report:
+def _diagnose(
+    solution: Solution,
+    drift: Drift | None,
+    key: Array,
+    num_paths: int,
+    grid: str | Array,
+    num_steps: int,
+    mesh: Mesh | None,
+) -> Report:
     problem, d = _dynamics.factorised(solution.problem), solution.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
     def other_control(clock: Clock, x: Array) -> Array:
-        excess = _dynamics.flat_drift(problem, drift, clock.t, x) - _dynamics.flat_drift(problem, None, clock.t, x)
+        excess = _dynamics.flat_drift(problem, drift, clock.t, x) - _dynamics.flat_drift(
+            problem, None, clock.t, x
+        )
         return _dynamics.sigma(problem, clock.t, x).solve(excess)
 
     def against_experts(step: Step) -> tuple[Array, Array]:
@@ -36,7 +46,9 @@ def _diagnose(solution: Solution, drift: Drift | None, key: Array, num_paths: in
 
     def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
         control = control_of(solution) if drift is None else other_control
-        outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
+        outcome, run = weigh(
+            problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts
+        )
         return outcome, run.totals
 
     outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
@@ -52,7 +64,10 @@ def _diagnose(solution: Solution, drift: Drift | None, key: Array, num_paths: in
     return Report(
         *certified_gap(log_weights),
         effective_fraction(log_weights),
-        *(Estimate(*mean_and_error(*pair)) for pair in ((values, equal), (values, weights), (total, weights), (ratios, weights))),
+        *(
+            Estimate(*mean_and_error(*pair))
+            for pair in ((values, equal), (values, weights), (total, weights), (ratios, weights))
+        ),
         solution.labels,
         solution.solver,
         num_paths,

@@ -11,6 +11,14 @@ from ._beliefs import replace
 from ._problem import Drift, Problem, checked_drift
 
 
+def product(a: Array, b: Array) -> Array:
+    """a @ b. A short sum is written out, since it then fuses across paths rather than looping over them."""
+    if not 0 < len(b) <= 6:
+        return a @ b
+    terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
+    return sum(terms[1:], terms[0])
+
+
 class Sigma(eqx.Module):
     """A volatility kept as a scalar, a diagonal or a matrix, whichever it was given as."""
 
@@ -18,10 +26,10 @@ class Sigma(eqx.Module):
     factors: tuple[Array, Array, Array] | None = None  # of a constant matrix: see `factorised`
 
     def times(self, v: Float[Array, " d"]) -> Float[Array, " d"]:
-        return self.value @ v if self.value.ndim == 2 else self.value * v
+        return product(self.value, v) if self.value.ndim == 2 else self.value * v
 
     def transposed_times(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
-        return v @ self.value if self.value.ndim == 2 else self.value * v
+        return product(v, self.value) if self.value.ndim == 2 else self.value * v
 
     def solve(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         if self.factors is None:
@@ -70,7 +78,7 @@ def factorised(problem: Problem) -> Problem:
 
 def covariance(problem: Problem, t: Array, x: Array) -> Float[Array, "d d"]:
     root = sigma(problem, t, x).matrix(x.size)
-    return root @ root.T
+    return product(root, root.T)
 
 
 def shares(problem: Problem) -> Float[Array, " experts"]:

@@ -54,12 +54,18 @@ def static(fn: Callable[[A], T]) -> Callable[[A], T]:
 
     @functools.lru_cache(maxsize=256)
     def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
-        return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
+        return eqx.filter_eval_shape(
+            fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
+        )
 
     @functools.wraps(fn)
     def call(tree: A) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return evaluate(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.dtypes.canonicalize_dtype(float))
+        return evaluate(
+            structure,
+            tuple((leaf.shape, leaf.dtype) for leaf in leaves),
+            jax.dtypes.canonicalize_dtype(float),
+        )
 
     return call
 

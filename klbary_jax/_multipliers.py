@@ -42,7 +42,11 @@ def divergence_at(log_mean: Array, eta: Array, mean: Array, bounds: Bounds, solv
 
 def residual(mean: Array, eta: Array, bounds: Bounds) -> Array:
     """The dual's slope: zero at a multiplier of zero whose bounds hold."""
-    target = jnp.where((eta == 0) & (bounds.lower < bounds.upper), jnp.clip(mean, bounds.lower, bounds.upper), bounds.binding(eta))
+    target = jnp.where(
+        (eta == 0) & (bounds.lower < bounds.upper),
+        jnp.clip(mean, bounds.lower, bounds.upper),
+        bounds.binding(eta),
+    )
     return target - mean + bounds.uncertainty**2 * eta
 
 
@@ -109,17 +113,31 @@ class _DampedNewton(optx.AbstractMinimiser):
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Search:
+    def init(
+        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> Search:
         at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
         far = jnp.asarray(jnp.inf, y.dtype)
-        return Search(y, at, extras, far, jnp.zeros_like(y), jnp.asarray(4.0, y.dtype), far, jnp.asarray(False), jnp.asarray(0))
+        return Search(
+            y,
+            at,
+            extras,
+            far,
+            jnp.zeros_like(y),
+            jnp.asarray(4.0, y.dtype),
+            far,
+            jnp.asarray(False),
+            jnp.asarray(0),
+        )
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         bounds, magnitude = args
         value, (at, extras) = fn(y, args)
         eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
         spread = deviations(at.covariance, bounds)
-        scale = jnp.where(first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale)
+        scale = jnp.where(
+            first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale
+        )
         miss = jnp.max(jnp.where(scale > 0, _misses(at, y, bounds, magnitude), 0), initial=0)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
         # Near the minimum rounding hides the fall in value, but not the fall in slope.
@@ -129,11 +147,15 @@ class _DampedNewton(optx.AbstractMinimiser):
         length = jnp.linalg.norm((y - state.eta) * scale)
         radius = jnp.where(accept, jnp.maximum(state.radius, 3 * length), length / 4)
         pick = lambda new, old: jnp.where(accept, new, old)
-        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), (*state[:4], state.miss))
+        eta, at, extras, value, miss = jax.tree.map(
+            pick, (y, at, extras, value, miss), (*state[:4], state.miss)
+        )
 
         step = newton_step(at, eta, bounds, scale > 0)
         # Where the tilted model has collapsed there is no curvature, and only the slope is left.
-        downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
+        downhill = -jnp.where(
+            scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0
+        )
         step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
         step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
         done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > 1e9) | ~jnp.isfinite(value)
@@ -143,7 +165,9 @@ class _DampedNewton(optx.AbstractMinimiser):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         return state.done, optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any) -> Any:
+    def postprocess(
+        self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
+    ) -> Any:
         return state.eta, aux, {"search": state}
 
 
@@ -156,7 +180,12 @@ class Found(NamedTuple):
 
 
 def find_eta(
-    cumulants: Callable[[Array], tuple[Cumulants, Any]], bounds: Bounds, magnitude: Array, eta: Array, max_steps: int, status: Status
+    cumulants: Callable[[Array], tuple[Cumulants, Any]],
+    bounds: Bounds,
+    magnitude: Array,
+    eta: Array,
+    max_steps: int,
+    status: Status,
 ) -> Found:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
@@ -164,7 +193,9 @@ def find_eta(
     If `status` is already a failure, the answer is eta = 0.
     """
     eta = jnp.where(status.ok, eta, 0)
-    bounds = bounds._replace(lower=jnp.where(status.ok, bounds.lower, -jnp.inf), upper=jnp.where(status.ok, bounds.upper, jnp.inf))
+    bounds = bounds._replace(
+        lower=jnp.where(status.ok, bounds.lower, -jnp.inf), upper=jnp.where(status.ok, bounds.upper, jnp.inf)
+    )
 
     def objective(eta: Array, args: Any) -> tuple[Array, Any]:
         at, extras = cumulants(eta)

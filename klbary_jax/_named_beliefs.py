@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from . import _weighted
-from ._beliefs import Baseline, Belief, Bounds, Relative, Target, as_bounds, as_target, identity, replace, settle
+from ._beliefs import (
+    Baseline,
+    Belief,
+    Bounds,
+    Relative,
+    Target,
+    as_bounds,
+    as_target,
+    identity,
+    replace,
+    settle,
+)
 from ._inputs import as_floats, as_function, require
 
 
@@ -91,7 +102,9 @@ class Variance(Belief):
         mean, covariance = baseline.moments()
         variance = jnp.diag(covariance)
         spread = variance ** (1 / self.power)
-        return replace(self.with_bounds(spread, jnp.sqrt(variance)), mean=settle(self.mean, mean, jnp.sqrt(variance)))
+        return replace(
+            self.with_bounds(spread, jnp.sqrt(variance)), mean=settle(self.mean, mean, jnp.sqrt(variance))
+        )
 
 
 class Volatility(Variance):
@@ -124,7 +137,10 @@ class Quantile(Belief):
     def _sides(self) -> list[tuple[str, Any, Any, Any]]:
         if self.exact:
             return [("P(below)", self.lower, self.level, self.level)]
-        sides = [("P(below at_least)", self.lower, None, self.level), ("P(below at_most)", self.upper, self.level, None)]
+        sides = [
+            ("P(below at_least)", self.lower, None, self.level),
+            ("P(below at_most)", self.upper, self.level, None),
+        ]
         return [side for side in sides if side[1] is not None]
 
     def rows(self, quantity: Array) -> Array:
@@ -139,7 +155,9 @@ class Quantile(Belief):
 
     def settled(self, baseline: Baseline) -> Self:
         values, weights = baseline.scenarios()
-        return self.with_bounds(_weighted.quantile(values, weights, self.level), jnp.sqrt(jnp.diag(baseline.moments()[1])))
+        return self.with_bounds(
+            _weighted.quantile(values, weights, self.level), jnp.sqrt(jnp.diag(baseline.moments()[1]))
+        )
 
 
 class Shortfall(Belief):
@@ -156,7 +174,9 @@ class Shortfall(Belief):
     level: Array
     value_at_risk: Target
 
-    def __init__(self, fn: Callable[..., Any], *, level: Any, value_at_risk: Any = None, **target: Any) -> None:
+    def __init__(
+        self, fn: Callable[..., Any], *, level: Any, value_at_risk: Any = None, **target: Any
+    ) -> None:
         super().__init__(fn, **target)
         self.level = _as_level(level)
         self.value_at_risk = _pinned(value_at_risk, "value_at_risk", "Shortfall")
@@ -176,7 +196,10 @@ class Shortfall(Belief):
         values, weights = baseline.scenarios()
         deviation = jnp.sqrt(jnp.diag(baseline.moments()[1]))
         threshold = settle(self.value_at_risk, _weighted.quantile(values, weights, self.level), deviation)
-        return replace(self.with_bounds(_weighted.shortfall(values, weights, self.level), deviation), value_at_risk=threshold)
+        return replace(
+            self.with_bounds(_weighted.shortfall(values, weights, self.level), deviation),
+            value_at_risk=threshold,
+        )
 
 
 class Correlation(Belief):
@@ -209,7 +232,9 @@ class Correlation(Belief):
         return jnp.concatenate([quantity, centred**2, scaled[:1] * scaled[1:]])
 
     def bounds(self, size: int) -> Bounds:
-        return _join(_equal(self.means, 2), _equal(_equal(self.volatilities, 2).lower ** 2, 2), super().bounds(1))
+        return _join(
+            _equal(self.means, 2), _equal(_equal(self.volatilities, 2).lower ** 2, 2), super().bounds(1)
+        )
 
     def suffixes(self, size: int) -> list[str]:
         return [*_name_rows(["mean", "variance"], 4), " correlation"]

@@ -96,7 +96,9 @@ class Paths(eqx.Module):
         if names is None:
             names = ["x"] if self.xs.ndim == 2 else [f"x{i}" for i in range(states.shape[1])]
         if len(names) != states.shape[1] or "weight" in names:
-            raise ValueError(f"`names` needs {states.shape[1]} labels, one for each coordinate, and none may be 'weight'.")
+            raise ValueError(
+                f"`names` needs {states.shape[1]} labels, one for each coordinate, and none may be 'weight'."
+            )
         index = pd.MultiIndex.from_product([range(count), np.asarray(self.ts)], names=["path", "t"])
         frame = pd.DataFrame(states, index=index, columns=pd.Index(names))
         return frame.assign(weight=np.repeat(np.asarray(self.weights), times))
@@ -120,7 +122,9 @@ def check_times(problem: Problem, times: Any, name: str) -> Array:
     if not is_traced(problem.horizon):
         end = float(problem.horizon)
         inside = lambda ts: np.all(np.diff(ts) > 0) and ts[0] >= 0 and ts[-1] <= end * (1 + 1e-6)
-        require(times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most.")
+        require(
+            times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most."
+        )
     return times
 
 
@@ -139,7 +143,9 @@ def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
 @compiled
 def _pulls(problem: Problem) -> Array:
     slopes = jax.jacfwd(lambda x, t: jnp.stack(_dynamics.expert_drifts(problem, t, x)))
-    return problem.horizon * jax.vmap(slopes, (None, 0))(_dynamics.start(problem), problem.horizon * jnp.array([0, 0.5, 1]))
+    return problem.horizon * jax.vmap(slopes, (None, 0))(
+        _dynamics.start(problem), problem.horizon * jnp.array([0, 0.5, 1])
+    )
 
 
 def check_steps(problem: Problem, num_steps: int | None) -> int:
@@ -159,7 +165,9 @@ def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
     return with_times(problem, make_grid(problem, 1, 1), grid[1:-1])[0]
 
 
-def _setting(model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None) -> tuple[Grid, Array, Array]:
+def _setting(
+    model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None
+) -> tuple[Grid, Array, Array]:
     problem = model.problem
     steps = build_grid(problem, grid, num_steps)
     if save_at is None and isinstance(grid, str):
@@ -171,7 +179,14 @@ def _setting(model: Solution | Model, grid: str | Array, num_steps: int, save_at
 
 @compiled
 def _sample(
-    model: Solution | Model, key: Array, num_paths: int, grid: str | Array, num_steps: int, save_at: Array | None, scheme: Any, mesh: Mesh | None
+    model: Solution | Model,
+    key: Array,
+    num_paths: int,
+    grid: str | Array,
+    num_steps: int,
+    save_at: Array | None,
+    scheme: Any,
+    mesh: Mesh | None,
 ) -> tuple[Paths, Array]:
     problem, d = model.problem, model.problem.x0.size
     steps, ts, places = _setting(model, grid, num_steps, save_at)
@@ -179,11 +194,16 @@ def _sample(
     def chunk(key: Array, size: int) -> tuple[Array, Array]:
         noise = brownian(key, steps, (size, d), mesh)
         if isinstance(model, Model):
-            run, log_weights = simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme), jnp.zeros(size)
+            run, log_weights = (
+                simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme),
+                jnp.zeros(size),
+            )
         else:
             outcome, run = weigh(problem, steps, noise, control_of(model), save=places, scheme=scheme)
             log_weights = outcome.log_weights(model.eta)
-        return jnp.moveaxis(run.saved, 0, 1), jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan)
+        return jnp.moveaxis(run.saved, 0, 1), jnp.where(
+            jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan
+        )
 
     xs, log_weights = in_chunks(chunk, key, num_paths, d, mesh)
     paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights))
@@ -197,18 +217,31 @@ def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: Grid,
 
     def chunk(key: Array, size: int) -> Array:
         noise = brownian(key, steps, (size, d))
-        run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
+        run = simulate(
+            problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme
+        )
         return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
 
-    return flag_faults(Status.fine(0), in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
+    blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
+    return flag_faults(blameless, in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
 
 
-def raise_if_broken(value: Any, broken: Array, model: Solution | Model, key: Array, num_paths: int, steps: Callable[[], Grid], scheme: Any = None) -> Any:
+def raise_if_broken(
+    value: Any,
+    broken: Array,
+    model: Solution | Model,
+    key: Array,
+    num_paths: int,
+    steps: Callable[[], Grid],
+    scheme: Any = None,
+) -> Any:
     """Looking for the fault at every step would slow all runs, so a broken one is run again."""
     if is_traced(broken):
-        return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
+        return eqx.error_if(
+            value, broken, "Some paths are not finite. Call this outside jit to learn when and why."
+        )
     if broken:
-        raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([]), value)
+        raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([""]), value)
     return value
 
 
@@ -244,19 +277,29 @@ def sample(
         throw: Whether paths that are not finite raise `SolveError`.
     """
     if not isinstance(model, Solution | Model):
-        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+        raise ValueError(
+            "`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift)."
+        )
     problem, key = model.problem, as_key(key)
     num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
     choice = check_grid(problem, grid)
     save_at = None if save_at is None else check_times(problem, save_at, "save_at")
     if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
-        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive):
-            raise ValueError("`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out.")
+        if not (
+            isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive
+        ):
+            raise ValueError(
+                "`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out."
+            )
     dates = len(_constraints.early_dates(problem)) + 1
     times = dates * steps_per_segment(problem, num_steps) + 1 if isinstance(choice, str) else choice.size
     times = times if save_at is None else save_at.size
     size = num_paths * (2.0 * times * problem.x0.size + 2)
-    require_memory(size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`.")
+    require_memory(
+        size,
+        f"{num_paths:,} paths at {times:,} times",
+        "Keep fewer times with `save_at`, or lower `num_paths`.",
+    )
     paths, broken = _sample(model, key, num_paths, choice, num_steps, save_at, scheme, mesh)
     steps = lambda: _setting(model, choice, num_steps, save_at)[0]
     return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

@@ -46,7 +46,9 @@ def _points(problem: Problem) -> tuple[Array, Array]:
     rng, x0 = np.random.default_rng(0), _dynamics.start(problem)
     ts = problem.horizon * rng.uniform(size=32).astype(x0.dtype)
     noise = (rng.standard_normal((32, x0.size)) * np.geomspace(0.05, 3, 32)[:, None]).astype(x0.dtype)
-    return ts, jax.vmap(lambda t, z: x0 + _dynamics.sigma(problem, t, x0).times(z) * jnp.sqrt(problem.horizon))(ts, noise)
+    return ts, jax.vmap(
+        lambda t, z: x0 + _dynamics.sigma(problem, t, x0).times(z) * jnp.sqrt(problem.horizon)
+    )(ts, noise)
 
 
 @compiled
@@ -65,7 +67,12 @@ def _probes(problem: Problem, ts: Array, xs: Array) -> dict[str, list[Array]]:
     probes = jax.vmap(at)(ts, xs)
     ends = _constraints.dates(problem)[np.asarray(_constraints.layout(problem).segment, int)]
     probes["beliefs"] += [part[None] for part in (*_constraints.bounds(problem), ends)]
-    return {"horizon": [problem.horizon[None]], "x0": [problem.x0[None]], "weights": [problem.weights[None]], **probes}
+    return {
+        "horizon": [problem.horizon[None]],
+        "x0": [problem.x0[None]],
+        "weights": [problem.weights[None]],
+        **probes,
+    }
 
 
 def _same(saved: Any, given: Any) -> bool:
@@ -85,7 +92,9 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
     policy, status, points = solution._policy, solution._status, _points(solution.problem)
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
-        policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
+        policy = replace(
+            policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module))
+        )
     content = {
         **{name: getattr(solution, name) for name in _NUMBERS},
         "status": [NAMES[int(status.code)], status.culprits, status.time],
@@ -100,8 +109,13 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
 
 def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> Problem:
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_relative)
-    stated, saved = jax.tree.leaves(list(filter(is_relative, leaves))), jax.tree.leaves([pair[0] for pair in anchors])
-    if len(stated) != len(saved) or not all(_same(old[None], new[None]) for old, new in zip(saved, stated, strict=True)):
+    stated, saved = (
+        jax.tree.leaves(list(filter(is_relative, leaves))),
+        jax.tree.leaves([pair[0] for pair in anchors]),
+    )
+    if len(stated) != len(saved) or not all(
+        _same(old[None], new[None]) for old, new in zip(saved, stated, strict=True)
+    ):
         raise ValueError("`problem` differs from the saved one in the Relative targets of its `beliefs`.")
     numbers = (pair[1] for pair in anchors)
     return jax.tree.unflatten(structure, [next(numbers) if is_relative(leaf) else leaf for leaf in leaves])
@@ -110,11 +124,19 @@ def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> P
 def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPolicy:
     leaves, structure = jax.tree.flatten(None if network is None else as_function(network, "network"))
     if network is None or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved.module]:
-        raise ValueError("This solution was learned with your own network. Pass one of the same form as `network=`.")
-    return eqx.tree_at(lambda policy: policy.network, policy, replace(saved, module=jax.tree.unflatten(structure, saved.module)))
+        raise ValueError(
+            "This solution was learned with your own network. Pass one of the same form as `network=`."
+        )
+    return eqx.tree_at(
+        lambda policy: policy.network,
+        policy,
+        replace(saved, module=jax.tree.unflatten(structure, saved.module)),
+    )
 
 
-def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None) -> Solution:
+def load(
+    path: _archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None
+) -> Solution:
     """Read a solution that `save` wrote.
 
     Args:
@@ -140,4 +162,11 @@ def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array]
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
-    return Solution(problem, *(content[name] for name in _NUMBERS), status, policy, content["covariance"], content["anchors"])
+    return Solution(
+        problem,
+        *(content[name] for name in _NUMBERS),
+        status,
+        policy,
+        content["covariance"],
+        content["anchors"],
+    )

@@ -2,6 +2,10 @@
 
 import functools
 import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +16,8 @@ import numpy as np
 
 import klbary_jax as kb
 
+ROOT = Path(__file__).parents[1]
+
 
 class Case(NamedTuple):
     problem: kb.Problem
@@ -20,7 +26,10 @@ class Case(NamedTuple):
     drifts: list  # (t, x, drift)
 
 
-PAPER_EXPERTS = [lambda t, x: 4 * t - 0.7 * x, lambda t, x: 3 * (t + jnp.sin(4 * jnp.pi * t + jnp.pi / 12) - x)]
+PAPER_EXPERTS = [
+    lambda t, x: 4 * t - 0.7 * x,
+    lambda t, x: 3 * (t + jnp.sin(4 * jnp.pi * t + jnp.pi / 12) - x),
+]
 WELLS_EXPERTS = [lambda t, x: 2 * (x - x**3), lambda t, x: 0.5 - x]
 
 
@@ -34,18 +43,25 @@ def wells(*beliefs):
 
 @functools.cache
 def case(name):
-    at = lambda *drifts: [(t, x, value) for (t, x), value in zip([(0.5, 0), (0.9, 0.7), (0.9, 1.4)], drifts, strict=True)]
+    at = lambda *drifts: [
+        (t, x, value) for (t, x), value in zip([(0.5, 0), (0.9, 0.7), (0.9, 1.4)], drifts, strict=True)
+    ]
     if name == "pure":
         return Case(paper(), [], 1.175929, at(1.9134, 0.4013, -0.9708))
     if name == "interval":
-        beliefs = kb.Running(lambda t, x: x < t, equals=0.2), kb.Terminal(lambda x: (0.8 < x) & (x < 1.2), equals=0.9)
+        beliefs = (
+            kb.Running(lambda t, x: x < t, equals=0.2),
+            kb.Terminal(lambda x: (0.8 < x) & (x < 1.2), equals=0.9),
+        )
         return Case(paper(*beliefs), [7.013, -3.007], 3.2116, at(3.876, 2.252, -3.589))
     if name == "moments":
         below = kb.Running(lambda t, x: x < 1 - (0.5 - t) ** 2, equals=0.8)
         beliefs = below, kb.Terminal(lambda x: x, equals=1), kb.Terminal(lambda x: (x - 1) ** 2, equals=0.05)
         return Case(paper(*beliefs), [1.531, -0.386, 7.901], 1.6811, at(2.455, 1.672, -3.155))
     if name == "tail":
-        return Case(paper(kb.Terminal(lambda x: x < -1, equals=0.05)), [-5.9125], 1.42040, at(1.8074, 0.4013, -0.9708))
+        return Case(
+            paper(kb.Terminal(lambda x: x < -1, equals=0.05)), [-5.9125], 1.42040, at(1.8074, 0.4013, -0.9708)
+        )
     assert name == "wells"
     drifts = [(0, 0, 0.6863), (0.5, -0.5, 0.4768), (0.5, 1, -0.1210)]
     return Case(wells(kb.Terminal(lambda x: x, equals=0.5)), [-0.61471], 0.26388, drifts)
@@ -72,7 +88,9 @@ class Change(NamedTuple):
 
         def belief(old):
             if old.running:
-                return kb.Running(lambda t, x: old.fn(t / self.stretch, self.inverse(x)) / self.stretch, equals=old.lower)
+                return kb.Running(
+                    lambda t, x: old.fn(t / self.stretch, self.inverse(x)) / self.stretch, equals=old.lower
+                )
             return kb.Terminal(lambda x: old.fn(self.inverse(x)), equals=old.lower)
 
         return kb.Problem(
@@ -114,19 +132,26 @@ class Mix(NamedTuple):
         return (np.linalg.inv(self.matrix) @ (x - self.offset)).reshape(len(self.parts), self.copies)
 
     def drift(self, drifts):
-        each = lambda t, x: [jax.vmap(drift, (None, 0))(t, z) for drift, z in zip(drifts, self.split(x), strict=True)]
+        each = lambda t, x: [
+            jax.vmap(drift, (None, 0))(t, z) for drift, z in zip(drifts, self.split(x), strict=True)
+        ]
         return lambda t, x: self.matrix @ jnp.concatenate(each(t, x))
 
     def problem(self):
         def belief(i, old):
             if old.running:
-                return kb.Running(lambda t, x: jax.vmap(old.fn, (None, 0))(t, self.split(x)[i]), equals=old.lower)
+                return kb.Running(
+                    lambda t, x: jax.vmap(old.fn, (None, 0))(t, self.split(x)[i]), equals=old.lower
+                )
             return kb.Terminal(lambda x: jax.vmap(old.fn)(self.split(x)[i]), equals=old.lower)
 
         stack = lambda field: np.repeat([float(getattr(part, field)) for part in self.parts], self.copies)
         return kb.Problem(
             [self.drift(experts) for experts in itertools.product(*(part.experts for part in self.parts))],
-            [np.prod(weights) for weights in itertools.product(*(np.asarray(part.weights) for part in self.parts))],
+            [
+                np.prod(weights)
+                for weights in itertools.product(*(np.asarray(part.weights) for part in self.parts))
+            ],
             diffusion=self.matrix * stack("diffusion"),
             x0=self.matrix @ stack("x0") + self.offset,
             horizon=self.parts[0].horizon,
@@ -144,7 +169,10 @@ def mix(parts, copies=1, seed=0, rotation=False):
 
 @functools.cache
 def exact(name):
-    return kb.solve(case(name).problem, kb.FiniteDifference(num_points=16384 if name == "interval" else 4096, num_steps=512))
+    return kb.solve(
+        case(name).problem,
+        kb.FiniteDifference(num_points=16384 if name == "interval" else 4096, num_steps=512),
+    )
 
 
 def true_gap(problem, drift, exact_drift, num_paths=4096, num_steps=400):
@@ -163,5 +191,66 @@ def true_gap(problem, drift, exact_drift, num_paths=4096, num_steps=400):
         return jax.vmap(one, (None, None, 0, 0))(*entry[:2], x, jr.normal(entry[2], (num_paths, d)))
 
     x0 = jnp.broadcast_to(problem.x0, (num_paths, *problem.x0.shape))
-    run = eqx.filter_jit(lambda x0: jax.lax.scan(step, x0, (ts[:-1], jnp.diff(ts), jr.split(jr.key(99), num_steps)))[1])
+    run = eqx.filter_jit(
+        lambda x0: jax.lax.scan(step, x0, (ts[:-1], jnp.diff(ts), jr.split(jr.key(99), num_steps)))[1]
+    )
     return float(jnp.mean(jnp.sum(run(x0), axis=0)))
+
+
+def brownian(*beliefs, x0=0.0, horizon=1.0, diffusion=1.0):
+    """One expert with no drift, for which every tilt has a closed form."""
+    return kb.Problem([kb.Affine(0.0)], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
+
+
+def identity(x):
+    return x
+
+
+def square(x):
+    return x**2
+
+
+@functools.cache
+def solved(name):
+    """The default solver's answer, shared among tests."""
+    return kb.solve(case(name).problem)
+
+
+@functools.cache
+def learned(name, solver):
+    return kb.solve(case(name).problem, solver(), key=jr.key(1))
+
+
+def assert_within(estimate, truth, error, bias=0.0):
+    """Within four standard errors, and any allowance for the time step."""
+    np.testing.assert_array_less(np.abs(np.asarray(estimate) - truth), 4 * np.asarray(error) + bias + 1e-12)
+
+
+def run_python(code, *arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
+        cwd=ROOT,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def errors(solution, name, change):
+    """The largest errors in the divergence, eta and the drift, in the plain case's units."""
+    known, change = case(name), CHANGES[change]
+
+    def drift_error(t, z, drift):
+        point = t * change.stretch, change.forward(float(z))
+        expected = change.drift(lambda t, z: drift, float(known.problem.diffusion))(*point)
+        return abs(solution.drift(*point) - expected) * change.stretch / jax.grad(change.forward)(float(z))
+
+    eta = np.max(np.abs(np.asarray(solution.eta) - known.eta), initial=0)
+    return (
+        abs(float(solution.divergence) - known.divergence),
+        eta,
+        float(max(drift_error(*point) for point in known.drifts)),
+    )

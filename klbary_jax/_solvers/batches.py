@@ -1,5 +1,6 @@
 """One batch of training paths, and the step that it gives the multipliers."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from .. import _constraints, _dynamics, _multipliers
 from .._multipliers import Cumulants
 from .._problem import Problem
-from .._stepping import Outcome, brownian, dated_part, running_part, weigh
+from .._stepping import Outcome, Step, brownian, dated_part, running_part, weigh
 from .._time import Grid, make_grid
 from .._weighted import effective_fraction, moments
 from .features import LearnedPolicy
@@ -54,7 +55,9 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     scouting = Scouting(problem, setup.scouts, setup.num_paths)
     noise = scouting.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
     control = lambda clock, x: policy.control(problem, clock, x)
-    outcome, run = weigh(problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise))
+    outcome, run = weigh(
+        problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise)
+    )
     return Batch(grid, outcome, scouting.log_ratio(run.totals), *run.records)
 
 
@@ -62,7 +65,9 @@ def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
     return jnp.sum(jax.nn.softmax(batch.log_ratio)[:, None] * batch.outcome.values, axis=0)
 
 
-def move_eta(setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array) -> tuple[Array, Array]:
+def move_eta(
+    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array
+) -> tuple[Array, Array]:
     """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
 
     Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
@@ -81,7 +86,9 @@ def move_eta(setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Ar
     rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
     ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths
-    step = rate * _multipliers.newton_step(at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, ridge)
+    step = rate * _multipliers.newton_step(
+        at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, ridge
+    )
     # No path's weight may change by too much: Newton overshoots wildly on a rare event.
     largest = jnp.max(jnp.abs(jnp.sum((values - raw) * step, axis=1)))
     step *= jnp.minimum(1, (1.5 + eta.size**0.5) / largest)
@@ -94,14 +101,20 @@ def spread(residuals: Array, weights: Array) -> tuple[Array, Array]:
     return centred, jnp.sum(weights * centred**2) / 2
 
 
-def step_costs(problem: Problem, grid: Grid, xs: Float[Array, "steps paths d"], eta: Array) -> Float[Array, "steps paths"]:
-    """varsigma + eta . g over each step, with the beliefs due at its end if that is before the horizon."""
+def step_cost(problem: Problem, step: Step, eta: Array) -> Float[Array, ""]:
+    """varsigma + eta . g over one step."""
+    running = running_part(
+        problem, step.clock.t, step.x, step.dt * _constraints.is_open(problem, step.clock.segment)
+    )
+    return step.dt * _dynamics.local(problem, step.clock.t, step.x).varsigma + jnp.sum(eta * running)
 
-    def cost(t: Array, dt: Array, segment: Array, x: Array) -> Array:
-        running = running_part(problem, t, x, dt * _constraints.is_open(problem, segment))
-        return dt * _dynamics.local(problem, t, x).varsigma + jnp.sum(eta * running)
 
-    costs = jax.vmap(jax.vmap(cost, (None, None, None, 0)))(grid.starts.t, grid.dts, grid.starts.segment, xs)
-    for segment, end in enumerate(grid.ends[:-1]):
-        costs = costs.at[end - 1].add(jax.vmap(lambda x, segment=segment: dated_part(problem, segment, x))(xs[end]) @ eta)
-    return costs
+def costs_so_far(
+    problem: Problem, grid: Grid, costs: Float[Array, "steps paths"], at_dates: Array, eta: Array
+) -> Array:
+    """At the start of each step: the earlier steps' costs, and the beliefs whose dates have passed."""
+    total = jnp.cumsum(costs, axis=0) - costs
+    for segment, states in enumerate(at_dates):
+        due = jax.vmap(functools.partial(dated_part, problem, segment))(states) @ eta
+        total += (grid.starts.segment > segment)[:, None] * due
+    return total

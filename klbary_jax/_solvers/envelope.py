@@ -23,7 +23,10 @@ _CHUNKS = 8
 
 
 def _fixed_parts(problem: Problem) -> Any:
-    beliefs = [belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None) for belief in problem.beliefs]
+    beliefs = [
+        belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
+        for belief in problem.beliefs
+    ]
     return problem.diffusion, problem.x0, problem.horizon, beliefs
 
 
@@ -34,7 +37,9 @@ def untraced(problem: Problem) -> Problem:
     except jax.errors.ConcretizationTypeError:
         concrete = None
     if concrete is None or is_traced(jnp.zeros(()) + 0):
-        raise ValueError("A learner decides when to stop in Python, so it cannot run under jit or vmap. Call it outside them, or use an exact solver.")
+        raise ValueError(
+            "A learner decides when to stop in Python, so it cannot run under jit or vmap. Call it outside them, or use an exact solver."
+        )
     if is_traced(_fixed_parts(problem)):
         raise ValueError(
             "A learner's divergence has derivatives only with respect to the targets of plain beliefs, `weights` and "
@@ -51,7 +56,9 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
 
     def chunk(key: Array) -> Any:
         control = lambda clock, x: solution._policy.control(problem, clock, x)
-        outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
+        outcome, run = weigh(
+            problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step
+        )
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
         def cost(varied: Problem, step: Any) -> Array:
@@ -65,7 +72,9 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
 
         return eqx.filter_grad(total)((problem.experts, problem.weights))
 
-    return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
+    return jax.tree.map(
+        lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS))
+    )
 
 
 @eqx.filter_custom_vjp
@@ -80,18 +89,32 @@ def _sealed_forward(perturbed: Any, inputs: Any, outputs: Any) -> Any:
 
 @_sealed.def_bwd
 def _sealed_backward(residuals: Any, cotangents: Any, perturbed: Any, inputs: Any, outputs: Any) -> Any:
-    raise ValueError("Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others.")
+    raise ValueError(
+        "Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others."
+    )
 
 
 def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Array) -> Solution:
     """Tie the divergence to the traced `problem`, and make other derivatives an error rather than zero."""
     bounds = _constraints.bounds(problem)
     if jnp.any(detached(bounds.uncertainty) > 0):
-        raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
+        raise ValueError(
+            "A learner's divergence has no derivatives when a belief is soft. Use an exact solver."
+        )
     change = -jnp.sum(solution.eta * bounds.binding(solution.eta))
     parts = problem.experts, problem.weights
     if is_traced(parts):
-        pairs = zip(jax.tree.leaves(_slopes(solution, steps, key)), jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)), strict=True)
+        pairs = zip(
+            jax.tree.leaves(_slopes(solution, steps, key)),
+            jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)),
+            strict=True,
+        )
         change += sum(jnp.sum(slope * leaf) for slope, leaf in pairs)
     eta, achieved, policy = _sealed(change, (solution.eta, solution.achieved, solution._policy))
-    return replace(solution, divergence=solution.divergence + (change - detached(change)), eta=eta, achieved=achieved, _policy=policy)
+    return replace(
+        solution,
+        divergence=solution.divergence + (change - detached(change)),
+        eta=eta,
+        achieved=achieved,
+        _policy=policy,
+    )

@@ -25,11 +25,17 @@ def edges(problem: Problem, t: Array, x: Array) -> tuple[Float[Array, " edges"],
     """Functions that vanish where a belief jumps or bends; whether each is running; and its last segment."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in problem.beliefs:
-        found = switches(lambda t, x, belief=belief: _constraints.belief_rows(problem, belief, t, x), t, x, kinks=True)
+        found = switches(
+            lambda t, x, belief=belief: _constraints.belief_rows(problem, belief, t, x), t, x, kinks=True
+        )
         values.append(found)
         running += [belief.running] * found.size
         segment += [_constraints.segment_of(problem, belief)] * found.size
-    return jnp.concatenate(values)[:_MOST_EDGES], np.array(running[:_MOST_EDGES], bool), np.array(segment[:_MOST_EDGES], int)
+    return (
+        jnp.concatenate(values)[:_MOST_EDGES],
+        np.array(running[:_MOST_EDGES], bool),
+        np.array(segment[:_MOST_EDGES], int),
+    )
 
 
 def time_features(problem: Problem, clock: Clock) -> Float[Array, " features"]:
@@ -39,7 +45,9 @@ def time_features(problem: Problem, clock: Clock) -> Float[Array, " features"]:
     near_end = jnp.exp(-left / jnp.array([0.25, 0.06, 0.012])) * jnp.array([1.5, 2.0, 2.0])
     angles = 2 * jnp.pi * share * jnp.array([1.0, 2.0, 3.0])
     which = jax.nn.one_hot(clock.segment, lengths.size)[1:]
-    return jnp.concatenate([jnp.stack([jnp.ones_like(share), 2 * share - 1]), near_end, which, jnp.sin(angles), jnp.cos(angles)])
+    return jnp.concatenate(
+        [jnp.stack([jnp.ones_like(share), 2 * share - 1]), near_end, which, jnp.sin(angles), jnp.cos(angles)]
+    )
 
 
 class Features(eqx.Module):
@@ -53,12 +61,14 @@ class Features(eqx.Module):
         position = jnp.clip(clock.t / problem.horizon, 0, 1) * (TRACK_KNOTS - 1)
         hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(TRACK_KNOTS)), 0)
         centred = self.warp(x) - jnp.sum(hats[:, None] * self.track, axis=0)
-        state = self.whitener[0] * centred if x.size == 1 else self.whitener @ centred
+        state = _dynamics.product(self.whitener, centred)
         if not self.edge_scales.size:
             return state
         values, running, segment = edges(problem, clock.t, x)
         dates = _constraints.dates(problem)
-        ahead = jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
+        ahead = (
+            jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
+        )
         reach = jnp.sqrt(jnp.where(running, 0.03 * problem.horizon, ahead))
         distance = values * (self.edge_scales * (segment >= clock.segment) / reach)
         distance = jnp.clip(jnp.where(jnp.isnan(distance), 0, distance), -1e4, 1e4)
@@ -102,7 +112,11 @@ class LearnedPolicy(Policy):
         move = _dynamics.sigma(problem, clock.t, x).times(noise)
         inputs, change = jax.jvp(lambda x: self.features(problem, clock, x), (x,), (move,))
         output = lambda inputs: self._output(problem, clock, inputs)
-        return jax.jvp(output, (inputs,), (change,))[1][0] if self.learns_value else jnp.sum(output(inputs) * change)
+        return (
+            jax.jvp(output, (inputs,), (change,))[1][0]
+            if self.learns_value
+            else jnp.sum(output(inputs) * change)
+        )
 
     def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
         if not self.learns_value:

@@ -8,18 +8,16 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _constraints, _multipliers
+from .. import _constraints, _dynamics, _multipliers
 from .._jit import compiled
 from .._results import Status
 from .._reweight import sample_cumulants, tilt
 from .._stepping import Outcome, Step, brownian, weigh
 from .._time import make_grid
 from .._weighted import effective_fraction
-from .batches import Setup, step_costs
+from .batches import Setup, costs_so_far, step_cost
 from .features import LearnedPolicy, time_features
 from .pilot import Scouting
-
-_LEVEL_PATHS = 512
 
 
 class Sample(NamedTuple):
@@ -29,9 +27,14 @@ class Sample(NamedTuple):
 
 
 @compiled
-def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: Array) -> tuple[Sample, Any]:
-    problem, d = setup.problem, setup.problem.x0.size
-    grid, scouting = make_grid(problem, setup.steps, setup.power), Scouting(problem, setup.scouts, setup.num_paths)
+def _draw(
+    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: Array
+) -> tuple[Sample, Any]:
+    problem, d = _dynamics.factorised(setup.problem), setup.problem.x0.size
+    grid, scouting = (
+        make_grid(problem, setup.steps, setup.power),
+        Scouting(problem, setup.scouts, setup.num_paths),
+    )
     plain = brownian(jr.fold_in(key, index), grid, (setup.num_paths, d), setup.mesh)
 
     def tally(step: Step) -> tuple[Any, Array]:
@@ -39,21 +42,30 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
             return scouting.tally(step), jnp.zeros(0)
         # Integrals against dW: they explain most of the noise in a belief's value.
         state = policy.features(problem, step.clock, step.x)[:d]
-        terms = jnp.concatenate([step.noise, jnp.outer(jnp.clip(state, -5, 5), step.noise).reshape(-1)]) if d <= 3 else step.noise
+        terms = (
+            jnp.concatenate([step.noise, jnp.outer(jnp.clip(state, -5, 5), step.noise).reshape(-1)])
+            if d <= 3
+            else step.noise
+        )
         return None, jnp.outer(time_features(problem, step.clock)[: 5 if d <= 20 else 2], terms).reshape(-1)
 
-    wants_level = policy is not None and policy.learns_value
-    record = lambda step: (step.x, step.control, step.noise) if wants_level else None
+    def record(step: Step) -> tuple[Array, Array] | None:
+        if policy is None or not policy.learns_value:
+            return None
+        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
+        return step_cost(problem, step, eta) + log_density, policy.shape(problem, step.clock, step.x)
+
     control = None if policy is None else lambda clock, x: policy.control(problem, clock, x)
-    outcome, run = weigh(problem, grid, scouting.noise(plain, grid), control, tally=tally, record=record)
+    outcome, run = weigh(
+        problem, grid, scouting.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
+    )
     sample = Sample(outcome, scouting.log_ratio(run.totals[0]), run.totals[1])
-    if policy is None or not wants_level:
+    if run.records is None:
         return sample, None
     # Along a path, log omega is its first value plus the costs and the log density so far.
-    xs, controls, noise = (part[:, :_LEVEL_PATHS] for part in run.records)
-    costs = step_costs(problem, grid, xs, eta) + jnp.sum(controls * (noise + controls * grid.dts[:, None, None] / 2), axis=2)
-    shapes = jax.vmap(jax.vmap(lambda *point: policy.shape(problem, *point), (None, 0)))(grid.starts, xs)
-    level = (jnp.cumsum(costs, axis=0) - costs - shapes) @ jax.nn.softmax(sample.log_ratio[:_LEVEL_PATHS])
+    level = (costs_so_far(problem, grid, run.records[0], run.saved, eta) - run.records[1]) @ jax.nn.softmax(
+        sample.log_ratio
+    )
     return sample, tuple(part.reshape(-1, setup.steps)[:, ::-1] for part in (grid.starts.remaining, level))
 
 
@@ -81,7 +93,11 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     log_prior = jax.nn.log_softmax(log_base) + outcome.log_weights(0 * eta)
     bounds, trained = _multipliers.shifted(bounds, offset), sample_cumulants(outcome.values.T, log_prior, eta)
     broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
-    status = Status.fine(eta.size).flag("nonfinite_belief", broken, broken).flag("nonfinite_drift", ~jnp.isfinite(log_prior))
+    status = (
+        Status.fine(eta.size)
+        .flag("nonfinite_belief", broken, broken)
+        .flag("nonfinite_drift", ~jnp.isfinite(log_prior))
+    )
     if solving:
         found = tilt(outcome.values, log_prior, bounds, start=eta)
         final, divergence, mean, covariance = found.eta, found.divergence, found.achieved, found._covariance
@@ -92,7 +108,9 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     log_weights = log_ratio + outcome.log_weights(final)
     ess = effective_fraction(log_weights)
     reach = jnp.abs(final) * jnp.sqrt(jnp.diag(trained.covariance))
-    status = status.flag("few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0))
+    status = status.flag(
+        "few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0)
+    )
     own = jax.nn.softmax(log_ratio)
     gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
     error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
@@ -105,10 +123,17 @@ def _targets(setup: Setup) -> tuple[Any, Array]:
     return _constraints.bounds(setup.problem), _constraints.offsets(setup.problem)
 
 
-def finish(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int) -> tuple[Finished, Any]:
+def finish(
+    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int
+) -> tuple[Finished, Any]:
     """Algorithm 1 on paths of `policy`, or of the average drift. Also the times and values of its level."""
-    samples, levels = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
+    samples, levels = zip(
+        *(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True
+    )
     finished = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
     if levels[0] is None:
         return finished, None
-    return finished, (levels[0][0], jnp.asarray(np.mean([level for _, level in levels], axis=0) + float(finished.log_mean)))
+    return finished, (
+        levels[0][0],
+        jnp.asarray(np.mean([level for _, level in levels], axis=0) + float(finished.log_mean)),
+    )

@@ -35,9 +35,13 @@ class GridPolicy(Policy):
         nodes = self.remaining[clock.segment]
         i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
         share = jnp.clip((clock.remaining - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1)
-        blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
+        blend = lambda a, *cell: (
+            (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
+        )
         place = self.frame.place(clock.t, x)
-        inner = lambda place: pde.interpolate(lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True)
+        inner = lambda place: pde.interpolate(
+            lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True
+        )
         # Beyond the margin log omega goes on as a plane, so the control stays bounded.
         edge = jnp.clip(place, _MARGIN, 1 - _MARGIN)
         value, slope = jax.value_and_grad(inner)(edge)
@@ -67,16 +71,30 @@ def _check_tables(problem: Problem, tables: pde.Tables) -> Status:
     running = np.flatnonzero(_constraints.layout(problem).running)
     broken = lambda a, keep: jnp.any(~jnp.isfinite(a), axis=tuple(range(keep, a.ndim)))
     status = Status.fine(_constraints.count(problem))
-    for name, bad in (("nonfinite_drift", broken(tables.levels.up, 2)), ("singular_diffusion", broken(tables.levels.varsigma, 2))):
+    for name, bad in (
+        ("nonfinite_drift", broken(tables.levels.up, 2)),
+        ("singular_diffusion", broken(tables.levels.varsigma, 2)),
+    ):
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
-    rows = jnp.any(broken(tables.dated, 2), axis=0).at[running].set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+    rows = (
+        jnp.any(broken(tables.dated, 2), axis=0)
+        .at[running]
+        .set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+    )
     return status.flag("nonfinite_belief", rows, rows)
 
 
 @compiled
 def _prepare(problem: Problem, frame: Frame, points: int, steps: int, solving: bool) -> _Task:
-    tables, rows, offset = pde.tabulate(problem, frame, points, steps), _constraints.layout(problem), _constraints.offsets(problem)
-    bounds, status = _multipliers.shifted(_constraints.bounds(problem), offset), _check_tables(problem, tables)
+    tables, rows, offset = (
+        pde.tabulate(problem, frame, points, steps),
+        _constraints.layout(problem),
+        _constraints.offsets(problem),
+    )
+    bounds, status = (
+        _multipliers.shifted(_constraints.bounds(problem), offset),
+        _check_tables(problem, tables),
+    )
     if solving:
         own = tables.dated[np.asarray(rows.segment, int), np.arange(offset.size)]
         least, most = (extreme(own, axis=tuple(range(1, own.ndim))) for extreme in (jnp.min, jnp.max))
@@ -101,7 +119,10 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
         if curvature is None and eta.size:
             hessian, (value, gradient, density) = jax.jacfwd(slope, has_aux=True)(eta)
         else:
-            hessian, (value, gradient, density) = jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1]
+            hessian, (value, gradient, density) = (
+                jnp.zeros((0, 0)) if curvature is None else curvature,
+                slope(eta)[1],
+            )
         return Cumulants(value, -gradient, (hessian + hessian.T) / 2), density
 
     if solving:
@@ -109,7 +130,9 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
     else:
         found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool))
     density, band = jnp.abs(found.extras) / jnp.sum(jnp.abs(found.extras)), int(np.ceil(_MARGIN * points))
-    along = jnp.stack([jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1)
+    along = jnp.stack(
+        [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
+    )
     walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
     divergence = _multipliers.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
     return _Pass(found._replace(extras=None), divergence, walls)
@@ -135,7 +158,15 @@ def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tu
 
 
 @compiled
-def _finish(task: _Task, status: Status, coarse: _Pass, fine: _Pass, given: Array | None, tolerance: float, traced: bool) -> tuple[Any, ...]:
+def _finish(
+    task: _Task,
+    status: Status,
+    coarse: _Pass,
+    fine: _Pass,
+    given: Array | None,
+    tolerance: float,
+    traced: bool,
+) -> tuple[Any, ...]:
     tables, bounds, offset, _, running = task
     eta, mean = fine.found.eta if given is None else given, fine.found.at.mean
     if traced and eta.size:
@@ -162,17 +193,29 @@ def _finish(task: _Task, status: Status, coarse: _Pass, fine: _Pass, given: Arra
     return eta + nudge, divergence + correction, mean + offset, error, status, jnp.log(table), log_scale
 
 
-def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:
+def _solve(
+    problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float
+) -> Solution:
     fixed = detached if request.traced else lambda tree: tree
     count, frozen = _constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
     first = np.zeros(count, problem.x0.dtype) if request.eta is None else fixed(request.eta)
     frame, status = find_frame(frozen, max(2 * steps, 128))
-    search = lambda frame: _search(_prepare(frozen, frame, points // 2, steps // 2, solving), first, solving, None, max_steps)
+    search = lambda frame: _search(
+        _prepare(frozen, frame, points // 2, steps // 2, solving), first, solving, None, max_steps
+    )
     frame, coarse = _fit_box(frame, search, request.traced)
     task = _prepare(problem, frame, points, steps, solving)
-    fine = _search(fixed(task), coarse.found.eta, solving, None if request.traced else coarse.found.at.covariance, max_steps)
-    *numbers, status, table, log_scale = _finish(task, status, coarse, fine, request.eta, tolerance, request.traced)
+    fine = _search(
+        fixed(task),
+        coarse.found.eta,
+        solving,
+        None if request.traced else coarse.found.at.covariance,
+        max_steps,
+    )
+    *numbers, status, table, log_scale = _finish(
+        task, status, coarse, fine, request.eta, tolerance, request.traced
+    )
     policy = GridPolicy(frame, task.tables.remaining, table, log_scale)
     return Solution(problem, *numbers, "FiniteDifference", None, status, policy, fine.found.at.covariance)
 
@@ -216,8 +259,12 @@ class FiniteDifference(AbstractSolver):
         points = 2 * ((self.num_points or default * finer) // 2)
         steps = 2 * ((self.num_steps or 128 // d * finer) // 2)
         levels = steps * (len(_constraints.early_dates(problem)) + 1)
-        size = float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
-        require_memory(size, f"A grid of {points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift.")
+        size = (
+            float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
+        )
+        require_memory(
+            size, f"A grid of {points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
+        )
         return _solve(problem, request, points, steps, self.max_steps, self.tolerance)
 
     def _refined(self, problem: Problem) -> "FiniteDifference | None":

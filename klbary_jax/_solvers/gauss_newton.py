@@ -48,7 +48,9 @@ class GaussNewton(Trainer):
 
         paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
         size = setup.num_paths if setup.mesh else 64
-        scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
+        scores, jacobian = jax.lax.map(
+            lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size
+        )
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
         keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, 0.3, 0.8))
         curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
@@ -62,7 +64,10 @@ class GaussNewton(Trainer):
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
         blend = jnp.where(first, 0, 0.6)
         blend = jnp.where(first, 0, 0.5)
-        signal, noise = blend * memory.signal + (1 - blend) * (total - noise), blend * memory.noise + (1 - blend) * noise
+        signal, noise = (
+            blend * memory.signal + (1 - blend) * (total - noise),
+            blend * memory.noise + (1 - blend) * noise,
+        )
         rate = memory.rate
         trust = jnp.maximum(0.5, loss / 4)
         step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
@@ -79,13 +84,19 @@ class GaussNewton(Trainer):
         state = State(with_weights(flat + step), eta, covariance, memory, state.count + 1)
         return state, Entry(loss, raw_means(batch), eta, signal)
 
-    def review(self, state: State, entries: Any) -> tuple[State, bool]:
+    def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
         memory, loss = state.memory, entries.loss
-        rate, noise = float(memory.rate), float(memory.noise) + state.eta.size / 4096
+        rate, noise = (
+            float(memory.rate),
+            float(memory.noise) + state.eta.size * bool(setup.solving) / (2 * setup.num_paths),
+        )
         if rate == 1:
             window = max(2, len(loss) // 4)
-            level = len(loss) >= 2 * window and np.median(loss[-window:]) > 0.9 * np.median(loss[-2 * window : -window]) - self.tolerance
+            level = (
+                len(loss) >= 2 * window
+                and np.median(loss[-window:]) > 0.9 * np.median(loss[-2 * window : -window]) - self.tolerance
+            )
             if not (level and memory.signal < 0.15 * loss[-1] + 6 * noise + self.tolerance):
                 return state, False
         rate = 1 / (1 / rate + self.chunk / 5)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .. import _constraints
 from .._stepping import brownian, weigh
 from .._time import Clock
-from .batches import Batch, Setup, draw, move_eta, raw_means, spread, step_costs
+from .batches import Batch, Setup, costs_so_far, draw, move_eta, raw_means, spread, step_cost
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
 
@@ -34,11 +34,21 @@ def _over_paths(fn: Any, clocks: Clock, *arrays: Array) -> Array:
 def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array]:
     """A batch, and the derivative of each log weight with respect to each Brownian increment."""
     problem, grid = setup.problem, setup.grid(key)
-    noise = jax.vmap(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh))(jnp.arange(grid.dts.size))
+    noise = jax.vmap(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh))(
+        jnp.arange(grid.dts.size)
+    )
 
     def total(noise: Array) -> tuple[Array, Batch]:
-        outcome, run = weigh(problem, grid, noise, lambda clock, x: policy.control(problem, clock, x), record=lambda step: step.x)
-        return jnp.sum(outcome.log_weights(eta)), Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records, noise)
+        outcome, run = weigh(
+            problem,
+            grid,
+            noise,
+            lambda clock, x: policy.control(problem, clock, x),
+            record=lambda step: step.x,
+        )
+        return jnp.sum(outcome.log_weights(eta)), Batch(
+            grid, outcome, jnp.zeros(setup.num_paths), run.records, noise
+        )
 
     slopes, batch = jax.grad(total, has_aux=True)(noise)
     return batch, slopes
@@ -60,31 +70,51 @@ class Descent(Trainer):
     default_steps = 20_000
 
     def begin(self, policy: LearnedPolicy) -> Memory:
-        return Memory(self.optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)), jnp.ones(()), jnp.zeros((), int))
+        return Memory(
+            self.optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)),
+            jnp.ones(()),
+            jnp.zeros((), int),
+        )
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Memory]:
         network, memory = state.policy.network, state.memory
-        value, gradient = eqx.filter_value_and_grad(lambda network: loss(_with_network(state.policy, network)))(network)
-        updates, inner = self.optimiser.update(gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array))
+        value, gradient = eqx.filter_value_and_grad(
+            lambda network: loss(_with_network(state.policy, network))
+        )(network)
+        updates, inner = self.optimiser.update(
+            gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array)
+        )
         network = eqx.apply_updates(network, jax.tree.map(lambda update: memory.rate * update, updates))
         return value, _with_network(state.policy, network), memory._replace(optimiser=inner)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        batch, slopes = _draw_with_slopes(setup, state.policy, state.eta, key) if self.pathwise else (draw(setup, state.policy, key), None)
+        batch, slopes = (
+            _draw_with_slopes(setup, state.policy, state.eta, key)
+            if self.pathwise
+            else (draw(setup, state.policy, key), None)
+        )
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(state.eta), weights)
         pull = residuals[:, None] * batch.noise if slopes is None else slopes * batch.grid.dts[:, None, None]
         # Dividing by the residuals' size keeps Adam's memory of early, large gradients from slowing it later.
         pull *= weights[:, None] * jax.lax.rsqrt(loss + 1e-6)
-        surrogate = lambda policy: -jnp.sum(_over_paths(lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull))
+        surrogate = lambda policy: (
+            -jnp.sum(
+                _over_paths(
+                    lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull
+                )
+            )
+        )
         _, policy, memory = self.descend(state, surrogate)
         keep = jnp.minimum(state.count / (state.count + 1), 0.9)
         eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * state.memory.rate, keep)
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
-        return State(policy, eta, covariance, memory, state.count + 1), Entry(loss, raw_means(batch), eta, watched)
+        return State(policy, eta, covariance, memory, state.count + 1), Entry(
+            loss, raw_means(batch), eta, watched
+        )
 
-    def review(self, state: State, entries: Any) -> tuple[State, bool]:
+    def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
         window = max(2 * self.chunk, count // 6)
         if memory.rate == 1:
@@ -109,8 +139,15 @@ class AsPrinted(Descent):
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta
         noise = brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh)
-        outcome, run = weigh(problem, grid, noise, None, record=lambda step: (step.x, step.noise))
-        xs, dws = run.records
+        outcome, run = weigh(
+            problem,
+            grid,
+            noise,
+            None,
+            record=lambda step: (step.x, step.noise, step_cost(problem, step, eta)),
+            save=grid.ends[:-1],
+        )
+        xs, dws, costs = run.records
 
         def log_density(policy: LearnedPolicy) -> Array:
             controls = _over_paths(lambda *step: policy.control(problem, *step), grid.starts, xs)
@@ -120,8 +157,10 @@ class AsPrinted(Descent):
             return jnp.mean((log_density(policy) - (outcome.log_weights(eta) - self.log_mean)) ** 2)
 
         def value_loss(policy: LearnedPolicy) -> Array:
-            past = jnp.cumsum(costs := step_costs(problem, grid, xs, eta), axis=0) - costs
-            ahead = jax.vmap(lambda t: _constraints.share_ahead(problem, t))(grid.starts.t + grid.dts / 2) @ (eta * self.targets)
+            past = costs_so_far(problem, grid, costs, run.saved, eta)
+            ahead = jax.vmap(lambda t: _constraints.share_ahead(problem, t))(grid.starts.t + grid.dts / 2) @ (
+                eta * self.targets
+            )
             wanted = jnp.exp(outcome.log_weights(eta) + past + ahead[:, None])
             omega = jnp.exp(_over_paths(lambda *step: policy.shape(problem, *step), grid.starts, xs))
             return jnp.sum(jnp.mean((omega - wanted) ** 2, axis=1) * grid.dts) / problem.horizon

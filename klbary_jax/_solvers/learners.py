@@ -19,7 +19,7 @@ from .._paths import build_grid, find_fault
 from .._problem import Problem
 from .._results import Interrupted, Status
 from .._solution import AbstractSolver, History, Request, Solution
-from .._time import Clock, steps_per_segment
+from .._time import Clock, make_grid, steps_per_segment
 from .batches import Setup
 from .envelope import untraced, with_derivatives
 from .features import LearnedPolicy, UserNetwork, time_features
@@ -27,7 +27,7 @@ from .finishing import finish
 from .gauss_newton import GaussNewton
 from .gradient_descent import AsPrinted, Descent
 from .networks import SMALL, new_network
-from .pilot import Pilot, find_scouts, run_pilot
+from .pilot import PILOT_PATHS, Pilot, find_scouts, run_pilot
 from .training import State, Trained, Trainer, train
 from .warm_start import warm_start
 
@@ -76,14 +76,16 @@ class Learner(AbstractSolver):
             require_memory(size, f"A pilot run of {steps:,} steps", "Lower `num_steps`.")
             pilot = run_pilot(problem, steps, key, self.network is None)
             excess = float(pilot.roughness) / _ROUGHEST
-            if self.num_steps or steps >= _MOST_STEPS or (excess <= 1 and not int(pilot.status.code)):
+            if self.num_steps or steps >= _MOST_STEPS or (excess <= 1 and pilot.sound):
                 return pilot, steps
-            steps = min(_MOST_STEPS, math.ceil(steps * (1.2 * excess if 1 < excess < 6 else 8)))
+            steps = min(_MOST_STEPS, 32 * math.ceil(steps / 32 * (1.1 * excess if 1 < excess < 6 else 8)))
 
     def _policy(self, problem: Problem, pilot: Pilot, key: Array) -> LearnedPolicy:
         d = problem.x0.size
         if self.network is None:
-            times = eqx.filter_eval_shape(time_features, problem, Clock(problem.horizon, problem.horizon, jnp.asarray(0))).size
+            times = eqx.filter_eval_shape(
+                time_features, problem, Clock(problem.horizon, problem.horizon, jnp.asarray(0))
+            ).size
             network = new_network(d, d + pilot.features.edge_scales.size, times, self._learns_value, key)
         else:
             module, wanted = as_function(self.network, "network"), 1 if self._learns_value else d
@@ -92,18 +94,22 @@ class Learner(AbstractSolver):
             except (TypeError, ValueError):
                 size = None
             if size != wanted:
-                raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
+                raise ValueError(
+                    f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs."
+                )
             network = UserNetwork(module, _floats(0.1))
         blank = _floats(np.zeros((len(_constraints.early_dates(problem)) + 1, 1)))
         return LearnedPolicy(pilot.features, network, blank, blank, self._learns_value)
 
-    def _plan(self, problem: Problem, request: Request, pilot: Pilot, steps: int) -> tuple[Trainer, Setup, Setup]:
+    def _plan(
+        self, problem: Problem, request: Request, pilot: Pilot, steps: int
+    ) -> tuple[Trainer, Setup, Setup]:
         """How to train, on what batches, and on what batches to finish."""
         d, traits = problem.x0.size, _constraints.traits(problem)
         scouts = None if self.as_printed else find_scouts(problem, steps, pilot)
         defaults = self.network is None and self.optimiser is None and not self.as_printed
         if defaults and d + pilot.features.edge_scales.size <= SMALL:
-            trainer, paths, per_point = GaussNewton(self.tolerance), 2048 if steps <= 128 else 1024, 4 * d
+            trainer, paths, per_point = GaussNewton(self.tolerance), 2048 if steps * d <= 128 else 1024, 4 * d
         else:
             pathwise = traits.continuous and scouts is None
             trainer = Descent(self.optimiser or _OPTIMISER, self.tolerance * d, pathwise)
@@ -112,7 +118,15 @@ class Learner(AbstractSolver):
         size = float(paths) * steps * (len(_constraints.early_dates(problem)) + 1) * per_point
         require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
         power = 3 if traits.sharp else 2
-        setup = Setup(problem, scouts, paths, steps, 1 if self.as_printed else power, np.asarray(request.eta is None), request.mesh)
+        setup = Setup(
+            problem,
+            scouts,
+            paths,
+            steps,
+            1 if self.as_printed else power,
+            np.asarray(request.eta is None),
+            request.mesh,
+        )
         final = setup._replace(num_paths=4096 if d <= 3 else 1024, steps=steps + min(steps, 128), power=power)
         return trainer, setup, final
 
@@ -123,19 +137,33 @@ class Learner(AbstractSolver):
         keys = jr.split(request.key, 5)
         if request.traced:
             if request.eta is not None:
-                raise ValueError("A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver.")
+                raise ValueError(
+                    "A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver."
+                )
             solution = self._solve(untraced(problem), request._replace(traced=False))
             return with_derivatives(solution, problem, 2 * self._pilot(solution.problem, keys[0])[1], keys[1])
 
         count = _constraints.count(problem)
         pilot, steps = self._pilot(problem, keys[0])
         eta = _floats(np.zeros(count)) if request.eta is None else request.eta
-        state = State(self._policy(problem, pilot, keys[1]), eta, _floats(np.zeros((count, count))), None, jnp.asarray(0, int))
+        state = State(
+            self._policy(problem, pilot, keys[1]),
+            eta,
+            _floats(np.zeros((count, count))),
+            None,
+            jnp.asarray(0, int),
+        )
         status = _constraints.check_inputs(problem, request.eta is None)
-        if int(status.code) or int(pilot.status.code):
-            return _unfinished(name, problem, request, state, None, status.then(pilot.status))
+        if not pilot.sound:
+            status = status.then(
+                find_fault(problem.average(), keys[0], PILOT_PATHS, make_grid(problem, steps, 1), None)
+            )
+        if int(status.code):
+            return _unfinished(name, problem, request, state, None, status)
         if request.start is not None:
-            policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
+            policy, eta = warm_start(
+                problem, state.policy, request.start, steps, keys[2], eta, request.eta is None
+            )
             state = state._replace(policy=policy, eta=eta)
         trainer, setup, final = self._plan(problem, request, pilot, steps)
         if self.as_printed:
@@ -144,15 +172,28 @@ class Learner(AbstractSolver):
                 return _unfinished(name, problem, request, state, None, first.status)
             state, targets = state._replace(eta=first.eta), first.achieved - _constraints.offsets(problem)
             log_mean = -first.divergence - first.eta @ targets
-            trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
+            trainer = AsPrinted(
+                self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets
+            )
 
         def so_far(trained: Trained) -> Solution:
-            return _unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
+            return _unfinished(
+                name, problem, request, trained.state, trained, status.flag("interrupted", True)
+            )
 
         on_chunk = request.on_chunk
         state = state._replace(memory=trainer.begin(state.policy))
         limit = self.max_steps or trainer.default_steps
-        trained = train(trainer, setup, state, keys[3], limit, self.progress, name, lambda now: on_chunk and on_chunk(so_far(now)))
+        trained = train(
+            trainer,
+            setup,
+            state,
+            keys[3],
+            limit,
+            self.progress,
+            name,
+            lambda now: on_chunk and on_chunk(so_far(now)),
+        )
         try:
             if trained.ending == "interrupted":
                 raise KeyboardInterrupt
@@ -166,14 +207,32 @@ class Learner(AbstractSolver):
 
 def _history(problem: Problem, trained: Trained) -> History:
     entries = trained.entries
-    return History(*map(_floats, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta)))
+    return History(
+        *map(
+            _floats, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta)
+        )
+    )
 
 
-def _unfinished(name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status) -> Solution:
+def _unfinished(
+    name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status
+) -> Solution:
     """A model with no final sample behind it, and so no divergence or value function."""
     unknown, history = _floats(np.nan), trained and _history(problem, trained)
     policy = replace(state.policy, level=unknown * state.policy.level)
-    return Solution(problem, state.eta, unknown, unknown * state.eta, unknown, name, history, status, policy, state.covariance, request.anchors)
+    return Solution(
+        problem,
+        state.eta,
+        unknown,
+        unknown * state.eta,
+        unknown,
+        name,
+        history,
+        status,
+        policy,
+        state.covariance,
+        request.anchors,
+    )
 
 
 def _finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
@@ -181,19 +240,24 @@ def _finished(name: str, request: Request, trained: Trained, final: Setup, key: 
     done, level = finish(final, policy, trained.state.eta, key, 8)
     policy = policy if level is None else replace(policy, remaining=level[0], level=level[1])
     status = done.status
-    poor = float(done.gap) > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size
+    poor = (
+        float(done.gap) > max(0.25, 0.05 * float(done.divergence))
+        or float(done.miss) > 0.02 + 0.001 * done.eta.size
+    )
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
         # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
         if trained.ending == "limit" and len(trained.entries.loss) < 50:
             status = Status.fine(done.eta.size).flag("not_converged", True)
     status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
-    solution = Solution(problem, *done[:4], name, _history(problem, trained), status, policy, done.covariance, request.anchors)
+    solution = Solution(
+        problem, *done[:4], name, _history(problem, trained), status, policy, done.covariance, request.anchors
+    )
     if int(status.code) and (status.has("nonfinite_drift") or status.has("nonfinite_belief")):
         trial = replace(solution, eta=trained.state.eta)
         fault = find_fault(trial, key, 8 * final.num_paths, build_grid(problem, "graded", final.steps), None)
         if not fault.has("nonfinite_belief"):
-            return replace(solution, _status=Status(fault.code, jnp.zeros_like(status.culprits), fault.time))
+            return replace(solution, _status=Status.fine(done.eta.size).then(fault))
     return solution
 
 

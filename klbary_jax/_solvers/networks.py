@@ -6,6 +6,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._dynamics import product
+
 SMALL = 8  # the most inputs for which Gauss-Newton steps pay
 _FOURIER_TERMS = 6
 
@@ -30,18 +32,16 @@ class Network(eqx.Module):
     def __call__(self, times: Array, inputs: Array) -> Array:
         d, slow = self.linear.shape[0], times[: self.gain.shape[1]]
         state = inputs[:d]
-        wide = jnp.tanh(_product(self.first, inputs) + self.first_bias @ times)
+        wide = jnp.tanh(product(self.first, inputs) + self.first_bias @ times)
         narrow = jnp.tanh(self.second @ wide + self.second_bias @ slow)
         output = self.from_first @ (wide * (1 + self.gain @ slow)) + self.from_second @ narrow
-        linear, bent = self.linear @ times, _product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state)
+        linear, bent = (
+            self.linear @ times,
+            product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state),
+        )
         if self.is_value:
             return output + jnp.sum(state * (linear + bent / 2))
         return output + jnp.pad(linear + bent, (0, inputs.size - d))
-
-
-def _product(matrix: Array, vector: Array) -> Array:
-    # A thin product is quicker as a fused loop.
-    return sum(matrix[:, i] * vector[i] for i in range(vector.size)) if vector.size <= 4 else matrix @ vector
 
 
 def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> Network:

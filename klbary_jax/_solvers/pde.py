@@ -37,7 +37,9 @@ class Tables(NamedTuple):
     origin: Float[Array, " d"]  # where x0 is at time 0
 
 
-def _pieces(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int) -> tuple[Array, Array]:
+def _pieces(
+    fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int
+) -> tuple[Array, Array]:
     """Cut a cell where `fn` jumps; return each piece's share and value. This keeps the second order."""
     x = frame.state(t, place)
     if shape_of(fn, t, x).continuous:
@@ -49,7 +51,11 @@ def _pieces(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: 
     else:
         steepness = jnp.max(jnp.abs(slopes), axis=1)
         nearest = jnp.argmin(jnp.where(steepness > 0, jnp.abs(level) / steepness, jnp.inf))
-        axis = jnp.ones(1) if place.size == 1 else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
+        axis = (
+            jnp.ones(1)
+            if place.size == 1
+            else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
+        )
         slope = jnp.sum(slopes * axis, axis=1)
         inside = jnp.abs(level) < jnp.abs(slope) / 2
         cuts = jnp.where(inside, -level / jnp.where(inside, slope, 1), 0.5)
@@ -80,7 +86,9 @@ def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
         is_open = _constraints.is_open(problem, segment).astype(x.dtype)
-        shares, values = _pieces(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
+        shares, values = _pieces(
+            lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points
+        )
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
@@ -88,7 +96,9 @@ def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
     at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
-    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
+    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(
+        middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size)
+    )
 
     def due(segment: Array) -> tuple[Array, Array]:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
@@ -104,9 +114,19 @@ def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth:
     base = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
     s = position - base
     if smooth:
-        weights = [s * ((2 - s) * s - 1) / 2, (s * s * (3 * s - 5) + 2) / 2, s * ((4 - 3 * s) * s + 1) / 2, s * s * (s - 1) / 2]
+        weights = [
+            s * ((2 - s) * s - 1) / 2,
+            (s * s * (3 * s - 5) + 2) / 2,
+            s * ((4 - 3 * s) * s + 1) / 2,
+            s * s * (s - 1) / 2,
+        ]
     else:
-        weights = [-s * (s - 1) * (s - 2) / 6, (s * s - 1) * (s - 2) / 2, -s * (s + 1) * (s - 2) / 2, s * (s * s - 1) / 6]
+        weights = [
+            -s * (s - 1) * (s - 2) / 6,
+            (s * s - 1) * (s - 2) / 2,
+            -s * (s + 1) * (s - 2) / 2,
+            s * (s * s - 1) / 6,
+        ]
     middle = read(tuple(base))
     total = middle
     for corner in np.ndindex(*[4] * place.size):
@@ -147,7 +167,9 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     return jnp.maximum(omega + implicit(explicit), omega / 10)
 
 
-def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0) -> tuple[Array, tuple[Array, Array]]:
+def sweep(
+    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0
+) -> tuple[Array, tuple[Array, Array]]:
     """log omega(0, x0), and omega on every level as a table whose largest entry is 1 and a log scale.
 
     The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels.
@@ -163,12 +185,16 @@ def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.
         top = jax.lax.stop_gradient(jnp.max(omega))
         return jnp.maximum(omega * (1 / top), FLOOR), log_scale + jnp.log(top)
 
-    def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(
+        carry: tuple[Array, Array], entry: tuple[Level, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         level, implicitness = entry
         cost = level.varsigma + combine(rates, level.running)
         # The cost that all likely states share is taken out exactly, however large it is.
         shared = jnp.mean(cost[middle])
-        return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
+        return rescaled(
+            _step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared
+        ), carry
 
     def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
         levels, pieces, dated = part

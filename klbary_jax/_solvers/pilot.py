@@ -5,27 +5,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import _constraints, _dynamics
-from .._faults import fault_times, flag_faults
+from .. import _dynamics
 from .._jit import compiled
 from .._problem import Problem
-from .._results import Status
 from .._stepping import Step, brownian, simulate
 from .._time import Grid, make_grid
 from .features import TRACK_KNOTS, Features, edges
 from .warp import find_warp
 
-_PATHS = 1024
+PILOT_PATHS = 1024
 _BLOCKS = 16
 _SCOUT_SHARE = 8  # one path in this many
 
 
 class Pilot(NamedTuple):
     features: Features
-    status: Status
+    sound: Array  # whether every function stayed finite
     roughness: Float[Array, ""]  # how much the coefficients change in a step, against the step's noise
     sides: Float[Array, " edges"]  # the sign of each edge function on most paths
     closest: Float[Array, "paths edges"]  # negative where a path crosses to the other side
@@ -44,25 +43,31 @@ def _edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]
     return values, jnp.where(running, index <= grid.ends[segment], index == grid.ends[segment])
 
 
-def _states(problem: Problem, grid: Grid, noise: Callable[[Array], Array]) -> tuple[Array, Array]:
-    run = simulate(problem, grid, noise, record=lambda step: (step.x, step.noise))
-    return jnp.concatenate([run.records[0], run.final[None]]), run.records[1]
-
-
 @compiled
 def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilot:
     d, grid, warp = problem.x0.size, make_grid(problem, steps, 1), find_warp(problem)
-    xs, noise = _states(problem, grid, brownian(key, grid, (_PATHS, d)))
-    status = flag_faults(Status.fine(_constraints.count(problem)), fault_times(problem, grid.ts, xs))
 
-    def change(t: Array, dt: Array, x: Array, after: Array, dw: Array) -> Array:
-        volatility = _dynamics.sigma(problem, t, x)
-        drift = _dynamics.flat_drift(problem, None, t + dt, after) - _dynamics.flat_drift(problem, None, t, x)
-        kick = _dynamics.sigma(problem, t + dt, after).times(dw) - volatility.times(dw)
-        return jnp.mean(volatility.solve(drift * dt + kick) ** 2) / dt
+    def record(step: Step) -> tuple[Array, ...]:
+        here, volatility = (
+            _dynamics.local(problem, step.clock.t, step.x),
+            _dynamics.sigma(problem, step.clock.t, step.x),
+        )
+        return step.x, step.noise, here.average, volatility.times(jnp.cos(1.0 + jnp.arange(d))), here.varsigma
 
-    changes = jax.vmap(jax.vmap(change, (None, None, 0, 0, 0)))(grid.starts.t, grid.dts, xs[:-1, :64], xs[1:, :64], noise[:, :64])
-    warped = jax.vmap(jax.vmap(warp))(xs[jnp.searchsorted(grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all")])
+    problem = _dynamics.factorised(problem)
+    run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (PILOT_PATHS, d)), record=record)
+    xs, noise, drifts, kicks, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
+    dts = grid.dts[:, None, None]
+    shocks = jnp.mean((jnp.diff(xs, axis=0) - drifts * dts) ** 2 / dts, axis=(0, 1))
+    changes = (jnp.diff(drifts, axis=0) ** 2 * dts[:-1] + 2 * jnp.diff(kicks, axis=0) ** 2) / shocks
+    sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
+    warped = jax.vmap(jax.vmap(warp))(
+        xs[
+            jnp.searchsorted(
+                grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all"
+            )
+        ]
+    )
     track = jnp.mean(warped, axis=1)
     centred = (warped - track[:, None]).reshape(-1, d)
     scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
@@ -74,12 +79,25 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         values, matters = values[..., :0], matters[..., :0]
     # An edge function's volatility is measured where it is near zero, since that is where it is used.
     near = 1 / (1e-3 + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
-    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2 / grid.dts[:, None, None], axis=(0, 1)) / jnp.sum(near, axis=(0, 1))
+    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2 / grid.dts[:, None, None], axis=(0, 1)) / jnp.sum(
+        near, axis=(0, 1)
+    )
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
     sides = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, sides * values, jnp.inf), axis=0)
-    pushes = jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(_block(problem, grid.starts.t), _BLOCKS), noise) * _BLOCKS / problem.horizon
-    return Pilot(Features(warp, track, whitener, edge_scales), status, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes)
+    pushes = (
+        jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(_block(problem, grid.starts.t), _BLOCKS), noise)
+        * _BLOCKS
+        / problem.horizon
+    )
+    return Pilot(
+        Features(warp, track, whitener, edge_scales),
+        sound,
+        jnp.sqrt(jnp.mean(changes)),
+        sides,
+        closest,
+        pushes,
+    )
 
 
 @compiled
@@ -88,8 +106,9 @@ def _cheapest_pushes(problem: Problem, steps: int, pushes: Array, edge: Array, s
     grid = make_grid(problem, steps, 1)
 
     def margin(push: Array, edge: Array, side: Array) -> Array:
-        xs = _states(problem, grid, lambda i: push[None, _block(problem, grid.starts.t[i])] * grid.dts[i])[0]
-        values, matters = _edges_along(problem, grid, xs)
+        noise = push[_block(problem, grid.starts.t), None] * grid.dts[:, None, None]
+        run = simulate(problem, grid, noise, record=lambda step: step.x)
+        values, matters = _edges_along(problem, grid, jnp.concatenate([run.records, run.final[None]]))
         return jnp.min(jnp.where(matters, side * values, jnp.inf)[:, 0, edge])
 
     def improve(push: Array, edge: Array, side: Array) -> Array:
@@ -113,7 +132,9 @@ def find_scouts(problem: Problem, steps: int, pilot: Pilot) -> Float[Array, "sco
     # Several starts, since an event may be reached in more than one way.
     starts = max(1, 8 // len(rare))
     paths, edge = np.argsort(closest[:, rare], axis=0)[:starts].T.reshape(-1), np.repeat(rare, starts)
-    pushes = np.asarray(_cheapest_pushes(problem, steps, np.asarray(pilot.pushes)[paths], edge, np.asarray(pilot.sides)[edge]))
+    pushes = np.asarray(
+        _cheapest_pushes(problem, steps, np.asarray(pilot.pushes)[paths], edge, np.asarray(pilot.sides)[edge])
+    )
     reachable = np.sum(pushes**2, axis=(1, 2)) * float(problem.horizon) / _BLOCKS < 9**2
     return jnp.asarray(pushes[reachable]) if reachable.any() else None
 
@@ -147,4 +168,6 @@ class Scouting(NamedTuple):
         if totals is None:
             return jnp.zeros(self.num_paths)
         shares = np.bincount(self._roles()) / self.num_paths
-        return -jax.nn.logsumexp(jnp.pad(totals, ((0, 0), (0, 1))), b=jnp.asarray(shares, totals.dtype), axis=1)
+        return -jax.nn.logsumexp(
+            jnp.pad(totals, ((0, 0), (0, 1))), b=jnp.asarray(shares, totals.dtype), axis=1
+        )

@@ -59,7 +59,9 @@ class _RungeKutta(diffrax.Euler):
     def order(self, terms: Any) -> int:
         return 4
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
         dt = terms.contr(t0, t1)
 
         def stage(carry: tuple[Any, Any], entry: tuple[Any, Array, Array]) -> tuple[tuple[Any, Any], None]:
@@ -100,20 +102,28 @@ def _tabulate(problem: Problem, steps: int) -> _Tables:
     x0, dates = _dynamics.start(problem), _constraints.dates(problem)
     curved = _constraints.traits(problem).belief_degree > 1
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    remaining = segment_lengths(problem)[:, None] * _subdivided(graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4)
+    remaining = segment_lengths(problem)[:, None] * _subdivided(
+        graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4
+    )
 
     def row(t: Array, segment: Array) -> _Row:
         here = _dynamics.local(problem, t, x0)
         slope = jax.jacfwd(lambda x: _dynamics.local(problem, t, x)[:2])(x0)
         weighted = _dynamics.shares(problem)[:, None, None] * slope[1]
-        varsigma = Form(here.varsigma, jnp.einsum("ki,kij->j", here.departures, weighted), jnp.einsum("kij,kil->jl", slope[1], weighted))
+        varsigma = Form(
+            here.varsigma,
+            jnp.einsum("ki,kij->j", here.departures, weighted),
+            jnp.einsum("kij,kil->jl", slope[1], weighted),
+        )
         running = None
         if any(_constraints.layout(problem).running):
             is_open = _constraints.is_open(problem, segment).astype(x0.dtype)
             running = _expand(lambda x: running_part(problem, t, x, is_open), x0, curved)
         return _Row(here.average, slope[0], _dynamics.covariance(problem, t, x0), varsigma, running)
 
-    rows = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
+    rows = jax.vmap(jax.vmap(row, (0, None)))(
+        jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size)
+    )
     dated = _expand(lambda x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)]), x0, curved)
     return _Tables(remaining, rows, dated)
 
@@ -122,7 +132,12 @@ def _less(form: Form, beliefs: Form | None, eta: Array) -> Form:
     """`form` less eta . `beliefs`. Linear beliefs leave c free of eta, which makes many of them cheap."""
     if beliefs is None:
         return form
-    return Form(*(own if part is None else own - jnp.tensordot(eta, part, 1) for own, part in zip(form, beliefs, strict=True)))
+    return Form(
+        *(
+            own if part is None else own - jnp.tensordot(eta, part, 1)
+            for own, part in zip(form, beliefs, strict=True)
+        )
+    )
 
 
 def _field(state: Form, row: _Row, eta: Array) -> Form:
@@ -138,7 +153,9 @@ def _field(state: Form, row: _Row, eta: Array) -> Form:
 
 def _sweep(tables: _Tables, eta: Array, last: Form | None = None) -> tuple[Array, Form]:
     def segment(state: Form, part: _Tables) -> tuple[Form, Form]:
-        return _integrate(lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows)
+        return _integrate(
+            lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows
+        )
 
     first, states = jax.lax.scan(segment, last or _zero(tables), tables, reverse=True)
     return first.constant, states
@@ -153,10 +170,14 @@ def _cumulants(tables: _Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
 
     def slope(part: Array) -> tuple[Array, Any]:
         log_mean = lambda eta, last: _sweep(tables, eta, last)[0]
-        value, (gradient, law) = jax.value_and_grad(log_mean, (0, 1))(eta.at[earlier].set(part), _zero(tables))
+        value, (gradient, law) = jax.value_and_grad(log_mean, (0, 1))(
+            eta.at[earlier].set(part), _zero(tables)
+        )
         return gradient, (value, gradient, law)
 
-    columns, (value, gradient, law) = jax.jacfwd(slope, has_aux=True)(eta[earlier]) if earlier.size else slope(eta[earlier])
+    columns, (value, gradient, law) = (
+        jax.jacfwd(slope, has_aux=True)(eta[earlier]) if earlier.size else slope(eta[earlier])
+    )
     # The derivatives with respect to b and c at the horizon are the first two moments of y there.
     spread = law.square + law.square.T - jnp.outer(law.linear, law.linear)
     _, linear, square = jax.tree.map(lambda a: a[-1], tables.dated)
@@ -221,13 +242,17 @@ class RiccatiPolicy(Policy):
             return row[0] + row[1] @ state[0], spread + spread.T + row[2]
 
         def advance(state: tuple[Array, Array], segment: Array) -> tuple[tuple[Array, Array], None]:
-            stop = jnp.where(segment < clock.segment, 0, jnp.where(segment == clock.segment, clock.remaining, jnp.inf))
+            stop = jnp.where(
+                segment < clock.segment, 0, jnp.where(segment == clock.segment, clock.remaining, jnp.inf)
+            )
             nodes = self.curve.remaining[segment, ::-1]
             nodes = jnp.minimum(jnp.maximum(nodes, stop), nodes[0])
             times = _subdivided(nodes, 2)
             return _integrate(field, state, -times, jax.vmap(row, (0, None))(times, segment))[0], None
 
-        (mean, covariance), _ = jax.lax.scan(advance, (jnp.zeros(d), jnp.zeros((d, d))), jnp.arange(dates.size))
+        (mean, covariance), _ = jax.lax.scan(
+            advance, (jnp.zeros(d), jnp.zeros((d, d))), jnp.arange(dates.size)
+        )
         return self.origin + mean, covariance
 
 
@@ -238,7 +263,9 @@ def _every_other(tables: _Tables) -> _Tables:
 def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Status:
     times = _constraints.dates(problem)[:, None] - tables.remaining
     broken = lambda tree: jax.tree.reduce(
-        jnp.logical_or, jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree), False
+        jnp.logical_or,
+        jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree),
+        False,
     )
     status = Status.fine(eta.size)
     for name, bad in (
@@ -255,16 +282,25 @@ def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Statu
     spectra = jnp.linalg.eigvalsh(eta[:, None, None] * squares)
     concave = spectra[:, 0] < -1e-4 * spectra[:, -1]
     gone = broken(states)
-    return status.flag("riccati_blow_up", jnp.any(gone) & jnp.any(concave), concave, jnp.max(jnp.where(gone, times[:, ::2], 0)))
+    return status.flag(
+        "riccati_blow_up",
+        jnp.any(gone) & jnp.any(concave),
+        concave,
+        jnp.max(jnp.where(gone, times[:, ::2], 0)),
+    )
 
 
 @compiled
-def _solve(problem: Problem, given: Array | None, steps: int, max_steps: int, tolerance: float, traced: bool) -> Solution:
+def _solve(
+    problem: Problem, given: Array | None, steps: int, max_steps: int, tolerance: float, traced: bool
+) -> Solution:
     tables = _tabulate(problem, steps)
     offset = _constraints.offsets(problem)
     bounds = _multipliers.shifted(_constraints.bounds(problem), offset)
     rows, status = _constraints.layout(problem), Status.fine(offset.size)
-    earlier = np.flatnonzero(np.logical_or(rows.running, np.less(rows.segment, tables.remaining.shape[0] - 1)))
+    earlier = np.flatnonzero(
+        np.logical_or(rows.running, np.less(rows.segment, tables.remaining.shape[0] - 1))
+    )
     if given is None and offset.size:
         frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
         cumulants = lambda eta: (_cumulants(frozen, earlier, eta), None)
@@ -276,7 +312,9 @@ def _solve(problem: Problem, given: Array | None, steps: int, max_steps: int, to
             at = at._replace(mean=mean(eta))
     else:
         eta = offset if given is None else given
-        at = _cumulants(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
+        at = (
+            _cumulants(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
+        )
     value, states = _sweep(tables, eta)
     divergence = _multipliers.divergence_at(value, eta, at.mean, bounds, given is None)
     coarse = _every_other(tables)
@@ -284,8 +322,21 @@ def _solve(problem: Problem, given: Array | None, steps: int, max_steps: int, to
     slopes = jax.vmap(jax.vmap(lambda y, row: _field(y, row, eta)))(states, coarse.rows)
     policy = RiccatiPolicy(_dynamics.start(problem), Curve(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
-    status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
-    return Solution(problem, eta, divergence, at.mean + offset, detached(error), "Riccati", None, status, policy, at.covariance)
+    status = first.then(status).flag(
+        "inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence)))
+    )
+    return Solution(
+        problem,
+        eta,
+        divergence,
+        at.mean + offset,
+        detached(error),
+        "Riccati",
+        None,
+        status,
+        policy,
+        at.covariance,
+    )
 
 
 class Riccati(AbstractSolver):

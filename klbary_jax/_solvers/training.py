@@ -45,7 +45,7 @@ class Trainer(eqx.Module):
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]: ...
 
     @abc.abstractmethod
-    def review(self, state: State, entries: Entry) -> tuple[State, bool]:
+    def review(self, setup: Setup, state: State, entries: Entry) -> tuple[State, bool]:
         """After each chunk: adjust the state, and say whether training has converged."""
 
 
@@ -58,7 +58,9 @@ def _chunk(trainer: Trainer, setup: Setup, state: State, key: Array, count: Arra
         old, entries = carry
         new, entry = trainer.update(setup, eqx.combine(old, rest), jr.fold_in(key, old.count))
         new = eqx.filter(new, eqx.is_array)
-        sound = jnp.isfinite(entry.loss + sum(jnp.sum(leaf) for leaf in jax.tree.leaves((new.policy.network, new.eta))))
+        sound = jnp.isfinite(
+            entry.loss + sum(jnp.sum(leaf) for leaf in jax.tree.leaves((new.policy.network, new.eta)))
+        )
         new = jax.lax.cond(sound, lambda: new, lambda: old._replace(count=new.count))
         entry = entry._replace(loss=jnp.where(sound, entry.loss, jnp.nan))
         return new, jax.tree.map(lambda column, value: column.at[i].set(value), entries, entry)
@@ -83,10 +85,20 @@ def _progress_bar(show: bool | None, name: str) -> Any:
 
 
 def train(
-    trainer: Trainer, setup: Setup, state: State, key: Array, max_steps: int, progress: bool | None, name: str, on_chunk: Callable[[Trained], Any]
+    trainer: Trainer,
+    setup: Setup,
+    state: State,
+    key: Array,
+    max_steps: int,
+    progress: bool | None,
+    name: str,
+    on_chunk: Callable[[Trained], Any],
 ) -> Trained:
     nothing = np.zeros((0, state.eta.size), state.eta.dtype)
-    trained, done = Trained(state, Entry(np.zeros(0, nothing.dtype), nothing, nothing, np.zeros(0)), "limit"), 0
+    trained, done = (
+        Trained(state, Entry(np.zeros(0, nothing.dtype), nothing, nothing, np.zeros(0)), "limit"),
+        0,
+    )
     with _progress_bar(progress, name) as bar:
         try:
             while done < max_steps and trained.ending == "limit":
@@ -96,8 +108,13 @@ def train(
                 sound = np.isfinite(fresh.loss)
                 if not sound.any():
                     return trained._replace(ending="broken")
-                entries = Entry(*(np.concatenate([old, new[sound]]) for old, new in zip(trained.entries, fresh, strict=True)))
-                state, converged = trainer.review(state, entries)
+                entries = Entry(
+                    *(
+                        np.concatenate([old, new[sound]])
+                        for old, new in zip(trained.entries, fresh, strict=True)
+                    )
+                )
+                state, converged = trainer.review(setup, state, entries)
                 trained, done = Trained(state, entries, "converged" if converged else "limit"), done + count
                 bar.set_postfix(loss=f"{entries.loss[-1]:.3g}", refresh=False)
                 bar.update(count)

@@ -22,12 +22,16 @@ _PATHS, _BATCH, _UPDATES = 1024, 32, 600
 
 
 @compiled
-def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array) -> LearnedPolicy:
+def _imitate(
+    problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array
+) -> LearnedPolicy:
     """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
     grid = make_grid(problem, steps, 2)
     control = lambda clock, x: teacher._policy.control(teacher.problem, clock_at(teacher.problem, clock.t), x)
     noise = brownian(key, grid, (_PATHS, problem.x0.size))
-    xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
+    xs, wanted = simulate(
+        problem, grid, noise, control=control, record=lambda step: (step.x, step.control)
+    ).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
     with_weights = lambda weights: replace(policy, network=eqx.combine(weights, rest))
     optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, _UPDATES))
@@ -36,7 +40,9 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
         def error(clock: Clock, x: Array, wanted: Array) -> Array:
             return jnp.sum((with_weights(weights).control(problem, clock, x) - wanted) ** 2)
 
-        return jnp.mean(grid.dts @ jax.vmap(jax.vmap(error, (None, 0, 0)))(grid.starts, xs[:, picks], wanted[:, picks]))
+        return jnp.mean(
+            grid.dts @ jax.vmap(jax.vmap(error, (None, 0, 0)))(grid.starts, xs[:, picks], wanted[:, picks])
+        )
 
     def update(carry: Any, picks: Array) -> tuple[Any, None]:
         changes, inner = optimiser.update(jax.grad(loss)(carry[0], picks), carry[1])
@@ -46,14 +52,19 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
     return with_weights(jax.lax.scan(update, (weights, optimiser.init(weights)), picks)[0][0])
 
 
-def warm_start(problem: Problem, fresh: LearnedPolicy, start: Solution, steps: int, key: Array, eta: Array, solving: bool) -> tuple[LearnedPolicy, Array]:
+def warm_start(
+    problem: Problem, fresh: LearnedPolicy, start: Solution, steps: int, key: Array, eta: Array, solving: bool
+) -> tuple[LearnedPolicy, Array]:
     """The earlier network itself if it has the same form, or else a new one that imitates it."""
     if not all(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((start._policy, start.eta))):
         raise ValueError("`start` is a failed solution with no usable drift.")
     if solving and _constraints.layout(start.problem) == _constraints.layout(problem):
         bounds = _constraints.bounds(problem)
         eta = jnp.where(jnp.isfinite(jnp.where(start.eta > 0, bounds.upper, bounds.lower)), start.eta, 0)
-    form = lambda policy: (jax.tree.structure(policy), [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))])
+    form = lambda policy: (
+        jax.tree.structure(policy),
+        [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))],
+    )
     if isinstance(start._policy, LearnedPolicy) and form(start._policy) == form(fresh):
         return replace(start._policy, remaining=fresh.remaining, level=fresh.level), eta
     return _imitate(problem, fresh, start, steps, key), eta

@@ -15,8 +15,13 @@ def regress(moves: Moves, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarr
     xs, roots = moves.xs[rows], np.sqrt(moves.dts[rows])[:, None]
     centre, scale = xs.mean(axis=0), xs.std(axis=0)
     if len(still := np.flatnonzero(np.ptp(xs, axis=0) == 0)):
-        raise ValueError(f"Column {still[0]} of `values` does not move in one of the periods. Drop it, or use fewer `periods`.")
-    design, wanted = np.column_stack([np.ones(len(xs)), (xs - centre) / scale]) * roots, moves.dxs[rows] / roots
+        raise ValueError(
+            f"Column {still[0]} of `values` does not move in one of the periods. Drop it, or use fewer `periods`."
+        )
+    design, wanted = (
+        np.column_stack([np.ones(len(xs)), (xs - centre) / scale]) * roots,
+        moves.dxs[rows] / roots,
+    )
     fitted = np.linalg.lstsq(design, wanted, rcond=1e-10)[0]
     matrix = fitted[1:].T / scale
     return matrix, fitted[0] - matrix @ centre, wanted - design @ fitted
@@ -26,7 +31,9 @@ def shock_root(shocks: np.ndarray, num_fits: int) -> np.ndarray:
     covariance = shocks.T @ shocks / (len(shocks) - num_fits * (shocks.shape[1] + 1))
     scale = np.sqrt(np.diag(covariance))
     if np.any(scale == 0) or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-9:
-        raise ValueError("The columns of `values` move in lockstep, so their covariance is singular. Drop one.")
+        raise ValueError(
+            "The columns of `values` move in lockstep, so their covariance is singular. Drop one."
+        )
     return np.linalg.cholesky(covariance)
 
 
@@ -46,5 +53,14 @@ def fit_affine(times: Any, values: Any, periods: Any = 3, *, calendar: Calendar 
     moves = as_moves(times, values, calendar)
     fits = [regress(moves, rows) for rows in split_periods(moves, periods)]
     root, shape = shock_root(np.concatenate([fit[2] for fit in fits]), len(fits)), moves.last.shape
-    *drifts, pooled = (Affine(matrix.reshape(2 * shape), offset.reshape(shape)) for matrix, offset, _ in (*fits, regress(moves)))
-    return Experts(tuple(drifts), pooled, jnp.asarray(root.reshape(2 * shape), float), jnp.asarray(moves.last, float), moves.calendar)
+    *drifts, pooled = (
+        Affine(matrix.reshape(2 * shape), offset.reshape(shape))
+        for matrix, offset, _ in (*fits, regress(moves))
+    )
+    return Experts(
+        tuple(drifts),
+        pooled,
+        jnp.asarray(root.reshape(2 * shape), float),
+        jnp.asarray(moves.last, float),
+        moves.calendar,
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._dynamics import product
 from .._polynomials import Affine
 
 _BOUND = 10.0
@@ -60,21 +61,12 @@ class NeuralDrift(eqx.Module):
     network: Layers
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
-        correction = self.units.root @ bound(self.network(self.units.standardise(x))) * (0.3 / jnp.sqrt(self.units.spacing))
+        correction = (
+            self.units.root
+            @ bound(self.network(self.units.standardise(x)))
+            * (0.3 / jnp.sqrt(self.units.spacing))
+        )
         return (self.affine(t, jnp.ravel(x)) + correction).reshape(jnp.shape(x))
-
-
-def _cholesky(matrix: Array) -> Array:
-    d = len(matrix)
-    if d > 8:
-        return jnp.linalg.cholesky(matrix)
-    # Unrolled, it runs across all paths at once; LAPACK would be called for each.
-    columns = []
-    for j in range(d):
-        column = matrix[:, j] * jax.lax.rsqrt(matrix[j, j]) * (np.arange(d) >= j)
-        matrix = matrix - jnp.outer(column, column)
-        columns.append(column)
-    return jnp.stack(columns, axis=1)
 
 
 class NeuralDiffusion(eqx.Module):
@@ -94,4 +86,6 @@ class NeuralDiffusion(eqx.Module):
         growth = jnp.exp(2 * jnp.minimum(output[-1] + 0.3 * jnp.diag(entries), 10))
         sizes = jnp.sqrt(_FLOOR + (1 - _RIDGE - _FLOOR) * growth)
         lower = bound(sizes[:, None] * (jnp.eye(d) + 0.03 * entries * np.tri(d, k=-1, dtype=bool)))
-        return (self.units.root @ _cholesky(lower @ lower.T + _RIDGE * jnp.eye(d))).reshape(2 * jnp.shape(x))
+        return product(
+            self.units.root, jnp.linalg.cholesky(product(lower, lower.T) + _RIDGE * jnp.eye(d))
+        ).reshape(2 * jnp.shape(x))

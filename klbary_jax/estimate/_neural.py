@@ -30,13 +30,17 @@ class Rows(NamedTuple):
 
 
 @compiled
-def _train(pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array) -> Pair:
+def _train(
+    pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array
+) -> Pair:
     """Train on the moves `fitted`, and return the best model on `held` if it beats the start beyond noise.
 
     `rates` are the learning rates of the drift and the volatility, then the standard errors to beat it by.
     """
     optimiser = optax.chain(optax.adam(1.0))
-    rebuilt = lambda networks: tuple(replace(part, network=network) for part, network in zip(pair, networks, strict=True))
+    rebuilt = lambda networks: tuple(
+        replace(part, network=network) for part, network in zip(pair, networks, strict=True)
+    )
 
     def terms(networks: Any, rows: Array) -> tuple[Array, Array]:
         drift, diffusion = rebuilt(networks)
@@ -75,7 +79,9 @@ def _train(pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalt
 def _hold_out(rows: np.ndarray, total: int) -> tuple[Rows, Rows]:
     """Every fourth block of days. Blocks, since neighbouring days share their volatility."""
     held = np.arange(len(rows)) // int(np.clip(len(rows) // 24, 1, 250)) % 4 == 3
-    return Rows(np.resize(rows[~held], total), np.asarray(np.sum(~held))), Rows(np.resize(rows[held], total // 4), np.asarray(held.sum()))
+    return Rows(np.resize(rows[~held], total), np.asarray(np.sum(~held))), Rows(
+        np.resize(rows[held], total // 4), np.asarray(held.sum())
+    )
 
 
 def fit_neural(
@@ -86,7 +92,7 @@ def fit_neural(
     key: PRNGKeyArray,
     pit_penalty: float = 0.1,
     width: int = 16,
-    depth: int = 5,
+    depth: int = 2,
     max_steps: int = 3000,
     calendar: Calendar = None,
 ) -> Experts:
@@ -100,22 +106,32 @@ def fit_neural(
         key: A JAX random key.
         pit_penalty: zeta, the weight of the PIT penalty against the mean negative log-likelihood.
         width: Units in each hidden layer.
-        depth: Hidden layers.
+        depth: Hidden layers. The paper uses 5.
         max_steps: The most updates in each stage of training.
     """
     moves, keys = as_moves(times, values, calendar), jr.split(as_key(key))
     groups, d = split_periods(moves, periods), moves.xs.shape[1]
-    penalty, max_rounds = as_floats(pit_penalty, "pit_penalty"), -(-as_count(max_steps, "max_steps") // _ROUND)
+    penalty, max_rounds = (
+        as_floats(pit_penalty, "pit_penalty"),
+        -(-as_count(max_steps, "max_steps") // _ROUND),
+    )
     require(penalty, lambda value: value >= 0, "`pit_penalty` must not be negative.")
     matrix, offset, shocks = regress(moves)
     floats = lambda *parts: (jnp.asarray(part, float) for part in parts)
-    units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts)))
+    units = Units(
+        *floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts))
+    )
     rng = np.random.default_rng(np.asarray(jr.key_data(keys[0])))
     network = lambda output: new_network(d, as_count(width, "width"), as_count(depth, "depth"), output, rng)
-    pair = NeuralDrift(Affine(matrix, offset), units, network(d)), NeuralDiffusion(units, network(d * (d + 1) // 2 + 1))
+    pair = (
+        NeuralDrift(Affine(matrix, offset), units, network(d)),
+        NeuralDiffusion(units, network(d * (d + 1) // 2 + 1)),
+    )
 
     data = tuple(floats(*moves[:3]))
-    train = lambda pair, rows, *rates: _train(pair, data, *_hold_out(rows, len(moves.dts)), *floats(rates), penalty, max_rounds, keys[1])
+    train = lambda pair, rows, *rates: _train(
+        pair, data, *_hold_out(rows, len(moves.dts)), *floats(rates), penalty, max_rounds, keys[1]
+    )
     everything = np.arange(len(moves.dts))
     pair = train(pair, everything, 0, 2e-3, 1)
     pair = train(pair, everything, 2e-3, 0, 1)

@@ -37,7 +37,9 @@ def _lengths(times: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, Calenda
     if calendar == "trading" and daily:
         return np.maximum(np.busday_count(days[:-1], days[1:]), 1) / 252, calendar
     if calendar != "calendar":
-        raise ValueError(f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}.")
+        raise ValueError(
+            f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}."
+        )
     return np.diff(times) / np.timedelta64(365, "D"), calendar
 
 
@@ -48,9 +50,13 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
     except (TypeError, ValueError):
         raise ValueError("`values` must be numbers.") from None
     if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
-        raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
+        raise ValueError(
+            f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}."
+        )
     if np.any(np.isinf(values)) or not np.all(times[1:] > times[:-1]):
-        raise ValueError("`times` must increase, with no repeats, and `values` must not be infinite. Sort the rows oldest first.")
+        raise ValueError(
+            "`times` must increase, with no repeats, and `values` must not be infinite. Sort the rows oldest first."
+        )
     known = ~np.any(np.isnan(values.reshape(len(values), -1)), axis=1)
     if known.sum() < 3:
         raise ValueError("`values` has fewer than three rows without NaN.")
@@ -71,5 +77,7 @@ def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:
             raise ValueError("`periods` must be a count, or times of the same kind as `times`.")
         groups = np.split(indices, np.searchsorted(moves.starts, borders))
     if (fewest := min(map(len, groups))) < least:
-        raise ValueError(f"A period has only {fewest} moves, and each needs {least}. Use fewer `periods` or a longer history.")
+        raise ValueError(
+            f"A period has only {fewest} moves, and each needs {least}. Use fewer `periods` or a longer history."
+        )
     return groups

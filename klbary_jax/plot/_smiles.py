@@ -23,12 +23,17 @@ def smile_bands(study: "Study", day: float, *, ax: Axes | None = None) -> Axes:
     for name, paths in study.paths.items():
         vols, weights = study.vols(name)[:, index], np.asarray(paths.weights)
         band = np.quantile(vols, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf")
-        handles += ax.plot(points, weights @ vols, color=colour(name), linewidth=2 if name == "optimum" else 1.2)
+        handles += ax.plot(
+            points, weights @ vols, color=colour(name), linewidth=2 if name == "optimum" else 1.2
+        )
         ax.plot(points, band.T, color=colour(name), linewidth=0.9, linestyle=":")
         if name == "optimum":
             ax.fill_between(points, *band, color=colour(name), alpha=0.12, linewidth=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="call delta" if study.smiles.axis == "delta" else "moneyness", ylabel=f"implied volatility, day {day:g}")
+    ax.set(
+        xlabel="call delta" if study.smiles.axis == "delta" else "moneyness",
+        ylabel=f"implied volatility, day {day:g}",
+    )
     legend(ax, handles, list(study.paths))
     return ax
 
@@ -37,7 +42,10 @@ def pit(score: Score, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     """Histograms of each coordinate's PITs. They are flat at 1 if the model is right."""
     ax, d = axes_or_new(ax), score.pit.shape[1]
     histograms = [np.histogram(column, bins, (0, 1), density=True) for column in score.pit.T]
-    handles = [ax.stairs(*histogram, color=PALETTE[i % len(PALETTE)], linewidth=1.4) for i, histogram in enumerate(histograms)]
+    handles = [
+        ax.stairs(*histogram, color=PALETTE[i % len(PALETTE)], linewidth=1.4)
+        for i, histogram in enumerate(histograms)
+    ]
     ax.axhline(1, color="black", linewidth=0.8, linestyle="--")
     ax.set(xlabel="probability integral transform", ylabel="density")
     if d <= len(PALETTE):

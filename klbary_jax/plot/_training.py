@@ -29,7 +29,10 @@ def beliefs(solution: Solution, *, ax: Axes | None = None) -> Axes:
     """Each belief's value at each update, less its value under the optimum."""
     misses, ax = np.asarray(_history(solution).beliefs - solution.achieved), axes_or_new(ax)
     updates = np.arange(1, len(misses) + 1)
-    lines = [ax.plot(updates, miss, color=PALETTE[j % len(PALETTE)], linewidth=1.2)[0] for j, miss in enumerate(misses.T)]
+    lines = [
+        ax.plot(updates, miss, color=PALETTE[j % len(PALETTE)], linewidth=1.2)[0]
+        for j, miss in enumerate(misses.T)
+    ]
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlabel="update", ylabel="belief less its target")
     if 0 < len(lines) <= len(PALETTE):
@@ -37,11 +40,20 @@ def beliefs(solution: Solution, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def log_densities(solution: Solution, *, key: PRNGKeyArray, num_paths: int = 1000, num_steps: int | None = None, ax: Axes | None = None) -> Axes:
+def log_densities(
+    solution: Solution,
+    *,
+    key: PRNGKeyArray,
+    num_paths: int = 1000,
+    num_steps: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The drift's log density against the target's, on the solution's paths. They agree on the diagonal."""
     ax, paths = axes_or_new(ax), sample(solution, key=key, num_paths=num_paths, num_steps=num_steps)
     target = jax.vmap(lambda xs: log_density(solution, paths.ts, xs))(paths.xs)
-    learned = jax.vmap(lambda xs: girsanov_log_density(solution.problem, solution.drift, paths.ts, xs))(paths.xs)
+    learned = jax.vmap(lambda xs: girsanov_log_density(solution.problem, solution.drift, paths.ts, xs))(
+        paths.xs
+    )
     ax.scatter(target, learned, s=5, color=colour("optimum"), alpha=0.5, linewidths=0)
     ax.axline((float(target[0]),) * 2, slope=1, color="black", linewidth=0.8)
     ax.set(xlabel="target log density", ylabel="log density of the drift")

@@ -29,8 +29,14 @@ class Basis:
         """Each polynomial, or a derivative of it, at the points: shape `(*points, order + 1)`."""
         points = np.asarray(points, float)
         inside = lambda points: (points >= self.low - 1e-6) & (points <= self.high + 1e-6)
-        require(points, inside, f"A point must lie within the quoted {self.axis} range, {self.low:g} to {self.high:g}.")
-        polynomials = [Legendre.basis(j, [self.low, self.high]) * (2 * j + 1) ** 0.5 for j in range(self.order + 1)]
+        require(
+            points,
+            inside,
+            f"A point must lie within the quoted {self.axis} range, {self.low:g} to {self.high:g}.",
+        )
+        polynomials = [
+            Legendre.basis(j, [self.low, self.high]) * (2 * j + 1) ** 0.5 for j in range(self.order + 1)
+        ]
         return np.stack([polynomial.deriv(derivative)(points) for polynomial in polynomials], axis=-1)
 
     def smile(self, coefficients: Any, points: Any) -> Any:
@@ -41,7 +47,10 @@ class Basis:
         point = (0.5 if self.axis == "delta" else 1.0) if point is None else point
         if derivative > self.order:
             raise ValueError(f"A basis of `order` {self.order} has no {label}.")
-        return Terminal(Quadratic(linear=self.design(point, derivative)), **{"name": f"{label} at {self.axis} {point:g}", **target})
+        return Terminal(
+            Quadratic(linear=self.design(point, derivative)),
+            **{"name": f"{label} at {self.axis} {point:g}", **target},
+        )
 
     def level(self, point: float | None = None, **target: Any) -> Terminal:
         """A belief on the mean volatility at a point."""
@@ -78,7 +87,9 @@ def project(smiles: Smiles, order: int = 4) -> Projection:
     """Fit each day's quotes by least squares. A day whose quotes cannot pin the whole smile is dropped."""
     order, count = as_count(order, "order", 0), len(smiles.points)
     if count <= max(order, 1):
-        raise ValueError(f"There are too few points for order {order}: {count}, where {max(order + 1, 2)} are needed. Lower `order=`.")
+        raise ValueError(
+            f"There are too few points for order {order}: {count}, where {max(order + 1, 2)} are needed. Lower `order=`."
+        )
     basis = Basis(float(smiles.points[0]), float(smiles.points[-1]), order, smiles.axis)
     design = basis.design(smiles.points)
     coefficients = np.full((len(smiles.dates), order + 1), np.nan)
@@ -87,10 +98,16 @@ def project(smiles: Smiles, order: int = 4) -> Projection:
         # With a whole wing missing the fit would extrapolate, and its noise would pass for a move.
         if quoted.sum() > order and np.linalg.cond(design[quoted]) < 30 * np.linalg.cond(design):
             rows = which.reshape(-1) == index
-            coefficients[rows] = np.linalg.lstsq(design[quoted], smiles.vols[rows][:, quoted].T, rcond=None)[0].T
+            coefficients[rows] = np.linalg.lstsq(design[quoted], smiles.vols[rows][:, quoted].T, rcond=None)[
+                0
+            ].T
     kept = np.isfinite(coefficients[:, 0])
     if not kept.any():
         raise ValueError(f"Every date has too few points for order {order}. Lower `order=`.")
     error = np.sqrt(np.nanmean((coefficients[kept] @ design.T - smiles.vols[kept]) ** 2))
-    notes = () if kept.all() else (f"Dropped {np.sum(~kept):,} dates with too few quotes for order {order} (`order=`).",)
+    notes = (
+        ()
+        if kept.all()
+        else (f"Dropped {np.sum(~kept):,} dates with too few quotes for order {order} (`order=`).",)
+    )
     return Projection(smiles.dates[kept], coefficients[kept], basis, float(error), notes)

@@ -10,7 +10,26 @@ import pandas as pd
 
 from ._table import tidy
 
-_MISSING = frozenset(["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "n/a n/a"])
+_MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        ".",
+        "?",
+        "\\n",
+        "n/a n/a",
+    ]
+)
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
 TENOR = r"\d+ ?[wmy]"
 
@@ -28,7 +47,9 @@ def by_distinct(column: pd.Series, convert: Callable[[Any], Any]) -> tuple[np.nd
             converted.append(convert(cell))
         except (ValueError, OverflowError):
             line = column.index[np.argmax(codes == code)]
-            raise ValueError(f"Row {line} has {str(cell)!r:.60} in column {column.name!r}, which cannot be read. Mend or empty the cell.") from None
+            raise ValueError(
+                f"Row {line} has {str(cell)!r:.60} in column {column.name!r}, which cannot be read. Mend or empty the cell."
+            ) from None
     return codes, converted
 
 
@@ -78,7 +99,9 @@ def _day_first(texts: list[str], notes: list[str]) -> bool:
     if days and months:
         raise ValueError("Some dates have the day first and others the month. Write them all one way.")
     if not (days or months) and matches[0][2] != ".":
-        raise ValueError(f"A date such as {matches[0][0]!r} could have the day or the month first. Pass `dayfirst=`.")
+        raise ValueError(
+            f"A date such as {matches[0][0]!r} could have the day or the month first. Pass `dayfirst=`."
+        )
     notes.append(f"Read dates with the {'month' if months else 'day'} first (`dayfirst=`).")
     return not months
 
@@ -93,7 +116,9 @@ def dates(column: pd.Series, dayfirst: bool | None, notes: list[str]) -> np.ndar
             return None
         if match := _NUMERIC.fullmatch(text):
             day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-            return datetime.datetime.strptime(f"{match[4]} {month} {day}", "%Y %m %d" if len(match[4]) == 4 else "%y %m %d").date()
+            return datetime.datetime.strptime(
+                f"{match[4]} {month} {day}", "%Y %m %d" if len(match[4]) == 4 else "%y %m %d"
+            ).date()
         if re.fullmatch(r"\d{5}([.,]\d*)?", text):
             return datetime.date(1899, 12, 30) + datetime.timedelta(int(text[:5]))
         text = re.sub(r"^(\d{8})\.0*$", r"\1", text)

@@ -11,10 +11,29 @@ from . import _cells
 from ._table import tidy
 
 ROLES = {
-    "date": ("date", "dates", "quote date", "trade date", "as of", "as of date", "timestamp", "datetime", "datum"),
+    "date": (
+        "date",
+        "dates",
+        "quote date",
+        "trade date",
+        "as of",
+        "as of date",
+        "timestamp",
+        "datetime",
+        "datum",
+    ),
     "asset": ("secid", "id", "ticker", "symbol", "asset", "underlying", "pair", "permno"),
     "days": ("days", "tenor", "maturity", "dte", "ttm", "days to expiry", "days to maturity"),
-    "vol": ("impl volatility", "implied volatility", "implied vol", "impl vol", "iv", "vol", "volatility", "sigma"),
+    "vol": (
+        "impl volatility",
+        "implied volatility",
+        "implied vol",
+        "impl vol",
+        "iv",
+        "vol",
+        "volatility",
+        "sigma",
+    ),
     "delta": ("delta",),
     "moneyness": ("moneyness", "mnes"),
     "side": ("cp flag", "cp", "call put", "put call", "option type", "type"),
@@ -82,7 +101,9 @@ def _in_units(points: np.ndarray, axis: str, notes: list[str]) -> np.ndarray:
 def one_quote_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None, notes: list[str]) -> Quotes:
     axis = axis or ("delta" if "delta" in roles else "moneyness")
     if axis not in roles:
-        raise ValueError(f"The table has no {axis} column. Name it with `columns=`, such as {{'{axis}': 'name'}}.")
+        raise ValueError(
+            f"The table has no {axis} column. Name it with `columns=`, such as {{'{axis}': 'name'}}."
+        )
     points = _in_units(_cells.numbers(table[roles[axis]]), axis, notes)
     if axis == "delta" and "side" in roles:
         sides = _cells.labels(table[roles["side"]])
@@ -100,7 +121,9 @@ def one_smile_a_row(table: pd.DataFrame, axis: str | None, notes: list[str]) -> 
         match = _POINT.fullmatch(name)
         words = {match["before"], match["after"].replace(" ", "")} if match else set()
         if match and words <= _WORDS and match["after"] != "m":
-            found[name] = _cells.number(match["number"]) * (-1 if words & {"p", "dp", "put", "dput"} and match["number"][0] != "-" else 1)
+            found[name] = _cells.number(match["number"]) * (
+                -1 if words & {"p", "dp", "put", "dput"} and match["number"][0] != "-" else 1
+            )
     if not found:
         return None
     points = np.array(list(found.values()))
@@ -116,17 +139,26 @@ def one_smile_a_row(table: pd.DataFrame, axis: str | None, notes: list[str]) -> 
 
 def _stacked(points: np.ndarray, columns: list[np.ndarray], axis: str) -> Quotes:
     count = len(columns[0])
-    return Quotes(np.tile(np.arange(count), len(points)), np.repeat(points, count), np.concatenate(columns), axis)
+    return Quotes(
+        np.tile(np.arange(count), len(points)), np.repeat(points, count), np.concatenate(columns), axis
+    )
 
 
-_TICKER = re.compile(rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{_cells.TENOR})(?: .*)?")
+_TICKER = re.compile(
+    rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{_cells.TENOR})(?: .*)?"
+)
 _KINDS = {"rr": "r", "riskreversal": "r", "bf": "b", "fly": "b", "butterfly": "b"}
 
 
 def _fx_column(name: str) -> tuple[str, float, str, int] | None:
     """The asset, days (0 if unstated), kind and delta that a column's name gives."""
     if match := _TICKER.fullmatch(name):
-        return match["asset"], _cells.maturity(match["tenor"]), match["kind"] or "atm", int(match["delta"] or 50)
+        return (
+            match["asset"],
+            _cells.maturity(match["tenor"]),
+            match["kind"] or "atm",
+            int(match["delta"] or 50),
+        )
     tenor = re.search(rf"(?<!\d){_cells.TENOR}(?![a-z])", name)
     rest = re.sub(r"vol|delta|[^a-z\d]", "", name.replace(tenor[0], "") if tenor else name)
     days = _cells.maturity(tenor[0]) if tenor else 0.0
@@ -146,11 +178,15 @@ def fx_columns(table: pd.DataFrame) -> dict[str, tuple[str, float, str, int]]:
 def fx_quotes(table: pd.DataFrame, found: dict[str, tuple[str, float, str, int]], notes: list[str]) -> Quotes:
     columns = {(kind, delta): _cells.numbers(table[name]) for name, (_, _, kind, delta) in found.items()}
     if ("atm", 50) not in columns:
-        raise ValueError("The table has risk reversals or butterflies, but no at-the-money volatility at this maturity.")
+        raise ValueError(
+            "The table has risk reversals or butterflies, but no at-the-money volatility at this maturity."
+        )
     points, vols = [0.5], [np.where(columns["atm", 50] > 0, columns["atm", 50], np.nan)]
     for delta in sorted({delta for kind, delta in columns if kind != "atm"}):
         if ("r", delta) not in columns or ("b", delta) not in columns:
-            notes.append(f"Dropped the {delta}-delta quotes, which need both a risk reversal and a butterfly.")
+            notes.append(
+                f"Dropped the {delta}-delta quotes, which need both a risk reversal and a butterfly."
+            )
             continue
         points += [delta / 100, 1 - delta / 100]
         vols += [vols[0] + columns["b", delta] + side * columns["r", delta] / 2 for side in (1, -1)]

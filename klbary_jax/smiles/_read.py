@@ -31,10 +31,14 @@ class Smiles(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
+def _select_rows(
+    table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]
+) -> pd.DataFrame:
     """Drop empty rows and repeated headers, and keep one asset and one maturity."""
     stamps = _cells.labels(table[roles["date"]])
-    undated = stamps.isin([text for text in stamps.categories if _cells.is_missing(text) or not any(map(str.isdigit, text))])
+    undated = stamps.isin(
+        [text for text in stamps.categories if _cells.is_missing(text) or not any(map(str.isdigit, text))]
+    )
     if undated.any():
         notes.append(f"Dropped {undated.sum():,} rows with no date.")
     table = table[~undated]
@@ -49,11 +53,16 @@ def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: A
             raise ValueError(f"The column {roles['days']!r} holds no maturities.")
         if np.isnan(maturities).any():
             notes.append(f"Dropped {np.isnan(maturities).sum():,} rows with no maturity.")
-        table = table[maturities == _layouts.choose_days(list(np.unique(maturities[~np.isnan(maturities)])), days, notes)]
+        table = table[
+            maturities
+            == _layouts.choose_days(list(np.unique(maturities[~np.isnan(maturities)])), days, notes)
+        ]
     return table
 
 
-def _quotes(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, axis: str | None, notes: list[str]) -> Quotes:
+def _quotes(
+    table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, axis: str | None, notes: list[str]
+) -> Quotes:
     fx = {} if "vol" in roles else _layouts.fx_columns(table)
     assets = sorted({column[0] for column in fx.values()} - {""})
     if assets:
@@ -65,12 +74,20 @@ def _quotes(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, a
         fx = {name: column for name, column in fx.items() if column[1] == tenor}
     for name, value, stated in (("asset", asset, assets), ("days", days, tenors)):
         if value is not None and not stated and name not in roles:
-            notes.append(f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`).")
+            notes.append(
+                f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`)."
+            )
     if fx:
         return _layouts.fx_quotes(table, fx, notes)
-    quotes = _layouts.one_quote_a_row(table, roles, axis, notes) if "vol" in roles else _layouts.one_smile_a_row(table, axis, notes)
+    quotes = (
+        _layouts.one_quote_a_row(table, roles, axis, notes)
+        if "vol" in roles
+        else _layouts.one_smile_a_row(table, axis, notes)
+    )
     if quotes is None:
-        raise ValueError(f"No volatilities were found among the columns {list(table.columns)[:12]}. Name them with `columns=`, such as {{'vol': 'name'}}.")
+        raise ValueError(
+            f"No volatilities were found among the columns {list(table.columns)[:12]}. Name them with `columns=`, such as {{'vol': 'name'}}."
+        )
     return quotes
 
 
@@ -78,12 +95,16 @@ def _in_decimals(vols: np.ndarray, percent: bool | None, notes: list[str]) -> np
     typical = np.median(vols)
     if percent is None:
         if 2 < typical < 3:
-            raise ValueError(f"A typical volatility is {typical:.3g}, which could be in percent or not. Pass `percent=`.")
+            raise ValueError(
+                f"A typical volatility is {typical:.3g}, which could be in percent or not. Pass `percent=`."
+            )
         percent = bool(typical >= 3)
         notes.append(f"Read the volatilities as {'percent' if percent else 'decimals'} (`percent=`).")
     if vols.max() > 30 * typical or vols.min() < typical / 30:
         odd = vols[np.argmax(np.abs(np.log(vols / typical)))]
-        raise ValueError(f"A volatility of {odd:g} stands among others near {typical:.3g}. Put all of them in percent or all in decimals, or empty that cell.")
+        raise ValueError(
+            f"A volatility of {odd:g} stands among others near {typical:.3g}. Put all of them in percent or all in decimals, or empty that cell."
+        )
     return vols / 100 if percent else vols
 
 
@@ -93,16 +114,23 @@ def _merged(quotes: pd.DataFrame, duplicates: str | None, notes: list[str]) -> p
     clashes = (groups.max() - groups.min()).loc[lambda spread: spread > 1e-9]
     if len(clashes) and duplicates is None:
         date, point = clashes.index[0]
-        raise ValueError(f"There are conflicting duplicate quotes, first on {date:%Y-%m-%d} at {point:g}. Pass `duplicates=` as 'mean', 'first' or 'last'.")
+        raise ValueError(
+            f"There are conflicting duplicate quotes, first on {date:%Y-%m-%d} at {point:g}. Pass `duplicates=` as 'mean', 'first' or 'last'."
+        )
     if extra := len(quotes) - groups.ngroups:
         notes.append(f"Merged {extra:,} duplicate quotes (`duplicates=`).")
     single = groups.agg(duplicates or "first").reset_index()
     if (single["point"] < 0).any():
         single["point"] = (single["point"] + (single["point"] < 0)).round(8)
         both = single.duplicated(["date", "point"]).sum()
-        notes.append("Mapped each put's delta to 1 + delta" + (f", and averaged {both:,} calls and puts that met." if both else "."))
+        notes.append(
+            "Mapped each put's delta to 1 + delta"
+            + (f", and averaged {both:,} calls and puts that met." if both else ".")
+        )
     if (count := single["point"].nunique()) > _MOST_POINTS:
-        raise ValueError(f"The quotes lie at {count:,} different points; the limit is {_MOST_POINTS}. Put them on a fixed grid first.")
+        raise ValueError(
+            f"The quotes lie at {count:,} different points; the limit is {_MOST_POINTS}. Put them on a fixed grid first."
+        )
     return single.groupby(["date", "point"])["vol"].mean().unstack("point").sort_index(axis=1)
 
 
@@ -137,7 +165,11 @@ def read_smiles(
         sheet: Of a workbook.
     """
     names, notes = dict(columns or {}), []
-    for name, value, allowed in (("axis", {axis}, ("delta", "moneyness")), ("duplicates", {duplicates}, ("mean", "first", "last")), ("columns", set(names), tuple(_layouts.ROLES))):
+    for name, value, allowed in (
+        ("axis", {axis}, ("delta", "moneyness")),
+        ("duplicates", {duplicates}, ("mean", "first", "last")),
+        ("columns", set(names), tuple(_layouts.ROLES)),
+    ):
         if unknown := value - {None, *allowed}:
             raise ValueError(f"`{name}` takes {', '.join(allowed)}; not {unknown.pop()!r}.")
     is_header = lambda cells: sum(map(bool, cells)) >= 3 and "date" in _layouts.find_roles(cells, names)
@@ -146,7 +178,9 @@ def read_smiles(
     if absent := [name for role, name in names.items() if role not in roles]:
         raise ValueError(f"`columns` names {absent[0]!r}, which is not among {list(table.columns)[:12]}.")
     if table.columns.has_duplicates:
-        raise ValueError(f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one.")
+        raise ValueError(
+            f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one."
+        )
     table = _select_rows(table, roles, asset, days, notes)
     quotes = _quotes(table, roles, asset, days, axis, notes)
     dates = _cells.dates(table[roles["date"]], dayfirst, notes)
@@ -158,6 +192,14 @@ def read_smiles(
     if not usable.all():
         notes.append(f"Dropped {np.sum(~usable):,} quotes that were missing, not positive or out of range.")
     vols = _in_decimals(quotes.vols[usable], percent, notes)
-    frame = pd.DataFrame({"date": dates[quotes.rows[usable]], "point": quotes.points[usable].round(7), "vol": vols})
+    frame = pd.DataFrame(
+        {"date": dates[quotes.rows[usable]], "point": quotes.points[usable].round(7), "vol": vols}
+    )
     wide = _merged(frame, duplicates, notes)
-    return Smiles(wide.index.to_numpy().astype("datetime64[D]"), wide.columns.to_numpy(float), wide.to_numpy(float), quotes.axis, tuple(notes))
+    return Smiles(
+        wide.index.to_numpy().astype("datetime64[D]"),
+        wide.columns.to_numpy(float),
+        wide.to_numpy(float),
+        quotes.axis,
+        tuple(notes),
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -58,8 +59,16 @@ class Study(NamedTuple):
         dates, skew = self.projection.dates, self.solution.problem.beliefs[0].fn
         rows = [["model", "mean skew at the horizon", "volatility not positive"]]
         for name, paths in self.paths.items():
-            rows.append([name, f"{float(paths.mean(lambda xs: skew(xs[-1]))):.5f}", f"{self.nonpositive_share(name):.2%}"])
+            rows.append(
+                [
+                    name,
+                    f"{float(paths.mean(lambda xs: skew(xs[-1]))):.5f}",
+                    f"{self.nonpositive_share(name):.2%}",
+                ]
+            )
         heading = f"{len(dates):,} smiles of {len(self.smiles.points)} points, {dates[0]} to {dates[-1]}; fit error {self.projection.error:.2g}."
+        if all(eqx.tree_equal(drift, self.experts.pooled) for drift in self.experts.drifts):
+            heading += "\nHeld-out days could not tell the periods apart, so the experts are the same."
         return "\n\n".join([heading, format_table(rows), str(self.report)])
 
 
@@ -92,7 +101,10 @@ def run_study(
     belief = projection.basis.skew(equals=skew)
     experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0])
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
-    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(3000 * horizon))}
+    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(1200 * horizon))}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
-    paths = {name: sample(model, key=keys[2], save_at=times, **options) for name, model in compared_models(solution).items()}
+    paths = {
+        name: sample(model, key=keys[2], save_at=times, **options)
+        for name, model in compared_models(solution).items()
+    }
     return Study(smiles, projection, experts, solution, diagnose(solution, key=keys[2], **options), paths)

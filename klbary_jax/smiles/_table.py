@@ -34,7 +34,10 @@ def _no_header(first: Any) -> ValueError:
 
 
 def _encoding(head: bytes, notes: list[str]) -> str:
-    marks = ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"), ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
+    marks = (
+        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    )
     for starts, name in marks:
         if head.startswith(starts):
             return name
@@ -48,16 +51,22 @@ def _encoding(head: bytes, notes: list[str]) -> str:
     return "utf-8-sig"
 
 
-def _read_text(path: Path, head: bytes, encoding: str | None, is_header: IsHeader, notes: list[str]) -> pd.DataFrame:
+def _read_text(
+    path: Path, head: bytes, encoding: str | None, is_header: IsHeader, notes: list[str]
+) -> pd.DataFrame:
     encoding = encoding or _encoding(head, notes)
     try:
         lines = io.StringIO(head.decode(encoding, "replace"), newline=None).read().split("\n")[:_HEAD_ROWS]
     except LookupError:
         raise ValueError(f"`encoding` {encoding!r} is not known.") from None
     for skipped, line in enumerate(lines):
-        splits = [(next(csv.reader([line], delimiter=mark, skipinitialspace=True), []), mark) for mark in "\t;|, "]
+        splits = [
+            (next(csv.reader([line], delimiter=mark, skipinitialspace=True), []), mark) for mark in "\t;|, "
+        ]
         fitting = [(cells, mark) for cells, mark in splits if is_header([tidy(cell) for cell in cells])]
-        if fitting and (fitting[0][1] != " " or not re.search(r"[\t;|,]", "".join(lines[skipped + 1 : skipped + 4]))):
+        if fitting and (
+            fitting[0][1] != " " or not re.search(r"[\t;|,]", "".join(lines[skipped + 1 : skipped + 4]))
+        ):
             cells, mark = fitting[0]
             break
     else:
@@ -76,7 +85,9 @@ def _read_text(path: Path, head: bytes, encoding: str | None, is_header: IsHeade
             raise ValueError(f"The rows under the header do not all fit it: {str(error).strip()}") from None
     spare = table.pop(len(cells)).astype(str).str.strip().fillna("") != ""
     if spare.any() or not isinstance(table.index, pd.RangeIndex):
-        raise ValueError(f"Line {skipped + 2 + int(spare.to_numpy().argmax())} has more fields than the header. If commas are decimal marks, separate fields with semicolons.")
+        raise ValueError(
+            f"Line {skipped + 2 + int(spare.to_numpy().argmax())} has more fields than the header. If commas are decimal marks, separate fields with semicolons."
+        )
     return table.set_axis(cells, axis=1).set_axis(table.index + skipped + 2)
 
 
@@ -84,14 +95,24 @@ def _read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> pd.Dat
     try:
         sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
     except (zipfile.BadZipFile, KeyError, ImportError, ValueError, OSError) as error:
-        raise ValueError(f"{path.name} cannot be read as an Excel workbook ({error}). Save it as .xlsx or CSV.") from None
+        raise ValueError(
+            f"{path.name} cannot be read as an Excel workbook ({error}). Save it as .xlsx or CSV."
+        ) from None
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"`sheet` {sheet!r} is not in the workbook, which has {list(sheets)}.")
     found = {}
     for name, cells in sheets.items():
-        headers = [row for row in range(min(len(cells), _HEAD_ROWS)) if is_header([tidy(cell) for cell in cells.iloc[row]])]
+        headers = [
+            row
+            for row in range(min(len(cells), _HEAD_ROWS))
+            if is_header([tidy(cell) for cell in cells.iloc[row]])
+        ]
         if headers and sheet in (None, name):
-            found[name] = cells.set_axis(list(cells.iloc[headers[0]]), axis=1).set_axis(cells.index + 1).iloc[headers[0] + 1 :]
+            found[name] = (
+                cells.set_axis(list(cells.iloc[headers[0]]), axis=1)
+                .set_axis(cells.index + 1)
+                .iloc[headers[0] + 1 :]
+            )
     if len(found) > 1:
         raise ValueError(f"Several sheets hold quotes: {list(found)}. Choose one with `sheet=`.")
     if not found:
@@ -101,16 +122,24 @@ def _read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> pd.Dat
 
 def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> pd.DataFrame:
     if len(frame) > MOST_ROWS:
-        raise ValueError(f"The table has {len(frame):,} rows; the limit is {MOST_ROWS:,}. Keep one asset or maturity.")
+        raise ValueError(
+            f"The table has {len(frame):,} rows; the limit is {MOST_ROWS:,}. Keep one asset or maturity."
+        )
     if not is_header([tidy(name) for name in frame.columns]):
-        dated = frame.index.nlevels == 1 and frame.index.name is None and not pd.api.types.is_numeric_dtype(frame.index)
+        dated = (
+            frame.index.nlevels == 1
+            and frame.index.name is None
+            and not pd.api.types.is_numeric_dtype(frame.index)
+        )
         frame = (frame.rename_axis("date") if dated else frame).reset_index()
     if not is_header([tidy(name) for name in frame.columns]):
         raise _no_header(list(frame.columns))
     return frame.reset_index(drop=True)
 
 
-def read_table(source: Any, is_header: IsHeader, encoding: str | None, sheet: str | None, notes: list[str]) -> pd.DataFrame:
+def read_table(
+    source: Any, is_header: IsHeader, encoding: str | None, sheet: str | None, notes: list[str]
+) -> pd.DataFrame:
     """The cells under the header, indexed by line number, with tidy column names."""
     if isinstance(source, pd.DataFrame):
         table = _from_frame(source, is_header)
@@ -118,13 +147,21 @@ def read_table(source: Any, is_header: IsHeader, encoding: str | None, sheet: st
         try:
             path = Path(source)
         except TypeError:
-            raise ValueError(f"`source` must be a path or a DataFrame, not {type(source).__name__}.") from None
+            raise ValueError(
+                f"`source` must be a path or a DataFrame, not {type(source).__name__}."
+            ) from None
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
         workbook = head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
         limit = MOST_WORKBOOK_BYTES if workbook else MOST_BYTES
         if (size := path.stat().st_size) > limit:
-            raise ValueError(f"{path.name} is {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB. Keep one asset or maturity.")
-        table = _read_workbook(path, sheet, is_header) if workbook else _read_text(path, head, encoding, is_header, notes)
+            raise ValueError(
+                f"{path.name} is {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB. Keep one asset or maturity."
+            )
+        table = (
+            _read_workbook(path, sheet, is_header)
+            if workbook
+            else _read_text(path, head, encoding, is_header, notes)
+        )
     table = table.set_axis([tidy(name) for name in table.columns], axis=1)
     return table.loc[:, table.columns != ""]
