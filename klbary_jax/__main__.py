@@ -1,6 +1,7 @@
 """The command line: `python -m klbary_jax` for the demo, and `python -m klbary_jax smiles FILE`."""
 
 import argparse
+import functools
 import itertools
 import re
 import sys
@@ -26,14 +27,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command")
     smiles = commands.add_parser("smiles", help="combine experts fitted to a file of implied volatilities")
-    for command, inherit in ((parser, {}), (smiles, {"default": argparse.SUPPRESS})):
-        command.add_argument(
-            "--out", type=Path, help="the folder to write to (default: a new one under output/)", **inherit
-        )
-        command.add_argument(
-            "--overwrite", action="store_true", help="replace earlier output in that folder", **inherit
-        )
-        command.add_argument("--seed", type=int, **({"default": 0} | inherit))
+    for command in (parser, smiles):
+        # A subcommand's defaults would overwrite what was given before it.
+        add = functools.partial(command.add_argument, default=argparse.SUPPRESS)
+        add("--out", type=Path, help="the folder to write to (default: a new one under output/)")
+        add("--overwrite", action="store_true", help="replace earlier output in that folder")
+        add("--seed", type=int)
+    parser.set_defaults(out=None, overwrite=False, seed=0)
     smiles.add_argument("file", type=Path)
     smiles.add_argument("--days", help="the maturity, such as 60 or 2M")
     smiles.add_argument("--asset", help="the id, ticker or currency pair")
@@ -47,19 +47,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     smiles.add_argument("--order", type=int, default=4, help="of the Legendre basis (default: 4)")
     smiles.add_argument("--paths", type=int, default=10_000, help="how many scenarios (default: 10,000)")
-    smiles.add_argument(
-        "--percent", action=argparse.BooleanOptionalAction, help="whether volatilities are in percent"
-    )
-    smiles.add_argument(
-        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February"
-    )
+    smiles.add_argument("--percent", action=argparse.BooleanOptionalAction, help="whether volatilities are in percent")
+    smiles.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     smiles.add_argument("--axis", choices=["delta", "moneyness"])
-    smiles.add_argument(
-        "--duplicates", choices=["mean", "first", "last"], help="what to do with conflicting quotes"
-    )
-    smiles.add_argument(
-        "--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid"
-    )
+    smiles.add_argument("--duplicates", choices=["mean", "first", "last"], help="what to do with conflicting quotes")
+    smiles.add_argument("--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid")
     smiles.add_argument("--encoding")
     smiles.add_argument("--sheet")
     return parser
@@ -94,9 +86,7 @@ def _demo(options: argparse.Namespace) -> None:
     for name, model in compared_models(solution).items():
         paths = kb.sample(model, key=key, num_paths=20_000)
         values = jax.jit(
-            lambda paths: paths.mean(
-                lambda xs: [jnp.trapezoid(below(paths.ts, xs), paths.ts), inside(xs[-1])]
-            )
+            lambda paths: paths.mean(lambda xs: [jnp.trapezoid(below(paths.ts, xs), paths.ts), inside(xs[-1])])
         )(paths)
         rows.append([name, *(f"{value:.3f}" for value in values)])
     print(format_table(rows), kb.diagnose(solution, key=key), sep="\n\n")

@@ -19,11 +19,7 @@ PathLike = str | os.PathLike[str]
 
 
 def _field_names(cls: Any) -> tuple[str, ...]:
-    return (
-        tuple(field.name for field in dataclasses.fields(cls))
-        if dataclasses.is_dataclass(cls)
-        else cls._fields
-    )
+    return tuple(field.name for field in dataclasses.fields(cls)) if dataclasses.is_dataclass(cls) else cls._fields
 
 
 def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) -> None:
@@ -48,9 +44,7 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) ->
             return node
         raise ValueError(f"A {type(node).__name__} cannot be saved.")
 
-    header = json.dumps(
-        {"format": "klbary_jax", "version": FORMAT_VERSION, "kind": kind, "content": encode(content)}
-    )
+    header = json.dumps({"format": "klbary_jax", "version": FORMAT_VERSION, "kind": kind, "content": encode(content)})
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist.")

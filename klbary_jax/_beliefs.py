@@ -22,9 +22,7 @@ class Relative(eqx.Module):
     scale: Array
     deviations: Array
 
-    def __init__(
-        self, *, shift: ArrayLike = 0.0, scale: ArrayLike = 1.0, deviations: ArrayLike = 0.0
-    ) -> None:
+    def __init__(self, *, shift: ArrayLike = 0.0, scale: ArrayLike = 1.0, deviations: ArrayLike = 0.0) -> None:
         self.shift = as_floats(shift, "shift")
         self.scale = as_floats(scale, "scale")
         self.deviations = as_floats(deviations, "deviations")
@@ -66,9 +64,7 @@ def as_interval(equals: Any, at_least: Any, at_most: Any) -> tuple[Target | None
     lower = None if at_least is None else as_target(at_least, "at_least")
     upper = None if at_most is None else as_target(at_most, "at_most")
     if isinstance(lower, Array) and isinstance(upper, Array) and not is_traced((lower, upper)):
-        if (lower.size == upper.size or 1 in (lower.size, upper.size)) and np.any(
-            np.ravel(lower) > np.ravel(upper)
-        ):
+        if (lower.size == upper.size or 1 in (lower.size, upper.size)) and np.any(np.ravel(lower) > np.ravel(upper)):
             raise ValueError(f"`at_least` must not exceed `at_most`. Got {lower} and {upper}.")
     return lower, upper
 
@@ -154,12 +150,10 @@ class Belief(eqx.Module):
         return self.with_bounds(mean, jnp.sqrt(jnp.diag(covariance)))
 
     def with_bounds(self, value: Array, deviation: Array) -> Self:
-        return replace(
-            self, lower=settle(self.lower, value, deviation), upper=settle(self.upper, value, deviation)
-        )
+        return replace(self, lower=settle(self.lower, value, deviation), upper=settle(self.upper, value, deviation))
 
 
-def replace(module: Any, **fields: Any) -> Any:
+def replace(module: Any, /, **fields: Any) -> Any:
     """A copy with some fields changed, static ones too, without running `__init__`."""
     copy = object.__new__(type(module))
     for name in module.__dataclass_fields__:
@@ -181,6 +175,8 @@ class Terminal(Belief):
         name: A label for reports and messages.
     """
 
+    __init__ = Belief.__init__
+
 
 class Running(Belief):
     """A belief on E int g(t, X_t) dt, from 0 to the horizon or to `at`.
@@ -189,3 +185,4 @@ class Running(Belief):
     """
 
     running: ClassVar[bool] = True
+    __init__ = Belief.__init__

@@ -72,9 +72,7 @@ def _gather(problem: Problem, t: Array, x: Array, running: bool, segment: int | 
     parts = [jnp.zeros(0, x.dtype)]
     for belief, size in zip(problem.beliefs, layout(problem).sizes, strict=True):
         wanted = belief.running == running and segment in (None, segment_of(problem, belief))
-        parts.append(
-            belief_rows(problem, belief, t, x).astype(x.dtype) if wanted else jnp.zeros(size, x.dtype)
-        )
+        parts.append(belief_rows(problem, belief, t, x).astype(x.dtype) if wanted else jnp.zeros(size, x.dtype))
     return jnp.concatenate(parts)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from . import _constraints, _dynamics
 from ._inputs import as_count, as_floats, as_function, as_key, is_traced, require
 from ._jit import compiled
-from ._paths import GridChoice, build_grid, check_grid, check_steps, raise_if_broken
+from ._paths import GridChoice, build_grid, check_grid, check_steps, lean, raise_if_broken
 from ._problem import Drift, Model, Problem
 from ._solution import Solution
 from ._stepping import Step, brownian, in_chunks, simulate
@@ -51,9 +51,7 @@ def _as_drift(problem: Problem, drift: Drift | int | None, name: str) -> Drift |
     if drift is None or callable(drift):
         return None if drift is None else as_function(drift, name)
     if not isinstance(drift, int) or not 0 <= drift < len(problem.experts):
-        raise ValueError(
-            f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}."
-        )
+        raise ValueError(f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}.")
     return problem.experts[drift]
 
 
@@ -92,9 +90,7 @@ def _log_density(solution: Solution, ts: Array, xs: Array) -> Array:
     return solution.divergence - dts @ trapezoid(varsigma) - solution.eta @ (values - solution.achieved)
 
 
-def log_density(
-    solution: Solution, ts: Any, xs: Any, *, against: Drift | int | None = None
-) -> Float[Array, ""]:
+def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | None = None) -> Float[Array, ""]:
     """The optimum's log density on one path: -int varsigma dt - eta . Y - log omega(0, x0).
 
     That is against the average drift model; `against` may name an expert or give any drift. For a problem
@@ -107,22 +103,18 @@ def log_density(
         covers = lambda ts: [min(abs(ts - date)) <= 1e-5 * needed[-1] for date in needed]
         require(ts, covers, "`ts` must include 0, the horizon and each belief's date.")
     against = _as_drift(problem, against, "against")
-    value = _log_density(solution, ts, xs)
+    value = _log_density(lean(solution), ts, xs)
     return value if against is None else value + _girsanov(problem, None, against, ts, xs)
 
 
 @compiled
-def _weighted_divergence(
-    model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int
-) -> Estimate:
+def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int) -> Estimate:
     problem, d = _dynamics.factorised(model.problem), model.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
     def rate(t: Array, x: Array) -> Array:
         here = _dynamics.local(problem, t, x)
-        control = _dynamics.sigma(problem, t, x).solve(
-            _dynamics.flat_drift(problem, model.drift, t, x) - here.average
-        )
+        control = _dynamics.sigma(problem, t, x).solve(_dynamics.flat_drift(problem, model.drift, t, x) - here.average)
         return here.varsigma + jnp.sum(control**2) / 2
 
     def tally(step: Step) -> Array:

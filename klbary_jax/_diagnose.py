@@ -9,7 +9,7 @@ from . import _constraints, _dynamics, _multipliers
 from ._densities import Estimate
 from ._inputs import as_count, as_function, as_key
 from ._jit import compiled
-from ._paths import GridChoice, build_grid, check_grid, check_steps, control_of, raise_if_broken
+from ._paths import GridChoice, build_grid, check_grid, check_steps, control_of, lean, raise_if_broken
 from ._problem import Drift, Model
 from ._report import Report
 from ._solution import Solution
@@ -32,9 +32,7 @@ def _diagnose(
     steps = build_grid(problem, grid, num_steps)
 
     def other_control(clock: Clock, x: Array) -> Array:
-        excess = _dynamics.flat_drift(problem, drift, clock.t, x) - _dynamics.flat_drift(
-            problem, None, clock.t, x
-        )
+        excess = _dynamics.flat_drift(problem, drift, clock.t, x) - _dynamics.flat_drift(problem, None, clock.t, x)
         return _dynamics.sigma(problem, clock.t, x).solve(excess)
 
     def against_experts(step: Step) -> tuple[Array, Array]:
@@ -46,9 +44,7 @@ def _diagnose(
 
     def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
         control = control_of(solution) if drift is None else other_control
-        outcome, run = weigh(
-            problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts
-        )
+        outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
         return outcome, run.totals
 
     outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
@@ -61,20 +57,22 @@ def _diagnose(
     shares = _dynamics.shares(problem)
     total = jnp.sum(jnp.where(shares > 0, shares * ratios, 0), axis=1)
     bounds = _constraints.bounds(problem)
+    gap, gap_error = certified_gap(log_weights)
     return Report(
-        *certified_gap(log_weights),
-        effective_fraction(log_weights),
-        *(
-            Estimate(*mean_and_error(*pair))
-            for pair in ((values, equal), (values, weights), (total, weights), (ratios, weights))
-        ),
-        solution.labels,
-        solution.solver,
-        num_paths,
-        bounds,
-        solution.eta,
-        Estimate(solution.achieved, _multipliers.deviations(solution._covariance, bounds)),
-        solution._status,
+        gap=gap,
+        gap_error=gap_error,
+        ess=effective_fraction(log_weights),
+        raw=Estimate(*mean_and_error(values, equal)),
+        weighted=Estimate(*mean_and_error(values, weights)),
+        divergence=Estimate(*mean_and_error(total, weights)),
+        expert_divergences=Estimate(*mean_and_error(ratios, weights)),
+        labels=solution.labels,
+        _solver=solution.solver,
+        _num_paths=num_paths,
+        _bounds=bounds,
+        _eta=solution.eta,
+        _promised=Estimate(solution.achieved, _multipliers.deviations(solution._covariance, bounds)),
+        _status=solution._status,
     )
 
 
@@ -99,7 +97,7 @@ def diagnose(
     key, drift = as_key(key), None if drift is None else as_function(drift, "drift")
     num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
     choice = check_grid(solution.problem, grid)
-    report = _diagnose(solution, drift, key, num_paths, choice, num_steps, mesh)
+    report = _diagnose(lean(solution), drift, key, num_paths, choice, num_steps, mesh)
     model = solution if drift is None else Model(solution.problem, drift)
     steps = lambda: build_grid(solution.problem, choice, num_steps)
     # The report on a failed solve is still wanted: it carries the reason.

@@ -21,9 +21,7 @@ def fault_times(
 
     def faults(t: Array, x: Array) -> Array:
         volatility = _dynamics.sigma(problem, t, x)
-        usable = jnp.all(jnp.isfinite(volatility.value)) & jnp.all(
-            jnp.isfinite(volatility.solve(jnp.ones_like(x)))
-        )
+        usable = jnp.all(jnp.isfinite(volatility.value)) & jnp.all(jnp.isfinite(volatility.solve(jnp.ones_like(x))))
         # A state whose square overflows has exploded, whichever function notices first.
         tame = jnp.isfinite(jnp.sum(x**2))
         sound = tame & jnp.all(jnp.isfinite(_dynamics.flat_drift(problem, drift, t, x)))
@@ -34,9 +32,7 @@ def fault_times(
 
 def flag_faults(status: Status, times: Float[Array, "paths 2"]) -> Status:
     volatility, drift = jnp.min(times, axis=0)
-    status = status.flag(
-        "singular_diffusion", jnp.isfinite(volatility) & (volatility <= drift), time=volatility
-    )
+    status = status.flag("singular_diffusion", jnp.isfinite(volatility) & (volatility <= drift), time=volatility)
     return status.flag("nonfinite_drift", jnp.isfinite(drift), time=drift)
 
 
@@ -54,9 +50,7 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
         action = dt * (jnp.sum((push - volatility.solve(here.average)) ** 2) / 2 + here.varsigma)
         # A step across which sigma changes much could leap out of the state space.
         change = jnp.abs(_dynamics.sigma(problem, t, after).value - volatility.value)
-        smooth = jnp.all(
-            change <= 0.5 * jnp.abs(volatility.value) + 1e-3 * jnp.max(jnp.abs(volatility.value))
-        )
+        smooth = jnp.all(change <= 0.5 * jnp.abs(volatility.value) + 1e-3 * jnp.max(jnp.abs(volatility.value)))
         weight = dt * _constraints.is_open(problem, clock_at(problem, t).segment)
         return after, (jnp.where(smooth, action, jnp.nan), running_part(problem, t, x, weight), after)
 
@@ -70,9 +64,7 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
 def _heavy_rows(problem: Problem, eta: Array, deviation: Array, mean: Array, divergence: Array) -> Array:
     x0, end = _dynamics.start(problem), problem.horizon
     eta = jnp.where(jnp.abs(eta) * deviation > 3e-3, eta, 0)
-    rows = lambda x: (
-        _constraints.running_values(problem, end, x) + _constraints.dated_values(problem, None, x)
-    )
+    rows = lambda x: _constraints.running_values(problem, end, x) + _constraints.dated_values(problem, None, x)
     slopes = _dynamics.sigma(problem, end, x0).transposed_times(jax.jacfwd(rows)(x0)) * eta[:, None]
     strongest = slopes[jnp.argsort(-jnp.abs(eta) * deviation)[:4]]
     directions = jnp.concatenate(
@@ -103,10 +95,5 @@ def check_tails(
     if traits.growth <= (2 if traits.additive else 0):
         return status
     heavy = _heavy_rows(*detached((problem, eta, jnp.sqrt(jnp.abs(jnp.diag(covariance))), mean, divergence)))
-    vague = (
-        status.ok
-        | status.has("not_converged")
-        | status.has("inaccurate")
-        | status.has("few_effective_scenarios")
-    )
+    vague = status.ok | status.has("not_converged") | status.has("inaccurate") | status.has("few_effective_scenarios")
     return Status.fine(eta.size).flag("no_exponential_moment", heavy & vague, heavy).then(status)

@@ -88,9 +88,7 @@ class _Function(eqx.Module):
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        leaves = [
-            other if array is None else array for array, other in zip(self.arrays, self.rest, strict=True)
-        ]
+        leaves = [other if array is None else array for array, other in zip(self.arrays, self.rest, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)(*args)
 
 

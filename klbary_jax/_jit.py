@@ -6,9 +6,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
-
-from ._inputs import is_traced
+from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 A = TypeVar("A")
@@ -20,13 +20,20 @@ _ZERO = np.zeros((), np.float32)
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Options that cut XLA's time to compile for a CPU, where this version has them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
     for name, value in list(options.items()):
         try:
             jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
         except jax.errors.JaxRuntimeError:
             del options[name]
-    return options if jax.default_backend() == "cpu" else {}
+    return {"compiler_options": options} if jax.default_backend() == "cpu" else {}
+
+
+def is_transforming() -> bool:
+    """Whether this runs under `jit`, `vmap`, `grad` or the like."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
@@ -38,13 +45,12 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
             return fn(*args, **kwargs)
 
     nested = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_quick_options()))
+    outermost = functools.cache(lambda: eqx.filter_jit(precise, **_quick_options()))
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only an outermost jit may carry compiler options.
-        inside = is_traced((args, kwargs, jax.lax.neg(_ZERO)))
-        return (nested if inside else outermost())(*args, **kwargs)
+        return (nested if is_transforming() else outermost())(*args, **kwargs)
 
     return call
 
@@ -54,9 +60,7 @@ def static(fn: Callable[[A], T]) -> Callable[[A], T]:
 
     @functools.lru_cache(maxsize=256)
     def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
-        return eqx.filter_eval_shape(
-            fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
-        )
+        return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
 
     @functools.wraps(fn)
     def call(tree: A) -> T:

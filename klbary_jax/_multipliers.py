@@ -113,9 +113,7 @@ class _DampedNewton(optx.AbstractMinimiser):
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
 
-    def init(
-        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
-    ) -> Search:
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Search:
         at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
         far = jnp.asarray(jnp.inf, y.dtype)
         return Search(
@@ -135,9 +133,7 @@ class _DampedNewton(optx.AbstractMinimiser):
         value, (at, extras) = fn(y, args)
         eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
         spread = deviations(at.covariance, bounds)
-        scale = jnp.where(
-            first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale
-        )
+        scale = jnp.where(first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale)
         miss = jnp.max(jnp.where(scale > 0, _misses(at, y, bounds, magnitude), 0), initial=0)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
         # Near the minimum rounding hides the fall in value, but not the fall in slope.
@@ -147,15 +143,11 @@ class _DampedNewton(optx.AbstractMinimiser):
         length = jnp.linalg.norm((y - state.eta) * scale)
         radius = jnp.where(accept, jnp.maximum(state.radius, 3 * length), length / 4)
         pick = lambda new, old: jnp.where(accept, new, old)
-        eta, at, extras, value, miss = jax.tree.map(
-            pick, (y, at, extras, value, miss), (*state[:4], state.miss)
-        )
+        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), (*state[:4], state.miss))
 
         step = newton_step(at, eta, bounds, scale > 0)
         # Where the tilted model has collapsed there is no curvature, and only the slope is left.
-        downhill = -jnp.where(
-            scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0
-        )
+        downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
         step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
         step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
         done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > 1e9) | ~jnp.isfinite(value)

@@ -61,6 +61,8 @@ class Mean(Belief):
 class Probability(Belief):
     """A belief on the probability that `fn(x)` is true. The keywords are those of `Terminal`."""
 
+    __init__ = Belief.__init__
+
     def rows(self, quantity: Array) -> Array:
         if quantity.dtype != bool:
             raise ValueError("Probability needs a function that returns booleans, such as lambda x: x < 0.")
@@ -102,9 +104,7 @@ class Variance(Belief):
         mean, covariance = baseline.moments()
         variance = jnp.diag(covariance)
         spread = variance ** (1 / self.power)
-        return replace(
-            self.with_bounds(spread, jnp.sqrt(variance)), mean=settle(self.mean, mean, jnp.sqrt(variance))
-        )
+        return replace(self.with_bounds(spread, jnp.sqrt(variance)), mean=settle(self.mean, mean, jnp.sqrt(variance)))
 
 
 class Volatility(Variance):
@@ -174,9 +174,7 @@ class Shortfall(Belief):
     level: Array
     value_at_risk: Target
 
-    def __init__(
-        self, fn: Callable[..., Any], *, level: Any, value_at_risk: Any = None, **target: Any
-    ) -> None:
+    def __init__(self, fn: Callable[..., Any], *, level: Any, value_at_risk: Any = None, **target: Any) -> None:
         super().__init__(fn, **target)
         self.level = _as_level(level)
         self.value_at_risk = _pinned(value_at_risk, "value_at_risk", "Shortfall")
@@ -232,9 +230,7 @@ class Correlation(Belief):
         return jnp.concatenate([quantity, centred**2, scaled[:1] * scaled[1:]])
 
     def bounds(self, size: int) -> Bounds:
-        return _join(
-            _equal(self.means, 2), _equal(_equal(self.volatilities, 2).lower ** 2, 2), super().bounds(1)
-        )
+        return _join(_equal(self.means, 2), _equal(_equal(self.volatilities, 2).lower ** 2, 2), super().bounds(1))
 
     def suffixes(self, size: int) -> list[str]:
         return [*_name_rows(["mean", "variance"], 4), " correlation"]

@@ -1,7 +1,7 @@
 """Scenarios of a solution or of any model, with their weights."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import _constraints, _dynamics, _weighted
+from ._beliefs import replace
 from ._faults import fault_times, flag_faults
 from ._inputs import as_count, as_floats, as_key, is_traced, require, require_memory
 from ._jit import compiled
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
+M = TypeVar("M", bound=Solution | Model)
 PathFunction = Callable[[Array], Any]
 
 
@@ -56,7 +58,7 @@ class Paths(eqx.Module):
         return _weighted.effective_fraction(self.log_weights)
 
     def _values(self, fn: PathFunction | None) -> Array:
-        return self.xs if fn is None else jnp.asarray(jax.vmap(fn)(self.xs), self.xs.dtype)
+        return self.xs if fn is None else jax.vmap(lambda xs: jnp.asarray(fn(xs), xs.dtype))(self.xs)
 
     def mean(self, fn: PathFunction | None = None) -> Array:
         """The weighted mean."""
@@ -111,6 +113,11 @@ def compared_models(solution: Solution) -> dict[str, Solution | Model]:
     return {**experts, "average": problem.average(), "optimum": solution}
 
 
+def lean(model: M) -> M:
+    """Without its history, whose length would make every solution compile anew."""
+    return replace(model, history=None) if isinstance(model, Solution) else model
+
+
 def control_of(solution: Solution) -> Control:
     return lambda clock, x: solution._policy.control(solution.problem, clock, x)
 
@@ -122,9 +129,7 @@ def check_times(problem: Problem, times: Any, name: str) -> Array:
     if not is_traced(problem.horizon):
         end = float(problem.horizon)
         inside = lambda ts: np.all(np.diff(ts) > 0) and ts[0] >= 0 and ts[-1] <= end * (1 + 1e-6)
-        require(
-            times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most."
-        )
+        require(times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most.")
     return times
 
 
@@ -201,9 +206,7 @@ def _sample(
         else:
             outcome, run = weigh(problem, steps, noise, control_of(model), save=places, scheme=scheme)
             log_weights = outcome.log_weights(model.eta)
-        return jnp.moveaxis(run.saved, 0, 1), jnp.where(
-            jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan
-        )
+        return jnp.moveaxis(run.saved, 0, 1), jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan)
 
     xs, log_weights = in_chunks(chunk, key, num_paths, d, mesh)
     paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights))
@@ -217,9 +220,7 @@ def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: Grid,
 
     def chunk(key: Array, size: int) -> Array:
         noise = brownian(key, steps, (size, d))
-        run = simulate(
-            problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme
-        )
+        run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
         return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
 
     blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
@@ -237,9 +238,7 @@ def raise_if_broken(
 ) -> Any:
     """Looking for the fault at every step would slow all runs, so a broken one is run again."""
     if is_traced(broken):
-        return eqx.error_if(
-            value, broken, "Some paths are not finite. Call this outside jit to learn when and why."
-        )
+        return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
     if broken:
         raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([""]), value)
     return value
@@ -277,20 +276,14 @@ def sample(
         throw: Whether paths that are not finite raise `SolveError`.
     """
     if not isinstance(model, Solution | Model):
-        raise ValueError(
-            "`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift)."
-        )
+        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     problem, key = model.problem, as_key(key)
     num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
     choice = check_grid(problem, grid)
     save_at = None if save_at is None else check_times(problem, save_at, "save_at")
     if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
-        if not (
-            isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive
-        ):
-            raise ValueError(
-                "`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out."
-            )
+        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive):
+            raise ValueError("`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out.")
     dates = len(_constraints.early_dates(problem)) + 1
     times = dates * steps_per_segment(problem, num_steps) + 1 if isinstance(choice, str) else choice.size
     times = times if save_at is None else save_at.size
@@ -300,6 +293,6 @@ def sample(
         f"{num_paths:,} paths at {times:,} times",
         "Keep fewer times with `save_at`, or lower `num_paths`.",
     )
-    paths, broken = _sample(model, key, num_paths, choice, num_steps, save_at, scheme, mesh)
+    paths, broken = _sample(lean(model), key, num_paths, choice, num_steps, save_at, scheme, mesh)
     steps = lambda: _setting(model, choice, num_steps, save_at)[0]
     return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

@@ -63,9 +63,7 @@ class Quadratic(eqx.Module):
     constant: Coefficient
     centre: Coefficient
 
-    def __init__(
-        self, *, linear: Any = None, quadratic: Any = None, constant: Any = 0.0, centre: Any = 0.0
-    ) -> None:
+    def __init__(self, *, linear: Any = None, quadratic: Any = None, constant: Any = 0.0, centre: Any = 0.0) -> None:
         self.linear = None if linear is None else _coefficient(linear, "linear")
         self.quadratic = None if quadratic is None else _coefficient(quadratic, "quadratic")
         self.constant = _coefficient(constant, "constant")

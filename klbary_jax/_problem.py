@@ -57,9 +57,7 @@ class Problem(eqx.Module):
         count = len(self.experts)
         self.weights = as_floats(np.full(count, 1 / count) if weights is None else weights, "weights")
         if self.weights.shape != (count,):
-            raise ValueError(
-                f"`weights` needs one number for each of {count} experts, not shape {self.weights.shape}."
-            )
+            raise ValueError(f"`weights` needs one number for each of {count} experts, not shape {self.weights.shape}.")
         require(
             self.weights,
             lambda w: (w >= 0) & (abs(w.sum() - 1) < 1e-4),
@@ -118,9 +116,7 @@ def has_relative(tree: Any) -> bool:
 
 def _dated(belief: Any, index: int, horizon: Array) -> Belief:
     if not isinstance(belief, Belief):
-        raise ValueError(
-            f"`beliefs[{index}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}."
-        )
+        raise ValueError(f"`beliefs[{index}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
     if belief.at is None or is_traced(horizon):
         return belief
     end = float(horizon)
@@ -154,9 +150,7 @@ def _start_values(problem: Problem) -> tuple[Array, Array]:
     sigma = problem.diffusion
     sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
     if sigma.shape not in ((), (d,), (d, d)):
-        raise ValueError(
-            f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}."
-        )
+        raise ValueError(f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}.")
     for j, belief in enumerate(problem.beliefs):
         signature = "(t, x)" if type(belief).quantity is Belief.quantity and belief.running else "x"
         quantity = call_checked(belief.quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)

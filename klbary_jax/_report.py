@@ -91,22 +91,15 @@ class Report(eqx.Module):
                 "weighted figures are unreliable. Train for longer, or raise `num_paths` and `num_steps`."
             )
         miss = np.abs(np.asarray(self.weighted.value - self._promised.value))
-        allowed = np.asarray(
-            5 * self.weighted.error + 0.02 * self._promised.error + 1e-5 * abs(self._promised.value)
-        )
+        allowed = np.asarray(5 * self.weighted.error + 0.02 * self._promised.error + 1e-5 * abs(self._promised.value))
         if missed := [label for label, far in zip(self.labels, miss > allowed, strict=True) if far]:
-            found.append(
-                f"The weighted scenarios miss {', '.join(missed)} by more than noise. Raise `num_steps`."
-            )
+            found.append(f"The weighted scenarios miss {', '.join(missed)} by more than noise. Raise `num_steps`.")
         return found
 
     def _tables(self) -> list[Table]:
         beliefs = [["belief", "target", "raw", "weighted", "eta"]]
         for j, label in enumerate(self.labels):
-            values = (
-                format_estimate(estimate.value[j], estimate.error[j])
-                for estimate in (self.raw, self.weighted)
-            )
+            values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
             beliefs.append(
                 [
                     label,
@@ -125,18 +118,12 @@ class Report(eqx.Module):
         return [beliefs, summary] if self.labels else [summary]
 
     def __str__(self) -> str:
-        return "\n\n".join(
-            [*map(format_table, self._tables()), *(f"Warning: {plain(text)}" for text in self.warnings)]
-        )
+        return "\n\n".join([*map(format_table, self._tables()), *(f"Warning: {plain(text)}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         # The entity keeps a notebook's MathJax from reading a label as a formula.
         escape = lambda text: html.escape(text).replace("$", "<span>&#36;</span>")
-        row = lambda cells, tag: (
-            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-        )
-        tables = [
-            row(table[0], "th") + "".join(row(cells, "td") for cells in table[1:]) for table in self._tables()
-        ]
+        row = lambda cells, tag: "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        tables = [row(table[0], "th") + "".join(row(cells, "td") for cells in table[1:]) for table in self._tables()]
         warnings = [f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings]
         return "".join([*(f"<table>{table}</table>" for table in tables), *warnings])

@@ -104,9 +104,7 @@ class Status(eqx.Module):
 
     @staticmethod
     def fine(num_beliefs: int) -> "Status":
-        return Status(
-            jnp.asarray(np.int32(0)), jnp.asarray(np.zeros(num_beliefs, bool)), jnp.asarray(-1.0, float)
-        )
+        return Status(jnp.asarray(np.int32(0)), jnp.asarray(np.zeros(num_beliefs, bool)), jnp.asarray(-1.0, float))
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -122,9 +120,7 @@ class Status(eqx.Module):
             result = RESULTS.where(self.has(name), getattr(RESULTS, name), result)
         return result
 
-    def flag(
-        self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike = -1.0
-    ) -> "Status":
+    def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike = -1.0) -> "Status":
         """Record a fault unless an earlier one stands."""
         code = jnp.where(jnp.any(when), NAMES.index(name), 0).astype(self.code.dtype)
         return self.then(Status(code, jnp.asarray(culprits), jnp.asarray(time, self.time.dtype)))
@@ -139,9 +135,7 @@ class Status(eqx.Module):
 
     def describe(self, labels: Sequence[str]) -> str:
         if self.code.ndim:
-            raise ValueError(
-                "This is a batch of solutions; take one with jax.tree.map(lambda a: a[i], batch)."
-            )
+            raise ValueError("This is a batch of solutions; take one with jax.tree.map(lambda a: a[i], batch).")
         parts = [RESULTS[getattr(RESULTS, NAMES[int(self.code)])]]
         at_fault = [label for label, bad in zip(labels, np.asarray(self.culprits), strict=True) if bad]
         if at_fault:

@@ -85,14 +85,10 @@ def tilt(
     rows, possible = values.T, log_prior > -jnp.inf
     least = jnp.min(jnp.where(possible, rows, jnp.inf), axis=1)
     most = jnp.max(jnp.where(possible, rows, -jnp.inf), axis=1)
-    centre, scale = detached(
-        (jnp.sum(jnp.where(possible, rows, 0), axis=1) / jnp.sum(possible), most - least)
-    )
+    centre, scale = detached((jnp.sum(jnp.where(possible, rows, 0), axis=1) / jnp.sum(possible), most - least))
     broken = ~jnp.isfinite(centre)
     invalid = jnp.any(jnp.isnan(log_prior)) | ~jnp.all(bounds.lower <= bounds.upper)
-    status = (
-        Status.fine(rows.shape[0]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
-    )
+    status = Status.fine(rows.shape[0]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
     status = check_range(status, bounds, least, most)
 
     centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
@@ -113,9 +109,7 @@ def tilt(
     )
     eta, at = found.eta, found.at
     if traced:
-        eta = _multipliers.differentiable(
-            found, lambda eta: sample_cumulants(rows, log_prior, eta).mean, scaled
-        )
+        eta = _multipliers.differentiable(found, lambda eta: sample_cumulants(rows, log_prior, eta).mean, scaled)
         at = sample_cumulants(rows, log_prior, eta)
     log_weights = log_prior - eta @ rows - at.log_mean
     ess = effective_fraction(log_weights)
@@ -125,9 +119,7 @@ def tilt(
     status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
     divergence = _multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, True)
     covariance = scale[:, None] * at.covariance * scale
-    return Reweighting(
-        log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status
-    )
+    return Reweighting(log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status)
 
 
 @compiled
@@ -145,9 +137,7 @@ def _reweight(
     else:
         log_prior = jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior) / jnp.sum(prior)))
     bounds = as_bounds(*interval, size=values.shape[1])
-    return tilt(
-        values, log_prior, bounds, max_steps=max_steps, min_effective=min_effective, traced=traced, mesh=mesh
-    )
+    return tilt(values, log_prior, bounds, max_steps=max_steps, min_effective=min_effective, traced=traced, mesh=mesh)
 
 
 def reweight(
@@ -188,9 +178,7 @@ def reweight(
     if prior is not None:
         prior = as_floats(prior, "prior")
         if prior.shape != values.shape[:1]:
-            raise ValueError(
-                f"`prior` needs one weight for each of {len(values)} scenarios, not shape {prior.shape}."
-            )
+            raise ValueError(f"`prior` needs one weight for each of {len(values)} scenarios, not shape {prior.shape}.")
         require(prior, lambda p: (p >= 0) & (p.sum() > 0), "`prior` must be non-negative and not all zero.")
     labels = tuple(f"column {j}" for j in range(values.shape[1])) if names is None else tuple(map(str, names))
     if len(labels) != values.shape[1]:

@@ -17,7 +17,7 @@ from ._beliefs import Belief, Relative, Terminal, replace
 from ._faults import check_tails
 from ._inputs import as_floats, as_key, is_traced
 from ._jit import compiled
-from ._paths import build_grid, check_steps, control_of
+from ._paths import build_grid, check_steps, control_of, lean
 from ._problem import Problem, has_relative, is_relative
 from ._results import SolveError, Status, raise_on_failure
 from ._solution import AbstractSolver, Request, Solution
@@ -30,9 +30,7 @@ from ._tracers import exposed
 
 
 def _pick(problem: Problem) -> AbstractSolver:
-    return next(
-        solver for solver in (Riccati(), FiniteDifference(), LearnValue()) if solver._refusal(problem) is None
-    )
+    return next(solver for solver in (Riccati(), FiniteDifference(), LearnValue()) if solver._refusal(problem) is None)
 
 
 @compiled
@@ -62,9 +60,7 @@ def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution
             solution.achieved,
             solution.divergence,
         )
-        solution = replace(
-            solution, _status=_first(_constraints.check_inputs(problem, request.eta is None), status)
-        )
+        solution = replace(solution, _status=_first(_constraints.check_inputs(problem, request.eta is None), status))
         if not _needs_finer(solution) or (current := current._refined(problem)) is None:
             return solution
 
@@ -116,9 +112,7 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
     observed = []
     for belief in (problem.beliefs[j] for j in pending):
         quantity = _Quantity(belief, _constraints.dates(problem)[_constraints.segment_of(problem, belief)])
-        quantity = jax.tree.map(
-            lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative
-        )
+        quantity = jax.tree.map(lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative)
         zeros = jnp.zeros(eqx.filter_eval_shape(quantity, problem.x0).shape)
         # A plain belief keeps its form, so that both solves share their compiled code.
         if type(belief).rows is Belief.rows:
@@ -130,12 +124,10 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
     key = jr.key(0) if request.key is None else request.key
     at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
     barycentre = _choose_and_run(plain, solver, at_zero)
-    draw = functools.cache(lambda: _scenarios(barycentre, check_steps(plain, None) // 2, jr.fold_in(key, 99)))
+    draw = functools.cache(lambda: _scenarios(lean(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99)))
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):
-        beliefs[j] = beliefs[j].settled(
-            _Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1])))
-        )
+        beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))
     return replace(problem, beliefs=tuple(beliefs)), barycentre
 
 
@@ -179,18 +171,14 @@ def solve(
         raise ValueError(f"`problem` must be a Problem, not {type(problem).__name__}.")
     if not isinstance(solver, AbstractSolver | None):
         raise ValueError(f"`solver` must be a solver object, such as LearnValue(), not {solver!r}.")
-    if not isinstance(start, Solution | None) or (
-        start is not None and start.problem.x0.shape != problem.x0.shape
-    ):
+    if not isinstance(start, Solution | None) or (start is not None and start.problem.x0.shape != problem.x0.shape):
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
     stated = exposed(problem)
     request = Request(None if key is None else as_key(key), eta, start, mesh, None, is_traced((stated, eta)))
     settled, barycentre = _settle(stated, solver, request) if has_relative(stated) else (stated, None)
     if barycentre is not None and not is_traced(barycentre._status) and not barycentre._status.ok and throw:
-        raise SolveError(
-            f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre
-        )
+        raise SolveError(f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre)
     if eta is not None and eta.size != (count := _constraints.count(settled)):
         raise ValueError(f"`eta` needs one number for each of {count} belief rows, not {eta.size}.")
     anchors = _anchors(stated, settled)

@@ -41,9 +41,7 @@ class Trapezoid(diffrax.Euler):
 
     term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         drift, noise = terms.terms
         dt = drift.contr(t0, t1)
         kick = noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
@@ -70,7 +68,7 @@ class _Term(diffrax.AbstractTerm):
 class Step(NamedTuple):
     """What one path did in one step."""
 
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     clock: Clock
     dt: Float[Array, ""]
     weight: Float[Array, ""]  # of this step's start, in the trapezoid rule
@@ -94,14 +92,11 @@ def split_paths(x: Array, mesh: Mesh | None) -> Array:
     return jax.lax.with_sharding_constraint(x, NamedSharding(flat, PartitionSpec("paths")))
 
 
-def brownian(
-    key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None = None
-) -> Callable[[Array], Array]:
+def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
     """The increments of each step. Steps of no length use up no random numbers."""
     counters = jnp.cumsum(grid.dts > 0)
     return lambda i: (
-        jnp.sqrt(grid.dts[i])
-        * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
+        jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
     )
 
 
@@ -140,11 +135,7 @@ def simulate(
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, x0)[1])
     # Times that are not wanted are written to a spare slot.
     kept = 0 if save is None else save.size
-    slots = (
-        jnp.full(count + 1, kept)
-        if save is None
-        else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
-    )
+    slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
 
     def body(carry: tuple[Array, Any, Array], entry: Any) -> tuple[tuple[Array, Any, Array], Any]:
         (x, totals, saved), (i, given) = carry, entry
@@ -153,9 +144,7 @@ def simulate(
         return (x, jax.tree.map(jnp.add, totals, terms), saved), records
 
     first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *shape))
-    (final, totals, saved), records = jax.lax.scan(
-        body, first, (jnp.arange(count), None if callable(noise) else noise)
-    )
+    (final, totals, saved), records = jax.lax.scan(body, first, (jnp.arange(count), None if callable(noise) else noise))
     return Run(totals, records, saved[:kept] if save is None else saved[slots[save]], final)
 
 
@@ -178,9 +167,7 @@ def running_part(problem: Problem, t: Array, x: Array, weight: Array) -> Float[A
 def dated_part(problem: Problem, segment: int, x: Array) -> Float[Array, " beliefs"]:
     rows = _constraints.layout(problem)
     due = [not running and end == segment for running, end in zip(rows.running, rows.segment, strict=True)]
-    return _constraints.dated_values(problem, segment, x) - _constraints.centres(problem) * jnp.asarray(
-        due, bool
-    )
+    return _constraints.dated_values(problem, segment, x) - _constraints.centres(problem) * jnp.asarray(due, bool)
 
 
 def weigh(
@@ -202,15 +189,13 @@ def weigh(
 
     def terms(step: Step) -> tuple[Outcome, Any]:
         varsigma = step.weight * _dynamics.local(problem, step.clock.t, step.x).varsigma
-        values = running_part(problem, step.clock.t, step.x, row_weights[step.index])
+        values = running_part(problem, step.clock.t, step.x, row_weights[step.number])
         log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
         return Outcome(varsigma, values, log_density), tally(step)
 
     early = grid.ends.size - 1
     wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
-    run = simulate(
-        problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme
-    )
+    run = simulate(problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme)
 
     def close(outcome: Outcome, at_dates: Array, x: Array) -> Outcome:
         values = outcome.values + running_part(problem, problem.horizon, x, row_weights[-1])

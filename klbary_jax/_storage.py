@@ -46,9 +46,9 @@ def _points(problem: Problem) -> tuple[Array, Array]:
     rng, x0 = np.random.default_rng(0), _dynamics.start(problem)
     ts = problem.horizon * rng.uniform(size=32).astype(x0.dtype)
     noise = (rng.standard_normal((32, x0.size)) * np.geomspace(0.05, 3, 32)[:, None]).astype(x0.dtype)
-    return ts, jax.vmap(
-        lambda t, z: x0 + _dynamics.sigma(problem, t, x0).times(z) * jnp.sqrt(problem.horizon)
-    )(ts, noise)
+    return ts, jax.vmap(lambda t, z: x0 + _dynamics.sigma(problem, t, x0).times(z) * jnp.sqrt(problem.horizon))(
+        ts, noise
+    )
 
 
 @compiled
@@ -92,9 +92,7 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
     policy, status, points = solution._policy, solution._status, _points(solution.problem)
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
-        policy = replace(
-            policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module))
-        )
+        policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
     content = {
         **{name: getattr(solution, name) for name in _NUMBERS},
         "status": [NAMES[int(status.code)], status.culprits, status.time],
@@ -124,9 +122,7 @@ def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> P
 def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPolicy:
     leaves, structure = jax.tree.flatten(None if network is None else as_function(network, "network"))
     if network is None or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved.module]:
-        raise ValueError(
-            "This solution was learned with your own network. Pass one of the same form as `network=`."
-        )
+        raise ValueError("This solution was learned with your own network. Pass one of the same form as `network=`.")
     return eqx.tree_at(
         lambda policy: policy.network,
         policy,
@@ -134,9 +130,7 @@ def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPol
     )
 
 
-def load(
-    path: _archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None
-) -> Solution:
+def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None) -> Solution:
     """Read a solution that `save` wrote.
 
     Args:
@@ -163,10 +157,10 @@ def load(
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
     return Solution(
-        problem,
-        *(content[name] for name in _NUMBERS),
-        status,
-        policy,
-        content["covariance"],
-        content["anchors"],
+        problem=problem,
+        **{name: content[name] for name in _NUMBERS},
+        _status=status,
+        _policy=policy,
+        _covariance=content["covariance"],
+        _anchors=content["anchors"],
     )

@@ -80,9 +80,7 @@ def shape_of(fn: StateFunction, t: Array, x: Array) -> Shape:
     return Shape(max(degrees, default=0), not any(jumps))
 
 
-def _replay(
-    closed: Any, inputs: list[Any], varying: list[bool], found: list[Array], kinks: bool
-) -> list[Any]:
+def _replay(closed: Any, inputs: list[Any], varying: list[bool], found: list[Array], kinks: bool) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     moving = {variable for variable, varies in zip(jaxpr.invars, varying, strict=True) if varies}
@@ -101,9 +99,7 @@ def _replay(
         if name in ("jit", "pjit"):
             outputs = _replay(equation.params["jaxpr"], operands, varies, found, kinks)
         else:
-            outputs = equation.primitive.bind(
-                *operands, **equation.primitive.get_bind_params(equation.params)
-            )
+            outputs = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
             outputs = outputs if equation.primitive.multiple_results else [outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]

@@ -22,10 +22,7 @@ class _Opened(eqx.Module):
     program: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
-        cast = (
-            jnp.asarray(arg, variable.aval.dtype)
-            for arg, variable in zip(args, self.program.invars, strict=True)
-        )
+        cast = (jnp.asarray(arg, variable.aval.dtype) for arg, variable in zip(args, self.program.invars, strict=True))
         return jaxpr_as_fun(ClosedJaxpr(self.program, self.captured))(*cast)[0]
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ._beliefs import Belief, replace
 from ._dynamics import flat_drift
 from ._inputs import as_floats, as_function, require
+from ._paths import lean
 from ._problem import Drift, Model, Problem, checked_drift
 from ._results import raise_on_failure
 from ._solution import AbstractSolver, Solution
@@ -46,12 +47,10 @@ def distort(
         beliefs: The beliefs to meet. Any that `model` was solved for are not kept.
     """
     if not isinstance(model, Solution | Model):
-        raise ValueError(
-            "`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift)."
-        )
+        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     base = model.problem
     problem = Problem(
-        [_DriftOf(model)], diffusion=base.diffusion, x0=base.x0, horizon=base.horizon, beliefs=beliefs
+        [_DriftOf(lean(model))], diffusion=base.diffusion, x0=base.x0, horizon=base.horizon, beliefs=beliefs
     )
     return solve(problem, solver, key=key, throw=throw)
 
@@ -75,9 +74,7 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
 
     _, change, first = jax.jvp(barycentre, (jnp.zeros(()),), (problem.weights[1],), has_aux=True)
     divergence, policy = eqx.apply_updates((first.divergence, first._policy), change)
-    expansion = replace(
-        first, problem=problem, divergence=divergence, error=jnp.nan * first.error, _policy=policy
-    )
+    expansion = replace(first, problem=problem, divergence=divergence, error=jnp.nan * first.error, _policy=policy)
     return raise_on_failure(expansion, expansion._status, ())
 
 
@@ -146,9 +143,7 @@ def volatility_problem(
     base = Problem(experts, weights, diffusion=1.0, x0=x0, horizon=horizon, beliefs=beliefs)
     if len(volatilities) != len(base.experts):
         raise ValueError(f"`volatilities` needs one entry for each of {len(base.experts)} experts.")
-    given = [
-        as_function(v, "volatilities") if callable(v) else as_floats(v, "volatilities") for v in volatilities
-    ]
+    given = [as_function(v, "volatilities") if callable(v) else as_floats(v, "volatilities") for v in volatilities]
     first = jnp.stack([_volatility(v, jnp.zeros(()), base.x0) for v in given])
     epsilon, noise = as_floats(epsilon, "epsilon"), as_floats(noise, "noise")
     for value, name in ((first, "volatilities"), (epsilon, "epsilon"), (noise, "noise")):

@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 
 import klbary_jax as kb
+from klbary_jax._beliefs import replace
 
 ROOT = Path(__file__).parents[1]
 
@@ -59,9 +61,7 @@ def case(name):
         beliefs = below, kb.Terminal(lambda x: x, equals=1), kb.Terminal(lambda x: (x - 1) ** 2, equals=0.05)
         return Case(paper(*beliefs), [1.531, -0.386, 7.901], 1.6811, at(2.455, 1.672, -3.155))
     if name == "tail":
-        return Case(
-            paper(kb.Terminal(lambda x: x < -1, equals=0.05)), [-5.9125], 1.42040, at(1.8074, 0.4013, -0.9708)
-        )
+        return Case(paper(kb.Terminal(lambda x: x < -1, equals=0.05)), [-5.9125], 1.42040, at(1.8074, 0.4013, -0.9708))
     assert name == "wells"
     drifts = [(0, 0, 0.6863), (0.5, -0.5, 0.4768), (0.5, 1, -0.1210)]
     return Case(wells(kb.Terminal(lambda x: x, equals=0.5)), [-0.61471], 0.26388, drifts)
@@ -132,26 +132,19 @@ class Mix(NamedTuple):
         return (np.linalg.inv(self.matrix) @ (x - self.offset)).reshape(len(self.parts), self.copies)
 
     def drift(self, drifts):
-        each = lambda t, x: [
-            jax.vmap(drift, (None, 0))(t, z) for drift, z in zip(drifts, self.split(x), strict=True)
-        ]
+        each = lambda t, x: [jax.vmap(drift, (None, 0))(t, z) for drift, z in zip(drifts, self.split(x), strict=True)]
         return lambda t, x: self.matrix @ jnp.concatenate(each(t, x))
 
     def problem(self):
         def belief(i, old):
             if old.running:
-                return kb.Running(
-                    lambda t, x: jax.vmap(old.fn, (None, 0))(t, self.split(x)[i]), equals=old.lower
-                )
+                return kb.Running(lambda t, x: jax.vmap(old.fn, (None, 0))(t, self.split(x)[i]), equals=old.lower)
             return kb.Terminal(lambda x: jax.vmap(old.fn)(self.split(x)[i]), equals=old.lower)
 
         stack = lambda field: np.repeat([float(getattr(part, field)) for part in self.parts], self.copies)
         return kb.Problem(
             [self.drift(experts) for experts in itertools.product(*(part.experts for part in self.parts))],
-            [
-                np.prod(weights)
-                for weights in itertools.product(*(np.asarray(part.weights) for part in self.parts))
-            ],
+            [np.prod(weights) for weights in itertools.product(*(np.asarray(part.weights) for part in self.parts))],
             diffusion=self.matrix * stack("diffusion"),
             x0=self.matrix @ stack("x0") + self.offset,
             horizon=self.parts[0].horizon,
@@ -176,25 +169,31 @@ def exact(name):
 
 
 def true_gap(problem, drift, exact_drift, num_paths=4096, num_steps=400):
-    """KL(Q[drift] || Q[exact_drift]) by a plain Euler loop that shares no code with the package."""
-    ts = problem.horizon * (1 - np.linspace(1, 0, num_steps + 1) ** 3)
-    d = problem.x0.size
+    """KL(Q[drift] || Q[exact_drift]) by a plain Euler loop that shares no code with the package.
+
+    `drift` may be a solution, whose arrays are then arguments, so that many solutions compile once.
+    """
+    drift = replace(drift, history=None).drift if isinstance(drift, kb.Solution) else drift
+    return float(_true_gap(problem, drift, exact_drift, num_paths, num_steps))
+
+
+@eqx.filter_jit
+def _true_gap(problem, drift, exact_drift, num_paths, num_steps):
+    left, d = np.linspace(1, 0, num_steps + 1) ** 3, problem.x0.size
 
     def one(t, dt, x, noise):
         sigma = jnp.asarray(problem.diffusion(t, x) if callable(problem.diffusion) else problem.diffusion)
         sigma = sigma if sigma.ndim == 2 else jnp.diag(jnp.broadcast_to(sigma, (d,)))
         theta = drift(t, x)
-        error = jnp.linalg.inv(sigma) @ (theta - exact_drift(t, x)).reshape(d)
+        error = (1 / sigma if d == 1 else jnp.linalg.inv(sigma)) @ (theta - exact_drift(t, x)).reshape(d)
         return x + theta * dt + (sigma @ noise).reshape(x.shape) * jnp.sqrt(dt), jnp.sum(error**2) * dt / 2
 
     def step(x, entry):
         return jax.vmap(one, (None, None, 0, 0))(*entry[:2], x, jr.normal(entry[2], (num_paths, d)))
 
     x0 = jnp.broadcast_to(problem.x0, (num_paths, *problem.x0.shape))
-    run = eqx.filter_jit(
-        lambda x0: jax.lax.scan(step, x0, (ts[:-1], jnp.diff(ts), jr.split(jr.key(99), num_steps)))[1]
-    )
-    return float(jnp.mean(jnp.sum(run(x0), axis=0)))
+    steps = problem.horizon * (1 - left[:-1]), problem.horizon * -np.diff(left), jr.split(jr.key(99), num_steps)
+    return jnp.mean(jnp.sum(jax.lax.scan(step, x0, steps)[1], axis=0))
 
 
 def brownian(*beliefs, x0=0.0, horizon=1.0, diffusion=1.0):
@@ -219,6 +218,10 @@ def solved(name):
 @functools.cache
 def learned(name, solver):
     return kb.solve(case(name).problem, solver(), key=jr.key(1))
+
+
+def near(value, **tolerance):
+    return pytest.approx(value if isinstance(value, dict) else float(value), **tolerance)
 
 
 def assert_within(estimate, truth, error, bias=0.0):

@@ -1,13 +1,18 @@
 import os
 
+import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
 
 
+def pytest_configure(config):
+    # Most of the time goes to compiling, and the workers compile much the same things.
+    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
 @pytest.fixture
 def float64():
-    import jax
-
     with jax.enable_x64(True):
         yield

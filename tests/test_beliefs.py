@@ -10,6 +10,7 @@ import klbary_jax as kb
 from .cases import (
     brownian,
     identity,
+    near,
 )
 
 
@@ -40,7 +41,7 @@ def test_correlation():
     belief = kb.Correlation(equals=0.6, means=kb.Relative(), volatilities=kb.Relative())
     solution = kb.solve(brownian(belief, x0=[1, 2], diffusion=[2, 3]))
     assert_allclose(solution.moments(1)[1], [[4, 3.6], [3.6, 9]], rtol=1e-3)
-    assert solution.divergence == pytest.approx(-np.log(1 - 0.36) / 2, abs=1e-4)
+    assert solution.divergence == near(-np.log(1 - 0.36) / 2, abs=1e-4)
 
 
 def test_quantile_bounds_and_probability_at_a_date():
@@ -51,15 +52,13 @@ def test_quantile_bounds_and_probability_at_a_date():
     )
     solution = kb.solve(brownian(*beliefs))
     assert_array_equal(solution.eta[:2], 0)
-    assert solution.divergence == pytest.approx(binary_divergence(0.2, stats.norm.sf(2**0.5)), abs=1e-4)
-    assert solution.drift(0.6, 1.0) == pytest.approx(0, abs=1e-3)
+    assert solution.divergence == near(binary_divergence(0.2, stats.norm.sf(2**0.5)), abs=1e-4)
+    assert solution.drift(0.6, 1.0) == near(0, abs=1e-3)
 
 
 def test_value_at_risk_with_shortfall():
     belief = kb.Shortfall(lambda x: -x, level=0.95, value_at_risk=kb.Relative(scale=1.2), equals=2.6)
-    paths = kb.sample(
-        kb.solve(brownian(belief)), key=jr.key(0), num_paths=100_000, num_steps=100, save_at=[1.0]
-    )
+    paths = kb.sample(kb.solve(brownian(belief)), key=jr.key(0), num_paths=100_000, num_steps=100, save_at=[1.0])
     loss = lambda xs: -xs[-1]
     assert_allclose(
         [paths.quantile(0.95, loss), paths.shortfall(0.95, loss)],
@@ -71,17 +70,13 @@ def test_value_at_risk_with_shortfall():
 def test_time_below_follows_the_arcsine_law():
     solution = kb.solve(brownian(kb.TimeBelow(barrier=0.0, equals=0.7)))
     eta = float(solution.eta[0])
-    assert 0.5 - special.i1(eta / 2) / special.i0(eta / 2) / 2 == pytest.approx(0.7, abs=2e-4)
+    assert 0.5 - special.i1(eta / 2) / special.i0(eta / 2) / 2 == near(0.7, abs=2e-4)
 
 
 def test_awkward_but_consistent_beliefs_are_solved():
     beliefs = [
-        kb.Terminal(
-            lambda x: jnp.array([1e-6 * x, 1e9 * x**2, 2e-6 * x, 0.1]), equals=[1e-6, 1.25e9, 2e-6, 0.1]
-        ),
+        kb.Terminal(lambda x: jnp.array([1e-6 * x, 1e9 * x**2, 2e-6 * x, 0.1]), equals=[1e-6, 1.25e9, 2e-6, 0.1]),
         kb.Running(lambda t, x: 0.3, equals=0.3),
     ]
     for solver in (kb.Riccati(), kb.FiniteDifference()):
-        assert kb.solve(brownian(*beliefs), solver).divergence == pytest.approx(
-            (0.25 - np.log(0.25)) / 2, abs=1e-3
-        )
+        assert kb.solve(brownian(*beliefs), solver).divergence == near((0.25 - np.log(0.25)) / 2, abs=1e-3)

@@ -12,6 +12,7 @@ import klbary_jax as kb
 from .cases import (
     assert_within,
     case,
+    near,
     paper,
     solved,
     wells,
@@ -31,12 +32,8 @@ def test_average_and_disagreement_under_transforms():
     )
     xs, precision = jr.normal(KEY, (5, 2)), np.linalg.inv(sigma @ sigma.T)
     apart = xs + drifts[1] - drifts[0]
-    assert_allclose(
-        jax.vmap(lambda x: kb.average_drift(problem, 0, x))(xs), drifts[0] + 0.75 * apart, rtol=1e-5
-    )
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(kb.disagreement, 2), (None, None, 0)))(
-        problem, 0.0, xs
-    )
+    assert_allclose(jax.vmap(lambda x: kb.average_drift(problem, 0, x))(xs), drifts[0] + 0.75 * apart, rtol=1e-5)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(kb.disagreement, 2), (None, None, 0)))(problem, 0.0, xs)
     assert_allclose(values, 0.25 * 0.75 / 2 * np.einsum("ni,ij,nj->n", apart, precision, apart), rtol=1e-5)
     assert_allclose(slopes, 0.25 * 0.75 * apart @ precision, rtol=1e-4, atol=1e-6)
 
@@ -47,9 +44,7 @@ def test_girsanov_is_the_ratio_of_euler_likelihoods():
         stats.norm(expert(ts, xs)[:-1] * np.diff(ts), 0.8 * np.diff(ts) ** 0.5).logpdf(np.diff(xs)).sum()
         for expert in problem.experts
     ]
-    assert kb.girsanov_log_density(problem, 0, ts, xs, against=1) == pytest.approx(
-        likelihoods[0] - likelihoods[1], abs=1e-5
-    )
+    assert kb.girsanov_log_density(problem, 0, ts, xs, against=1) == near(likelihoods[0] - likelihoods[1], abs=1e-5)
     posterior = np.exp(likelihoods) * [0.6, 0.4]
     assert_allclose(kb.posterior_weights(problem, ts, xs), posterior / posterior.sum(), rtol=1e-4)
 
@@ -88,9 +83,7 @@ class Spoiled(eqx.Module):
 @pytest.mark.parametrize("size", [0.1, 0.4, 0.8])
 @pytest.mark.parametrize("turn", [-100.0, 0.2])
 def test_certified_gap_tracks_the_true_gap(size, turn):
-    report = kb.diagnose(
-        solved("wells"), key=KEY, drift=Spoiled(solved("wells"), jnp.asarray(size), jnp.asarray(turn))
-    )
+    report = kb.diagnose(solved("wells"), key=KEY, drift=Spoiled(solved("wells"), jnp.asarray(size), jnp.asarray(turn)))
     assert_within(report.gap, size**2 / 2, report.gap_error, bias=0.001)
 
 
@@ -106,11 +99,7 @@ def test_report_on_interval():
 
 def test_divergence_to_each_expert_and_escaped_names():
     belief = kb.Mean(equals=3.0, name="<b>$x$\n")
-    problem = kb.Problem(
-        [kb.Affine(0.0, 0.0), kb.Affine(0.0, 2.0)], diffusion=1, x0=0, horizon=1, beliefs=[belief]
-    )
+    problem = kb.Problem([kb.Affine(0.0, 0.0), kb.Affine(0.0, 2.0)], diffusion=1, x0=0, horizon=1, beliefs=[belief])
     report = kb.diagnose(kb.solve(problem), key=KEY, num_paths=1000)
     assert_allclose(report.expert_divergences.value, [4.5, 0.5], atol=2e-3)
-    assert (
-        "<b>$x$\\n" in str(report) and "&lt;b&gt;" in report._repr_html_() and "$" not in report._repr_html_()
-    )
+    assert "<b>$x$\\n" in str(report) and "&lt;b&gt;" in report._repr_html_() and "$" not in report._repr_html_()

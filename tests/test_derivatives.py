@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import brownian, identity
+from .cases import brownian, identity, near
 
 
 def family(p, nonlinear):
@@ -19,9 +19,7 @@ def family(p, nonlinear):
         if nonlinear
         else kb.Terminal(lambda x: (x - p[5]) ** 2, equals=p[2])
     )
-    return kb.Problem(
-        experts, jnp.array([p[1], 1 - p[1]]), diffusion=p[3], x0=p[4], horizon=1.0, beliefs=[belief]
-    )
+    return kb.Problem(experts, jnp.array([p[1], 1 - p[1]]), diffusion=p[3], x0=p[4], horizon=1.0, beliefs=[belief])
 
 
 @pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference(512, 64)], ids=["riccati", "grid"])
@@ -38,7 +36,7 @@ def test_exact_solvers_match_finite_differences(solver):
         [(run(point + 0.01 * e)[1] - run(point - 0.01 * e)[1]) / 0.02 for e in np.eye(6, dtype=np.float32)], 1
     )
     assert_allclose(slopes, differences, rtol=0.02, atol=0.005)
-    assert slopes[0, 2] == pytest.approx(-values[1], rel=1e-4)
+    assert slopes[0, 2] == near(-values[1], rel=1e-4)
 
 
 def test_sweep_over_weights_is_one_call():

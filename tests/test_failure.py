@@ -5,7 +5,7 @@ import pytest
 
 import klbary_jax as kb
 
-from .cases import brownian, identity, square
+from .cases import brownian, identity, near, square
 
 KEY = jr.key(0)
 GRID, LEARNER = kb.FiniteDifference(), kb.LearnDrift()
@@ -35,12 +35,10 @@ class TestEverySolver:
     def test_geometric_mean_can_fall_but_not_rise(self, solver):
         problem = lambda target: brownian(kb.Mean(equals=target, name="price"), x0=1.0, diffusion=GEOMETRIC)
         fails(problem(1.03), solver, "no_exponential_moment", "logarithm.*At fault: price")
-        assert kb.solve(problem(0.97), solver, key=KEY).eta[0] == pytest.approx(0.77, abs=0.03)
+        assert kb.solve(problem(0.97), solver, key=KEY).eta[0] == near(0.77, abs=0.03)
 
     def test_volatility_that_reaches_zero(self, solver):
-        fails(
-            brownian(x0=0.05, diffusion=lambda t, x: jnp.sqrt(x)), solver, "singular_diffusion", r"t = 0\.0"
-        )
+        fails(brownian(x0=0.05, diffusion=lambda t, x: jnp.sqrt(x)), solver, "singular_diffusion", r"t = 0\.0")
 
     def test_drift_that_fails(self, solver):
         problem = kb.Problem([lambda t, x: jnp.sqrt(0.5 - t) * jnp.cos(x)], diffusion=1, x0=0, horizon=1)
@@ -76,13 +74,11 @@ def test_one_failure_under_vmap_leaves_the_others():
     def solve(target, weight):
         beliefs = [kb.Terminal(identity, equals=2), kb.Terminal(square, equals=target)]
         return kb.solve(
-            kb.Problem(
-                [kb.Affine(0.0)] * 2, jnp.array([weight, 0.5]), diffusion=1, x0=0, horizon=1, beliefs=beliefs
-            ),
+            kb.Problem([kb.Affine(0.0)] * 2, jnp.array([weight, 0.5]), diffusion=1, x0=0, horizon=1, beliefs=beliefs),
             throw=False,
         )
 
     batch = jax.jit(jax.vmap(solve))(jnp.array([5.0, 1, 5]), jnp.array([0.5, 0.5, 0.9]))
     results = [jax.tree.map(lambda a, i=i: a[i], batch).result for i in range(3)]
     assert results == [kb.RESULTS.successful, kb.RESULTS.infeasible, kb.RESULTS.invalid_input]
-    assert batch.divergence[0] == pytest.approx(2, abs=1e-4)
+    assert batch.divergence[0] == near(2, abs=1e-4)

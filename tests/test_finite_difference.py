@@ -12,6 +12,7 @@ from .cases import (
     case,
     errors,
     mix,
+    near,
     solved,
     true_gap,
 )
@@ -39,21 +40,18 @@ def test_reference_cases(name, change):
 def test_second_order_with_indicators():
     """For an event of probability p tilted by eta, omega is 1 - p + p exp(-eta)."""
     problem = brownian(kb.Terminal(lambda x: x > 0.37, equals=0.0))
-    p = stats.norm.sf(0.37)
-    solutions = [
-        kb.solve(problem, kb.FiniteDifference(64 * k, 16 * k, tolerance=1.0), eta=[2.0]) for k in (1, 4)
-    ]
-    coarse, fine = (abs(solution.value(0, 0) + np.log(1 - p + p * np.exp(-2))) for solution in solutions)
-    assert np.log(coarse / fine) / np.log(4) == pytest.approx(2, abs=0.35)
+    xs = np.linspace(-1, 1, 9)
+    truth = -np.log(1 + stats.norm.sf(0.37 - xs) * np.expm1(-2))
+    solutions = [kb.solve(problem, kb.FiniteDifference(64 * k, 16 * k, tolerance=1.0), eta=[2.0]) for k in (1, 4)]
+    coarse, fine = (np.abs([solution.value(0, x) for x in xs] - truth).max() for solution in solutions)
+    assert np.log(coarse / fine) / np.log(4) == near(2, abs=0.35)
 
 
 def test_two_mixed_dimensions():
     mixed = mix([case("wells").problem, case("moments").problem], seed=3)
     solution = kb.solve(mixed.problem())
     assert solution.solver == "FiniteDifference"
-    assert solution.divergence == pytest.approx(
-        case("wells").divergence + case("moments").divergence, abs=0.01
-    )
+    assert solution.divergence == near(case("wells").divergence + case("moments").divergence, abs=0.01)
     assert (
         true_gap(
             solution.problem,
@@ -77,8 +75,7 @@ def test_correlation_that_changes_with_time_and_state():
     )
     logs, slope = (lambda x: x.at[0].set(jnp.log(x[0]))), lambda x: x.at[1].set(1)
     experts = [
-        lambda t, x, drift=drift: slope(x) * (drift(t, logs(x)) + jnp.array([0.045, 0]))
-        for drift in flat.experts
+        lambda t, x, drift=drift: slope(x) * (drift(t, logs(x)) + jnp.array([0.045, 0])) for drift in flat.experts
     ]
     belief = kb.Terminal(lambda x: jnp.prod(logs(x)), equals=0.1)
     bent = kb.solve(
@@ -115,9 +112,7 @@ def drifting(first, second, target):
 def test_hard_regimes_agree_with_riccati(numbers):
     grid, truth = kb.solve(drifting(*numbers), FD), kb.solve(drifting(*numbers))
     assert_allclose([grid.divergence, *grid.eta], [truth.divergence, *truth.eta], rtol=2e-3, atol=2e-3)
-    assert grid.value(0.5, truth.moments(0.5)[0]) == pytest.approx(
-        truth.value(0.5, truth.moments(0.5)[0]), rel=5e-3, abs=0.01
-    )
+    assert grid.value(0.5, truth.moments(0.5)[0]) == near(truth.value(0.5, truth.moments(0.5)[0]), rel=5e-3, abs=0.01)
 
 
 def test_drift_is_sane_outside_the_box():
@@ -145,4 +140,4 @@ def test_square_root_volatility_away_from_zero():
     )
     c = 1 + eta * sigma**2 * (1 - np.exp(-kappa)) / (2 * kappa)
     truth = 2 * kappa * level / sigma**2 * np.log(c) + eta * np.exp(-kappa) * 0.04 / c
-    assert kb.solve(problem, eta=[eta]).value(0, 0.04) == pytest.approx(truth, abs=1e-3)
+    assert kb.solve(problem, eta=[eta]).value(0, 0.04) == near(truth, abs=1e-3)

@@ -13,6 +13,7 @@ from .cases import (
     assert_within,
     brownian,
     case,
+    near,
     square,
 )
 
@@ -24,9 +25,7 @@ KEY = jr.key(0)
 )
 def test_table_1(model, expected):
     problem = case("interval").problem
-    paths = kb.sample(
-        problem.average() if model is None else problem.expert(model), key=KEY, num_paths=40_000
-    )
+    paths = kb.sample(problem.average() if model is None else problem.expert(model), key=KEY, num_paths=40_000)
     beliefs = lambda xs: [
         jnp.trapezoid(1.0 * (xs < paths.ts), paths.ts) - 0.2,
         ((0.8 < xs[-1]) & (xs[-1] < 1.2)) - 0.9,
@@ -35,9 +34,7 @@ def test_table_1(model, expected):
 
 
 def test_models_share_noise_and_saving_leaves_paths_alone():
-    problem = kb.Problem(
-        [lambda t, x: 1.0, lambda t, x: 3.0], diffusion=[[1, 0], [1, 2]], x0=[0, 0], horizon=2
-    )
+    problem = kb.Problem([lambda t, x: 1.0, lambda t, x: 3.0], diffusion=[[1, 0], [1, 2]], x0=[0, 0], horizon=2)
     first, second = (kb.sample(problem.expert(k), key=KEY, num_paths=7, num_steps=20) for k in (0, 1))
     assert first.xs.shape == (7, 21, 2)
     assert_allclose(second.xs - first.xs, np.broadcast_to(2 * first.ts[:, None], (7, 21, 2)), atol=1e-5)
@@ -60,7 +57,7 @@ def test_weak_order(scheme, order):
         kb.sample(model, key=KEY, num_paths=1, num_steps=steps, grid="even", scheme=scheme).xs[0, -1]
         for steps in (16, 32)
     ]
-    assert np.log2((ends[0] - np.exp(-2)) / (ends[1] - np.exp(-2))) == pytest.approx(order, abs=0.15)
+    assert np.log2((ends[0] - np.exp(-2)) / (ends[1] - np.exp(-2))) == near(order, abs=0.15)
 
 
 def test_state_dependent_volatility_is_ito():
@@ -86,27 +83,25 @@ def test_weighted_statistics():
     xs = jr.normal(KEY, (200_000, 1))
     paths = kb.Paths(jnp.ones(1), xs, jax.nn.log_softmax(xs[:, 0] / 2))
     assert_within(paths.mean(), 0.5, paths.standard_error())
-    assert paths.ess == pytest.approx(np.exp(-0.25), abs=0.01)
+    assert paths.ess == near(np.exp(-0.25), abs=0.01)
     assert_allclose(paths.quantile([0.05, 0.9])[:, 0], stats.norm(0.5).ppf([0.05, 0.9]), atol=0.02)
-    assert paths.shortfall(0.95, lambda xs: -xs[-1]) == pytest.approx(
+    assert paths.shortfall(0.95, lambda xs: -xs[-1]) == near(
         stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05 - 0.5, abs=0.02
     )
     equal = paths.resample(key=KEY, num_paths=50_000)
-    assert equal.ess == pytest.approx(1) and equal.mean()[0] == pytest.approx(0.5, abs=0.02)
+    assert equal.ess == near(1) and equal.mean()[0] == near(0.5, abs=0.02)
 
 
 def test_to_pandas():
-    frame = kb.Paths(
-        jnp.array([0.0, 1]), jnp.arange(8.0).reshape(2, 2, 2), jnp.log(jnp.array([0.25, 0.75]))
-    ).to_pandas(["a", "b"])
-    assert frame.loc[1, 0.0].to_dict() == pytest.approx({"a": 4, "b": 5, "weight": 0.75})
+    frame = kb.Paths(jnp.array([0.0, 1]), jnp.arange(8.0).reshape(2, 2, 2), jnp.log(jnp.array([0.25, 0.75]))).to_pandas(
+        ["a", "b"]
+    )
+    assert frame.loc[1, 0.0].to_dict() == near({"a": 4, "b": 5, "weight": 0.75})
 
 
 def test_exploding_paths_are_named_with_the_time():
     with pytest.raises(kb.SolveError, match=r"drift exploded.*t = 0\.5"):
-        kb.sample(
-            kb.Problem([lambda t, x: x**2], diffusion=1e-3, x0=2, horizon=1).average(), key=KEY, num_paths=8
-        )
+        kb.sample(kb.Problem([lambda t, x: x**2], diffusion=1e-3, x0=2, horizon=1).average(), key=KEY, num_paths=8)
 
 
 @pytest.mark.parametrize(

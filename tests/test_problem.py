@@ -51,9 +51,7 @@ def test_bad_argument_is_named(name, value):
         kb.Problem(**{**GOOD, name: value})
 
 
-@pytest.mark.parametrize(
-    "expert", [lambda t, x: np.sin(x), lambda t, x: math.sin(x), lambda t, x: x if x > 0 else -x]
-)
+@pytest.mark.parametrize("expert", [lambda t, x: np.sin(x), lambda t, x: math.sin(x), lambda t, x: x if x > 0 else -x])
 def test_untraceable_expert_is_told_to_use_jax_numpy(expert):
     with pytest.raises(ValueError, match=r"experts\[0\].*jax\.numpy"):
         kb.Problem([expert], diffusion=1, x0=0, horizon=1)

@@ -10,6 +10,7 @@ import klbary_jax as kb
 
 from .cases import (
     assert_within,
+    near,
 )
 
 Z = np.random.default_rng(0).standard_normal((4000, 3))
@@ -45,7 +46,7 @@ def test_mixed_bounds_agree_with_the_primal(seed):
         by_scipy(values, lower, upper, prior),
     )
     assert_allclose(found.weights, truth.x, atol=2e-4)
-    assert found.divergence == pytest.approx(truth.fun, abs=1e-4)
+    assert found.divergence == near(truth.fun, abs=1e-4)
 
 
 def test_slack_belief_changes_nothing():
@@ -56,7 +57,7 @@ def test_slack_belief_changes_nothing():
 
 def test_soft_beliefs_that_conflict_meet_in_between():
     found = kb.reweight(np.stack([X, X, 0 * X], 1), equals=[1, -0.2, 0], uncertainty=[0.5, 0.25, 0])
-    assert found.achieved[0] == pytest.approx((4 * 1 - 16 * 0.2 + X.mean()) / (1 + 4 + 16), abs=0.002)
+    assert found.achieved[0] == near((4 * 1 - 16 * 0.2 + X.mean()) / (1 + 4 + 16), abs=0.002)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_failures_name_the_beliefs(columns, targets, result, at_fault):
 def test_zero_prior_and_step_limit():
     found = kb.reweight(X, equals=1.0, prior=X > 0)
     assert_array_equal(found.weights[X <= 0], 0)
-    assert found.weights @ X == pytest.approx(1, abs=1e-4)
+    assert found.weights @ X == near(1, abs=1e-4)
     short = kb.reweight(X, equals=2.0, max_steps=2, throw=False)
     assert short.result == kb.RESULTS.not_converged and short.achieved[0] > 1
 
@@ -107,9 +108,7 @@ def test_one_failure_under_vmap_leaves_the_others():
     found = jax.jit(jax.vmap(lambda target: kb.reweight(X, equals=target, throw=False)))(
         jnp.array([0.3, 50, jnp.nan, -1])
     )
-    assert_array_equal(
-        jax.vmap(lambda one: one.result == kb.RESULTS.successful)(found), [True, False, False, True]
-    )
+    assert_array_equal(jax.vmap(lambda one: one.result == kb.RESULTS.successful)(found), [True, False, False, True])
     assert_allclose((found.weights @ X)[::3], [0.3, -1], atol=1e-4)
     with pytest.raises(Exception, match="infeasible"):
         eqx.filter_jit(lambda target: kb.reweight(X, equals=target).eta)(jnp.asarray(50.0))
@@ -117,9 +116,7 @@ def test_one_failure_under_vmap_leaves_the_others():
 
 def test_derivatives_match_finite_differences(float64):
     def outputs(p):
-        found = kb.reweight(
-            Z * jnp.array([1, p[2], 1]), at_least=jnp.array([p[0], p[1], -5]), prior=jnp.exp(p[3] * X)
-        )
+        found = kb.reweight(Z * jnp.array([1, p[2], 1]), at_least=jnp.array([p[0], p[1], -5]), prior=jnp.exp(p[3] * X))
         return jnp.array([found.divergence, *found.eta, found.weights @ X**2])
 
     point, run = jnp.array([0.4, 0.3, 1.2, 0.1]), jax.jit(outputs)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import PAPER_EXPERTS, assert_within, brownian, case, identity, mix, paper, square
+from .cases import PAPER_EXPERTS, assert_within, brownian, case, identity, mix, near, paper, square
 
 PINNED = kb.Terminal(identity, equals=1.0), kb.Terminal(lambda x: (x - 1) ** 2, equals=0.05)
 
@@ -14,13 +14,11 @@ PINNED = kb.Terminal(identity, equals=1.0), kb.Terminal(lambda x: (x - 1) ** 2, 
 def check_pure(tolerance):
     solution = kb.solve(paper())
     assert solution.solver == "Riccati"
-    assert solution.divergence == pytest.approx(1.175929, abs=tolerance)
+    assert solution.divergence == near(1.175929, abs=tolerance)
     for x in (-0.5, 0.5):
-        assert solution.value(0, x) == pytest.approx(
-            1.175929 + 0.117657 * x + 0.323754 * x**2 / 2, abs=tolerance
-        )
+        assert solution.value(0, x) == near(1.175929 + 0.117657 * x + 0.323754 * x**2 / 2, abs=tolerance)
     for t, x, drift in case("pure").drifts:
-        assert solution.drift(t, x) == pytest.approx(drift, abs=1e-4)
+        assert solution.drift(t, x) == near(drift, abs=1e-4)
     return solution
 
 
@@ -36,15 +34,11 @@ def test_pure_in_float64(float64):
     )
 
 
-@pytest.mark.parametrize(
-    ("x0", "horizon", "sigma"), [(0, 1, 1), (100, 1e-6, 1e3), (-3e4, 252, 500), (1e-4, 2, 1e-5)]
-)
+@pytest.mark.parametrize(("x0", "horizon", "sigma"), [(0, 1, 1), (100, 1e-6, 1e3), (-3e4, 252, 500), (1e-4, 2, 1e-5)])
 def test_gaussian_closed_form_at_any_scale(x0, horizon, sigma):
     sd = sigma * horizon**0.5
-    solution = kb.solve(
-        brownian(kb.Volatility(equals=0.5 * sd, mean=x0 + sd), x0=x0, horizon=horizon, diffusion=sigma)
-    )
-    assert solution.divergence == pytest.approx((0.25 + 1 - 1 - np.log(0.25)) / 2, abs=2e-4)
+    solution = kb.solve(brownian(kb.Volatility(equals=0.5 * sd, mean=x0 + sd), x0=x0, horizon=horizon, diffusion=sigma))
+    assert solution.divergence == near((0.25 + 1 - 1 - np.log(0.25)) / 2, abs=2e-4)
     mean, variance = solution.moments(horizon / 2)
     assert_allclose([(mean - x0) / sd, variance / sd**2], [0.5, 0.25 + 0.25 / 4], atol=3e-4)
 
@@ -52,7 +46,7 @@ def test_gaussian_closed_form_at_any_scale(x0, horizon, sigma):
 def test_fifty_mixed_dimensions_agree_with_their_parts():
     part, mixed = kb.solve(paper(*PINNED)), mix([paper(*PINNED)], 50)
     whole = kb.solve(mixed.problem())
-    assert whole.divergence == pytest.approx(50 * part.divergence, rel=1e-4)
+    assert whole.divergence == near(50 * part.divergence, rel=1e-4)
     assert_allclose(whole.eta, np.repeat(part.eta, 50), atol=2e-3)
     x = whole.problem.x0 + 0.3
     assert_allclose(whole.drift(0.7, x), mixed.drift([part.drift])(0.7, x), atol=2e-3)
@@ -72,17 +66,17 @@ def test_dated_and_running_beliefs_match_gaussian_algebra():
     )
     solution, eta = kb.solve(brownian(*beliefs)), -np.linalg.solve(covariance, targets)
     assert_allclose(solution.eta, [*eta, 0], atol=2e-3)
-    assert solution.divergence == pytest.approx(-eta @ targets / 2, abs=1e-4) and solution.eta[3] == 0
-    assert solution.moments(0.5)[0] == pytest.approx(1, abs=1e-4)
-    assert solution.value(0, 0) == pytest.approx(solution.divergence, abs=1e-4)
+    assert solution.divergence == near(-eta @ targets / 2, abs=1e-4) and solution.eta[3] == 0
+    assert solution.moments(0.5)[0] == near(1, abs=1e-4)
+    assert solution.value(0, 0) == near(solution.divergence, abs=1e-4)
     paths = kb.sample(solution, key=jr.key(0), save_at=[0.5, 1])
     assert_within(paths.mean(), [1, 0], paths.standard_error())
 
 
 def test_running_quadratic_at_a_given_eta_is_cameron_martin():
     solution = kb.solve(brownian(kb.Running(kb.Quadratic(quadratic=1.0), equals=0.0)), eta=[2.0])
-    assert solution.omega(0, 0) == pytest.approx(np.cosh(2) ** -0.5, rel=1e-5)
-    assert solution.achieved[0] == pytest.approx(np.tanh(2) / 4, rel=1e-4)
+    assert solution.omega(0, 0) == near(np.cosh(2) ** -0.5, rel=1e-5)
+    assert solution.achieved[0] == near(np.tanh(2) / 4, rel=1e-4)
 
 
 def test_blow_up_is_named_with_its_time():
@@ -97,7 +91,7 @@ def test_soft_belief():
 
 def test_stiff_experts_refine_the_grid():
     problem = kb.Problem([kb.Affine(-5.0)], diffusion=1, x0=0, horizon=252, beliefs=[kb.Mean(equals=0.5)])
-    assert kb.solve(problem).divergence == pytest.approx(0.25 / 2 / 0.1, abs=1e-3)
+    assert kb.solve(problem).divergence == near(0.25 / 2 / 0.1, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -107,11 +101,7 @@ def test_order_of_experts_and_beliefs_does_not_matter(seed):
     beliefs = [kb.Terminal(kb.Quadratic(linear=rng.normal(size=2)), equals=rng.normal()) for _ in range(2)]
     weights, sigma = rng.dirichlet(np.ones(3)), np.eye(2) + 0.2 * rng.normal(size=(2, 2))
     one, other = (
-        kb.solve(
-            kb.Problem(
-                experts[::s], weights[::s], diffusion=sigma, x0=[0, 1], horizon=1, beliefs=beliefs[::s]
-            )
-        )
+        kb.solve(kb.Problem(experts[::s], weights[::s], diffusion=sigma, x0=[0, 1], horizon=1, beliefs=beliefs[::s]))
         for s in (1, -1)
     )
     assert_allclose(one.eta, other.eta[::-1], rtol=1e-3, atol=1e-4)
@@ -129,5 +119,5 @@ def test_order_of_experts_and_beliefs_does_not_matter(seed):
 def test_barycentre_is_the_average_when_disagreement_ignores_the_state(experts, weights, divergence):
     problem = kb.Problem(experts, weights, diffusion=1, x0=0, horizon=1)
     solution = kb.solve(problem)
-    assert solution.divergence == pytest.approx(divergence, abs=1e-6)
-    assert solution.drift(0.3, 0.7) == pytest.approx(kb.average_drift(problem, 0.3, 0.7), abs=1e-6)
+    assert solution.divergence == near(divergence, abs=1e-6)
+    assert solution.drift(0.3, 0.7) == near(kb.average_drift(problem, 0.3, 0.7), abs=1e-6)

@@ -10,6 +10,7 @@ import klbary_jax as kb
 from .cases import (
     assert_within,
     case,
+    near,
     paper,
     solved,
     wells,
@@ -18,7 +19,7 @@ from .cases import (
 
 def test_distorting_the_barycentre_is_solving_directly():
     known, distorted = case("moments"), kb.distort(solved("pure"), case("moments").problem.beliefs)
-    assert distorted.divergence == pytest.approx(0.5052, abs=1e-3)
+    assert distorted.divergence == near(0.5052, abs=1e-3)
     assert_allclose(distorted.eta, known.eta, atol=0.01)
     assert_allclose(
         [distorted.drift(t, x) for t, x, _ in known.drifts], [drift for *_, drift in known.drifts], atol=0.01
@@ -27,7 +28,7 @@ def test_distorting_the_barycentre_is_solving_directly():
 
 def test_distorting_one_expert():
     problem = kb.Problem([kb.Affine(0.0, 1.0), kb.Affine(-5.0)], diffusion=2, x0=0, horizon=1)
-    assert kb.distort(problem.expert(0), [kb.Mean(equals=4)]).divergence == pytest.approx(9 / 8, abs=1e-5)
+    assert kb.distort(problem.expert(0), [kb.Mean(equals=4)]).divergence == near(9 / 8, abs=1e-5)
 
 
 @pytest.mark.parametrize("base", [paper(), wells()], ids=["affine", "wells"])
@@ -56,9 +57,7 @@ def test_disagreement_on_volatility():
         noise=0.5,
         beliefs=beliefs,
     )
-    assert kb.disagreement(build(0.1), 0, [0, -1]) == pytest.approx(
-        (np.log(1.5) / 2 / 0.1 / 0.5) ** 2 / 2, rel=1e-4
-    )
+    assert kb.disagreement(build(0.1), 0, [0, -1]) == near((np.log(1.5) / 2 / 0.1 / 0.5) ** 2 / 2, rel=1e-4)
     solution = kb.solve(build(0.25, kb.Probability(lambda x: x < -0.3, equals=0.2)))
     paths = kb.sample(solution, key=jr.key(0), save_at=[1.0])
     event = lambda xs: xs[-1, 0] < -0.3

@@ -55,9 +55,7 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     scouting = Scouting(problem, setup.scouts, setup.num_paths)
     noise = scouting.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
     control = lambda clock, x: policy.control(problem, clock, x)
-    outcome, run = weigh(
-        problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise)
-    )
+    outcome, run = weigh(problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise))
     return Batch(grid, outcome, scouting.log_ratio(run.totals), *run.records)
 
 
@@ -103,9 +101,7 @@ def spread(residuals: Array, weights: Array) -> tuple[Array, Array]:
 
 def step_cost(problem: Problem, step: Step, eta: Array) -> Float[Array, ""]:
     """varsigma + eta . g over one step."""
-    running = running_part(
-        problem, step.clock.t, step.x, step.dt * _constraints.is_open(problem, step.clock.segment)
-    )
+    running = running_part(problem, step.clock.t, step.x, step.dt * _constraints.is_open(problem, step.clock.segment))
     return step.dt * _dynamics.local(problem, step.clock.t, step.x).varsigma + jnp.sum(eta * running)
 
 

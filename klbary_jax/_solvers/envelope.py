@@ -13,6 +13,7 @@ from .._beliefs import replace
 from .._inputs import detached, is_traced
 from .._jit import compiled
 from .._named_beliefs import Quantile
+from .._paths import lean
 from .._problem import Problem
 from .._solution import Solution
 from .._stepping import brownian, weigh
@@ -38,7 +39,8 @@ def untraced(problem: Problem) -> Problem:
         concrete = None
     if concrete is None or is_traced(jnp.zeros(()) + 0):
         raise ValueError(
-            "A learner decides when to stop in Python, so it cannot run under jit or vmap. Call it outside them, or use an exact solver."
+            "A learner decides when to stop in Python, so it cannot run under jit or vmap. "
+            "Call it outside them, or use an exact solver."
         )
     if is_traced(_fixed_parts(problem)):
         raise ValueError(
@@ -56,9 +58,7 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
 
     def chunk(key: Array) -> Any:
         control = lambda clock, x: solution._policy.control(problem, clock, x)
-        outcome, run = weigh(
-            problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step
-        )
+        outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
         def cost(varied: Problem, step: Any) -> Array:
@@ -72,9 +72,7 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
 
         return eqx.filter_grad(total)((problem.experts, problem.weights))
 
-    return jax.tree.map(
-        lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS))
-    )
+    return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
 
 
 @eqx.filter_custom_vjp
@@ -89,23 +87,19 @@ def _sealed_forward(perturbed: Any, inputs: Any, outputs: Any) -> Any:
 
 @_sealed.def_bwd
 def _sealed_backward(residuals: Any, cotangents: Any, perturbed: Any, inputs: Any, outputs: Any) -> Any:
-    raise ValueError(
-        "Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others."
-    )
+    raise ValueError("Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others.")
 
 
 def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Array) -> Solution:
     """Tie the divergence to the traced `problem`, and make other derivatives an error rather than zero."""
     bounds = _constraints.bounds(problem)
     if jnp.any(detached(bounds.uncertainty) > 0):
-        raise ValueError(
-            "A learner's divergence has no derivatives when a belief is soft. Use an exact solver."
-        )
+        raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
     change = -jnp.sum(solution.eta * bounds.binding(solution.eta))
     parts = problem.experts, problem.weights
     if is_traced(parts):
         pairs = zip(
-            jax.tree.leaves(_slopes(solution, steps, key)),
+            jax.tree.leaves(_slopes(lean(solution), steps, key)),
             jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)),
             strict=True,
         )

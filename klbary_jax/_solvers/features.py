@@ -25,9 +25,7 @@ def edges(problem: Problem, t: Array, x: Array) -> tuple[Float[Array, " edges"],
     """Functions that vanish where a belief jumps or bends; whether each is running; and its last segment."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in problem.beliefs:
-        found = switches(
-            lambda t, x, belief=belief: _constraints.belief_rows(problem, belief, t, x), t, x, kinks=True
-        )
+        found = switches(lambda t, x, belief=belief: _constraints.belief_rows(problem, belief, t, x), t, x, kinks=True)
         values.append(found)
         running += [belief.running] * found.size
         segment += [_constraints.segment_of(problem, belief)] * found.size
@@ -66,9 +64,7 @@ class Features(eqx.Module):
             return state
         values, running, segment = edges(problem, clock.t, x)
         dates = _constraints.dates(problem)
-        ahead = (
-            jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
-        )
+        ahead = jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
         reach = jnp.sqrt(jnp.where(running, 0.03 * problem.horizon, ahead))
         distance = values * (self.edge_scales * (segment >= clock.segment) / reach)
         distance = jnp.clip(jnp.where(jnp.isnan(distance), 0, distance), -1e4, 1e4)
@@ -112,11 +108,7 @@ class LearnedPolicy(Policy):
         move = _dynamics.sigma(problem, clock.t, x).times(noise)
         inputs, change = jax.jvp(lambda x: self.features(problem, clock, x), (x,), (move,))
         output = lambda inputs: self._output(problem, clock, inputs)
-        return (
-            jax.jvp(output, (inputs,), (change,))[1][0]
-            if self.learns_value
-            else jnp.sum(output(inputs) * change)
-        )
+        return jax.jvp(output, (inputs,), (change,))[1][0] if self.learns_value else jnp.sum(output(inputs) * change)
 
     def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
         if not self.learns_value:

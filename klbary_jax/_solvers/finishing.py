@@ -27,9 +27,7 @@ class Sample(NamedTuple):
 
 
 @compiled
-def _draw(
-    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: Array
-) -> tuple[Sample, Any]:
+def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: np.ndarray) -> tuple[Sample, Any]:
     problem, d = _dynamics.factorised(setup.problem), setup.problem.x0.size
     grid, scouting = (
         make_grid(problem, setup.steps, setup.power),
@@ -94,9 +92,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     bounds, trained = _multipliers.shifted(bounds, offset), sample_cumulants(outcome.values.T, log_prior, eta)
     broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
     status = (
-        Status.fine(eta.size)
-        .flag("nonfinite_belief", broken, broken)
-        .flag("nonfinite_drift", ~jnp.isfinite(log_prior))
+        Status.fine(eta.size).flag("nonfinite_belief", broken, broken).flag("nonfinite_drift", ~jnp.isfinite(log_prior))
     )
     if solving:
         found = tilt(outcome.values, log_prior, bounds, start=eta)
@@ -108,9 +104,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     log_weights = log_ratio + outcome.log_weights(final)
     ess = effective_fraction(log_weights)
     reach = jnp.abs(final) * jnp.sqrt(jnp.diag(trained.covariance))
-    status = status.flag(
-        "few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0)
-    )
+    status = status.flag("few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0))
     own = jax.nn.softmax(log_ratio)
     gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
     error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
@@ -123,13 +117,9 @@ def _targets(setup: Setup) -> tuple[Any, Array]:
     return _constraints.bounds(setup.problem), _constraints.offsets(setup.problem)
 
 
-def finish(
-    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int
-) -> tuple[Finished, Any]:
+def finish(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int) -> tuple[Finished, Any]:
     """Algorithm 1 on paths of `policy`, or of the average drift. Also the times and values of its level."""
-    samples, levels = zip(
-        *(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True
-    )
+    samples, levels = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
     finished = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
     if levels[0] is None:
         return finished, None

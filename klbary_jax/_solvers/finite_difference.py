@@ -35,9 +35,7 @@ class GridPolicy(Policy):
         nodes = self.remaining[clock.segment]
         i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
         share = jnp.clip((clock.remaining - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1)
-        blend = lambda a, *cell: (
-            (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
-        )
+        blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
         place = self.frame.place(clock.t, x)
         inner = lambda place: pde.interpolate(
             lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True
@@ -77,11 +75,29 @@ def _check_tables(problem: Problem, tables: pde.Tables) -> Status:
     ):
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
     rows = (
-        jnp.any(broken(tables.dated, 2), axis=0)
-        .at[running]
-        .set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+        jnp.any(broken(tables.dated, 2), axis=0).at[running].set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
     )
     return status.flag("nonfinite_belief", rows, rows)
+
+
+def _check_reach(problem: Problem, tables: pde.Tables, status: Status, bounds: Bounds) -> Status:
+    """Compare the targets with the range that each quantity takes in the box."""
+    rows, d, points = _constraints.layout(problem), problem.x0.size, tables.pieces.shape[-1]
+    own = tables.dated[np.asarray(rows.segment, int), np.arange(len(rows.segment))]
+
+    def extreme(reduce: Callable[..., Array], margin: int) -> Array:
+        window, cells = (..., *[slice(margin, points - margin)] * d), tuple(range(-d, 0))
+        over_time = jnp.sum(reduce(tables.levels.running[window], axis=cells), axis=(0, 1))
+        return reduce(own[window], axis=(1, *cells)).at[np.flatnonzero(rows.running)].set(over_time)
+
+    least, most = extreme(jnp.min, 0), extreme(jnp.max, 0)
+    # A quantity that still grows at the walls could meet its target in a larger box.
+    rises = most - extreme(jnp.max, points // 8) > 0.02 * (most - least)
+    falls = extreme(jnp.min, points // 8) - least > 0.02 * (most - least)
+    beyond = (bounds.uncertainty == 0) & ((rises & (bounds.lower >= most)) | (falls & (bounds.upper <= least)))
+    # Constants are left to the search, which allows for their rounding.
+    widest = jnp.where(most - least > 1e-5 * jnp.abs(most), 0, jnp.finfo(own.dtype).max / 2)
+    return _constraints.check_range(status.flag("inaccurate", beyond, beyond), bounds, least - widest, most + widest)
 
 
 @compiled
@@ -96,11 +112,7 @@ def _prepare(problem: Problem, frame: Frame, points: int, steps: int, solving: b
         _check_tables(problem, tables),
     )
     if solving:
-        own = tables.dated[np.asarray(rows.segment, int), np.arange(offset.size)]
-        least, most = (extreme(own, axis=tuple(range(1, own.ndim))) for extreme in (jnp.min, jnp.max))
-        # Constants, as running rows look here, are left to the search.
-        widest = jnp.where(least < most, 0, jnp.finfo(own.dtype).max / 2)
-        status = _constraints.check_range(status, bounds, least - widest, most + widest)
+        status = _check_reach(problem, tables, status, bounds)
     return _Task(tables, bounds, offset, status, rows.running)
 
 
@@ -141,7 +153,7 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
 @compiled
 def _crowded(done: _Pass) -> Array:
     # A target may only look infeasible because it lies beyond the box.
-    return (done.walls > 1e-5) | done.found.status.has("infeasible")
+    return (done.walls > 1e-5) | done.found.status.has("infeasible") | done.found.status.has("inaccurate")
 
 
 def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tuple[Frame, _Pass]:
@@ -152,9 +164,10 @@ def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tu
         done = search(frame)
         return frame, done, _crowded(done), carry[3] + 1
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, frame)) if traced else None
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, frame)) if traced else None
     go_on = lambda carry: (carry[3] == 0) | (carry[2].any() & (carry[3] < _MOST_BOXES))
-    return repeat(go_on, attempt, (frame, blank, np.zeros(frame.sides.shape, bool), 0), traced)[:2]
+    first: Any = frame, blank, np.zeros(frame.sides.shape, bool), 0
+    return repeat(go_on, attempt, first, traced)[:2]
 
 
 @compiled
@@ -189,35 +202,36 @@ def _finish(
     poor |= table[0, -1][tuple((tables.origin * table.shape[-1]).astype(int))] < 1e5 * pde.FLOOR
     # Grids that disagree on whether there is an answer are too coarse to judge it.
     status = status.then(task.status).flag("inaccurate", coarse.found.status.ok != fine.found.status.ok)
-    status = status.then(fine.found.status).flag("inaccurate", poor)
+    # One belief whose target is within its range is feasible; it is the grid that cannot follow it.
+    lone = (jnp.sum(fine.found.status.culprits) == 1) & jnp.any(fine.found.status.culprits & fine.found.free)
+    status = (
+        status.flag("inaccurate", fine.found.status.has("infeasible") & lone)
+        .then(fine.found.status)
+        .flag("inaccurate", poor)
+    )
     return eta + nudge, divergence + correction, mean + offset, error, status, jnp.log(table), log_scale
 
 
-def _solve(
-    problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float
-) -> Solution:
+def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:
     fixed = detached if request.traced else lambda tree: tree
     count, frozen = _constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
-    first = np.zeros(count, problem.x0.dtype) if request.eta is None else fixed(request.eta)
+    first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
     frame, status = find_frame(frozen, max(2 * steps, 128))
     search = lambda frame: _search(
         _prepare(frozen, frame, points // 2, steps // 2, solving), first, solving, None, max_steps
     )
     frame, coarse = _fit_box(frame, search, request.traced)
     task = _prepare(problem, frame, points, steps, solving)
-    fine = _search(
-        fixed(task),
-        coarse.found.eta,
-        solving,
-        None if request.traced else coarse.found.at.covariance,
-        max_steps,
-    )
-    *numbers, status, table, log_scale = _finish(
+    curvature = None if request.traced else coarse.found.at.covariance
+    fine = _search(fixed(task), coarse.found.eta, solving, curvature, max_steps)
+    eta, divergence, achieved, error, status, table, log_scale = _finish(
         task, status, coarse, fine, request.eta, tolerance, request.traced
     )
     policy = GridPolicy(frame, task.tables.remaining, table, log_scale)
-    return Solution(problem, *numbers, "FiniteDifference", None, status, policy, fine.found.at.covariance)
+    return Solution(
+        problem, eta, divergence, achieved, error, "FiniteDifference", None, status, policy, fine.found.at.covariance
+    )
 
 
 class FiniteDifference(AbstractSolver):
@@ -259,9 +273,7 @@ class FiniteDifference(AbstractSolver):
         points = 2 * ((self.num_points or default * finer) // 2)
         steps = 2 * ((self.num_steps or 128 // d * finer) // 2)
         levels = steps * (len(_constraints.early_dates(problem)) + 1)
-        size = (
-            float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
-        )
+        size = float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
         require_memory(
             size, f"A grid of {points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
         )

@@ -58,9 +58,7 @@ class Frame(eqx.Module):
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
         moved = sliding + jnp.sum(linear * (slope * drift + bend * jnp.diag(covariance) / 2), axis=1)
         jacobian = linear * slope
-        return moved, jnp.sum(
-            jacobian[:, None, :, None] * jacobian[None, :, None, :] * covariance, axis=(2, 3)
-        )
+        return moved, jnp.sum(jacobian[:, None, :, None] * jacobian[None, :, None, :] * covariance, axis=(2, 3))
 
 
 @compiled

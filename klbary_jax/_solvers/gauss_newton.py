@@ -34,7 +34,7 @@ class GaussNewton(Trainer):
         return Memory(*(jnp.asarray(value, float) for value in (np.zeros((size, size)), 0.1, 0.0, 0.0, 1.0)))
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        problem, memory, first = setup.problem, state.memory, state.count == 0
+        problem, memory, first = setup.problem, state.memory, state.updates == 0
         batch = draw(setup, state.policy, key)
         eta, covariance = move_eta(setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate)
         weights = batch.loss_weights
@@ -48,9 +48,7 @@ class GaussNewton(Trainer):
 
         paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
         size = setup.num_paths if setup.mesh else 64
-        scores, jacobian = jax.lax.map(
-            lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size
-        )
+        scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
         keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, 0.3, 0.8))
         curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
@@ -81,7 +79,7 @@ class GaussNewton(Trainer):
         damping = jnp.maximum(damping, 0.003 * loss)
         step *= jnp.minimum(1, 0.7 / (bend + 1e-9))
         memory = Memory(curvature, damping, signal, noise, rate)
-        state = State(with_weights(flat + step), eta, covariance, memory, state.count + 1)
+        state = State(with_weights(flat + step), eta, covariance, memory, state.updates + 1)
         return state, Entry(loss, raw_means(batch), eta, signal)
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:

@@ -34,9 +34,7 @@ def _over_paths(fn: Any, clocks: Clock, *arrays: Array) -> Array:
 def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array]:
     """A batch, and the derivative of each log weight with respect to each Brownian increment."""
     problem, grid = setup.problem, setup.grid(key)
-    noise = jax.vmap(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh))(
-        jnp.arange(grid.dts.size)
-    )
+    noise = jax.vmap(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh))(jnp.arange(grid.dts.size))
 
     def total(noise: Array) -> tuple[Array, Batch]:
         outcome, run = weigh(
@@ -46,9 +44,7 @@ def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Arra
             lambda clock, x: policy.control(problem, clock, x),
             record=lambda step: step.x,
         )
-        return jnp.sum(outcome.log_weights(eta)), Batch(
-            grid, outcome, jnp.zeros(setup.num_paths), run.records, noise
-        )
+        return jnp.sum(outcome.log_weights(eta)), Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records, noise)
 
     slopes, batch = jax.grad(total, has_aux=True)(noise)
     return batch, slopes
@@ -78,12 +74,8 @@ class Descent(Trainer):
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Memory]:
         network, memory = state.policy.network, state.memory
-        value, gradient = eqx.filter_value_and_grad(
-            lambda network: loss(_with_network(state.policy, network))
-        )(network)
-        updates, inner = self.optimiser.update(
-            gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array)
-        )
+        value, gradient = eqx.filter_value_and_grad(lambda network: loss(_with_network(state.policy, network)))(network)
+        updates, inner = self.optimiser.update(gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array))
         network = eqx.apply_updates(network, jax.tree.map(lambda update: memory.rate * update, updates))
         return value, _with_network(state.policy, network), memory._replace(optimiser=inner)
 
@@ -99,20 +91,14 @@ class Descent(Trainer):
         # Dividing by the residuals' size keeps Adam's memory of early, large gradients from slowing it later.
         pull *= weights[:, None] * jax.lax.rsqrt(loss + 1e-6)
         surrogate = lambda policy: (
-            -jnp.sum(
-                _over_paths(
-                    lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull
-                )
-            )
+            -jnp.sum(_over_paths(lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull))
         )
         _, policy, memory = self.descend(state, surrogate)
-        keep = jnp.minimum(state.count / (state.count + 1), 0.9)
+        keep = jnp.minimum(state.updates / (state.updates + 1), 0.9)
         eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * state.memory.rate, keep)
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
-        return State(policy, eta, covariance, memory, state.count + 1), Entry(
-            loss, raw_means(batch), eta, watched
-        )
+        return State(policy, eta, covariance, memory, state.updates + 1), Entry(loss, raw_means(batch), eta, watched)
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
@@ -167,4 +153,4 @@ class AsPrinted(Descent):
 
         loss, policy, memory = self.descend(state, value_loss if state.policy.learns_value else drift_loss)
         beliefs = jax.nn.softmax(log_density(state.policy)) @ outcome.values
-        return State(policy, eta, state.covariance, memory, state.count + 1), Entry(loss, beliefs, eta, loss)
+        return State(policy, eta, state.covariance, memory, state.updates + 1), Entry(loss, beliefs, eta, loss)

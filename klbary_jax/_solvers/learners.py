@@ -94,16 +94,12 @@ class Learner(AbstractSolver):
             except (TypeError, ValueError):
                 size = None
             if size != wanted:
-                raise ValueError(
-                    f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs."
-                )
+                raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
             network = UserNetwork(module, _floats(0.1))
         blank = _floats(np.zeros((len(_constraints.early_dates(problem)) + 1, 1)))
         return LearnedPolicy(pilot.features, network, blank, blank, self._learns_value)
 
-    def _plan(
-        self, problem: Problem, request: Request, pilot: Pilot, steps: int
-    ) -> tuple[Trainer, Setup, Setup]:
+    def _plan(self, problem: Problem, request: Request, pilot: Pilot, steps: int) -> tuple[Trainer, Setup, Setup]:
         """How to train, on what batches, and on what batches to finish."""
         d, traits = problem.x0.size, _constraints.traits(problem)
         scouts = None if self.as_printed else find_scouts(problem, steps, pilot)
@@ -161,9 +157,7 @@ class Learner(AbstractSolver):
         if int(status.code):
             return _unfinished(name, problem, request, state, None, status)
         if request.start is not None:
-            policy, eta = warm_start(
-                problem, state.policy, request.start, steps, keys[2], eta, request.eta is None
-            )
+            policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
             state = state._replace(policy=policy, eta=eta)
         trainer, setup, final = self._plan(problem, request, pilot, steps)
         if self.as_printed:
@@ -172,14 +166,10 @@ class Learner(AbstractSolver):
                 return _unfinished(name, problem, request, state, None, first.status)
             state, targets = state._replace(eta=first.eta), first.achieved - _constraints.offsets(problem)
             log_mean = -first.divergence - first.eta @ targets
-            trainer = AsPrinted(
-                self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets
-            )
+            trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
 
         def so_far(trained: Trained) -> Solution:
-            return _unfinished(
-                name, problem, request, trained.state, trained, status.flag("interrupted", True)
-            )
+            return _unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
 
         on_chunk = request.on_chunk
         state = state._replace(memory=trainer.begin(state.policy))
@@ -208,9 +198,7 @@ class Learner(AbstractSolver):
 def _history(problem: Problem, trained: Trained) -> History:
     entries = trained.entries
     return History(
-        *map(
-            _floats, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta)
-        )
+        *map(_floats, (entries.loss, entries.beliefs + np.asarray(_constraints.offsets(problem)), entries.eta))
     )
 
 
@@ -240,10 +228,7 @@ def _finished(name: str, request: Request, trained: Trained, final: Setup, key: 
     done, level = finish(final, policy, trained.state.eta, key, 8)
     policy = policy if level is None else replace(policy, remaining=level[0], level=level[1])
     status = done.status
-    poor = (
-        float(done.gap) > max(0.25, 0.05 * float(done.divergence))
-        or float(done.miss) > 0.02 + 0.001 * done.eta.size
-    )
+    poor = float(done.gap) > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
         # Scenarios from a training that was cut short cannot show that the beliefs are at fault.

@@ -24,7 +24,7 @@ class Level(NamedTuple):
 
     down: Float[Array, "d *grid"]
     up: Float[Array, "d *grid"]
-    cross: Float[Array, "*grid"] | None
+    cross: Any  # the mixed derivative's coefficient; `None` in one dimension
     varsigma: Float[Array, "*grid"]
     running: Float[Array, "running *grid"]
 
@@ -51,11 +51,7 @@ def _pieces(
     else:
         steepness = jnp.max(jnp.abs(slopes), axis=1)
         nearest = jnp.argmin(jnp.where(steepness > 0, jnp.abs(level) / steepness, jnp.inf))
-        axis = (
-            jnp.ones(1)
-            if place.size == 1
-            else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
-        )
+        axis = jnp.ones(1) if place.size == 1 else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
         slope = jnp.sum(slopes * axis, axis=1)
         inside = jnp.abs(level) < jnp.abs(slope) / 2
         cuts = jnp.where(inside, -level / jnp.where(inside, slope, 1), 0.5)
@@ -86,9 +82,7 @@ def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
         is_open = _constraints.is_open(problem, segment).astype(x.dtype)
-        shares, values = _pieces(
-            lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points
-        )
+        shares, values = _pieces(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
@@ -96,9 +90,7 @@ def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
     at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
-    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(
-        middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size)
-    )
+    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
 
     def due(segment: Array) -> tuple[Array, Array]:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
@@ -148,8 +140,9 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     def implicit(change: Array) -> Array:
         for axis in range(d):
             down, up = implicitness * level.down[axis], implicitness * level.up[axis]
-            bands = (jnp.moveaxis(band, axis, -1) for band in (-down, 1 + down + up + killing / 2, -up))
-            solved = jax.lax.linalg.tridiagonal_solve(*bands, jnp.moveaxis(change, axis, -1)[..., None])
+            parts = -down, 1 + down + up + killing / 2, -up, change
+            lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
+            solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
             change = jnp.moveaxis(solved[..., 0], -1, axis)
         return change
 
@@ -167,9 +160,7 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     return jnp.maximum(omega + implicit(explicit), omega / 10)
 
 
-def sweep(
-    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0
-) -> tuple[Array, tuple[Array, Array]]:
+def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0) -> tuple[Array, tuple[Array, Array]]:
     """log omega(0, x0), and omega on every level as a table whose largest entry is 1 and a log scale.
 
     The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels.
@@ -185,16 +176,12 @@ def sweep(
         top = jax.lax.stop_gradient(jnp.max(omega))
         return jnp.maximum(omega * (1 / top), FLOOR), log_scale + jnp.log(top)
 
-    def step(
-        carry: tuple[Array, Array], entry: tuple[Level, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         level, implicitness = entry
         cost = level.varsigma + combine(rates, level.running)
         # The cost that all likely states share is taken out exactly, however large it is.
         shared = jnp.mean(cost[middle])
-        return rescaled(
-            _step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared
-        ), carry
+        return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
 
     def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
         levels, pieces, dated = part

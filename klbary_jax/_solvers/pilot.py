@@ -1,7 +1,7 @@
 """A first look at a problem: scales for the network, how fine a grid it needs, and how to reach rare events."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +62,7 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     changes = (jnp.diff(drifts, axis=0) ** 2 * dts[:-1] + 2 * jnp.diff(kicks, axis=0) ** 2) / shocks
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
     warped = jax.vmap(jax.vmap(warp))(
-        xs[
-            jnp.searchsorted(
-                grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all"
-            )
-        ]
+        xs[jnp.searchsorted(grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all")]
     )
     track = jnp.mean(warped, axis=1)
     centred = (warped - track[:, None]).reshape(-1, d)
@@ -101,7 +97,7 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
 
 
 @compiled
-def _cheapest_pushes(problem: Problem, steps: int, pushes: Array, edge: Array, sides: Array) -> Array:
+def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, sides: Any) -> Array:
     """From each start, the push of least energy that reaches the edge, by repeated linearising."""
     grid = make_grid(problem, steps, 1)
 
@@ -168,6 +164,4 @@ class Scouting(NamedTuple):
         if totals is None:
             return jnp.zeros(self.num_paths)
         shares = np.bincount(self._roles()) / self.num_paths
-        return -jax.nn.logsumexp(
-            jnp.pad(totals, ((0, 0), (0, 1))), b=jnp.asarray(shares, totals.dtype), axis=1
-        )
+        return -jax.nn.logsumexp(jnp.pad(totals, ((0, 0), (0, 1))), b=jnp.asarray(shares, totals.dtype), axis=1)

@@ -56,12 +56,10 @@ class _Tables(NamedTuple):
 class _RungeKutta(diffrax.Euler):
     """The classical fourth-order rule. It reads coefficients from `args`, tabulated once for every eta."""
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: Any) -> Any:
         return 4
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         dt = terms.contr(t0, t1)
 
         def stage(carry: tuple[Any, Any], entry: tuple[Any, Array, Array]) -> tuple[tuple[Any, Any], None]:
@@ -102,9 +100,7 @@ def _tabulate(problem: Problem, steps: int) -> _Tables:
     x0, dates = _dynamics.start(problem), _constraints.dates(problem)
     curved = _constraints.traits(problem).belief_degree > 1
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    remaining = segment_lengths(problem)[:, None] * _subdivided(
-        graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4
-    )
+    remaining = segment_lengths(problem)[:, None] * _subdivided(graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4)
 
     def row(t: Array, segment: Array) -> _Row:
         here = _dynamics.local(problem, t, x0)
@@ -121,9 +117,7 @@ def _tabulate(problem: Problem, steps: int) -> _Tables:
             running = _expand(lambda x: running_part(problem, t, x, is_open), x0, curved)
         return _Row(here.average, slope[0], _dynamics.covariance(problem, t, x0), varsigma, running)
 
-    rows = jax.vmap(jax.vmap(row, (0, None)))(
-        jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size)
-    )
+    rows = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
     dated = _expand(lambda x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)]), x0, curved)
     return _Tables(remaining, rows, dated)
 
@@ -133,10 +127,7 @@ def _less(form: Form, beliefs: Form | None, eta: Array) -> Form:
     if beliefs is None:
         return form
     return Form(
-        *(
-            own if part is None else own - jnp.tensordot(eta, part, 1)
-            for own, part in zip(form, beliefs, strict=True)
-        )
+        *(own if part is None else own - jnp.tensordot(eta, part, 1) for own, part in zip(form, beliefs, strict=True))
     )
 
 
@@ -153,9 +144,7 @@ def _field(state: Form, row: _Row, eta: Array) -> Form:
 
 def _sweep(tables: _Tables, eta: Array, last: Form | None = None) -> tuple[Array, Form]:
     def segment(state: Form, part: _Tables) -> tuple[Form, Form]:
-        return _integrate(
-            lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows
-        )
+        return _integrate(lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows)
 
     first, states = jax.lax.scan(segment, last or _zero(tables), tables, reverse=True)
     return first.constant, states
@@ -170,9 +159,7 @@ def _cumulants(tables: _Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
 
     def slope(part: Array) -> tuple[Array, Any]:
         log_mean = lambda eta, last: _sweep(tables, eta, last)[0]
-        value, (gradient, law) = jax.value_and_grad(log_mean, (0, 1))(
-            eta.at[earlier].set(part), _zero(tables)
-        )
+        value, (gradient, law) = jax.value_and_grad(log_mean, (0, 1))(eta.at[earlier].set(part), _zero(tables))
         return gradient, (value, gradient, law)
 
     columns, (value, gradient, law) = (
@@ -242,22 +229,18 @@ class RiccatiPolicy(Policy):
             return row[0] + row[1] @ state[0], spread + spread.T + row[2]
 
         def advance(state: tuple[Array, Array], segment: Array) -> tuple[tuple[Array, Array], None]:
-            stop = jnp.where(
-                segment < clock.segment, 0, jnp.where(segment == clock.segment, clock.remaining, jnp.inf)
-            )
+            stop = jnp.where(segment < clock.segment, 0, jnp.where(segment == clock.segment, clock.remaining, jnp.inf))
             nodes = self.curve.remaining[segment, ::-1]
             nodes = jnp.minimum(jnp.maximum(nodes, stop), nodes[0])
             times = _subdivided(nodes, 2)
             return _integrate(field, state, -times, jax.vmap(row, (0, None))(times, segment))[0], None
 
-        (mean, covariance), _ = jax.lax.scan(
-            advance, (jnp.zeros(d), jnp.zeros((d, d))), jnp.arange(dates.size)
-        )
+        (mean, covariance), _ = jax.lax.scan(advance, (jnp.zeros(d), jnp.zeros((d, d))), jnp.arange(dates.size))
         return self.origin + mean, covariance
 
 
 def _every_other(tables: _Tables) -> _Tables:
-    return _Tables(*jax.tree.map(lambda a: a[:, ::2], tables[:2]), tables.dated)
+    return _Tables(tables.remaining[:, ::2], jax.tree.map(lambda a: a[:, ::2], tables.rows), tables.dated)
 
 
 def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Status:
@@ -274,6 +257,9 @@ def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Statu
         ("nonfinite_belief", broken(tables.rows.running)),
     ):
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
+    # Past this, explicit steps are unstable, and their output says nothing about the beliefs.
+    rates = jnp.max(jnp.abs(jnp.einsum("stij,stji->sti", tables.rows.matrix, tables.rows.matrix)), axis=2) ** 0.5
+    status = status.flag("inaccurate", rates[:, 1:] * jnp.diff(tables.remaining, axis=1) > 0.4)
     if tables.dated.square is None:
         return status
     squares = jnp.sum(tables.dated.square, axis=0)
@@ -298,9 +284,7 @@ def _solve(
     offset = _constraints.offsets(problem)
     bounds = _multipliers.shifted(_constraints.bounds(problem), offset)
     rows, status = _constraints.layout(problem), Status.fine(offset.size)
-    earlier = np.flatnonzero(
-        np.logical_or(rows.running, np.less(rows.segment, tables.remaining.shape[0] - 1))
-    )
+    earlier = np.flatnonzero(np.logical_or(rows.running, np.less(rows.segment, tables.remaining.shape[0] - 1)))
     if given is None and offset.size:
         frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
         cumulants = lambda eta: (_cumulants(frozen, earlier, eta), None)
@@ -312,9 +296,7 @@ def _solve(
             at = at._replace(mean=mean(eta))
     else:
         eta = offset if given is None else given
-        at = (
-            _cumulants(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
-        )
+        at = _cumulants(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
     value, states = _sweep(tables, eta)
     divergence = _multipliers.divergence_at(value, eta, at.mean, bounds, given is None)
     coarse = _every_other(tables)
@@ -322,9 +304,7 @@ def _solve(
     slopes = jax.vmap(jax.vmap(lambda y, row: _field(y, row, eta)))(states, coarse.rows)
     policy = RiccatiPolicy(_dynamics.start(problem), Curve(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
-    status = first.then(status).flag(
-        "inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence)))
-    )
+    status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     return Solution(
         problem,
         eta,

@@ -22,7 +22,7 @@ class State(NamedTuple):
     eta: Array
     covariance: Array
     memory: Any  # the trainer's own
-    count: Array
+    updates: Array
 
 
 class Entry(NamedTuple):
@@ -50,18 +50,16 @@ class Trainer(eqx.Module):
 
 
 @compiled
-def _chunk(trainer: Trainer, setup: Setup, state: State, key: Array, count: Array) -> tuple[State, Entry]:
+def _chunk(trainer: Trainer, setup: Setup, state: State, key: Array, count: np.ndarray) -> tuple[State, Entry]:
     """`count` updates. One that is not finite is dropped, and its loss recorded as NaN."""
     arrays, rest = eqx.partition(state, eqx.is_array)
 
     def update(i: Array, carry: tuple[State, Entry]) -> tuple[State, Entry]:
         old, entries = carry
-        new, entry = trainer.update(setup, eqx.combine(old, rest), jr.fold_in(key, old.count))
+        new, entry = trainer.update(setup, eqx.combine(old, rest), jr.fold_in(key, old.updates))
         new = eqx.filter(new, eqx.is_array)
-        sound = jnp.isfinite(
-            entry.loss + sum(jnp.sum(leaf) for leaf in jax.tree.leaves((new.policy.network, new.eta)))
-        )
-        new = jax.lax.cond(sound, lambda: new, lambda: old._replace(count=new.count))
+        sound = jnp.isfinite(entry.loss + sum(jnp.sum(leaf) for leaf in jax.tree.leaves((new.policy.network, new.eta))))
+        new = jax.lax.cond(sound, lambda: new, lambda: old._replace(updates=new.updates))
         entry = entry._replace(loss=jnp.where(sound, entry.loss, jnp.nan))
         return new, jax.tree.map(lambda column, value: column.at[i].set(value), entries, entry)
 
@@ -109,10 +107,7 @@ def train(
                 if not sound.any():
                     return trained._replace(ending="broken")
                 entries = Entry(
-                    *(
-                        np.concatenate([old, new[sound]])
-                        for old, new in zip(trained.entries, fresh, strict=True)
-                    )
+                    *(np.concatenate([old, new[sound]]) for old, new in zip(trained.entries, fresh, strict=True))
                 )
                 state, converged = trainer.review(setup, state, entries)
                 trained, done = Trained(state, entries, "converged" if converged else "limit"), done + count

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .. import _constraints
 from .._beliefs import replace
 from .._jit import compiled
+from .._paths import lean
 from .._problem import Problem
 from .._solution import Solution
 from .._stepping import brownian, simulate
@@ -22,16 +23,12 @@ _PATHS, _BATCH, _UPDATES = 1024, 32, 600
 
 
 @compiled
-def _imitate(
-    problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array
-) -> LearnedPolicy:
+def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array) -> LearnedPolicy:
     """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
     grid = make_grid(problem, steps, 2)
     control = lambda clock, x: teacher._policy.control(teacher.problem, clock_at(teacher.problem, clock.t), x)
     noise = brownian(key, grid, (_PATHS, problem.x0.size))
-    xs, wanted = simulate(
-        problem, grid, noise, control=control, record=lambda step: (step.x, step.control)
-    ).records
+    xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
     with_weights = lambda weights: replace(policy, network=eqx.combine(weights, rest))
     optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, _UPDATES))
@@ -40,9 +37,7 @@ def _imitate(
         def error(clock: Clock, x: Array, wanted: Array) -> Array:
             return jnp.sum((with_weights(weights).control(problem, clock, x) - wanted) ** 2)
 
-        return jnp.mean(
-            grid.dts @ jax.vmap(jax.vmap(error, (None, 0, 0)))(grid.starts, xs[:, picks], wanted[:, picks])
-        )
+        return jnp.mean(grid.dts @ jax.vmap(jax.vmap(error, (None, 0, 0)))(grid.starts, xs[:, picks], wanted[:, picks]))
 
     def update(carry: Any, picks: Array) -> tuple[Any, None]:
         changes, inner = optimiser.update(jax.grad(loss)(carry[0], picks), carry[1])
@@ -56,7 +51,7 @@ def warm_start(
     problem: Problem, fresh: LearnedPolicy, start: Solution, steps: int, key: Array, eta: Array, solving: bool
 ) -> tuple[LearnedPolicy, Array]:
     """The earlier network itself if it has the same form, or else a new one that imitates it."""
-    if not all(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves((start._policy, start.eta))):
+    if not all(jnp.all(jnp.isfinite(leaf)) for leaf in (start.drift(0, start.problem.x0), start.eta)):
         raise ValueError("`start` is a failed solution with no usable drift.")
     if solving and _constraints.layout(start.problem) == _constraints.layout(problem):
         bounds = _constraints.bounds(problem)
@@ -67,4 +62,4 @@ def warm_start(
     )
     if isinstance(start._policy, LearnedPolicy) and form(start._policy) == form(fresh):
         return replace(start._policy, remaining=fresh.remaining, level=fresh.level), eta
-    return _imitate(problem, fresh, start, steps, key), eta
+    return _imitate(problem, fresh, lean(start), steps, key), eta

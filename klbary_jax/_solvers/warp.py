@@ -33,12 +33,8 @@ class Warp(eqx.Module):
         one_sided = jnp.where(
             has_low, low + (self.origin - low) * jnp.exp(power), high - (high - self.origin) * jnp.exp(-power)
         )
-        two_sided = low + (high - low) * jax.nn.sigmoid(
-            power + jnp.log((self.origin - low) / (high - self.origin))
-        )
-        return jnp.where(
-            has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.origin + u)
-        )
+        two_sided = low + (high - low) * jax.nn.sigmoid(power + jnp.log((self.origin - low) / (high - self.origin)))
+        return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.origin + u))
 
     def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         if self.edges is None or self.bounded is None:
@@ -52,11 +48,7 @@ def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
 
     def volatility(position: Array) -> Array:
         value = _dynamics.sigma(problem, t, x0.at[axis].set(position)).value
-        return (
-            jnp.linalg.norm(value[axis])
-            if value.ndim == 2
-            else jnp.abs(jnp.broadcast_to(value, x0.shape)[axis])
-        )
+        return jnp.linalg.norm(value[axis]) if value.ndim == 2 else jnp.abs(jnp.broadcast_to(value, x0.shape)[axis])
 
     first = volatility(x0[axis])
     scale = first * jnp.sqrt(problem.horizon)

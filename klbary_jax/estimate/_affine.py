@@ -31,9 +31,7 @@ def shock_root(shocks: np.ndarray, num_fits: int) -> np.ndarray:
     covariance = shocks.T @ shocks / (len(shocks) - num_fits * (shocks.shape[1] + 1))
     scale = np.sqrt(np.diag(covariance))
     if np.any(scale == 0) or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-9:
-        raise ValueError(
-            "The columns of `values` move in lockstep, so their covariance is singular. Drop one."
-        )
+        raise ValueError("The columns of `values` move in lockstep, so their covariance is singular. Drop one.")
     return np.linalg.cholesky(covariance)
 
 
@@ -54,8 +52,7 @@ def fit_affine(times: Any, values: Any, periods: Any = 3, *, calendar: Calendar 
     fits = [regress(moves, rows) for rows in split_periods(moves, periods)]
     root, shape = shock_root(np.concatenate([fit[2] for fit in fits]), len(fits)), moves.last.shape
     *drifts, pooled = (
-        Affine(matrix.reshape(2 * shape), offset.reshape(shape))
-        for matrix, offset, _ in (*fits, regress(moves))
+        Affine(matrix.reshape(2 * shape), offset.reshape(shape)) for matrix, offset, _ in (*fits, regress(moves))
     )
     return Experts(
         tuple(drifts),

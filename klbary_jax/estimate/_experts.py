@@ -22,9 +22,7 @@ def move_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Array, 
     """One move's Euler log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
     shock = (dx - drift * dt) / jnp.sqrt(dt)
     white = jax.scipy.linalg.solve_triangular(root, shock, lower=True)
-    log_likelihood = -jnp.sum(white**2 + jnp.log(2 * jnp.pi * dt)) / 2 - jnp.sum(
-        jnp.log(jnp.abs(jnp.diag(root)))
-    )
+    log_likelihood = -jnp.sum(white**2 + jnp.log(2 * jnp.pi * dt)) / 2 - jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))
     return log_likelihood, jax.scipy.special.ndtr(shock / jnp.linalg.norm(root, axis=1))
 
 
@@ -70,14 +68,10 @@ class Experts(eqx.Module):
     last: Float[Array, "*state"]
     calendar: Calendar = eqx.field(static=True)
 
-    def problem(
-        self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None
-    ) -> Problem:
+    def problem(self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None) -> Problem:
         """The `Problem` of combining these experts, from the last state unless `x0` is given."""
         x0 = self.last if x0 is None else x0
-        return Problem(
-            self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs
-        )
+        return Problem(self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
 
     def score(self, times: Any, values: Any, *, expert: int | None = None) -> Score:
         """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""

@@ -62,9 +62,7 @@ class NeuralDrift(eqx.Module):
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
         correction = (
-            self.units.root
-            @ bound(self.network(self.units.standardise(x)))
-            * (0.3 / jnp.sqrt(self.units.spacing))
+            self.units.root @ bound(self.network(self.units.standardise(x))) * (0.3 / jnp.sqrt(self.units.spacing))
         )
         return (self.affine(t, jnp.ravel(x)) + correction).reshape(jnp.shape(x))
 
@@ -86,6 +84,6 @@ class NeuralDiffusion(eqx.Module):
         growth = jnp.exp(2 * jnp.minimum(output[-1] + 0.3 * jnp.diag(entries), 10))
         sizes = jnp.sqrt(_FLOOR + (1 - _RIDGE - _FLOOR) * growth)
         lower = bound(sizes[:, None] * (jnp.eye(d) + 0.03 * entries * np.tri(d, k=-1, dtype=bool)))
-        return product(
-            self.units.root, jnp.linalg.cholesky(product(lower, lower.T) + _RIDGE * jnp.eye(d))
-        ).reshape(2 * jnp.shape(x))
+        return product(self.units.root, jnp.linalg.cholesky(product(lower, lower.T) + _RIDGE * jnp.eye(d))).reshape(
+            2 * jnp.shape(x)
+        )

@@ -1,6 +1,6 @@
 """Fitting a neural SDE by its likelihood with a PIT penalty, stopping on held-out days."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 @compiled
 def _train(
     pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array
-) -> Pair:
+) -> Any:
     """Train on the moves `fitted`, and return the best model on `held` if it beats the start beyond noise.
 
     `rates` are the learning rates of the drift and the volatility, then the standard errors to beat it by.
@@ -54,7 +54,7 @@ def _train(
     def update(carry: Any, rows: Array) -> tuple[Any, None]:
         networks, smoothed, inner = carry
         changes, inner = optimiser.update(jax.grad(loss)(networks, rows), inner)
-        changes = tuple(optax.tree.scale(rates[i], change) for i, change in enumerate(changes))
+        changes = tuple(map(optax.tree.scale, rates[:2], cast(Any, changes)))
         networks = optax.apply_updates(networks, changes)
         # The running mean of the weights is what gets judged: it is free of the batches' jitter.
         return (networks, optax.incremental_update(networks, smoothed, 0.05), inner), None
@@ -68,7 +68,7 @@ def _train(
         best = jax.tree.map(lambda new, old: jnp.where(sure > gain, new, old), carry[1], best)
         return carry, best, jnp.fmax(sure, gain), jnp.where(sure > gain, count, best_round), count + 1
 
-    networks = tuple(part.network for part in pair)
+    networks: Any = tuple(part.network for part in pair)
     counted = jnp.arange(held.indices.size) < held.length
     before = terms(networks, held.indices)[0]
     first = (networks, networks, optimiser.init(networks)), networks, jnp.zeros(()), 0, 0
@@ -118,9 +118,7 @@ def fit_neural(
     require(penalty, lambda value: value >= 0, "`pit_penalty` must not be negative.")
     matrix, offset, shocks = regress(moves)
     floats = lambda *parts: (jnp.asarray(part, float) for part in parts)
-    units = Units(
-        *floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts))
-    )
+    units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts)))
     rng = np.random.default_rng(np.asarray(jr.key_data(keys[0])))
     network = lambda output: new_network(d, as_count(width, "width"), as_count(depth, "depth"), output, rng)
     pair = (
@@ -129,11 +127,13 @@ def fit_neural(
     )
 
     data = tuple(floats(*moves[:3]))
-    train = lambda pair, rows, *rates: _train(
-        pair, data, *_hold_out(rows, len(moves.dts)), *floats(rates), penalty, max_rounds, keys[1]
-    )
+
+    def train(pair: Pair, rows: np.ndarray, *rates: float) -> Pair:
+        fitted, held = _hold_out(rows, len(moves.dts))
+        return _train(pair, data, fitted, held, jnp.asarray(rates, float), penalty, max_rounds, keys[1])
+
     everything = np.arange(len(moves.dts))
     pair = train(pair, everything, 0, 2e-3, 1)
     pair = train(pair, everything, 2e-3, 0, 1)
     drifts = tuple(train(pair, rows, 2e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
-    return Experts(drifts, *pair, jnp.asarray(moves.last, float), moves.calendar)
+    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar)

@@ -37,9 +37,7 @@ def _lengths(times: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, Calenda
     if calendar == "trading" and daily:
         return np.maximum(np.busday_count(days[:-1], days[1:]), 1) / 252, calendar
     if calendar != "calendar":
-        raise ValueError(
-            f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}."
-        )
+        raise ValueError(f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}.")
     return np.diff(times) / np.timedelta64(365, "D"), calendar
 
 
@@ -50,9 +48,7 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
     except (TypeError, ValueError):
         raise ValueError("`values` must be numbers.") from None
     if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
-        raise ValueError(
-            f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}."
-        )
+        raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
     if np.any(np.isinf(values)) or not np.all(times[1:] > times[:-1]):
         raise ValueError(
             "`times` must increase, with no repeats, and `values` must not be infinite. Sort the rows oldest first."

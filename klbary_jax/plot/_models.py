@@ -30,18 +30,14 @@ def fans(
     num_paths: int = 2000,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """A panel for each expert, the average and the optimum: the median, the 10-90% band, and paths on the same noise."""
+    """For each expert, the average and the optimum: the median, the 10-90% band, and paths on the same noise."""
     models, label = compared_models(solution), state_label(solution.problem.x0.size, coordinate)
     if axes is None:
         axes = list(
-            plt.subplots(1, len(models), figsize=(2.9 * len(models), 3.2), sharey=True, layout="constrained")[
-                1
-            ]
+            plt.subplots(1, len(models), figsize=(2.9 * len(models), 3.2), sharey=True, layout="constrained")[1]
         )
     if len(axes) != len(models):
-        raise ValueError(
-            f"`axes` needs {len(models)} axes: one for each expert, the average and the optimum."
-        )
+        raise ValueError(f"`axes` needs {len(models)} axes: one for each expert, the average and the optimum.")
     for ax, (name, model) in zip(axes, models.items(), strict=True):
         paths = sample(model, key=key, num_paths=num_paths)
         values = _coordinate(paths, coordinate)
@@ -60,12 +56,10 @@ def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, ax: Axe
     label, ts = state_label(problem.x0.size, coordinate), jnp.linspace(0, 0.99 * problem.horizon, 100)
     paths = sample(solution, key=key, num_paths=1000, save_at=ts)
     values = _coordinate(paths, coordinate)
-    xs = jnp.linspace(*np.quantile(values, [0.001, 0.999]), 120)
+    xs = jnp.linspace(np.quantile(values, 0.001), np.quantile(values, 0.999), 120)
 
     def at(t: jax.Array, mean: jax.Array, x: jax.Array) -> jax.Array:
-        return solution.drift(t, mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape)).reshape(-1)[
-            coordinate
-        ]
+        return solution.drift(t, mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape)).reshape(-1)[coordinate]
 
     field = np.asarray(jax.vmap(jax.vmap(at, (None, None, 0)), (0, 0, None))(ts, paths.mean(), xs)).T
     limit = np.quantile(np.abs(field), 0.98)
@@ -77,13 +71,12 @@ def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, ax: Axe
     return ax
 
 
-def terminal(
-    scenarios: Mapping[str, Paths], *, coordinate: int = 0, bins: int = 60, ax: Axes | None = None
-) -> Axes:
+def terminal(scenarios: Mapping[str, Paths], *, coordinate: int = 0, bins: int = 60, ax: Axes | None = None) -> Axes:
     """Weighted distributions at the last saved time, such as `{"barycentre": before, "optimum": after}`."""
     ax, label = axes_or_new(ax), state_label(next(iter(scenarios.values())).xs[0, 0].size, coordinate)
     values = {name: _coordinate(paths, coordinate)[:, -1] for name, paths in scenarios.items()}
-    borders = np.linspace(*np.quantile(np.concatenate(list(values.values())), [0.0005, 0.9995]), bins + 1)
+    low, high = np.quantile(np.concatenate(list(values.values())), [0.0005, 0.9995])
+    borders = np.linspace(low, high, bins + 1)
     handles = []
     for name, paths in scenarios.items():
         mass = np.histogram(values[name], borders, weights=np.asarray(paths.weights))[0]

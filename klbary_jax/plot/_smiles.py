@@ -23,9 +23,7 @@ def smile_bands(study: "Study", day: float, *, ax: Axes | None = None) -> Axes:
     for name, paths in study.paths.items():
         vols, weights = study.vols(name)[:, index], np.asarray(paths.weights)
         band = np.quantile(vols, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf")
-        handles += ax.plot(
-            points, weights @ vols, color=colour(name), linewidth=2 if name == "optimum" else 1.2
-        )
+        handles += ax.plot(points, weights @ vols, color=colour(name), linewidth=2 if name == "optimum" else 1.2)
         ax.plot(points, band.T, color=colour(name), linewidth=0.9, linestyle=":")
         if name == "optimum":
             ax.fill_between(points, *band, color=colour(name), alpha=0.12, linewidth=0)
@@ -43,8 +41,7 @@ def pit(score: Score, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     ax, d = axes_or_new(ax), score.pit.shape[1]
     histograms = [np.histogram(column, bins, (0, 1), density=True) for column in score.pit.T]
     handles = [
-        ax.stairs(*histogram, color=PALETTE[i % len(PALETTE)], linewidth=1.4)
-        for i, histogram in enumerate(histograms)
+        ax.stairs(*histogram, color=PALETTE[i % len(PALETTE)], linewidth=1.4) for i, histogram in enumerate(histograms)
     ]
     ax.axhline(1, color="black", linewidth=0.8, linestyle="--")
     ax.set(xlabel="probability integral transform", ylabel="density")

@@ -30,8 +30,7 @@ def beliefs(solution: Solution, *, ax: Axes | None = None) -> Axes:
     misses, ax = np.asarray(_history(solution).beliefs - solution.achieved), axes_or_new(ax)
     updates = np.arange(1, len(misses) + 1)
     lines = [
-        ax.plot(updates, miss, color=PALETTE[j % len(PALETTE)], linewidth=1.2)[0]
-        for j, miss in enumerate(misses.T)
+        ax.plot(updates, miss, color=PALETTE[j % len(PALETTE)], linewidth=1.2)[0] for j, miss in enumerate(misses.T)
     ]
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlabel="update", ylabel="belief less its target")
@@ -51,10 +50,8 @@ def log_densities(
     """The drift's log density against the target's, on the solution's paths. They agree on the diagonal."""
     ax, paths = axes_or_new(ax), sample(solution, key=key, num_paths=num_paths, num_steps=num_steps)
     target = jax.vmap(lambda xs: log_density(solution, paths.ts, xs))(paths.xs)
-    learned = jax.vmap(lambda xs: girsanov_log_density(solution.problem, solution.drift, paths.ts, xs))(
-        paths.xs
-    )
+    learned = jax.vmap(lambda xs: girsanov_log_density(solution.problem, solution.drift, paths.ts, xs))(paths.xs)
     ax.scatter(target, learned, s=5, color=colour("optimum"), alpha=0.5, linewidths=0)
-    ax.axline((float(target[0]),) * 2, slope=1, color="black", linewidth=0.8)
+    ax.axline((float(target[0]), float(target[0])), slope=1, color="black", linewidth=0.8)
     ax.set(xlabel="target log density", ylabel="log density of the drift")
     return ax

@@ -34,9 +34,7 @@ class Basis:
             inside,
             f"A point must lie within the quoted {self.axis} range, {self.low:g} to {self.high:g}.",
         )
-        polynomials = [
-            Legendre.basis(j, [self.low, self.high]) * (2 * j + 1) ** 0.5 for j in range(self.order + 1)
-        ]
+        polynomials = [Legendre.basis(j, [self.low, self.high]) * (2 * j + 1) ** 0.5 for j in range(self.order + 1)]
         return np.stack([polynomial.deriv(derivative)(points) for polynomial in polynomials], axis=-1)
 
     def smile(self, coefficients: Any, points: Any) -> Any:
@@ -88,7 +86,8 @@ def project(smiles: Smiles, order: int = 4) -> Projection:
     order, count = as_count(order, "order", 0), len(smiles.points)
     if count <= max(order, 1):
         raise ValueError(
-            f"There are too few points for order {order}: {count}, where {max(order + 1, 2)} are needed. Lower `order=`."
+            f"There are too few points for order {order}: {count}, where {max(order + 1, 2)} are needed. "
+            "Lower `order=`."
         )
     basis = Basis(float(smiles.points[0]), float(smiles.points[-1]), order, smiles.axis)
     design = basis.design(smiles.points)
@@ -98,16 +97,12 @@ def project(smiles: Smiles, order: int = 4) -> Projection:
         # With a whole wing missing the fit would extrapolate, and its noise would pass for a move.
         if quoted.sum() > order and np.linalg.cond(design[quoted]) < 30 * np.linalg.cond(design):
             rows = which.reshape(-1) == index
-            coefficients[rows] = np.linalg.lstsq(design[quoted], smiles.vols[rows][:, quoted].T, rcond=None)[
-                0
-            ].T
+            coefficients[rows] = np.linalg.lstsq(design[quoted], smiles.vols[rows][:, quoted].T, rcond=None)[0].T
     kept = np.isfinite(coefficients[:, 0])
     if not kept.any():
         raise ValueError(f"Every date has too few points for order {order}. Lower `order=`.")
     error = np.sqrt(np.nanmean((coefficients[kept] @ design.T - smiles.vols[kept]) ** 2))
     notes = (
-        ()
-        if kept.all()
-        else (f"Dropped {np.sum(~kept):,} dates with too few quotes for order {order} (`order=`).",)
+        () if kept.all() else (f"Dropped {np.sum(~kept):,} dates with too few quotes for order {order} (`order=`).",)
     )
     return Projection(smiles.dates[kept], coefficients[kept], basis, float(error), notes)

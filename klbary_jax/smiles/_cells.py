@@ -46,9 +46,10 @@ def by_distinct(column: pd.Series, convert: Callable[[Any], Any]) -> tuple[np.nd
         try:
             converted.append(convert(cell))
         except (ValueError, OverflowError):
-            line = column.index[np.argmax(codes == code)]
+            line = column.index[int(np.argmax(codes == code))]
             raise ValueError(
-                f"Row {line} has {str(cell)!r:.60} in column {column.name!r}, which cannot be read. Mend or empty the cell."
+                f"Row {line} has {str(cell)!r:.60} in column {column.name!r}, which cannot be read. "
+                "Mend or empty the cell."
             ) from None
     return codes, converted
 
@@ -99,9 +100,7 @@ def _day_first(texts: list[str], notes: list[str]) -> bool:
     if days and months:
         raise ValueError("Some dates have the day first and others the month. Write them all one way.")
     if not (days or months) and matches[0][2] != ".":
-        raise ValueError(
-            f"A date such as {matches[0][0]!r} could have the day or the month first. Pass `dayfirst=`."
-        )
+        raise ValueError(f"A date such as {matches[0][0]!r} could have the day or the month first. Pass `dayfirst=`.")
     notes.append(f"Read dates with the {'month' if months else 'day'} first (`dayfirst=`).")
     return not months
 

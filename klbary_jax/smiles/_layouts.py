@@ -101,9 +101,7 @@ def _in_units(points: np.ndarray, axis: str, notes: list[str]) -> np.ndarray:
 def one_quote_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None, notes: list[str]) -> Quotes:
     axis = axis or ("delta" if "delta" in roles else "moneyness")
     if axis not in roles:
-        raise ValueError(
-            f"The table has no {axis} column. Name it with `columns=`, such as {{'{axis}': 'name'}}."
-        )
+        raise ValueError(f"The table has no {axis} column. Name it with `columns=`, such as {{'{axis}': 'name'}}.")
     points = _in_units(_cells.numbers(table[roles[axis]]), axis, notes)
     if axis == "delta" and "side" in roles:
         sides = _cells.labels(table[roles["side"]])
@@ -111,11 +109,11 @@ def one_quote_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None
     return Quotes(np.arange(len(table)), points, _cells.numbers(table[roles["vol"]]), axis)
 
 
-_POINT = re.compile(r"(?P<before>[a-z]*) ?(?P<number>-?\d*[.,]?\d+) ?%? ?(?P<after>[a-z ]*)")
+_POINT = re.compile(r"(?P<before>[a-z]*) ?(?P<number>-?\d*[.,]?\d+(?:e[+-]?\d+)?) ?%? ?(?P<after>[a-z ]*)")
 _WORDS = {"", "d", "delta", "c", "dc", "call", "p", "dp", "put", "iv", "vol", "x", "m", "k", "dcall", "dput"}
 
 
-def one_smile_a_row(table: pd.DataFrame, axis: str | None, notes: list[str]) -> Quotes | None:
+def one_smile_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None, notes: list[str]) -> Quotes | None:
     found = {}
     for name in table.columns:
         match = _POINT.fullmatch(name)
@@ -134,19 +132,17 @@ def one_smile_a_row(table: pd.DataFrame, axis: str | None, notes: list[str]) -> 
     points, names = _in_units(points, axis, notes), list(found)
     if "atm" in table.columns:
         points, names = np.append(points, 0.5 if axis == "delta" else 1.0), [*names, "atm"]
+    if ignored := [name for name in table.columns if name not in (*names, *roles.values())]:
+        notes.append(f"Ignored the columns {ignored[:12]}, which name no delta or moneyness.")
     return _stacked(points, [_cells.numbers(table[name]) for name in names], axis)
 
 
 def _stacked(points: np.ndarray, columns: list[np.ndarray], axis: str) -> Quotes:
     count = len(columns[0])
-    return Quotes(
-        np.tile(np.arange(count), len(points)), np.repeat(points, count), np.concatenate(columns), axis
-    )
+    return Quotes(np.tile(np.arange(count), len(points)), np.repeat(points, count), np.concatenate(columns), axis)
 
 
-_TICKER = re.compile(
-    rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{_cells.TENOR})(?: .*)?"
-)
+_TICKER = re.compile(rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{_cells.TENOR})(?: .*)?")
 _KINDS = {"rr": "r", "riskreversal": "r", "bf": "b", "fly": "b", "butterfly": "b"}
 
 
@@ -184,9 +180,7 @@ def fx_quotes(table: pd.DataFrame, found: dict[str, tuple[str, float, str, int]]
     points, vols = [0.5], [np.where(columns["atm", 50] > 0, columns["atm", 50], np.nan)]
     for delta in sorted({delta for kind, delta in columns if kind != "atm"}):
         if ("r", delta) not in columns or ("b", delta) not in columns:
-            notes.append(
-                f"Dropped the {delta}-delta quotes, which need both a risk reversal and a butterfly."
-            )
+            notes.append(f"Dropped the {delta}-delta quotes, which need both a risk reversal and a butterfly.")
             continue
         points += [delta / 100, 1 - delta / 100]
         vols += [vols[0] + columns["b", delta] + side * columns["r", delta] / 2 for side in (1, -1)]

@@ -31,9 +31,7 @@ class Smiles(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _select_rows(
-    table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]
-) -> pd.DataFrame:
+def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
     """Drop empty rows and repeated headers, and keep one asset and one maturity."""
     stamps = _cells.labels(table[roles["date"]])
     undated = stamps.isin(
@@ -54,8 +52,7 @@ def _select_rows(
         if np.isnan(maturities).any():
             notes.append(f"Dropped {np.isnan(maturities).sum():,} rows with no maturity.")
         table = table[
-            maturities
-            == _layouts.choose_days(list(np.unique(maturities[~np.isnan(maturities)])), days, notes)
+            maturities == _layouts.choose_days(list(np.unique(maturities[~np.isnan(maturities)])), days, notes)
         ]
     return table
 
@@ -74,19 +71,18 @@ def _quotes(
         fx = {name: column for name, column in fx.items() if column[1] == tenor}
     for name, value, stated in (("asset", asset, assets), ("days", days, tenors)):
         if value is not None and not stated and name not in roles:
-            notes.append(
-                f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`)."
-            )
+            notes.append(f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`).")
     if fx:
         return _layouts.fx_quotes(table, fx, notes)
     quotes = (
         _layouts.one_quote_a_row(table, roles, axis, notes)
         if "vol" in roles
-        else _layouts.one_smile_a_row(table, axis, notes)
+        else _layouts.one_smile_a_row(table, roles, axis, notes)
     )
     if quotes is None:
         raise ValueError(
-            f"No volatilities were found among the columns {list(table.columns)[:12]}. Name them with `columns=`, such as {{'vol': 'name'}}."
+            f"No volatilities were found among the columns {list(table.columns)[:12]}. "
+            f"Name them with `columns=`, such as {{'vol': 'name'}}."
         )
     return quotes
 
@@ -103,7 +99,8 @@ def _in_decimals(vols: np.ndarray, percent: bool | None, notes: list[str]) -> np
     if vols.max() > 30 * typical or vols.min() < typical / 30:
         odd = vols[np.argmax(np.abs(np.log(vols / typical)))]
         raise ValueError(
-            f"A volatility of {odd:g} stands among others near {typical:.3g}. Put all of them in percent or all in decimals, or empty that cell."
+            f"A volatility of {odd:g} stands among others near {typical:.3g}. "
+            "Put all of them in percent or all in decimals, or empty that cell."
         )
     return vols / 100 if percent else vols
 
@@ -115,7 +112,8 @@ def _merged(quotes: pd.DataFrame, duplicates: str | None, notes: list[str]) -> p
     if len(clashes) and duplicates is None:
         date, point = clashes.index[0]
         raise ValueError(
-            f"There are conflicting duplicate quotes, first on {date:%Y-%m-%d} at {point:g}. Pass `duplicates=` as 'mean', 'first' or 'last'."
+            f"There are conflicting duplicate quotes, first on {date:%Y-%m-%d} at {point:g}. "
+            "Pass `duplicates=` as 'mean', 'first' or 'last'."
         )
     if extra := len(quotes) - groups.ngroups:
         notes.append(f"Merged {extra:,} duplicate quotes (`duplicates=`).")
@@ -129,7 +127,8 @@ def _merged(quotes: pd.DataFrame, duplicates: str | None, notes: list[str]) -> p
         )
     if (count := single["point"].nunique()) > _MOST_POINTS:
         raise ValueError(
-            f"The quotes lie at {count:,} different points; the limit is {_MOST_POINTS}. Put them on a fixed grid first."
+            f"The quotes lie at {count:,} different points; the limit is {_MOST_POINTS}. "
+            "Put them on a fixed grid first."
         )
     return single.groupby(["date", "point"])["vol"].mean().unstack("point").sort_index(axis=1)
 
@@ -192,9 +191,7 @@ def read_smiles(
     if not usable.all():
         notes.append(f"Dropped {np.sum(~usable):,} quotes that were missing, not positive or out of range.")
     vols = _in_decimals(quotes.vols[usable], percent, notes)
-    frame = pd.DataFrame(
-        {"date": dates[quotes.rows[usable]], "point": quotes.points[usable].round(7), "vol": vols}
-    )
+    frame = pd.DataFrame({"date": dates[quotes.rows[usable]], "point": quotes.points[usable].round(7), "vol": vols})
     wide = _merged(frame, duplicates, notes)
     return Smiles(
         wide.index.to_numpy().astype("datetime64[D]"),

@@ -66,7 +66,8 @@ class Study(NamedTuple):
                     f"{self.nonpositive_share(name):.2%}",
                 ]
             )
-        heading = f"{len(dates):,} smiles of {len(self.smiles.points)} points, {dates[0]} to {dates[-1]}; fit error {self.projection.error:.2g}."
+        heading = f"{len(dates):,} smiles of {len(self.smiles.points)} points, {dates[0]} to {dates[-1]}; "
+        heading += f"fit error {self.projection.error:.2g}."
         if all(eqx.tree_equal(drift, self.experts.pooled) for drift in self.experts.drifts):
             heading += "\nHeld-out days could not tell the periods apart, so the experts are the same."
         return "\n\n".join([heading, format_table(rows), str(self.report)])
@@ -104,7 +105,6 @@ def run_study(
     options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(1200 * horizon))}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
     paths = {
-        name: sample(model, key=keys[2], save_at=times, **options)
-        for name, model in compared_models(solution).items()
+        name: sample(model, key=keys[2], save_at=times, **options) for name, model in compared_models(solution).items()
     }
     return Study(smiles, projection, experts, solution, diagnose(solution, key=keys[2], **options), paths)

@@ -51,22 +51,16 @@ def _encoding(head: bytes, notes: list[str]) -> str:
     return "utf-8-sig"
 
 
-def _read_text(
-    path: Path, head: bytes, encoding: str | None, is_header: IsHeader, notes: list[str]
-) -> pd.DataFrame:
+def _read_text(path: Path, head: bytes, encoding: str | None, is_header: IsHeader, notes: list[str]) -> pd.DataFrame:
     encoding = encoding or _encoding(head, notes)
     try:
         lines = io.StringIO(head.decode(encoding, "replace"), newline=None).read().split("\n")[:_HEAD_ROWS]
     except LookupError:
         raise ValueError(f"`encoding` {encoding!r} is not known.") from None
     for skipped, line in enumerate(lines):
-        splits = [
-            (next(csv.reader([line], delimiter=mark, skipinitialspace=True), []), mark) for mark in "\t;|, "
-        ]
+        splits = [(next(csv.reader([line], delimiter=mark, skipinitialspace=True), []), mark) for mark in "\t;|, "]
         fitting = [(cells, mark) for cells, mark in splits if is_header([tidy(cell) for cell in cells])]
-        if fitting and (
-            fitting[0][1] != " " or not re.search(r"[\t;|,]", "".join(lines[skipped + 1 : skipped + 4]))
-        ):
+        if fitting and (fitting[0][1] != " " or not re.search(r"[\t;|,]", "".join(lines[skipped + 1 : skipped + 4]))):
             cells, mark = fitting[0]
             break
     else:
@@ -83,10 +77,12 @@ def _read_text(
             )  # fmt: skip
         except pd.errors.ParserError as error:
             raise ValueError(f"The rows under the header do not all fit it: {str(error).strip()}") from None
-    spare = table.pop(len(cells)).astype(str).str.strip().fillna("") != ""
+    table, extra = table.iloc[:, :-1], table.iloc[:, -1]
+    spare = extra.astype(str).str.strip().fillna("") != ""
     if spare.any() or not isinstance(table.index, pd.RangeIndex):
         raise ValueError(
-            f"Line {skipped + 2 + int(spare.to_numpy().argmax())} has more fields than the header. If commas are decimal marks, separate fields with semicolons."
+            f"Line {skipped + 2 + int(spare.to_numpy().argmax())} has more fields than the header. "
+            "If commas are decimal marks, separate fields with semicolons."
         )
     return table.set_axis(cells, axis=1).set_axis(table.index + skipped + 2)
 
@@ -103,15 +99,11 @@ def _read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> pd.Dat
     found = {}
     for name, cells in sheets.items():
         headers = [
-            row
-            for row in range(min(len(cells), _HEAD_ROWS))
-            if is_header([tidy(cell) for cell in cells.iloc[row]])
+            row for row in range(min(len(cells), _HEAD_ROWS)) if is_header([tidy(cell) for cell in cells.iloc[row]])
         ]
         if headers and sheet in (None, name):
             found[name] = (
-                cells.set_axis(list(cells.iloc[headers[0]]), axis=1)
-                .set_axis(cells.index + 1)
-                .iloc[headers[0] + 1 :]
+                cells.set_axis(list(cells.iloc[headers[0]]), axis=1).set_axis(cells.index + 1).iloc[headers[0] + 1 :]
             )
     if len(found) > 1:
         raise ValueError(f"Several sheets hold quotes: {list(found)}. Choose one with `sheet=`.")
@@ -122,15 +114,9 @@ def _read_workbook(path: Path, sheet: str | None, is_header: IsHeader) -> pd.Dat
 
 def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> pd.DataFrame:
     if len(frame) > MOST_ROWS:
-        raise ValueError(
-            f"The table has {len(frame):,} rows; the limit is {MOST_ROWS:,}. Keep one asset or maturity."
-        )
+        raise ValueError(f"The table has {len(frame):,} rows; the limit is {MOST_ROWS:,}. Keep one asset or maturity.")
     if not is_header([tidy(name) for name in frame.columns]):
-        dated = (
-            frame.index.nlevels == 1
-            and frame.index.name is None
-            and not pd.api.types.is_numeric_dtype(frame.index)
-        )
+        dated = frame.index.nlevels == 1 and frame.index.name is None and not pd.api.types.is_numeric_dtype(frame.index)
         frame = (frame.rename_axis("date") if dated else frame).reset_index()
     if not is_header([tidy(name) for name in frame.columns]):
         raise _no_header(list(frame.columns))
@@ -147,9 +133,7 @@ def read_table(
         try:
             path = Path(source)
         except TypeError:
-            raise ValueError(
-                f"`source` must be a path or a DataFrame, not {type(source).__name__}."
-            ) from None
+            raise ValueError(f"`source` must be a path or a DataFrame, not {type(source).__name__}.") from None
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
         workbook = head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
@@ -159,9 +143,7 @@ def read_table(
                 f"{path.name} is {size / 1e6:,.0f} MB; the limit is {limit / 1e6:,.0f} MB. Keep one asset or maturity."
             )
         table = (
-            _read_workbook(path, sheet, is_header)
-            if workbook
-            else _read_text(path, head, encoding, is_header, notes)
+            _read_workbook(path, sheet, is_header) if workbook else _read_text(path, head, encoding, is_header, notes)
         )
     table = table.set_axis([tidy(name) for name in table.columns], axis=1)
     return table.loc[:, table.columns != ""]

@@ -1,0 +1,10 @@
+import subprocess
+import sys
+
+NAMES = ["exact", "learners", "as_printed", "speed", "peers", "scaling", "estimation", "smile_jobs"]
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"No benchmark is called {unknown.pop()}. Choose from {', '.join(NAMES)}.")
+for name in sys.argv[1:] or NAMES:
+    print(f"\n# {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

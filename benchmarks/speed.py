@@ -1,0 +1,67 @@
+"""Time from cold to a given true gap. Each case runs in a new process; arguments choose among them."""
+
+import json
+import subprocess
+import sys
+import time
+
+import jax.numpy as jnp
+import jax.random as jr
+import matplotlib.pyplot as plt
+
+import klbary_jax as kb
+from klbary_jax._solution import Request
+from tests.cases import ROOT, case, exact, mix, paper, true_gap
+
+from .common import best_time, row, timed, yardstick
+
+CASES = ["moments:LearnDrift", "moments:LearnValue", "interval:LearnValue", "wells-10:LearnValue", "wells-50:LearnValue", "affine-100:LearnValue"]
+
+
+def problem_and_truth(name):
+    if "-" not in name:
+        return case(name).problem, lambda: exact(name).drift
+    if name == "affine-100":
+        problem = mix([paper(kb.Mean(equals=1.0))], 100).problem()
+        return problem, lambda: kb.solve(problem).drift
+    mixed = mix([case("wells").problem], int(name[6:]), rotation=True)
+    return mixed.problem(), lambda: mixed.drift([exact("wells").drift])
+
+
+def run(name, kind):
+    problem, truth = problem_and_truth(name)
+    models, began = [], time.perf_counter()
+    request = Request(jr.key(0), on_chunk=lambda model: models.append((time.perf_counter() - began, model)))
+    solution, cold = timed(lambda: getattr(kb, kind)()._solve(problem, request))
+    assert not solution.message, solution.message
+    drift, paths = truth(), 2048 if problem.x0.size == 1 else 128
+    picks = sorted({int(len(models) * share) for share in (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)} | {len(models) - 2})
+    curve = [(models[i][0], true_gap(problem, models[i][1], drift, paths, 200)) for i in picks]
+    # Every chunk after the first is free of compiling.
+    per_update = (models[-2][0] - models[0][0]) / (len(solution.history.loss) - len(models[0][1].history.loss))
+    gap, updates = true_gap(problem, solution, drift, paths), len(solution.history.loss)
+    return {"cold": cold, "training": per_update * updates, "gap": gap, "divergence": float(solution.divergence), "updates": updates, "curve": curve}
+
+
+def main(cases):
+    unit, square = yardstick(), jnp.ones((2048, 2048))
+    row("yardstick, seconds", unit)
+    row("matrix product, GFLOP/s", 2 * 2048**3 / best_time(lambda: square @ square) / 1e9)
+    row("case", "true gap", "divergence", "updates", "seconds in updates", "seconds from cold", "yardsticks")
+    ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    for name in cases:
+        done = subprocess.run([sys.executable, "-m", "benchmarks.speed", "--one", name], stdout=subprocess.PIPE, check=True)
+        found = json.loads(done.stdout)
+        row(name, *(found[field] for field in ("gap", "divergence", "updates", "training", "cold")), found["cold"] / unit)
+        print("  yardsticks, gap:", ", ".join(f"{seconds / unit:.0f} {gap:.2g}" for seconds, gap in found["curve"]), flush=True)
+        ax.loglog(*zip(*found["curve"], strict=True), marker=".", label=name.replace(":", ", "))
+    if cases is CASES:
+        ax.set(xlabel="seconds from cold", ylabel="true gap, nats")
+        ax.figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+        plt.savefig(ROOT / "docs" / "gap-against-time.png", dpi=100)
+
+
+if sys.argv[1:2] == ["--one"]:
+    print(json.dumps(run(*sys.argv[2].split(":"))))
+else:
+    main(sys.argv[1:] or CASES)

@@ -1,0 +1,14 @@
+"""Files that format version 1 wrote. They must open in every later release, so never write them again."""
+
+import jax.numpy as jnp
+
+import klbary_jax as kb
+
+
+def problem(kind, threshold=0.5, rate=2.0, shift=0.3):
+    beliefs = [kb.Mean(equals=kb.Relative(shift=shift), at=0.5)]
+    if kind == "riccati":
+        return kb.Problem([kb.Affine(-rate, 1.0), kb.Affine(0.0)], diffusion=0.7, x0=0.2, horizon=1, beliefs=beliefs)
+    beliefs = [kb.Probability(lambda x: jnp.log(x) > threshold, equals=0.3)]
+    experts = [lambda t, x: -rate * x * jnp.log(x), kb.Affine(0.1)]
+    return kb.Problem(experts, diffusion=lambda t, x: 0.6 * x, x0=1.2, horizon=1, beliefs=beliefs)
