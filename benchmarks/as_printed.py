@@ -14,5 +14,14 @@ row("learner", "key", "true gap", "updates", "seconds", "ended")
 for kind in sys.argv[1:] or ["LearnDrift", "LearnValue"]:
     for key in range(3):
         learner = getattr(kb, kind)(as_printed=True)
-        solution, seconds = timed(lambda learner=learner, key=key: kb.solve(problem, learner, key=jr.key(key), throw=False))
-        row(kind, key, true_gap(problem, solution, drift, 2048), len(solution.history.loss), seconds, solution.message[:27])
+        solution, seconds = timed(
+            lambda learner=learner, key=key: kb.solve(problem, learner, key=jr.key(key), throw=False)
+        )
+        row(
+            kind,
+            key,
+            true_gap(problem, solution, drift, 2048),
+            len(solution.history.loss),
+            seconds,
+            solution.message[:27],
+        )

@@ -19,4 +19,9 @@ for name, (path, asset) in smile_sources().items():
     )
     gains = np.array([score.log_likelihood - affine.log_likelihood for score in penalised])
     distances = (float(np.mean([score.pit_distance for score in scores])) for scores in ([affine], plain, penalised))
-    row(name, ", ".join(f"{gain:.2f}" for gain in gains.mean(1)), float(gains.std(1).mean() / gains.shape[1] ** 0.5), *distances)
+    row(
+        name,
+        ", ".join(f"{gain:.2f}" for gain in gains.mean(1)),
+        float(gains.std(1).mean() / gains.shape[1] ** 0.5),
+        *distances,
+    )

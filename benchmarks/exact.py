@@ -8,7 +8,13 @@ from .common import row, timed
 row("case", "worst divergence error", "worst eta error", "worst drift error")
 for name in ("pure", "interval", "moments", "tail", "wells"):
     solve = lambda change, name=name: kb.solve(CHANGES[change].problem(case(name).problem), kb.FiniteDifference())
-    row(name, *(float(max(column)) for column in zip(*(errors(solve(change), name, change) for change in CHANGES), strict=True)))
+    row(
+        name,
+        *(
+            float(max(column))
+            for column in zip(*(errors(solve(change), name, change) for change in CHANGES), strict=True)
+        ),
+    )
 
 row("mixed", "divergence error", "true gap")
 for seed, names in enumerate([("wells", "moments"), ("pure", "wells")]):
@@ -19,4 +25,8 @@ for seed, names in enumerate([("wells", "moments"), ("pure", "wells")]):
 
 part = paper(kb.Mean(equals=1.0))
 whole, seconds = timed(lambda: kb.solve(mix([part], 50).problem()))
-row("Riccati, d = 50: relative error, seconds", abs(float(whole.divergence / kb.solve(part).divergence) / 50 - 1), seconds)
+row(
+    "Riccati, d = 50: relative error, seconds",
+    abs(float(whole.divergence / kb.solve(part).divergence) / 50 - 1),
+    seconds,
+)

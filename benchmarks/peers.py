@@ -43,7 +43,9 @@ def diffrax_paths(key):
 
 @jax.jit
 def normals(key):
-    return jax.lax.fori_loop(0, STEPS, lambda i, total: total + jr.normal(jr.fold_in(key, i), (PATHS,)), jnp.zeros(PATHS))
+    return jax.lax.fori_loop(
+        0, STEPS, lambda i, total: total + jr.normal(jr.fold_in(key, i), (PATHS,)), jnp.zeros(PATHS)
+    )
 
 
 def paths():
@@ -61,7 +63,11 @@ def reweighting(count, size):
     targets, prior = np.linspace(-1, 1, size) / size**0.5, np.full((count, 1), 1 / count)
     miss = lambda weights: float(np.abs(np.ravel(weights) @ values / np.sum(weights) - targets).max())
     ours = best_time(lambda: kb.reweight(values, equals=targets).weights, 5)
-    row(f"reweight {count:,} x {size}: seconds, miss", ours, miss(np.asarray(kb.reweight(values, equals=targets).weights, float)))
+    row(
+        f"reweight {count:,} x {size}: seconds, miss",
+        ours,
+        miss(np.asarray(kb.reweight(values, equals=targets).weights, float)),
+    )
     rows, wanted = np.vstack([np.ones(count), values.T]), np.append(1, targets)[:, None]
     for method in ("TNC", "L-BFGS-B"):
         peer = lambda method=method: ep(prior, rows, wanted, method=method)
@@ -93,7 +99,10 @@ def finite_differences():
     known = case("moments")
     solution, cold = timed(lambda: kb.solve(known.problem))
     ours = best_time(lambda: kb.solve(known.problem), 7)
-    misses = lambda eta, divergence: (abs(float(divergence) - known.divergence), float(np.abs(np.subtract(eta, known.eta)).max()))
+    misses = lambda eta, divergence: (
+        abs(float(divergence) - known.divergence),
+        float(np.abs(np.subtract(eta, known.eta)).max()),
+    )
     row("moments by FiniteDifference: cold, compiled, errors", cold, ours, *misses(solution.eta, solution.divergence))
     # The coarsest grid that matches the reference values as ours does, to two units in their last digit.
     for points, steps in ((180, 50), (270, 100), (360, 150), (540, 200), (720, 300), (1080, 400), (1440, 600)):

@@ -44,13 +44,21 @@ def long_file(count):
             file.write("secid,date,days,delta,impl_volatility,impl_strike\n")
             for i in range(count // len(deltas)):
                 stem = f"{i // 1000},{dates[i % 1000]},60"
-                file.writelines(f"{stem},{delta},{0.2 + u / 10:.6f},{100 + 50 * u:.4f}\n" for delta, u in zip(deltas, rng.uniform(size=18), strict=True))
+                file.writelines(
+                    f"{stem},{delta},{0.2 + u / 10:.6f},{100 + 50 * u:.4f}\n"
+                    for delta, u in zip(deltas, rng.uniform(size=18), strict=True)
+                )
         read, before = kb.smiles.read_smiles, peak_gigabytes()
         _, seconds = timed(lambda: read(path, asset=0))
         row(f"{count:,} rows: MB, seconds, added GB", path.stat().st_size / 1e6, seconds, peak_gigabytes() - before)
 
 
-PARTS = {"growth": growth, "file": lambda: long_file(300_000), "long_file": lambda: long_file(3_000_000), "many_paths": many_paths}
+PARTS = {
+    "growth": growth,
+    "file": lambda: long_file(300_000),
+    "long_file": lambda: long_file(3_000_000),
+    "many_paths": many_paths,
+}
 
 if sys.argv[1:]:
     PARTS[sys.argv[1]]()

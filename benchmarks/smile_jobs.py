@@ -16,7 +16,16 @@ for key, (name, skew) in enumerate(jobs):
     if name not in (sys.argv[1:] or sources):
         continue
     smiles = kb.smiles.read_smiles(sources[name][0], days=60, asset=sources[name][1])
-    study, seconds = timed(lambda smiles=smiles, skew=skew, key=key: kb.smiles.run_study(smiles, skew=skew, key=jr.key(key)))
+    study, seconds = timed(
+        lambda smiles=smiles, skew=skew, key=key: kb.smiles.run_study(smiles, skew=skew, key=jr.key(key))
+    )
     belief = study.solution.problem.beliefs[0]
     skews, target = np.asarray(study.paths["optimum"].xs[:, -1] @ belief.fn.linear), float(np.ravel(belief.lower)[0])
-    row(name, target, float(abs(skews.mean() - target) / skews.std()), float(study.report.ess), study.nonpositive_share(), seconds)
+    row(
+        name,
+        target,
+        float(abs(skews.mean() - target) / skews.std()),
+        float(study.report.ess),
+        study.nonpositive_share(),
+        seconds,
+    )

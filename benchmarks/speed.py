@@ -15,7 +15,14 @@ from tests.cases import ROOT, case, exact, mix, paper, true_gap
 
 from .common import best_time, row, timed, yardstick
 
-CASES = ["moments:LearnDrift", "moments:LearnValue", "interval:LearnValue", "wells-10:LearnValue", "wells-50:LearnValue", "affine-100:LearnValue"]
+CASES = [
+    "moments:LearnDrift",
+    "moments:LearnValue",
+    "interval:LearnValue",
+    "wells-10:LearnValue",
+    "wells-50:LearnValue",
+    "affine-100:LearnValue",
+]
 
 
 def problem_and_truth(name):
@@ -40,7 +47,14 @@ def run(name, kind):
     # Every chunk after the first is free of compiling.
     per_update = (models[-2][0] - models[0][0]) / (len(solution.history.loss) - len(models[0][1].history.loss))
     gap, updates = true_gap(problem, solution, drift, paths), len(solution.history.loss)
-    return {"cold": cold, "training": per_update * updates, "gap": gap, "divergence": float(solution.divergence), "updates": updates, "curve": curve}
+    return {
+        "cold": cold,
+        "training": per_update * updates,
+        "gap": gap,
+        "divergence": float(solution.divergence),
+        "updates": updates,
+        "curve": curve,
+    }
 
 
 def main(cases):
@@ -50,10 +64,20 @@ def main(cases):
     row("case", "true gap", "divergence", "updates", "seconds in updates", "seconds from cold", "yardsticks")
     ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
     for name in cases:
-        done = subprocess.run([sys.executable, "-m", "benchmarks.speed", "--one", name], stdout=subprocess.PIPE, check=True)
+        done = subprocess.run(
+            [sys.executable, "-m", "benchmarks.speed", "--one", name], stdout=subprocess.PIPE, check=True
+        )
         found = json.loads(done.stdout)
-        row(name, *(found[field] for field in ("gap", "divergence", "updates", "training", "cold")), found["cold"] / unit)
-        print("  yardsticks, gap:", ", ".join(f"{seconds / unit:.0f} {gap:.2g}" for seconds, gap in found["curve"]), flush=True)
+        row(
+            name,
+            *(found[field] for field in ("gap", "divergence", "updates", "training", "cold")),
+            found["cold"] / unit,
+        )
+        print(
+            "  yardsticks, gap:",
+            ", ".join(f"{seconds / unit:.0f} {gap:.2g}" for seconds, gap in found["curve"]),
+            flush=True,
+        )
         ax.loglog(*zip(*found["curve"], strict=True), marker=".", label=name.replace(":", ", "))
     if cases is CASES:
         ax.set(xlabel="seconds from cold", ylabel="true gap, nats")

@@ -20,7 +20,11 @@ _ZERO = np.zeros((), np.float32)
 @functools.cache
 def _quick_options() -> dict[str, Any]:
     """Options that cut XLA's time to compile for a CPU, where this version has them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    }
     for name, value in list(options.items()):
         try:
             jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)

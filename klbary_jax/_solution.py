@@ -21,6 +21,8 @@ from ._time import Clock, clock_at
 class Policy(eqx.Module):
     """A solver's answer on flat states. It holds arrays only, so that it can be saved."""
 
+    eta: Float[Array, " beliefs"]  # that it was built at, which a solver may afterwards refine
+
     def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " d"]:
         """sigma^-1 (theta - mu_bar)."""
         slope = jax.grad(lambda x: self.log_omega(problem, clock, x))(x)
@@ -89,7 +91,7 @@ class Solution(eqx.Module):
 
     def value(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
         """The value function L = -log omega. `LearnDrift` has none."""
-        return _value(self.problem, self._policy, self.eta, *_dynamics.as_point(self.problem, t, x))
+        return _value(self.problem, self._policy, *_dynamics.as_point(self.problem, t, x))
 
     def omega(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
         """The mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
@@ -109,9 +111,9 @@ def _drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
 
 
 @compiled
-def _value(problem: Problem, policy: Policy, eta: Array, t: Array, x: Array) -> Array:
-    offset = _constraints.bounds(problem).binding(eta) - _constraints.offsets(problem)
-    ahead = jnp.sum(eta * offset * _constraints.share_ahead(problem, t))
+def _value(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+    offset = _constraints.bounds(problem).binding(policy.eta) - _constraints.offsets(problem)
+    ahead = jnp.sum(policy.eta * offset * _constraints.share_ahead(problem, t))
     return -policy.log_omega(problem, clock_at(problem, t), x) - ahead
 
 

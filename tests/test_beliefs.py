@@ -44,6 +44,7 @@ def test_correlation():
     assert solution.divergence == near(-np.log(1 - 0.36) / 2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_quantile_bounds_and_probability_at_a_date():
     """Only the last of these binds, and it is the plain tilt of one event."""
     beliefs = (

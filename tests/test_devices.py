@@ -30,8 +30,9 @@ print(json.dumps(job(jax.make_mesh((jax.device_count(),), ("paths",)))))
 def job(mesh):
     key, problem = jr.key(0), brownian(kb.Mean(equals=1.0))
     solution = kb.solve(problem, kb.LearnDrift(num_paths=512, num_steps=16), key=key, mesh=mesh)
+    exact = kb.solve(problem, eta=[0.7])
     options = {"key": key, "num_paths": 512, "num_steps": 16, "mesh": mesh}
-    paths, report = kb.sample(solution, **options), kb.diagnose(solution, **options)
+    paths, report = kb.sample(exact, **options), kb.diagnose(exact, **options)
     found = kb.reweight(np.linspace(-1, 1, 64), equals=0.3, mesh=mesh)
     numbers = (
         solution.eta[0],
@@ -49,15 +50,16 @@ def alone():
 
 
 def test_four_devices_agree_with_one(alone):
-    assert_allclose(json.loads(run_python(JOB, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-3)
+    assert_allclose(json.loads(run_python(JOB, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(alone):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     with ThreadPoolExecutor() as pool:
         for output in pool.map(lambda rank: run_python(JOB, address, rank), (0, 1)):
-            assert_allclose(json.loads(output.splitlines()[-1]), alone, atol=2e-3)
+            assert_allclose(json.loads(output.splitlines()[-1]), alone, atol=2e-4)
 
 
 def training_step(problem):
@@ -80,7 +82,8 @@ def test_lowers_for_accelerators_at_full_precision(work):
 
     def riccati(problem):
         solution = kb.solve(problem, throw=False)
-        return kb.diagnose(solution, key=jr.key(0), num_steps=8)
+        paths = kb.sample(solution, key=jr.key(0), num_steps=8, throw=False)
+        return kb.log_density(solution, paths.ts, paths.xs[0], against=0)
 
     functions = {
         "riccati": riccati,

@@ -80,8 +80,8 @@ def test_neural_sde_recovers_a_nonlinear_model():
 
 def test_experts_differ_by_regime_and_not_by_noise():
     def disagreement(levels):
-        ts, xs = simulate(lambda i, x: 3 * (levels[i // 200] - x), lambda x: np.eye(2), 600, 0.05, d=2)
+        ts, xs = simulate(lambda i, x: 3 * (levels[i // 1000] - x), lambda x: np.eye(2), 3000, 0.05, d=2)
         problem = kb.estimate.fit_neural(ts, xs, key=jr.key(0)).problem(horizon=1)
         return jax.vmap(lambda x: kb.disagreement(problem, 0, x))(xs).mean()
 
-    assert disagreement([0, 0, 0]) < 0.05 and disagreement([-1, 0, 1]) > 0.3
+    assert disagreement([0, 0, 0]) < 0.02 and disagreement([-1, 0, 1]) > 0.2

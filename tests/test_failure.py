@@ -20,7 +20,7 @@ def fails(problem, solver, result, message):
     return caught.value.solution
 
 
-@pytest.mark.parametrize("solver", [GRID, LEARNER], ids=["grid", "learner"])
+@pytest.mark.parametrize("solver", [GRID, pytest.param(LEARNER, marks=pytest.mark.slow)], ids=["grid", "learner"])
 class TestEverySolver:
     @pytest.mark.parametrize(
         ("target", "result"), [(1.2, "infeasible"), (1, "infinite_multiplier"), (0, "infinite_multiplier")]

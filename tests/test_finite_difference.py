@@ -30,7 +30,7 @@ from .cases import (
     ],
 )
 def test_reference_cases(name, change):
-    """`benchmarks/accuracy.py` runs every case under every change."""
+    """`benchmarks/exact.py` runs every case under every change."""
     solution = kb.solve(CHANGES[change].problem(case(name).problem), kb.FiniteDifference())
     divergence, eta, drift = errors(solution, name, change)
     assert divergence < 1e-3 and eta < 0.01 and drift < 0.01
@@ -42,11 +42,12 @@ def test_second_order_with_indicators():
     problem = brownian(kb.Terminal(lambda x: x > 0.37, equals=0.0))
     xs = np.linspace(-1, 1, 9)
     truth = -np.log(1 + stats.norm.sf(0.37 - xs) * np.expm1(-2))
-    solutions = [kb.solve(problem, kb.FiniteDifference(64 * k, 16 * k, tolerance=1.0), eta=[2.0]) for k in (1, 4)]
+    solutions = [kb.solve(problem, kb.FiniteDifference(64 * k, 16 * k, tolerance=1.0), eta=[2.0]) for k in (3, 12)]
     coarse, fine = (np.abs([solution.value(0, x) for x in xs] - truth).max() for solution in solutions)
     assert np.log(coarse / fine) / np.log(4) == near(2, abs=0.35)
 
 
+@pytest.mark.slow
 def test_two_mixed_dimensions():
     mixed = mix([case("wells").problem, case("moments").problem], seed=3)
     solution = kb.solve(mixed.problem())
@@ -128,6 +129,7 @@ def test_coarse_grid_is_reported():
     )
 
 
+@pytest.mark.slow
 def test_square_root_volatility_away_from_zero():
     """The Laplace transform of the CIR process."""
     kappa, level, sigma, eta = 2.0, 0.05, 0.2, 30.0

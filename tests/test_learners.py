@@ -25,7 +25,7 @@ BOTH = pytest.mark.parametrize("solver", [kb.LearnDrift, kb.LearnValue])
 
 @BOTH
 def test_moments(solver):
-    """`benchmarks/accuracy.py` runs every case with both learners and three keys."""
+    """`benchmarks/learners.py` runs every case with both learners and three keys."""
     solution, known = learned("moments", solver), case("moments")
     assert true_gap(known.problem, solution.drift, solved("moments").drift, 1024) < 0.001
     assert solution.divergence == near(known.divergence, abs=0.01)
@@ -47,6 +47,7 @@ def test_rare_event():
     assert true_gap(solution.problem, solution.drift, solved("tail").drift, 2048) < 0.02
 
 
+@pytest.mark.slow
 def test_bent_and_slow():
     change = CHANGES["bent"]._replace(stretch=252.0)
     solution = kb.solve(change.problem(case("wells").problem), kb.LearnValue(), key=KEY)
@@ -54,6 +55,7 @@ def test_bent_and_slow():
     assert true_gap(solution.problem, solution.drift, change.drift(solved("wells").drift, 0.8), 1024) < 0.003
 
 
+@pytest.mark.slow
 def test_ten_dimensions():
     mixed = mix([case("wells").problem], 10, rotation=True)
     solution = kb.solve(mixed.problem(), key=KEY)
@@ -85,6 +87,7 @@ def test_all_four_solvers_agree(solver):
 
 
 @BOTH
+@pytest.mark.slow
 def test_as_printed_learns_the_pure_barycentre(solver):
     problem = kb.Problem([kb.Affine(-2.0, 1.0), kb.Affine(1.0)], diffusion=1, x0=0.5, horizon=1)
     solution = kb.solve(
@@ -109,6 +112,7 @@ def test_own_network_and_optimiser_save_and_load(tmp_path, capsys):
         kb.load(tmp_path / "own", problem)
 
 
+@pytest.mark.slow
 def test_start_from_an_exact_solution():
     warm = kb.solve(case("moments").problem, kb.LearnDrift(max_steps=1), key=KEY, start=solved("moments"), throw=False)
     assert warm.history.loss[0] < 2 * learned("moments", kb.LearnDrift).history.loss[-1]

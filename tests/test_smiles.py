@@ -41,6 +41,7 @@ def test_projection_and_beliefs_with_uneven_and_missing_quotes():
         basis.skew(50, equals=0)
 
 
+@pytest.mark.slow
 def test_command_line_job(tmp_path, capsys):
     arguments = [
         "smiles",

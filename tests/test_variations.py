@@ -46,6 +46,7 @@ def test_expansion_error_falls_as_epsilon_squared(base):
     assert_allclose(np.log2(error(0.04) / error(0.02)), 2, atol=0.15)
 
 
+@pytest.mark.slow
 def test_disagreement_on_volatility():
     """With no drift the disagreement is constant, so the divergence is its rate times the horizon."""
     build = lambda epsilon, *beliefs: kb.volatility_problem(

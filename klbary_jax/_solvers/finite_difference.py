@@ -209,7 +209,7 @@ def _finish(
         .then(fine.found.status)
         .flag("inaccurate", poor)
     )
-    return eta + nudge, divergence + correction, mean + offset, error, status, jnp.log(table), log_scale
+    return eta + nudge, divergence + correction, mean + offset, error, status, eta, jnp.log(table), log_scale
 
 
 def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:
@@ -225,10 +225,10 @@ def _solve(problem: Problem, request: Request, points: int, steps: int, max_step
     task = _prepare(problem, frame, points, steps, solving)
     curvature = None if request.traced else coarse.found.at.covariance
     fine = _search(fixed(task), coarse.found.eta, solving, curvature, max_steps)
-    eta, divergence, achieved, error, status, table, log_scale = _finish(
+    eta, divergence, achieved, error, status, built_at, table, log_scale = _finish(
         task, status, coarse, fine, request.eta, tolerance, request.traced
     )
-    policy = GridPolicy(frame, task.tables.remaining, table, log_scale)
+    policy = GridPolicy(built_at, frame, task.tables.remaining, table, log_scale)
     return Solution(
         problem, eta, divergence, achieved, error, "FiniteDifference", None, status, policy, fine.found.at.covariance
     )

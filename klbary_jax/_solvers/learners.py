@@ -97,7 +97,9 @@ class Learner(AbstractSolver):
                 raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
             network = UserNetwork(module, _floats(0.1))
         blank = _floats(np.zeros((len(_constraints.early_dates(problem)) + 1, 1)))
-        return LearnedPolicy(pilot.features, network, blank, blank, self._learns_value)
+        return LearnedPolicy(
+            _floats(np.zeros(_constraints.count(problem))), pilot.features, network, blank, blank, self._learns_value
+        )
 
     def _plan(self, problem: Problem, request: Request, pilot: Pilot, steps: int) -> tuple[Trainer, Setup, Setup]:
         """How to train, on what batches, and on what batches to finish."""
@@ -226,7 +228,7 @@ def _unfinished(
 def _finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
     problem, policy = final.problem, trained.state.policy
     done, level = finish(final, policy, trained.state.eta, key, 8)
-    policy = policy if level is None else replace(policy, remaining=level[0], level=level[1])
+    policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
     status = done.status
     poor = float(done.gap) > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size
     if trained.ending != "converged" or poor:

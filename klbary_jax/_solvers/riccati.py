@@ -302,7 +302,7 @@ def _solve(
     coarse = _every_other(tables)
     error = jnp.abs(value - _sweep(*detached((coarse, eta)))[0])
     slopes = jax.vmap(jax.vmap(lambda y, row: _field(y, row, eta)))(states, coarse.rows)
-    policy = RiccatiPolicy(_dynamics.start(problem), Curve(coarse.remaining, states, slopes))
+    policy = RiccatiPolicy(eta, _dynamics.start(problem), Curve(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     return Solution(

@@ -61,5 +61,5 @@ def warm_start(
         [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))],
     )
     if isinstance(start._policy, LearnedPolicy) and form(start._policy) == form(fresh):
-        return replace(start._policy, remaining=fresh.remaining, level=fresh.level), eta
+        return replace(fresh, features=start._policy.features, network=start._policy.network), eta
     return _imitate(problem, fresh, lean(start), steps, key), eta

@@ -72,7 +72,8 @@ def _train(
     counted = jnp.arange(held.indices.size) < held.length
     before = terms(networks, held.indices)[0]
     first = (networks, networks, optimiser.init(networks)), networks, jnp.zeros(()), 0, 0
-    go_on = lambda state: (state[4] < max_rounds) & (state[4] < 1.5 * state[3] + _PATIENCE)
+    patience = jnp.maximum(_PATIENCE, 15 * fitted.length / (_ROUND * _BATCH))
+    go_on = lambda state: (state[4] < max_rounds) & (state[4] < 1.5 * state[3] + patience)
     return rebuilt(jax.lax.while_loop(go_on, one_round, first)[1])
 
 
@@ -134,6 +135,6 @@ def fit_neural(
 
     everything = np.arange(len(moves.dts))
     pair = train(pair, everything, 0, 2e-3, 1)
-    pair = train(pair, everything, 2e-3, 0, 1)
-    drifts = tuple(train(pair, rows, 2e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
+    pair = train(pair, everything, 5e-3, 0, 1)
+    drifts = tuple(train(pair, rows, 5e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
     return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar)

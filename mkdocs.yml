@@ -1,0 +1,33 @@
+site_name: klbary_jax
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+nav:
+  - index.md
+  - mathematics.md
+  - solvers.md
+  - beliefs.md
+  - scenarios.md
+  - reports.md
+  - data.md
+  - saving.md
+  - performance.md
+  - paper.md
+  - architecture.md
+  - api.md

@@ -1,0 +1,25 @@
+import re
+
+import pytest
+
+import klbary_jax as kb
+
+from .cases import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run_as_written(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for block in EXAMPLES[page]:
+        exec(block, {})
+    assert not re.search(r"\bnan\b|Warning", capsys.readouterr().out)
+
+
+def test_manual_covers_every_public_name_and_result():
+    reference = re.findall(r"::: klbary_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert set(reference) == {*kb.__all__, "estimate", "plot", "smiles"}
+    listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs" / "reports.md").read_text(), re.M)
+    assert {"successful", *listed} == set(kb.RESULTS._name_to_item)
