@@ -44,7 +44,7 @@ def test_second_order_with_indicators():
     truth = -np.log(1 + stats.norm.sf(0.37 - xs) * np.expm1(-2))
     solutions = [kb.solve(problem, kb.FiniteDifference(64 * k, 16 * k, tolerance=1.0), eta=[2.0]) for k in (3, 12)]
     coarse, fine = (np.abs([solution.value(0, x) for x in xs] - truth).max() for solution in solutions)
-    assert np.log(coarse / fine) / np.log(4) == near(2, abs=0.35)
+    assert np.log(coarse / fine) / np.log(4) > 1.8
 
 
 @pytest.mark.slow

@@ -16,6 +16,8 @@ from .batches import Batch, Setup, costs_so_far, draw, move_eta, raw_means, spre
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
 
+_ALL = slice(None)
+
 
 class Memory(NamedTuple):
     optimiser: Any
@@ -110,7 +112,7 @@ class Descent(Trainer):
             memory = memory._replace(since=jnp.asarray(count))
         # Once the loss is level, the rate falls steadily to nothing, over half as many updates again.
         since = int(memory.since)
-        rate = 1 - (count + self.chunk - since) / max(since // 2, 8 * self.chunk)
+        rate = 1 - (count + self.chunk - since) / max(since // 2, 200)
         return state._replace(memory=memory._replace(rate=jnp.asarray(max(rate, 0), float))), rate <= 0
 
 
@@ -135,9 +137,9 @@ class AsPrinted(Descent):
         )
         xs, dws, costs = run.records
 
-        def log_density(policy: LearnedPolicy) -> Array:
-            controls = _over_paths(lambda *step: policy.control(problem, *step), grid.starts, xs)
-            return jnp.sum(controls * (dws - controls * grid.dts[:, None, None] / 2), axis=(0, 2))
+        def log_density(policy: LearnedPolicy, some: slice = _ALL) -> Array:
+            controls = _over_paths(lambda *step: policy.control(problem, *step), grid.starts, xs[:, some])
+            return jnp.sum(controls * (dws[:, some] - controls * grid.dts[:, None, None] / 2), axis=(0, 2))
 
         def drift_loss(policy: LearnedPolicy) -> Array:
             return jnp.mean((log_density(policy) - (outcome.log_weights(eta) - self.log_mean)) ** 2)
@@ -152,5 +154,10 @@ class AsPrinted(Descent):
             return jnp.sum(jnp.mean((omega - wanted) ** 2, axis=1) * grid.dts) / problem.horizon
 
         loss, policy, memory = self.descend(state, value_loss if state.policy.learns_value else drift_loss)
-        beliefs = jax.nn.softmax(log_density(state.policy)) @ outcome.values
-        return State(policy, eta, state.covariance, memory, state.updates + 1), Entry(loss, beliefs, eta, loss)
+        # The value loss is nearly all noise that no network can remove, so progress is judged by the density.
+        some = slice(256 if state.policy.learns_value else None)
+        learned = log_density(state.policy, some)
+        entry = Entry(
+            loss, jax.nn.softmax(learned) @ outcome.values[some], eta, jnp.var(learned - outcome.log_weights(eta)[some])
+        )
+        return State(policy, eta, state.covariance, memory, state.updates + 1), entry

@@ -38,6 +38,7 @@ def _train(
     `rates` are the learning rates of the drift and the volatility, then the standard errors to beat it by.
     """
     optimiser = optax.chain(optax.adam(1.0))
+    blend = jnp.clip(_BATCH / (3 * fitted.length), 0.002, 0.05)
     rebuilt = lambda networks: tuple(
         replace(part, network=network) for part, network in zip(pair, networks, strict=True)
     )
@@ -57,7 +58,7 @@ def _train(
         changes = tuple(map(optax.tree.scale, rates[:2], cast(Any, changes)))
         networks = optax.apply_updates(networks, changes)
         # The running mean of the weights is what gets judged: it is free of the batches' jitter.
-        return (networks, optax.incremental_update(networks, smoothed, 0.05), inner), None
+        return (networks, optax.incremental_update(networks, smoothed, blend), inner), None
 
     def one_round(state: Any) -> Any:
         carry, best, gain, best_round, count = state
