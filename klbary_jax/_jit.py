@@ -1,7 +1,8 @@
 """How the package compiles its own functions."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -40,12 +41,28 @@ def is_transforming() -> bool:
         return current != get_opaque_trace_state()
 
 
+def is_staging() -> bool:
+    """Whether this runs under `jit`, where even a result computed from constants is traced."""
+    return is_transforming() and isinstance(jax.lax.neg(_ZERO), jax.core.Tracer)
+
+
+@contextlib.contextmanager
+def _settings() -> Iterator[None]:
+    """A TPU's default of bfloat16 products would spoil log densities, and strict promotion refuses booleans."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
-    """`filter_jit` at full matrix precision: a TPU's default of bfloat16 would spoil log densities."""
+    """`filter_jit`, under the package's own settings."""
 
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with _settings():
             return fn(*args, **kwargs)
 
     nested = eqx.filter_jit(precise)
@@ -64,7 +81,8 @@ def static(fn: Callable[[A], T]) -> Callable[[A], T]:
 
     @functools.lru_cache(maxsize=256)
     def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
-        return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
+        with _settings():
+            return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
 
     @functools.wraps(fn)
     def call(tree: A) -> T:

@@ -26,7 +26,14 @@ class Cumulants(NamedTuple):
 
 
 def shifted(bounds: Bounds, offset: Array) -> Bounds:
-    return Bounds(bounds.lower - offset, bounds.upper - offset, bounds.uncertainty)
+    """The bounds less an offset. A difference that is only rounding becomes zero."""
+
+    def less(bound: Array) -> Array:
+        difference = bound - offset
+        rounding = jnp.abs(difference) <= 2 * jnp.finfo(offset.dtype).eps * jnp.abs(offset)
+        return difference - jax.lax.stop_gradient(jnp.where(rounding, difference, 0))
+
+    return Bounds(less(bounds.lower), less(bounds.upper), bounds.uncertainty)
 
 
 def dual(log_mean: Array, eta: Array, bounds: Bounds) -> Array:

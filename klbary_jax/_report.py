@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ._beliefs import Bounds
 from ._densities import Estimate
+from ._inputs import is_traced
 from ._results import RESULTS, Status
 
 Table = list[list[str]]
@@ -119,6 +120,9 @@ class Report(eqx.Module):
 
     def __str__(self) -> str:
         return "\n\n".join([*map(format_table, self._tables()), *(f"Warning: {plain(text)}" for text in self.warnings)])
+
+    def __repr__(self) -> str:
+        return super().__repr__() if is_traced(self) or self.gap.ndim else str(self)
 
     def _repr_html_(self) -> str:
         # The entity keeps a notebook's MathJax from reading a label as a formula.

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _constraints, _dynamics
@@ -16,6 +17,8 @@ from ._jit import compiled
 from ._problem import Problem
 from ._results import RESULTS, Status
 from ._time import Clock, clock_at
+
+Field = Callable[..., Array]
 
 
 class Policy(eqx.Module):
@@ -85,17 +88,21 @@ class Solution(eqx.Module):
         """A name for each entry of `eta`."""
         return _constraints.layout(self.problem).labels
 
-    def drift(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*state"]:
-        """The optimal drift theta = mu_bar + Sigma grad log omega, at one time and state."""
-        return _drift(self.problem, self._policy, *_dynamics.as_point(self.problem, t, x))
+    # These are partial functions rather than methods, which `jax.jit` would refuse as unhashable.
+    @property
+    def drift(self) -> Field:
+        """`drift(t, x)`: the optimal drift theta = mu_bar + Sigma grad log omega, at one time and state."""
+        return Partial(_drift, self.problem, self._policy)
 
-    def value(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
-        """The value function L = -log omega. `LearnDrift` has none."""
-        return _value(self.problem, self._policy, *_dynamics.as_point(self.problem, t, x))
+    @property
+    def value(self) -> Field:
+        """`value(t, x)`: the value function L = -log omega. `LearnDrift` has none."""
+        return Partial(_value, self.problem, self._policy)
 
-    def omega(self, t: ArrayLike, x: ArrayLike) -> Float[Array, ""]:
-        """The mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
-        return jnp.exp(-self.value(t, x))
+    @property
+    def omega(self) -> Field:
+        """`omega(t, x)`: the mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
+        return Partial(_omega, self.problem, self._policy)
 
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:
         """The exact mean and covariance of X_t under the optimum. `Riccati` only."""
@@ -104,14 +111,26 @@ class Solution(eqx.Module):
         return mean.reshape(self.problem.x0.shape), covariance.reshape(2 * self.problem.x0.shape)
 
 
+def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return _flat_drift(problem, policy, *_dynamics.as_point(problem, t, x))
+
+
+def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return _flat_value(problem, policy, *_dynamics.as_point(problem, t, x))
+
+
+def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return jnp.exp(-_value(problem, policy, t, x))
+
+
 @compiled
-def _drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+def _flat_drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
     push = _dynamics.sigma(problem, t, x).times(policy.control(problem, clock_at(problem, t), x))
     return (_dynamics.flat_drift(problem, None, t, x) + push).reshape(problem.x0.shape)
 
 
 @compiled
-def _value(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+def _flat_value(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
     offset = _constraints.bounds(problem).binding(policy.eta) - _constraints.offsets(problem)
     ahead = jnp.sum(policy.eta * offset * _constraints.share_ahead(problem, t))
     return -policy.log_omega(problem, clock_at(problem, t), x) - ahead

@@ -16,7 +16,7 @@ from . import _constraints
 from ._beliefs import Belief, Relative, Terminal, replace
 from ._faults import check_tails
 from ._inputs import as_floats, as_key, is_traced
-from ._jit import compiled
+from ._jit import compiled, is_staging
 from ._paths import build_grid, check_steps, control_of, lean
 from ._problem import Problem, has_relative, is_relative
 from ._results import SolveError, Status, raise_on_failure
@@ -175,7 +175,9 @@ def solve(
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
     stated = exposed(problem)
-    request = Request(None if key is None else as_key(key), eta, start, mesh, None, is_traced((stated, eta)))
+    request = Request(
+        None if key is None else as_key(key), eta, start, mesh, None, is_traced((stated, eta)) or is_staging()
+    )
     settled, barycentre = _settle(stated, solver, request) if has_relative(stated) else (stated, None)
     if barycentre is not None and not is_traced(barycentre._status) and not barycentre._status.ok and throw:
         raise SolveError(f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre)
@@ -188,4 +190,6 @@ def solve(
     if barycentre is not None:
         before = Status(barycentre._status.code, jnp.zeros(solution.eta.shape, bool), barycentre._status.time)
         solution = replace(solution, _status=_first(before, solution._status))
+    if checkpoint is not None and solution.history is None and not request.traced:
+        save(checkpoint, solution)
     return raise_on_failure(solution, solution._status, solution.labels) if throw else solution

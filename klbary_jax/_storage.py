@@ -20,7 +20,8 @@ from ._solvers.features import Features, LearnedPolicy, UserNetwork, edges
 from ._solvers.finite_difference import GridPolicy
 from ._solvers.frame import Frame
 from ._solvers.networks import Network
-from ._solvers.riccati import Curve, Form, RiccatiPolicy
+from ._solvers.odes import Curve
+from ._solvers.riccati import Form, RiccatiPolicy
 from ._solvers.warp import Warp
 
 # The names and these classes' fields are the format. A change needs a new version and a migration.

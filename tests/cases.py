@@ -16,7 +16,6 @@ import numpy as np
 import pytest
 
 import klbary_jax as kb
-from klbary_jax._beliefs import replace
 
 ROOT = Path(__file__).parents[1]
 
@@ -173,7 +172,7 @@ def true_gap(problem, drift, exact_drift, num_paths=4096, num_steps=400):
 
     `drift` may be a solution, whose arrays are then arguments, so that many solutions compile once.
     """
-    drift = replace(drift, history=None).drift if isinstance(drift, kb.Solution) else drift
+    drift = drift.drift if isinstance(drift, kb.Solution) else drift
     return float(_true_gap(problem, drift, exact_drift, num_paths, num_steps))
 
 

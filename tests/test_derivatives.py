@@ -108,3 +108,10 @@ def test_new_numbers_trace_nothing(solver):
 
     first, traces = run(0.3), len(calls)
     assert run(0.4) != first and len(calls) == traces
+
+
+def test_solutions_pass_through_plain_jit_under_strict_promotion():
+    problem = brownian(kb.Mean(equals=1.0))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.jit(kb.solve(problem).drift)(0.0, 3.0) == near(1, abs=1e-5)
+    assert jax.jit(lambda: kb.solve(problem, kb.FiniteDifference(64, 32)))().divergence == near(0.5, abs=1e-3)

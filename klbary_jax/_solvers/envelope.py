@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .. import _constraints, _dynamics
 from .._beliefs import replace
 from .._inputs import detached, is_traced
-from .._jit import compiled
+from .._jit import compiled, is_staging
 from .._named_beliefs import Quantile
 from .._paths import lean
 from .._problem import Problem
@@ -37,7 +37,7 @@ def untraced(problem: Problem) -> Problem:
         concrete = jax.tree.map(lambda leaf: concrete_or_error(None, leaf), problem)
     except jax.errors.ConcretizationTypeError:
         concrete = None
-    if concrete is None or is_traced(jnp.zeros(()) + 0):
+    if concrete is None or is_staging():
         raise ValueError(
             "A learner decides when to stop in Python, so it cannot run under jit or vmap. "
             "Call it outside them, or use an exact solver."

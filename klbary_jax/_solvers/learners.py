@@ -241,10 +241,13 @@ def _finished(name: str, request: Request, trained: Trained, final: Setup, key: 
         problem, *done[:4], name, _history(problem, trained), status, policy, done.covariance, request.anchors
     )
     if int(status.code) and (status.has("nonfinite_drift") or status.has("nonfinite_belief")):
-        trial = replace(solution, eta=trained.state.eta)
-        fault = find_fault(trial, key, 8 * final.num_paths, build_grid(problem, "graded", final.steps), None)
-        if not fault.has("nonfinite_belief"):
-            return replace(solution, _status=Status.fine(done.eta.size).then(fault))
+        # Chasing a heavy tail makes the paths explode, so that cause is looked for first.
+        state, grid = trained.state, build_grid(problem, "graded", final.steps)
+        centres = _constraints.offsets(problem)
+        cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, _floats(0))
+        fault = find_fault(replace(solution, eta=state.eta), key, 8 * final.num_paths, grid, None)
+        cause = cause.then(status if fault.has("nonfinite_belief") else fault)
+        return _unfinished(name, problem, request, state, trained, cause)
     return solution
 
 

@@ -10,7 +10,6 @@ With mu_bar = m + B y and a running cost k0 + k1 . y + y' K y / 2, in time to go
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,7 @@ from .._results import Status
 from .._solution import AbstractSolver, Policy, Request, Solution
 from .._stepping import dated_part, running_part
 from .._time import Clock, graded, segment_lengths
+from .odes import Curve, integrate, subdivided
 
 
 class Form(NamedTuple):
@@ -53,45 +53,6 @@ class _Tables(NamedTuple):
     dated: Form
 
 
-class _RungeKutta(diffrax.Euler):
-    """The classical fourth-order rule. It reads coefficients from `args`, tabulated once for every eta."""
-
-    def order(self, terms: Any) -> Any:
-        return 4
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        dt = terms.contr(t0, t1)
-
-        def stage(carry: tuple[Any, Any], entry: tuple[Any, Array, Array]) -> tuple[tuple[Any, Any], None]:
-            (probe, total), (row, share, reach) = carry, entry
-            slope = terms.vf_prod(t0, probe, row, dt)
-            probe = jax.tree.map(lambda y, k: y + reach * k, y0, slope)
-            return (probe, jax.tree.map(lambda y, k: y + share * k, total, slope)), None
-
-        rows = jax.tree.map(lambda a: jnp.stack([a[0], a[1], a[1], a[2]]), args)
-        tableau = jnp.array([1, 2, 2, 1]) / 6, jnp.array([0.5, 0.5, 1, 0])
-        (_, change), _ = jax.lax.scan(stage, (y0, jax.tree.map(jnp.zeros_like, y0)), (rows, *tableau))
-        y1 = jax.tree.map(jnp.add, y0, change)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def _integrate(field: Callable[[Any, Any], Any], first: Any, times: Array, rows: Any) -> tuple[Any, Any]:
-    """The last state, and the states at every other one of `times`."""
-    term = diffrax.ODETerm(lambda t, y, row: field(y, row))
-    triples = jax.tree.map(lambda a: jnp.stack([a[:-1:2], a[1::2], a[2::2]], axis=1), (times, rows))
-
-    def step(y: Any, entry: tuple[Array, Any]) -> tuple[Any, Any]:
-        return _RungeKutta().step(term, entry[0][0], entry[0][2], y, entry[1], None, False)[0], y
-
-    last, states = jax.lax.scan(step, first, triples)
-    return last, jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]]), states, last)
-
-
-def _subdivided(nodes: Array, parts: int) -> Array:
-    inner = nodes[:-1, None] + jnp.diff(nodes)[:, None] * (jnp.arange(parts) / parts)
-    return jnp.append(inner, nodes[-1])
-
-
 def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> Form:
     return Form(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
 
@@ -100,7 +61,7 @@ def _tabulate(problem: Problem, steps: int) -> _Tables:
     x0, dates = _dynamics.start(problem), _constraints.dates(problem)
     curved = _constraints.traits(problem).belief_degree > 1
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    remaining = segment_lengths(problem)[:, None] * _subdivided(graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4)
+    remaining = segment_lengths(problem)[:, None] * subdivided(graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4)
 
     def row(t: Array, segment: Array) -> _Row:
         here = _dynamics.local(problem, t, x0)
@@ -144,7 +105,7 @@ def _field(state: Form, row: _Row, eta: Array) -> Form:
 
 def _sweep(tables: _Tables, eta: Array, last: Form | None = None) -> tuple[Array, Form]:
     def segment(state: Form, part: _Tables) -> tuple[Form, Form]:
-        return _integrate(lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows)
+        return integrate(lambda y, row: _field(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows)
 
     first, states = jax.lax.scan(segment, last or _zero(tables), tables, reverse=True)
     return first.constant, states
@@ -175,29 +136,6 @@ def _cumulants(tables: _Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
     if earlier.size:
         covariance = covariance.at[:, earlier].set(columns).at[earlier].set(columns.T)
     return Cumulants(value, -gradient, covariance)
-
-
-class Curve(eqx.Module):
-    """Values and slopes against the time left in each segment."""
-
-    remaining: Float[Array, "segments nodes"]
-    values: Any
-    slopes: Any
-
-    def __call__(self, clock: Clock) -> Any:
-        nodes = self.remaining[clock.segment]
-        left = jnp.minimum(clock.remaining, nodes[-1])
-        i = jnp.clip(jnp.searchsorted(nodes, left, method="compare_all") - 1, 0, nodes.size - 2)
-        width = nodes[i + 1] - nodes[i]
-        at = lambda tree, i: jax.tree.map(lambda a: a[clock.segment, i], tree)
-        rise = lambda i: jax.tree.map(lambda k: k * width, at(self.slopes, i))
-        share = (left - nodes[i]) / width
-
-        def hermite(y0: Array, y1: Array, k0: Array, k1: Array) -> Array:
-            bend = (1 - share) * (k0 - (y1 - y0)) - share * (k1 - (y1 - y0))
-            return y0 + share * (y1 - y0) + share * (1 - share) * bend
-
-        return jax.tree.map(hermite, at(self.values, i), at(self.values, i + 1), rise(i), rise(i + 1))
 
 
 class RiccatiPolicy(Policy):
@@ -232,8 +170,8 @@ class RiccatiPolicy(Policy):
             stop = jnp.where(segment < clock.segment, 0, jnp.where(segment == clock.segment, clock.remaining, jnp.inf))
             nodes = self.curve.remaining[segment, ::-1]
             nodes = jnp.minimum(jnp.maximum(nodes, stop), nodes[0])
-            times = _subdivided(nodes, 2)
-            return _integrate(field, state, -times, jax.vmap(row, (0, None))(times, segment))[0], None
+            times = subdivided(nodes, 2)
+            return integrate(field, state, -times, jax.vmap(row, (0, None))(times, segment))[0], None
 
         (mean, covariance), _ = jax.lax.scan(advance, (jnp.zeros(d), jnp.zeros((d, d))), jnp.arange(dates.size))
         return self.origin + mean, covariance

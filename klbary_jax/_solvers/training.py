@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array
+from tqdm import tqdm
 
 from .._jit import compiled
 from .batches import Setup
@@ -75,8 +76,6 @@ class Trained(NamedTuple):
 
 
 def _progress_bar(show: bool | None, name: str) -> Any:
-    from tqdm import tqdm
-
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(desc=name, unit=" updates", disable=not show or jax.process_index() > 0, leave=False)
