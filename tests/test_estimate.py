@@ -73,7 +73,7 @@ def test_neural_sde_recovers_a_nonlinear_model():
     experts, xs = kb.estimate.fit_neural(ts, xs[:, 0], key=jr.key(0)), xs[:, 0]
     at = lambda fn: np.asarray(jax.vmap(lambda x: fn(0.0, x))(xs))
     assert np.sqrt(np.mean((at(experts.diffusion) / volatility(xs) - 1) ** 2)) < 0.04
-    # Fitting p numbers costs about p / 2 nats over the whole history; the affine fit loses some 200.
+    # Fitting p numbers costs about p / 2 nats over the whole history; the affine fit loses over 300.
     assert np.sum(((at(experts.pooled) - drift(xs)) / volatility(xs)) ** 2) * 0.02 / 2 < 15
     assert experts.score(ts, xs).pit_ks[0] < 1.95 / np.sqrt(len(xs))
 

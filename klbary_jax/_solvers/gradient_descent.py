@@ -1,6 +1,6 @@
 """Training by an optax optimiser: on the model's own paths, or as the paper prints it."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -65,6 +65,8 @@ class Descent(Trainer):
     pathwise: bool = eqx.field(static=True)
 
     chunk = 25
+    window: ClassVar[int] = 50
+    level: ClassVar[float] = 0.04  # a smaller relative fall counts as none
     default_steps = 20_000
 
     def begin(self, policy: LearnedPolicy) -> Memory:
@@ -104,10 +106,10 @@ class Descent(Trainer):
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
-        window = max(2 * self.chunk, count // 6)
+        window = max(self.window, count // 6)
         if memory.rate == 1:
             before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
-            if count < 2 * window or before - now > max(0.04 * now, self.tolerance):
+            if count < 2 * window or before - now > max(self.level * now, self.tolerance):
                 return state, False
             memory = memory._replace(since=jnp.asarray(count))
         # Once the loss is level, the rate falls steadily to nothing, over half as many updates again.
@@ -123,6 +125,8 @@ class AsPrinted(Descent):
     targets: Array  # less the centres
 
     chunk = 100
+    window: ClassVar[int] = 500
+    level: ClassVar[float] = 0.01
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta

@@ -13,6 +13,7 @@ from .._polynomials import Affine
 
 _BOUND = 10.0
 _RIDGE = 1e-3
+_UNIT = _BOUND * np.arctanh((1 - _RIDGE) ** 0.5 / _BOUND).item()  # gives the affine fit's variance exactly
 _FLOOR = 0.1  # of the affine fit's variance
 
 
@@ -32,11 +33,16 @@ def bound(output: Array) -> Array:
     return _BOUND * jnp.tanh(output / _BOUND)
 
 
-def new_network(inputs: int, width: int, depth: int, outputs: int, rng: np.random.Generator) -> Layers:
-    """Its output starts at zero. Its layers start nearly linear, so that trends are learned before wiggles."""
+def new_network(inputs: int, width: int, depth: int, outputs: int, bent: bool, rng: np.random.Generator) -> Layers:
+    """Its output starts at zero.
+
+    A volatility's layers start nearly linear, so that trends are learned before wiggles. A drift's start
+    `bent`, since the affine fit already has the trend.
+    """
     orthogonal = lambda size: np.linalg.qr(rng.standard_normal((max(width, size),) * 2))[0][:width, :size]
-    first = 0.5 * orthogonal(inputs) * (width / inputs) ** 0.5, np.full(width, 1.0)
-    hidden = [(orthogonal(width), np.full(width, 1.0)) for _ in range(depth - 1)]
+    scale, bias = (1.5, rng.normal(-1, 1, width)) if bent else (0.5, np.ones(width))
+    first = scale * orthogonal(inputs) * (width / inputs) ** 0.5, bias
+    hidden = [(orthogonal(width), np.full(width, 0.0 if bent else 1.0)) for _ in range(depth - 1)]
     last = np.zeros((outputs, width)), np.zeros(outputs)
     return Layers(jax.tree.map(lambda array: jnp.asarray(array, float), (first, *hidden, last)))
 
@@ -82,7 +88,7 @@ class NeuralDiffusion(eqx.Module):
         # each row, then the correlations. Too small a variance is the costly mistake, hence the floor.
         entries = output[:-1][places]
         growth = jnp.exp(2 * jnp.minimum(output[-1] + 0.3 * jnp.diag(entries), 10))
-        sizes = jnp.sqrt(_FLOOR + (1 - _RIDGE - _FLOOR) * growth)
+        sizes = jnp.sqrt(_FLOOR + (_UNIT**2 - _FLOOR) * growth)
         lower = bound(sizes[:, None] * (jnp.eye(d) + 0.03 * entries * np.tri(d, k=-1, dtype=bool)))
         return product(self.units.root, jnp.linalg.cholesky(product(lower, lower.T) + _RIDGE * jnp.eye(d))).reshape(
             2 * jnp.shape(x)

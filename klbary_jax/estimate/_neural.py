@@ -19,7 +19,7 @@ from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
 from ._series import Calendar, as_moves, split_periods
 
 Pair = tuple[NeuralDrift, NeuralDiffusion]
-_BATCH, _ROUND, _PATIENCE = 256, 10, 15
+_ROUND, _PATIENCE = 10, 20
 
 
 class Rows(NamedTuple):
@@ -38,7 +38,8 @@ def _train(
     `rates` are the learning rates of the drift and the volatility, then the standard errors to beat it by.
     """
     optimiser = optax.chain(optax.adam(1.0))
-    blend = jnp.clip(_BATCH / (3 * fitted.length), 0.002, 0.05)
+    # One move says very little about the drift, so batches grow with the history.
+    batch = int(np.clip(fitted.indices.size // 8, 256, 4096))
     rebuilt = lambda networks: tuple(
         replace(part, network=network) for part, network in zip(pair, networks, strict=True)
     )
@@ -58,11 +59,11 @@ def _train(
         changes = tuple(map(optax.tree.scale, rates[:2], cast(Any, changes)))
         networks = optax.apply_updates(networks, changes)
         # The running mean of the weights is what gets judged: it is free of the batches' jitter.
-        return (networks, optax.incremental_update(networks, smoothed, blend), inner), None
+        return (networks, optax.incremental_update(networks, smoothed, 0.03), inner), None
 
     def one_round(state: Any) -> Any:
         carry, best, gain, best_round, count = state
-        rows = fitted.indices[jr.randint(jr.fold_in(key, count), (_ROUND, _BATCH), 0, fitted.length)]
+        rows = fitted.indices[jr.randint(jr.fold_in(key, count), (_ROUND, batch), 0, fitted.length)]
         carry, _ = jax.lax.scan(update, carry, rows)
         gains = terms(carry[1], held.indices)[0] - before
         sure = jnp.mean(gains, where=counted) - rates[2] * jnp.std(gains, where=counted) / held.length**0.5
@@ -73,8 +74,7 @@ def _train(
     counted = jnp.arange(held.indices.size) < held.length
     before = terms(networks, held.indices)[0]
     first = (networks, networks, optimiser.init(networks)), networks, jnp.zeros(()), 0, 0
-    patience = jnp.maximum(_PATIENCE, 15 * fitted.length / (_ROUND * _BATCH))
-    go_on = lambda state: (state[4] < max_rounds) & (state[4] < 1.5 * state[3] + patience)
+    go_on = lambda state: (state[4] < max_rounds) & (state[4] < 1.5 * state[3] + _PATIENCE)
     return rebuilt(jax.lax.while_loop(go_on, one_round, first)[1])
 
 
@@ -122,10 +122,12 @@ def fit_neural(
     floats = lambda *parts: (jnp.asarray(part, float) for part in parts)
     units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts)))
     rng = np.random.default_rng(np.asarray(jr.key_data(keys[0])))
-    network = lambda output: new_network(d, as_count(width, "width"), as_count(depth, "depth"), output, rng)
+    network = lambda outputs, bent: new_network(
+        d, as_count(width, "width"), as_count(depth, "depth"), outputs, bent, rng
+    )
     pair = (
-        NeuralDrift(Affine(matrix, offset), units, network(d)),
-        NeuralDiffusion(units, network(d * (d + 1) // 2 + 1)),
+        NeuralDrift(Affine(matrix, offset), units, network(d, True)),
+        NeuralDiffusion(units, network(d * (d + 1) // 2 + 1, False)),
     )
 
     data = tuple(floats(*moves[:3]))
