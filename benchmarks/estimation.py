@@ -7,7 +7,7 @@ import klbary_jax as kb
 
 from .common import row, smile_sources
 
-row("history", "gain a day, three keys", "standard error", "PIT distance: affine", "no penalty", "penalty")
+row("history", "gain a day: key 0", "key 1", "key 2", "PIT distance: affine", "no penalty", "penalty")
 for name, (path, asset) in smile_sources().items():
     dates, values = kb.smiles.project(kb.smiles.read_smiles(path, days=60, asset=asset))[:2]
     cut = int(0.8 * len(dates))
@@ -19,9 +19,5 @@ for name, (path, asset) in smile_sources().items():
     )
     gains = np.array([score.log_likelihood - affine.log_likelihood for score in penalised])
     distances = (float(np.mean([score.pit_distance for score in scores])) for scores in ([affine], plain, penalised))
-    row(
-        name,
-        ", ".join(f"{gain:.2f}" for gain in gains.mean(1)),
-        float(gains.std(1).mean() / gains.shape[1] ** 0.5),
-        *distances,
-    )
+    cells = (f"{gain.mean():.2f} +- {gain.std() / len(gain) ** 0.5:.2f}" for gain in gains)
+    row(name, *cells, *distances)

@@ -90,7 +90,9 @@ def _demo(options: argparse.Namespace) -> None:
         )(paths)
         rows.append([name, *(f"{value:.3f}" for value in values)])
     print(format_table(rows), kb.diagnose(solution, key=key), sep="\n\n")
-    kb.plot.fans(solution, key=key)
+    for ax in kb.plot.fans(solution, key=key):
+        ax.plot([0, 1], [0, 1], "k--", linewidth=0.8)
+        ax.plot([1, 1], [0.8, 1.2], "k", linewidth=3)
     plt.savefig(picture, dpi=110)
     print(f"\nSaved {picture}")
 

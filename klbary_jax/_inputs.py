@@ -113,5 +113,5 @@ def call_checked(fn: Callable[..., Any], name: str, signature: str, *args: Any) 
         ) from error
     except (TypeError, IndexError, ValueError) as error:
         raise ValueError(
-            f"`{name}` must be a jax.numpy function of {signature}, with x shaped like x0. It raised: {error}"
+            f"`{name}` must be a jax.numpy function of {signature}, with each state shaped like x0. It raised: {error}"
         ) from error

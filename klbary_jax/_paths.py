@@ -1,7 +1,7 @@
 """Scenarios of a solution or of any model, with their weights."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import diffrax
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from . import _constraints, _dynamics, _weighted
 from ._beliefs import replace
 from ._faults import fault_times, flag_faults
-from ._inputs import as_count, as_floats, as_key, is_traced, require, require_memory
+from ._inputs import as_count, as_floats, as_key, call_checked, is_traced, require, require_memory
 from ._jit import compiled
 from ._problem import Model, Problem
 from ._results import SolveError, Status
@@ -35,7 +35,8 @@ class Paths(eqx.Module):
     """Weighted scenarios.
 
     The statistics take a function of one path, an array of shape `(times, *x0.shape)`: for instance
-    `paths.mean(lambda xs: xs[-1] > 1)`. Without one they apply to the state at every time.
+    `paths.mean(lambda xs: xs[-1] > 1)`. Without one they apply to the state at every time. An index
+    counts saved times, not units of time: use `at` for a date.
 
     Attributes:
         ts: The saved times.
@@ -57,8 +58,20 @@ class Paths(eqx.Module):
         """The effective sample size, as a fraction of the paths."""
         return _weighted.effective_fraction(self.log_weights)
 
+    def at(self, t: float) -> "Paths":
+        """The scenarios at one saved time, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
+        ts = np.asarray(self.ts)
+        index = int(np.argmin(np.abs(ts - t)))
+        if abs(ts[index] - t) > 1e-6 * ts[-1]:
+            raise ValueError(f"The time {t:g} was not saved; the nearest is {ts[index]:g}. Add it to `save_at`.")
+        return Paths(self.ts[index : index + 1], self.xs[:, index : index + 1], self.log_weights)
+
     def _values(self, fn: PathFunction | None) -> Array:
-        return self.xs if fn is None else jax.vmap(lambda xs: jnp.asarray(fn(xs), xs.dtype))(self.xs)
+        return (
+            self.xs
+            if fn is None
+            else jax.vmap(lambda xs: call_checked(fn, "fn", "one path", xs).astype(xs.dtype))(self.xs)
+        )
 
     def mean(self, fn: PathFunction | None = None) -> Array:
         """The weighted mean."""
@@ -91,7 +104,10 @@ class Paths(eqx.Module):
 
     def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
         """One row for each path and time, with a column for each coordinate and one for the weight."""
-        import pandas as pd
+        try:
+            import pandas as pd
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError("`to_pandas` needs pandas, which the `smiles` extra installs.") from None
 
         count, times = self.xs.shape[:2]
         states = np.asarray(self.xs).reshape(count * times, -1)
@@ -115,7 +131,7 @@ def compared_models(solution: Solution) -> dict[str, Solution | Model]:
 
 def lean(model: M) -> M:
     """Without its history, whose length would make every solution compile anew."""
-    return replace(model, history=None) if isinstance(model, Solution) else model
+    return cast(M, replace(model, history=None) if isinstance(model, Solution) else model)
 
 
 def control_of(solution: Solution) -> Control:

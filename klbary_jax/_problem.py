@@ -150,7 +150,10 @@ def _start_values(problem: Problem) -> tuple[Array, Array]:
     sigma = problem.diffusion
     sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
     if sigma.shape not in ((), (d,), (d, d)):
-        raise ValueError(f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}.")
+        raise ValueError(
+            f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}. "
+            "The experts share it; for one each, see `volatility_problem`."
+        )
     for j, belief in enumerate(problem.beliefs):
         signature = "(t, x)" if type(belief).quantity is Belief.quantity and belief.running else "x"
         quantity = call_checked(belief.quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)

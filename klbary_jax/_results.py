@@ -18,7 +18,8 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     infeasible = (
-        "The beliefs are infeasible: no model within reach meets them. Move the targets, drop a belief, "
+        "The beliefs are infeasible: no model within reach meets them (a probability lies between 0 and 1). "
+        "Move the targets, drop a belief, "
         "or make them soft with `uncertainty=`."
     )
     infinite_multiplier = (

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from . import _constraints, _dynamics
 from ._beliefs import Relative
+from ._inputs import is_traced, require
 from ._jit import compiled
 from ._problem import Problem
 from ._results import RESULTS, Status
@@ -88,6 +90,12 @@ class Solution(eqx.Module):
         """A name for each entry of `eta`."""
         return _constraints.layout(self.problem).labels
 
+    def __repr__(self) -> str:
+        if is_traced(self) or self.divergence.ndim:
+            return super().__repr__()
+        numbers = f"divergence={float(self.divergence):.6g}, eta={np.array2string(np.asarray(self.eta), precision=5)}"
+        return f"Solution({self.solver}, {numbers}, {self.message or 'successful'})"
+
     # These are partial functions rather than methods, which `jax.jit` would refuse as unhashable.
     @property
     def drift(self) -> Field:
@@ -106,17 +114,24 @@ class Solution(eqx.Module):
 
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:
         """The exact mean and covariance of X_t under the optimum. `Riccati` only."""
-        t, _ = _dynamics.as_point(self.problem, t, self.problem.x0)
+        t, _ = _as_point(self.problem, t, self.problem.x0)
         mean, covariance = _moments(self.problem, self._policy, t)
         return mean.reshape(self.problem.x0.shape), covariance.reshape(2 * self.problem.x0.shape)
 
 
+def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+    if not is_traced(problem.horizon):
+        end = float(problem.horizon)
+        require(t, lambda t: np.abs(t / end - 0.5) <= 0.5 + 1e-5, f"`t` must lie between 0 and the horizon {end:g}.")
+    return _dynamics.as_point(problem, t, x)
+
+
 def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
-    return _flat_drift(problem, policy, *_dynamics.as_point(problem, t, x))
+    return _flat_drift(problem, policy, *_as_point(problem, t, x))
 
 
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
-    return _flat_value(problem, policy, *_dynamics.as_point(problem, t, x))
+    return _flat_value(problem, policy, *_as_point(problem, t, x))
 
 
 def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:

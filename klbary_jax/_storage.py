@@ -88,7 +88,7 @@ def _same(saved: Any, given: Any) -> bool:
 def save(path: _archive.PathLike, solution: Solution) -> None:
     """Write a solution to one file, atomically, in place of any file already there."""
     if not isinstance(solution, Solution):
-        raise ValueError("`solution` must be what `solve` returned. Estimated experts go to `estimate.save`.")
+        raise ValueError("Call save(path, solution), with what `solve` returned. Experts go to `estimate.save`.")
     if is_traced(solution) or solution.divergence.ndim:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
     policy, status, points = solution._policy, solution._status, _points(solution.problem)

@@ -92,6 +92,15 @@ def test_weighted_statistics():
     assert equal.ess == near(1) and equal.mean()[0] == near(0.5, abs=0.02)
 
 
+def test_at_selects_a_date():
+    paths = kb.Paths(jnp.array([10.0, 20, 30]), jnp.array([[1.0, 2, 3]]), jnp.zeros(1))
+    assert paths.at(20).mean(lambda xs: xs[-1]) == 2
+    with pytest.raises(ValueError, match="`save_at`"):
+        paths.at(15)
+    with pytest.raises(ValueError, match=r"jax\.numpy"):
+        paths.mean(lambda xs: np.maximum(xs[-1], 2))
+
+
 def test_to_pandas():
     frame = kb.Paths(jnp.array([0.0, 1]), jnp.arange(8.0).reshape(2, 2, 2), jnp.log(jnp.array([0.25, 0.75]))).to_pandas(
         ["a", "b"]

@@ -84,6 +84,12 @@ def test_blow_up_is_named_with_its_time():
         kb.solve(brownian(kb.Terminal(square, equals=1)), eta=[-1.0])
 
 
+@pytest.mark.parametrize("t", [-0.1, 2050])
+def test_time_outside_the_horizon_is_refused(t):
+    with pytest.raises(ValueError, match="`t` must lie"):
+        kb.solve(paper()).drift(t, 0)
+
+
 def test_soft_belief():
     solution = kb.solve(brownian(kb.Mean(equals=1, uncertainty=0.5)))
     assert_allclose([solution.achieved[0], solution.divergence], [0.8, 0.32], atol=1e-5)

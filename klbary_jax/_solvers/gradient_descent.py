@@ -126,7 +126,7 @@ class AsPrinted(Descent):
 
     chunk = 100
     window: ClassVar[int] = 500
-    level: ClassVar[float] = 0.01
+    level: ClassVar[float] = 0.06
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta

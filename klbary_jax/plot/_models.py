@@ -46,7 +46,7 @@ def fans(
         ax.plot(paths.ts, values[:12].T, color=colour(name), linewidth=0.5, alpha=0.6)
         ax.plot(paths.ts, median, color=colour(name), linewidth=2)
         ax.set(title=name, xlabel="time")
-    axes[0].set_ylabel(label)
+    axes[0].set_ylabel(f"{label}: median and 10-90% band")
     return list(axes)
 
 
