@@ -65,7 +65,6 @@ class Descent(Trainer):
     pathwise: bool = eqx.field(static=True)
 
     chunk = 25
-    window: ClassVar[int] = 50
     level: ClassVar[float] = 0.04  # a smaller relative fall counts as none
     default_steps = 20_000
 
@@ -75,6 +74,10 @@ class Descent(Trainer):
             jnp.ones(()),
             jnp.zeros((), int),
         )
+
+    def shortest_window(self, state: State) -> int:
+        """The fewest updates over which progress is judged."""
+        return 50
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Memory]:
         network, memory = state.policy.network, state.memory
@@ -106,7 +109,7 @@ class Descent(Trainer):
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
-        window = max(self.window, count // 6)
+        window = max(self.shortest_window(state), count // 6)
         if memory.rate == 1:
             before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
             if count < 2 * window or before - now > max(self.level * now, self.tolerance):
@@ -125,8 +128,10 @@ class AsPrinted(Descent):
     targets: Array  # less the centres
 
     chunk = 100
-    window: ClassVar[int] = 500
     level: ClassVar[float] = 0.06
+
+    def shortest_window(self, state: State) -> int:
+        return 500 if state.policy.learns_value else 200
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta
