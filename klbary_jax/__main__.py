@@ -40,10 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     target = smiles.add_mutually_exclusive_group()
     target.add_argument("--skew", type=float, help="the mean at-the-money slope in a month")
     target.add_argument(
-        "--deviations",
-        type=float,
-        default=1.0,
-        help="or, standard deviations above the barycentre's (default: 1)",
+        "--deviations", type=float, default=1.0, help="or, standard deviations above the barycentre's (default: 1)"
     )
     smiles.add_argument("--order", type=int, default=4, help="of the Legendre basis (default: 4)")
     smiles.add_argument("--paths", type=int, default=10_000, help="how many scenarios (default: 10,000)")

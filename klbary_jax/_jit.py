@@ -88,9 +88,7 @@ def static(fn: Callable[[A], T]) -> Callable[[A], T]:
     def call(tree: A) -> T:
         leaves, structure = jax.tree.flatten(tree)
         return evaluate(
-            structure,
-            tuple((leaf.shape, leaf.dtype) for leaf in leaves),
-            jax.dtypes.canonicalize_dtype(float),
+            structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.dtypes.canonicalize_dtype(float)
         )
 
     return call

@@ -50,9 +50,7 @@ def divergence_at(log_mean: Array, eta: Array, mean: Array, bounds: Bounds, solv
 def residual(mean: Array, eta: Array, bounds: Bounds) -> Array:
     """The dual's slope: zero at a multiplier of zero whose bounds hold."""
     target = jnp.where(
-        (eta == 0) & (bounds.lower < bounds.upper),
-        jnp.clip(mean, bounds.lower, bounds.upper),
-        bounds.binding(eta),
+        (eta == 0) & (bounds.lower < bounds.upper), jnp.clip(mean, bounds.lower, bounds.upper), bounds.binding(eta)
     )
     return target - mean + bounds.uncertainty**2 * eta
 
@@ -124,15 +122,7 @@ class _DampedNewton(optx.AbstractMinimiser):
         at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
         far = jnp.asarray(jnp.inf, y.dtype)
         return Search(
-            y,
-            at,
-            extras,
-            far,
-            jnp.zeros_like(y),
-            jnp.asarray(4.0, y.dtype),
-            far,
-            jnp.asarray(False),
-            jnp.asarray(0),
+            y, at, extras, far, jnp.zeros_like(y), jnp.asarray(4.0, y.dtype), far, jnp.asarray(False), jnp.asarray(0)
         )
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:

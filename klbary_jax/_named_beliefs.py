@@ -8,18 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from . import _weighted
-from ._beliefs import (
-    Baseline,
-    Belief,
-    Bounds,
-    Relative,
-    Target,
-    as_bounds,
-    as_target,
-    identity,
-    replace,
-    settle,
-)
+from ._beliefs import Baseline, Belief, Bounds, Relative, Target, as_bounds, as_target, identity, replace, settle
 from ._inputs import as_floats, as_function, require
 
 
@@ -195,8 +184,7 @@ class Shortfall(Belief):
         deviation = jnp.sqrt(jnp.diag(baseline.moments()[1]))
         threshold = settle(self.value_at_risk, _weighted.quantile(values, weights, self.level), deviation)
         return replace(
-            self.with_bounds(_weighted.shortfall(values, weights, self.level), deviation),
-            value_at_risk=threshold,
+            self.with_bounds(_weighted.shortfall(values, weights, self.level), deviation), value_at_risk=threshold
         )
 
 

@@ -305,9 +305,7 @@ def sample(
     times = times if save_at is None else save_at.size
     size = num_paths * (2.0 * times * problem.x0.size + 2)
     require_memory(
-        size,
-        f"{num_paths:,} paths at {times:,} times",
-        "Keep fewer times with `save_at`, or lower `num_paths`.",
+        size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
     )
     paths, broken = _sample(lean(model), key, num_paths, choice, num_steps, save_at, scheme, mesh)
     steps = lambda: _setting(model, choice, num_steps, save_at)[0]

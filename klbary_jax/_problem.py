@@ -59,9 +59,7 @@ class Problem(eqx.Module):
         if self.weights.shape != (count,):
             raise ValueError(f"`weights` needs one number for each of {count} experts, not shape {self.weights.shape}.")
         require(
-            self.weights,
-            lambda w: (w >= 0) & (abs(w.sum() - 1) < 1e-4),
-            "`weights` must be non-negative and sum to 1.",
+            self.weights, lambda w: (w >= 0) & (abs(w.sum() - 1) < 1e-4), "`weights` must be non-negative and sum to 1."
         )
         self.diffusion = (
             as_function(diffusion, "diffusion") if callable(diffusion) else as_floats(diffusion, "diffusion")

@@ -102,12 +102,7 @@ class Report(eqx.Module):
         for j, label in enumerate(self.labels):
             values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
             beliefs.append(
-                [
-                    label,
-                    _target(*(float(part[j]) for part in self._bounds)),
-                    *values,
-                    f"{float(self._eta[j]):.4g}",
-                ]
+                [label, _target(*(float(part[j]) for part in self._bounds)), *values, f"{float(self._eta[j]):.4g}"]
             )
         summary = [["solver", self._solver], ["divergence", format_estimate(*self.divergence)]]
         summary += [

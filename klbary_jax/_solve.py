@@ -53,12 +53,7 @@ def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution
     while True:
         solution = current._solve(problem, request)
         status = check_tails(
-            problem,
-            solution._status,
-            solution.eta,
-            solution._covariance,
-            solution.achieved,
-            solution.divergence,
+            problem, solution._status, solution.eta, solution._covariance, solution.achieved, solution.divergence
         )
         solution = replace(solution, _status=_first(_constraints.check_inputs(problem, request.eta is None), status))
         if not _needs_finer(solution) or (current := current._refined(problem)) is None:

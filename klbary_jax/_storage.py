@@ -68,12 +68,7 @@ def _probes(problem: Problem, ts: Array, xs: Array) -> dict[str, list[Array]]:
     probes = jax.vmap(at)(ts, xs)
     ends = _constraints.dates(problem)[np.asarray(_constraints.layout(problem).segment, int)]
     probes["beliefs"] += [part[None] for part in (*_constraints.bounds(problem), ends)]
-    return {
-        "horizon": [problem.horizon[None]],
-        "x0": [problem.x0[None]],
-        "weights": [problem.weights[None]],
-        **probes,
-    }
+    return {"horizon": [problem.horizon[None]], "x0": [problem.x0[None]], "weights": [problem.weights[None]], **probes}
 
 
 def _same(saved: Any, given: Any) -> bool:
@@ -108,10 +103,7 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
 
 def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> Problem:
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_relative)
-    stated, saved = (
-        jax.tree.leaves(list(filter(is_relative, leaves))),
-        jax.tree.leaves([pair[0] for pair in anchors]),
-    )
+    stated, saved = (jax.tree.leaves(list(filter(is_relative, leaves))), jax.tree.leaves([pair[0] for pair in anchors]))
     if len(stated) != len(saved) or not all(
         _same(old[None], new[None]) for old, new in zip(saved, stated, strict=True)
     ):
@@ -125,9 +117,7 @@ def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPol
     if network is None or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved.module]:
         raise ValueError("This solution was learned with your own network. Pass one of the same form as `network=`.")
     return eqx.tree_at(
-        lambda policy: policy.network,
-        policy,
-        replace(saved, module=jax.tree.unflatten(structure, saved.module)),
+        lambda policy: policy.network, policy, replace(saved, module=jax.tree.unflatten(structure, saved.module))
     )
 
 

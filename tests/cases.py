@@ -27,10 +27,7 @@ class Case(NamedTuple):
     drifts: list  # (t, x, drift)
 
 
-PAPER_EXPERTS = [
-    lambda t, x: 4 * t - 0.7 * x,
-    lambda t, x: 3 * (t + jnp.sin(4 * jnp.pi * t + jnp.pi / 12) - x),
-]
+PAPER_EXPERTS = [lambda t, x: 4 * t - 0.7 * x, lambda t, x: 3 * (t + jnp.sin(4 * jnp.pi * t + jnp.pi / 12) - x)]
 WELLS_EXPERTS = [lambda t, x: 2 * (x - x**3), lambda t, x: 0.5 - x]
 
 
@@ -50,10 +47,7 @@ def case(name):
     if name == "pure":
         return Case(paper(), [], 1.175929, at(1.9134, 0.4013, -0.9708))
     if name == "interval":
-        beliefs = (
-            kb.Running(lambda t, x: x < t, equals=0.2),
-            kb.Terminal(lambda x: (0.8 < x) & (x < 1.2), equals=0.9),
-        )
+        beliefs = (kb.Running(lambda t, x: x < t, equals=0.2), kb.Terminal(lambda x: (0.8 < x) & (x < 1.2), equals=0.9))
         return Case(paper(*beliefs), [7.013, -3.007], 3.2116, at(3.876, 2.252, -3.589))
     if name == "moments":
         below = kb.Running(lambda t, x: x < 1 - (0.5 - t) ** 2, equals=0.8)
@@ -162,8 +156,7 @@ def mix(parts, copies=1, seed=0, rotation=False):
 @functools.cache
 def exact(name):
     return kb.solve(
-        case(name).problem,
-        kb.FiniteDifference(num_points=16384 if name == "interval" else 4096, num_steps=512),
+        case(name).problem, kb.FiniteDifference(num_points=16384 if name == "interval" else 4096, num_steps=512)
     )
 
 

@@ -7,11 +7,7 @@ from scipy import special, stats
 
 import klbary_jax as kb
 
-from .cases import (
-    brownian,
-    identity,
-    near,
-)
+from .cases import brownian, identity, near
 
 
 def binary_divergence(q, p):
@@ -47,10 +43,7 @@ def test_correlation():
 @pytest.mark.slow
 def test_quantile_bounds_and_probability_at_a_date():
     """Only the last of these binds, and it is the plain tilt of one event."""
-    beliefs = (
-        kb.Quantile(level=0.9, at_least=0.1, at_most=3),
-        kb.Probability(lambda x: x > 1, at_least=0.2, at=0.5),
-    )
+    beliefs = (kb.Quantile(level=0.9, at_least=0.1, at_most=3), kb.Probability(lambda x: x > 1, at_least=0.2, at=0.5))
     solution = kb.solve(brownian(*beliefs))
     assert_array_equal(solution.eta[:2], 0)
     assert solution.divergence == near(binary_divergence(0.2, stats.norm.sf(2**0.5)), abs=1e-4)
@@ -62,9 +55,7 @@ def test_value_at_risk_with_shortfall():
     paths = kb.sample(kb.solve(brownian(belief)), key=jr.key(0), num_paths=100_000, num_steps=100, save_at=[1.0])
     loss = lambda xs: -xs[-1]
     assert_allclose(
-        [paths.quantile(0.95, loss), paths.shortfall(0.95, loss)],
-        [1.2 * stats.norm.ppf(0.95), 2.6],
-        atol=0.04,
+        [paths.quantile(0.95, loss), paths.shortfall(0.95, loss)], [1.2 * stats.norm.ppf(0.95), 2.6], atol=0.04
     )
 
 

@@ -9,14 +9,7 @@ from scipy import stats
 
 import klbary_jax as kb
 
-from .cases import (
-    assert_within,
-    case,
-    near,
-    paper,
-    solved,
-    wells,
-)
+from .cases import assert_within, case, near, paper, solved, wells
 
 KEY = jr.key(0)
 
@@ -24,11 +17,7 @@ KEY = jr.key(0)
 def test_average_and_disagreement_under_transforms():
     sigma, drifts = np.array([[2.0, 0.5], [-1.0, 1.0]]), np.array([[1.0, 0.0], [0.0, 3.0]])
     problem = kb.Problem(
-        [kb.Affine(0.0, drifts[0]), kb.Affine(1.0, drifts[1])],
-        [0.25, 0.75],
-        diffusion=sigma,
-        x0=[0, 0],
-        horizon=1,
+        [kb.Affine(0.0, drifts[0]), kb.Affine(1.0, drifts[1])], [0.25, 0.75], diffusion=sigma, x0=[0, 0], horizon=1
     )
     xs, precision = jr.normal(KEY, (5, 2)), np.linalg.inv(sigma @ sigma.T)
     apart = xs + drifts[1] - drifts[0]

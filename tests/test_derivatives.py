@@ -70,10 +70,7 @@ def test_learner_divergence_has_derivatives():
 
     point = jnp.array([1.2, 0.4, 0.8])
     assert_allclose(
-        jax.grad(divergence)(point, kb.LearnDrift()),
-        jax.grad(divergence)(point, kb.Riccati()),
-        rtol=0.03,
-        atol=0.01,
+        jax.grad(divergence)(point, kb.LearnDrift()), jax.grad(divergence)(point, kb.Riccati()), rtol=0.03, atol=0.01
     )
     with pytest.raises(ValueError, match="jit or vmap"):
         jax.jit(lambda p: divergence(p, kb.LearnDrift()))(point)

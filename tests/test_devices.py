@@ -11,10 +11,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import (
-    brownian,
-    run_python,
-)
+from .cases import brownian, run_python
 
 JOB = """
 import json, sys, jax, jax.random as jr, numpy as np

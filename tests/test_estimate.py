@@ -9,10 +9,7 @@ from scipy import stats
 import klbary_jax as kb
 from klbary_jax.estimate._experts import pit_distance
 
-from .cases import (
-    assert_within,
-    near,
-)
+from .cases import assert_within, near
 
 
 def simulate(drift, volatility, count, dt, seed=0, d=1):
@@ -23,10 +20,7 @@ def simulate(drift, volatility, count, dt, seed=0, d=1):
 
 
 def test_affine_recovers_each_period_and_the_shared_covariance():
-    matrices, root = (
-        [np.array([[-2.0, 1.0], [0.0, -1.0]]), -4 * np.eye(2)],
-        np.array([[1.0, 0.0], [0.5, 0.3]]),
-    )
+    matrices, root = ([np.array([[-2.0, 1.0], [0.0, -1.0]]), -4 * np.eye(2)], np.array([[1.0, 0.0], [0.5, 0.3]]))
     ts, xs = simulate(lambda i, x: matrices[i // 20_000] @ x + 1, lambda x: root, 40_000, 0.02, d=2)
     experts = kb.estimate.fit_affine(ts, xs, [400.0])
     for drift, matrix, rows in zip(experts.drifts, matrices, np.split(xs, 2), strict=True):

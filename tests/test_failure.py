@@ -55,12 +55,7 @@ def test_negative_variance_by_riccati():
 
 
 def test_belief_that_gives_nan():
-    fails(
-        brownian(kb.Terminal(jnp.log, equals=0, name="log"), x0=1.0),
-        GRID,
-        "nonfinite_belief",
-        "At fault: log",
-    )
+    fails(brownian(kb.Terminal(jnp.log, equals=0, name="log"), x0=1.0), GRID, "nonfinite_belief", "At fault: log")
 
 
 def test_step_limit_keeps_the_best_so_far():

@@ -6,16 +6,7 @@ from scipy import stats
 
 import klbary_jax as kb
 
-from .cases import (
-    CHANGES,
-    brownian,
-    case,
-    errors,
-    mix,
-    near,
-    solved,
-    true_gap,
-)
+from .cases import CHANGES, brownian, case, errors, mix, near, solved, true_gap
 
 
 @pytest.mark.parametrize(
@@ -54,12 +45,7 @@ def test_two_mixed_dimensions():
     assert solution.solver == "FiniteDifference"
     assert solution.divergence == near(case("wells").divergence + case("moments").divergence, abs=0.01)
     assert (
-        true_gap(
-            solution.problem,
-            solution.drift,
-            mixed.drift([solved("wells").drift, solved("moments").drift]),
-            512,
-        )
+        true_gap(solution.problem, solution.drift, mixed.drift([solved("wells").drift, solved("moments").drift]), 512)
         < 0.003
     )
 
@@ -80,13 +66,7 @@ def test_correlation_that_changes_with_time_and_state():
     ]
     belief = kb.Terminal(lambda x: jnp.prod(logs(x)), equals=0.1)
     bent = kb.solve(
-        kb.Problem(
-            experts,
-            diffusion=lambda t, x: slope(x)[:, None] * root(t),
-            x0=[1, 0],
-            horizon=1,
-            beliefs=[belief],
-        )
+        kb.Problem(experts, diffusion=lambda t, x: slope(x)[:, None] * root(t), x0=[1, 0], horizon=1, beliefs=[belief])
     )
     truth = kb.solve(flat)
     assert_allclose([bent.divergence, *bent.eta], [truth.divergence, *truth.eta], atol=3e-3)
@@ -97,11 +77,7 @@ FD = kb.FiniteDifference()
 
 def drifting(first, second, target):
     return kb.Problem(
-        [kb.Affine(*first), kb.Affine(*second)],
-        diffusion=1,
-        x0=0,
-        horizon=1,
-        beliefs=[kb.Mean(equals=target)],
+        [kb.Affine(*first), kb.Affine(*second)], diffusion=1, x0=0, horizon=1, beliefs=[kb.Mean(equals=target)]
     )
 
 

@@ -7,17 +7,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import (
-    CHANGES,
-    brownian,
-    case,
-    learned,
-    mix,
-    near,
-    paper,
-    solved,
-    true_gap,
-)
+from .cases import CHANGES, brownian, case, learned, mix, near, paper, solved, true_gap
 
 KEY = jr.key(1)
 BOTH = pytest.mark.parametrize("solver", [kb.LearnDrift, kb.LearnValue])
@@ -64,16 +54,12 @@ def test_ten_dimensions():
 
 
 SHARED = paper(
-    kb.Mean(at_least=0.8, at=0.5),
-    kb.Variance(equals=0.1, mean=1.0),
-    kb.Running(lambda t, x: x**2, at_most=9.0),
+    kb.Mean(at_least=0.8, at=0.5), kb.Variance(equals=0.1, mean=1.0), kb.Running(lambda t, x: x**2, at_most=9.0)
 )
 
 
 @pytest.mark.parametrize(
-    "solver",
-    [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()],
-    ids=lambda solver: type(solver).__name__,
+    "solver", [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()], ids=lambda solver: type(solver).__name__
 )
 def test_all_four_solvers_agree(solver):
     solution, truth = kb.solve(SHARED, solver, key=KEY), kb.solve(SHARED)
@@ -100,10 +86,7 @@ def test_as_printed_learns_the_pure_barycentre(solver):
 
 
 def test_own_network_and_optimiser_save_and_load(tmp_path, capsys):
-    problem, network = (
-        brownian(kb.Mean(equals=1.0)),
-        lambda seed: eqx.nn.MLP(2, 1, 16, 1, jnp.tanh, key=jr.key(seed)),
-    )
+    problem, network = (brownian(kb.Mean(equals=1.0)), lambda seed: eqx.nn.MLP(2, 1, 16, 1, jnp.tanh, key=jr.key(seed)))
     solution = kb.solve(problem, kb.LearnDrift(network(0), optimiser=optax.adam(0.02), progress=True), key=KEY)
     assert solution.drift(0.5, 0.3) == near(1, abs=0.05) and "updates" in capsys.readouterr().err
     kb.save(tmp_path / "own", solution)

@@ -9,13 +9,7 @@ from scipy import stats
 
 import klbary_jax as kb
 
-from .cases import (
-    assert_within,
-    brownian,
-    case,
-    near,
-    square,
-)
+from .cases import assert_within, brownian, case, near, square
 
 KEY = jr.key(0)
 
@@ -26,10 +20,7 @@ KEY = jr.key(0)
 def test_table_1(model, expected):
     problem = case("interval").problem
     paths = kb.sample(problem.average() if model is None else problem.expert(model), key=KEY, num_paths=40_000)
-    beliefs = lambda xs: [
-        jnp.trapezoid(1.0 * (xs < paths.ts), paths.ts) - 0.2,
-        ((0.8 < xs[-1]) & (xs[-1] < 1.2)) - 0.9,
-    ]
+    beliefs = lambda xs: [jnp.trapezoid(1.0 * (xs < paths.ts), paths.ts) - 0.2, ((0.8 < xs[-1]) & (xs[-1] < 1.2)) - 0.9]
     assert_within(paths.mean(beliefs), expected, paths.standard_error(beliefs), bias=0.002)
 
 
@@ -115,14 +106,7 @@ def test_exploding_paths_are_named_with_the_time():
 
 @pytest.mark.parametrize(
     ("option", "value"),
-    [
-        ("num_paths", 10**11),
-        ("num_paths", 0),
-        ("save_at", [2.0]),
-        ("grid", [0.1, 1]),
-        ("grid", "odd"),
-        ("key", 3),
-    ],
+    [("num_paths", 10**11), ("num_paths", 0), ("save_at", [2.0]), ("grid", [0.1, 1]), ("grid", "odd"), ("key", 3)],
 )
 def test_bad_option_is_named(option, value):
     with pytest.raises(ValueError, match=f"`{option}`"):

@@ -8,10 +8,7 @@ from numpy.testing import assert_allclose
 import klbary_jax as kb
 from klbary_jax import plot
 
-from .cases import (
-    ROOT,
-    near,
-)
+from .cases import ROOT, near
 from .saved import problem
 
 KEY = jr.key(0)

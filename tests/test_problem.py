@@ -7,12 +7,7 @@ import pytest
 
 import klbary_jax as kb
 
-from .cases import (
-    brownian,
-    identity,
-    run_python,
-    wells,
-)
+from .cases import brownian, identity, run_python, wells
 
 GOOD = {"experts": [lambda t, x: -x, lambda t, x: 1.0], "diffusion": 1.0, "x0": [0, 1], "horizon": 1}
 

@@ -5,10 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from klbary_jax.smiles import read_smiles
 
-from .cases import (
-    ROOT,
-    near,
-)
+from .cases import ROOT, near
 
 DATES = pd.bdate_range("2024-01-10", periods=6)
 POINTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

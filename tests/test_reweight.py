@@ -8,10 +8,7 @@ from scipy import optimize, special
 
 import klbary_jax as kb
 
-from .cases import (
-    assert_within,
-    near,
-)
+from .cases import assert_within, near
 
 Z = np.random.default_rng(0).standard_normal((4000, 3))
 X = Z[:, 0]

@@ -9,11 +9,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import (
-    ROOT,
-    brownian,
-    run_python,
-)
+from .cases import ROOT, brownian, run_python
 from .saved import problem
 
 SAVED = ROOT / "tests" / "saved"
@@ -36,9 +32,7 @@ def test_version_1_experts_open_whole_and_survive_another_trip(kind, tmp_path):
     experts, x = kb.estimate.load(SAVED / f"{kind}.kb"), jnp.array([0.3, -0.2])
     diffusion = experts.diffusion(0, x) if kind == "neural" else experts.diffusion
     assert_allclose(
-        [*experts.drifts[1](0, x), *experts.pooled(0, x), *diffusion.ravel(), *experts.last],
-        EXPECTED[kind],
-        rtol=1e-4,
+        [*experts.drifts[1](0, x), *experts.pooled(0, x), *diffusion.ravel(), *experts.last], EXPECTED[kind], rtol=1e-4
     )
     kb.estimate.save(tmp_path / "again", experts)
     assert eqx.tree_equal(kb.estimate.load(tmp_path / "again"), experts)

@@ -7,14 +7,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import (
-    assert_within,
-    case,
-    near,
-    paper,
-    solved,
-    wells,
-)
+from .cases import assert_within, case, near, paper, solved, wells
 
 
 def test_distorting_the_barycentre_is_solving_directly():
@@ -37,10 +30,7 @@ def test_expansion_error_falls_as_epsilon_squared(base):
         problem = eqx.tree_at(lambda p: p.weights, base, jnp.array([1 - epsilon, epsilon]))
         full, expansion = kb.solve(problem), kb.two_expert_expansion(problem)
         return np.abs(
-            [
-                full.value(0.2, 0.4) - expansion.value(0.2, 0.4),
-                full.drift(0.2, 0.4) - expansion.drift(0.2, 0.4),
-            ]
+            [full.value(0.2, 0.4) - expansion.value(0.2, 0.4), full.drift(0.2, 0.4) - expansion.drift(0.2, 0.4)]
         )
 
     assert_allclose(np.log2(error(0.04) / error(0.02)), 2, atol=0.15)
@@ -50,13 +40,7 @@ def test_expansion_error_falls_as_epsilon_squared(base):
 def test_disagreement_on_volatility():
     """With no drift the disagreement is constant, so the divergence is its rate times the horizon."""
     build = lambda epsilon, *beliefs: kb.volatility_problem(
-        [kb.Affine(0.0)] * 2,
-        [0.2, lambda t, x: 0.3],
-        epsilon=epsilon,
-        x0=0.0,
-        horizon=1,
-        noise=0.5,
-        beliefs=beliefs,
+        [kb.Affine(0.0)] * 2, [0.2, lambda t, x: 0.3], epsilon=epsilon, x0=0.0, horizon=1, noise=0.5, beliefs=beliefs
     )
     assert kb.disagreement(build(0.1), 0, [0, -1]) == near((np.log(1.5) / 2 / 0.1 / 0.5) ** 2 / 2, rel=1e-4)
     solution = kb.solve(build(0.25, kb.Probability(lambda x: x < -0.3, equals=0.2)))

@@ -29,10 +29,7 @@ class Sample(NamedTuple):
 @compiled
 def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: np.ndarray) -> tuple[Sample, Any]:
     problem, d = _dynamics.factorised(setup.problem), setup.problem.x0.size
-    grid, scouting = (
-        make_grid(problem, setup.steps, setup.power),
-        Scouting(problem, setup.scouts, setup.num_paths),
-    )
+    grid, scouting = (make_grid(problem, setup.steps, setup.power), Scouting(problem, setup.scouts, setup.num_paths))
     plain = brownian(jr.fold_in(key, index), grid, (setup.num_paths, d), setup.mesh)
 
     def tally(step: Step) -> tuple[Any, Array]:

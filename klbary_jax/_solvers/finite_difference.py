@@ -107,10 +107,7 @@ def _prepare(problem: Problem, frame: Frame, points: int, steps: int, solving: b
         _constraints.layout(problem),
         _constraints.offsets(problem),
     )
-    bounds, status = (
-        _multipliers.shifted(_constraints.bounds(problem), offset),
-        _check_tables(problem, tables),
-    )
+    bounds, status = (_multipliers.shifted(_constraints.bounds(problem), offset), _check_tables(problem, tables))
     if solving:
         status = _check_reach(problem, tables, status, bounds)
     return _Task(tables, bounds, offset, status, rows.running)
@@ -131,10 +128,7 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
         if curvature is None and eta.size:
             hessian, (value, gradient, density) = jax.jacfwd(slope, has_aux=True)(eta)
         else:
-            hessian, (value, gradient, density) = (
-                jnp.zeros((0, 0)) if curvature is None else curvature,
-                slope(eta)[1],
-            )
+            hessian, (value, gradient, density) = (jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1])
         return Cumulants(value, -gradient, (hessian + hessian.T) / 2), density
 
     if solving:
@@ -172,13 +166,7 @@ def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tu
 
 @compiled
 def _finish(
-    task: _Task,
-    status: Status,
-    coarse: _Pass,
-    fine: _Pass,
-    given: Array | None,
-    tolerance: float,
-    traced: bool,
+    task: _Task, status: Status, coarse: _Pass, fine: _Pass, given: Array | None, tolerance: float, traced: bool
 ) -> tuple[Any, ...]:
     tables, bounds, offset, _, running = task
     eta, mean = fine.found.eta if given is None else given, fine.found.at.mean

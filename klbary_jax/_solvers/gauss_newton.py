@@ -60,7 +60,6 @@ class GaussNewton(Trainer):
         factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
         steps = jax.scipy.linalg.cho_solve(factor, gradients.T).T
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
-        blend = jnp.where(first, 0, 0.6)
         blend = jnp.where(first, 0, 0.5)
         signal, noise = (
             blend * memory.signal + (1 - blend) * (total - noise),

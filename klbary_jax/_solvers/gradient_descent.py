@@ -40,11 +40,7 @@ def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Arra
 
     def total(noise: Array) -> tuple[Array, Batch]:
         outcome, run = weigh(
-            problem,
-            grid,
-            noise,
-            lambda clock, x: policy.control(problem, clock, x),
-            record=lambda step: step.x,
+            problem, grid, noise, lambda clock, x: policy.control(problem, clock, x), record=lambda step: step.x
         )
         return jnp.sum(outcome.log_weights(eta)), Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records, noise)
 
@@ -70,9 +66,7 @@ class Descent(Trainer):
 
     def begin(self, policy: LearnedPolicy) -> Memory:
         return Memory(
-            self.optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)),
-            jnp.ones(()),
-            jnp.zeros((), int),
+            self.optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)), jnp.ones(()), jnp.zeros((), int)
         )
 
     def shortest_window(self, state: State) -> int:

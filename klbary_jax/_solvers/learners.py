@@ -145,11 +145,7 @@ class Learner(AbstractSolver):
         pilot, steps = self._pilot(problem, keys[0])
         eta = _floats(np.zeros(count)) if request.eta is None else request.eta
         state = State(
-            self._policy(problem, pilot, keys[1]),
-            eta,
-            _floats(np.zeros((count, count))),
-            None,
-            jnp.asarray(0, int),
+            self._policy(problem, pilot, keys[1]), eta, _floats(np.zeros((count, count))), None, jnp.asarray(0, int)
         )
         status = _constraints.check_inputs(problem, request.eta is None)
         if not pilot.sound:
@@ -177,14 +173,7 @@ class Learner(AbstractSolver):
         state = state._replace(memory=trainer.begin(state.policy))
         limit = self.max_steps or trainer.default_steps
         trained = train(
-            trainer,
-            setup,
-            state,
-            keys[3],
-            limit,
-            self.progress,
-            name,
-            lambda now: on_chunk and on_chunk(so_far(now)),
+            trainer, setup, state, keys[3], limit, self.progress, name, lambda now: on_chunk and on_chunk(so_far(now))
         )
         try:
             if trained.ending == "interrupted":

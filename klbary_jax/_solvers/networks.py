@@ -35,10 +35,7 @@ class Network(eqx.Module):
         wide = jnp.tanh(product(self.first, inputs) + self.first_bias @ times)
         narrow = jnp.tanh(self.second @ wide + self.second_bias @ slow)
         output = self.from_first @ (wide * (1 + self.gain @ slow)) + self.from_second @ narrow
-        linear, bent = (
-            self.linear @ times,
-            product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state),
-        )
+        linear, bent = (self.linear @ times, product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state))
         if self.is_value:
             return output + jnp.sum(state * (linear + bent / 2))
         return output + jnp.pad(linear + bent, (0, inputs.size - d))

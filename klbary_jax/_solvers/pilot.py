@@ -87,12 +87,7 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         / problem.horizon
     )
     return Pilot(
-        Features(warp, track, whitener, edge_scales),
-        sound,
-        jnp.sqrt(jnp.mean(changes)),
-        sides,
-        closest,
-        pushes,
+        Features(warp, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes
     )
 
 

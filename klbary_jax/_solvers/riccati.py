@@ -184,9 +184,7 @@ def _every_other(tables: _Tables) -> _Tables:
 def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Status:
     times = _constraints.dates(problem)[:, None] - tables.remaining
     broken = lambda tree: jax.tree.reduce(
-        jnp.logical_or,
-        jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree),
-        False,
+        jnp.logical_or, jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree), False
     )
     status = Status.fine(eta.size)
     for name, bad in (
@@ -207,10 +205,7 @@ def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Statu
     concave = spectra[:, 0] < -1e-4 * spectra[:, -1]
     gone = broken(states)
     return status.flag(
-        "riccati_blow_up",
-        jnp.any(gone) & jnp.any(concave),
-        concave,
-        jnp.max(jnp.where(gone, times[:, ::2], 0)),
+        "riccati_blow_up", jnp.any(gone) & jnp.any(concave), concave, jnp.max(jnp.where(gone, times[:, ::2], 0))
     )
 
 
@@ -244,16 +239,7 @@ def _solve(
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     return Solution(
-        problem,
-        eta,
-        divergence,
-        at.mean + offset,
-        detached(error),
-        "Riccati",
-        None,
-        status,
-        policy,
-        at.covariance,
+        problem, eta, divergence, at.mean + offset, detached(error), "Riccati", None, status, policy, at.covariance
     )
 
 

@@ -92,10 +92,7 @@ def train(
     on_chunk: Callable[[Trained], Any],
 ) -> Trained:
     nothing = np.zeros((0, state.eta.size), state.eta.dtype)
-    trained, done = (
-        Trained(state, Entry(np.zeros(0, nothing.dtype), nothing, nothing, np.zeros(0)), "limit"),
-        0,
-    )
+    trained, done = (Trained(state, Entry(np.zeros(0, nothing.dtype), nothing, nothing, np.zeros(0)), "limit"), 0)
     with _progress_bar(progress, name) as bar:
         try:
             while done < max_steps and trained.ending == "limit":

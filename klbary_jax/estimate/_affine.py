@@ -18,10 +18,7 @@ def regress(moves: Moves, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarr
         raise ValueError(
             f"Column {still[0]} of `values` does not move in one of the periods. Drop it, or use fewer `periods`."
         )
-    design, wanted = (
-        np.column_stack([np.ones(len(xs)), (xs - centre) / scale]) * roots,
-        moves.dxs[rows] / roots,
-    )
+    design, wanted = (np.column_stack([np.ones(len(xs)), (xs - centre) / scale]) * roots, moves.dxs[rows] / roots)
     fitted = np.linalg.lstsq(design, wanted, rcond=1e-10)[0]
     matrix = fitted[1:].T / scale
     return matrix, fitted[0] - matrix @ centre, wanted - design @ fitted

@@ -84,10 +84,7 @@ class Experts(eqx.Module):
         )
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
         return Score(
-            log_likelihood,
-            pit,
-            distance,
-            np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit),
+            log_likelihood, pit, distance, np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit)
         )
 
 

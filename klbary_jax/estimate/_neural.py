@@ -113,10 +113,7 @@ def fit_neural(
     """
     moves, keys = as_moves(times, values, calendar), jr.split(as_key(key))
     groups, d = split_periods(moves, periods), moves.xs.shape[1]
-    penalty, max_rounds = (
-        as_floats(pit_penalty, "pit_penalty"),
-        -(-as_count(max_steps, "max_steps") // _ROUND),
-    )
+    penalty, max_rounds = (as_floats(pit_penalty, "pit_penalty"), -(-as_count(max_steps, "max_steps") // _ROUND))
     require(penalty, lambda value: value >= 0, "`pit_penalty` must not be negative.")
     matrix, offset, shocks = regress(moves)
     floats = lambda *parts: (jnp.asarray(part, float) for part in parts)

@@ -29,8 +29,7 @@ def smile_bands(study: "Study", day: float, *, ax: Axes | None = None) -> Axes:
             ax.fill_between(points, *band, color=colour(name), alpha=0.12, linewidth=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(
-        xlabel="call delta" if study.smiles.axis == "delta" else "moneyness",
-        ylabel=f"implied volatility, day {day:g}",
+        xlabel="call delta" if study.smiles.axis == "delta" else "moneyness", ylabel=f"implied volatility, day {day:g}"
     )
     legend(ax, handles, list(study.paths))
     return ax

@@ -28,13 +28,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """Above the axes, clear of the data. Labels are drawn as they are, never as formulas."""
     box = ax.legend(
-        handles,
-        [" "] * len(labels),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
+        handles, [" "] * len(labels), loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small"
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=plain(label), parse_math=False)

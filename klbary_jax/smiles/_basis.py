@@ -29,11 +29,7 @@ class Basis:
         """Each polynomial, or a derivative of it, at the points: shape `(*points, order + 1)`."""
         points = np.asarray(points, float)
         inside = lambda points: (points >= self.low - 1e-6) & (points <= self.high + 1e-6)
-        require(
-            points,
-            inside,
-            f"A point must lie within the quoted {self.axis} range, {self.low:g} to {self.high:g}.",
-        )
+        require(points, inside, f"A point must lie within the quoted {self.axis} range, {self.low:g} to {self.high:g}.")
         polynomials = [Legendre.basis(j, [self.low, self.high]) * (2 * j + 1) ** 0.5 for j in range(self.order + 1)]
         return np.stack([polynomial.deriv(derivative)(points) for polynomial in polynomials], axis=-1)
 
@@ -46,8 +42,7 @@ class Basis:
         if derivative > self.order:
             raise ValueError(f"A basis of `order` {self.order} has no {label}.")
         return Terminal(
-            Quadratic(linear=self.design(point, derivative)),
-            **{"name": f"{label} at {self.axis} {point:g}", **target},
+            Quadratic(linear=self.design(point, derivative)), **{"name": f"{label} at {self.axis} {point:g}", **target}
         )
 
     def level(self, point: float | None = None, **target: Any) -> Terminal:

@@ -11,24 +11,7 @@ import pandas as pd
 from ._table import tidy
 
 _MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        ".",
-        "?",
-        "\\n",
-        "n/a n/a",
-    ]
+    ["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "n/a n/a"]
 )
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
 TENOR = r"\d+ ?[wmy]"

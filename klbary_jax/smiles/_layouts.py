@@ -11,29 +11,10 @@ from . import _cells
 from ._table import tidy
 
 ROLES = {
-    "date": (
-        "date",
-        "dates",
-        "quote date",
-        "trade date",
-        "as of",
-        "as of date",
-        "timestamp",
-        "datetime",
-        "datum",
-    ),
+    "date": ("date", "dates", "quote date", "trade date", "as of", "as of date", "timestamp", "datetime", "datum"),
     "asset": ("secid", "id", "ticker", "symbol", "asset", "underlying", "pair", "permno"),
     "days": ("days", "tenor", "maturity", "dte", "ttm", "days to expiry", "days to maturity"),
-    "vol": (
-        "impl volatility",
-        "implied volatility",
-        "implied vol",
-        "impl vol",
-        "iv",
-        "vol",
-        "volatility",
-        "sigma",
-    ),
+    "vol": ("impl volatility", "implied volatility", "implied vol", "impl vol", "iv", "vol", "volatility", "sigma"),
     "delta": ("delta",),
     "moneyness": ("moneyness", "mnes"),
     "side": ("cp flag", "cp", "call put", "put call", "option type", "type"),
@@ -149,12 +130,7 @@ _KINDS = {"rr": "r", "riskreversal": "r", "bf": "b", "fly": "b", "butterfly": "b
 def _fx_column(name: str) -> tuple[str, float, str, int] | None:
     """The asset, days (0 if unstated), kind and delta that a column's name gives."""
     if match := _TICKER.fullmatch(name):
-        return (
-            match["asset"],
-            _cells.maturity(match["tenor"]),
-            match["kind"] or "atm",
-            int(match["delta"] or 50),
-        )
+        return (match["asset"], _cells.maturity(match["tenor"]), match["kind"] or "atm", int(match["delta"] or 50))
     tenor = re.search(rf"(?<!\d){_cells.TENOR}(?![a-z])", name)
     rest = re.sub(r"vol|delta|[^a-z\d]", "", name.replace(tenor[0], "") if tenor else name)
     days = _cells.maturity(tenor[0]) if tenor else 0.0

@@ -60,11 +60,7 @@ class Study(NamedTuple):
         rows = [["model", "mean skew at the horizon", "volatility not positive"]]
         for name, paths in self.paths.items():
             rows.append(
-                [
-                    name,
-                    f"{float(paths.mean(lambda xs: skew(xs[-1]))):.5f}",
-                    f"{self.nonpositive_share(name):.2%}",
-                ]
+                [name, f"{float(paths.mean(lambda xs: skew(xs[-1]))):.5f}", f"{self.nonpositive_share(name):.2%}"]
             )
         heading = f"{len(dates):,} smiles of {len(self.smiles.points)} points, {dates[0]} to {dates[-1]}; "
         heading += f"fit error {self.projection.error:.2g}."
