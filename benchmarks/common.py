@@ -6,7 +6,8 @@ from importlib.resources import files
 import jax
 import numpy as np
 
-from tests.cases import ROOT
+import klbary_jax as kb
+from tests.cases import ROOT, case, exact, mix, paper
 
 PATHS, STEPS = 16_384, 1_000
 
@@ -42,6 +43,16 @@ def row(*cells):
     print(
         "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
+
+
+def problem_and_truth(name):
+    if "-" not in name:
+        return case(name).problem, lambda: exact(name).drift
+    if name == "affine-100":
+        problem = mix([paper(kb.Mean(equals=1.0))], 100).problem()
+        return problem, lambda: kb.solve(problem).drift
+    mixed = mix([case("wells").problem], int(name[6:]), rotation=True)
+    return mixed.problem(), lambda: mixed.drift([exact("wells").drift])
 
 
 def smile_sources():

@@ -5,15 +5,14 @@ import subprocess
 import sys
 import time
 
-import jax.numpy as jnp
 import jax.random as jr
 import matplotlib.pyplot as plt
 
 import klbary_jax as kb
 from klbary_jax._solution import Request
-from tests.cases import ROOT, case, exact, mix, paper, true_gap
+from tests.cases import ROOT, true_gap
 
-from .common import best_time, row, timed, yardstick
+from .common import problem_and_truth, row, timed, yardstick
 
 CASES = [
     "moments:LearnDrift",
@@ -23,16 +22,6 @@ CASES = [
     "wells-50:LearnValue",
     "affine-100:LearnValue",
 ]
-
-
-def problem_and_truth(name):
-    if "-" not in name:
-        return case(name).problem, lambda: exact(name).drift
-    if name == "affine-100":
-        problem = mix([paper(kb.Mean(equals=1.0))], 100).problem()
-        return problem, lambda: kb.solve(problem).drift
-    mixed = mix([case("wells").problem], int(name[6:]), rotation=True)
-    return mixed.problem(), lambda: mixed.drift([exact("wells").drift])
 
 
 def run(name, kind):
@@ -58,9 +47,8 @@ def run(name, kind):
 
 
 def main(cases):
-    unit, square = yardstick(), jnp.ones((2048, 2048))
+    unit = yardstick()
     row("yardstick, seconds", unit)
-    row("matrix product, GFLOP/s", 2 * 2048**3 / best_time(lambda: square @ square) / 1e9)
     row("case", "true gap", "divergence", "updates", "seconds in updates", "seconds from cold", "yardsticks")
     ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
     for name in cases:
