@@ -159,7 +159,8 @@ class Traits(NamedTuple):
 def traits(problem: Problem) -> Traits:
     point = problem.horizon, _dynamics.start(problem)
     drifts = shape_of(lambda t, x: _dynamics.expert_drifts(problem, t, x), *point)
-    noise = shape_of(lambda t, x: _dynamics.sigma(problem, t, x), *point)
+    given = problem.diffusion
+    noise = shape_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
     degree, growth, continuous, sharp = 0.0, 0.0, drifts.continuous and noise.continuous, False
     for belief in problem.beliefs:
         rows = functools.partial(belief_rows, problem, belief)

@@ -8,15 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ._beliefs import replace
+from ._linalg import product, solve
 from ._problem import Drift, Problem, checked_drift
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b. A short sum is written out, since it then fuses across paths rather than looping over them."""
-    if not 0 < len(b) <= 6:
-        return a @ b
-    terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
-    return sum(terms[1:], terms[0])
+from ._structure import without_lapack
 
 
 class Sigma(eqx.Module):
@@ -33,7 +27,7 @@ class Sigma(eqx.Module):
 
     def solve(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         if self.factors is None:
-            return jnp.linalg.solve(self.value, v.T).T if self.value.ndim == 2 else v / self.value
+            return solve(self.value, v) if self.value.ndim == 2 else v / self.value
         left, singular, right = self.factors
         forward = lambda _, v: (v @ left / singular) @ right
         backward = lambda _, v: (v @ right.T / singular) @ left.T
@@ -61,7 +55,7 @@ def sigma(problem: Problem, t: Array, x: Array) -> Sigma:
     given = problem.diffusion
     if isinstance(given, Sigma):
         return given
-    value = jnp.asarray(given(t, x.reshape(problem.x0.shape)) if callable(given) else given, x.dtype)
+    value = jnp.asarray(without_lapack(given, t, x.reshape(problem.x0.shape)) if callable(given) else given, x.dtype)
     return Sigma(value.reshape(()) if x.size == 1 else value)
 
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from ._linalg import cholesky
+
 StateFunction = Callable[[Array, Array], Any]
 
 _LINEAR = frozenset(
@@ -80,7 +82,8 @@ def shape_of(fn: StateFunction, t: Array, x: Array) -> Shape:
     return Shape(max(degrees, default=0), not any(jumps))
 
 
-def _replay(closed: Any, inputs: list[Any], varying: list[bool], found: list[Array], kinks: bool) -> list[Any]:
+def _replay(closed: Any, inputs: list[Any], varying: list[bool], visit: Callable[[str, list[Any]], Any]) -> list[Any]:
+    """Run a program. `visit` sees each operation on floats that vary, and may give its result instead."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
     moving = {variable for variable, varies in zip(jaxpr.invars, varying, strict=True) if varies}
@@ -91,18 +94,27 @@ def _replay(closed: Any, inputs: list[Any], varying: list[bool], found: list[Arr
         varies = [not isinstance(variable, Literal) and variable in moving for variable in equation.invars]
         if any(varies):
             moving.update(equation.outvars)
-            if _is_float(equation.invars[0]):
-                if name in _COMPARISONS or (kinks and name in ("max", "min")):
-                    found.append(jnp.ravel(operands[0] - operands[1]))
-                elif name == "sign" or (kinks and name == "abs"):
-                    found.append(jnp.ravel(operands[0]))
         if name in ("jit", "pjit"):
-            outputs = _replay(equation.params["jaxpr"], operands, varies, found, kinks)
+            outputs = _replay(equation.params["jaxpr"], operands, varies, visit)
+        elif any(varies) and _is_float(equation.invars[0]) and (given := visit(name, operands)) is not None:
+            outputs = [given]
         else:
             outputs = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
             outputs = outputs if equation.primitive.multiple_results else [outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def without_lapack(fn: StateFunction, t: Array, x: Array) -> Any:
+    """fn(t, x), with `_linalg.cholesky` in place of JAX's, which is the usual way to write a full volatility."""
+    if x.size == 1:
+        return fn(t, x)
+    (closed, shapes), names = jax.make_jaxpr(fn, return_shape=True)(t, x), set()
+    _walk(closed.jaxpr, [1, 1], lambda equation: names.add(equation.primitive.name))
+    if "cholesky" not in names:
+        return fn(t, x)
+    swap = lambda name, operands: cholesky(*operands) if name == "cholesky" and operands[0].ndim == 2 else None
+    return jax.tree.unflatten(jax.tree.structure(shapes), _replay(closed, [t, x], [True, True], swap))
 
 
 def switches(fn: StateFunction, t: Array, x: Array, *, kinks: bool = False) -> Float[Array, " switches"]:
@@ -112,5 +124,12 @@ def switches(fn: StateFunction, t: Array, x: Array, *, kinks: bool = False) -> F
     without smoothing it.
     """
     found: list[Array] = []
-    _replay(jax.make_jaxpr(fn)(t, x), [t, x], [False, True], found, kinks)
+
+    def visit(name: str, operands: list[Any]) -> None:
+        if name in _COMPARISONS or (kinks and name in ("max", "min")):
+            found.append(jnp.ravel(operands[0] - operands[1]))
+        elif name == "sign" or (kinks and name == "abs"):
+            found.append(jnp.ravel(operands[0]))
+
+    _replay(jax.make_jaxpr(fn)(t, x), [t, x], [False, True], visit)
     return jnp.concatenate([jnp.zeros(0, x.dtype), *found]).astype(x.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _constraints, _dynamics
+from .._linalg import product
 from .._problem import Problem
 from .._solution import Policy
 from .._structure import switches
@@ -59,7 +60,7 @@ class Features(eqx.Module):
         position = jnp.clip(clock.t / problem.horizon, 0, 1) * (TRACK_KNOTS - 1)
         hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(TRACK_KNOTS)), 0)
         centred = self.warp(x) - jnp.sum(hats[:, None] * self.track, axis=0)
-        state = _dynamics.product(self.whitener, centred)
+        state = product(self.whitener, centred)
         if not self.edge_scales.size:
             return state
         values, running, segment = edges(problem, clock.t, x)

@@ -6,7 +6,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._dynamics import product
+from .._linalg import product
 
 SMALL = 8  # the most inputs for which Gauss-Newton steps pay
 _FOURIER_TERMS = 6

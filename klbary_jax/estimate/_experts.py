@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._beliefs import Belief
 from .._jit import compiled
+from .._linalg import solve
 from .._problem import Drift, Problem
+from .._structure import without_lapack
 from ._series import Calendar, as_moves
 
 _BANDWIDTH = 0.01
@@ -21,7 +22,7 @@ _BANDWIDTH = 0.01
 def move_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
     """One move's Euler log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
     shock = (dx - drift * dt) / jnp.sqrt(dt)
-    white = jax.scipy.linalg.solve_triangular(root, shock, lower=True)
+    white = solve(root, shock)
     log_likelihood = -jnp.sum(white**2 + jnp.log(2 * jnp.pi * dt)) / 2 - jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))
     return log_likelihood, jax.scipy.special.ndtr(shock / jnp.linalg.norm(root, axis=1))
 
@@ -92,7 +93,7 @@ class Experts(eqx.Module):
 def _score(experts: Experts, drift: Drift, xs: Array, dxs: Array, dts: Array) -> tuple[Array, Array, Array]:
     def terms(x: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
         point = jnp.zeros(()), x.reshape(experts.last.shape)
-        root = experts.diffusion(*point) if callable(experts.diffusion) else experts.diffusion
+        root = without_lapack(experts.diffusion, *point) if callable(experts.diffusion) else experts.diffusion
         return move_terms(drift(*point).reshape(-1), root.reshape(x.size, x.size), dx, dt)
 
     log_likelihood, pit = jax.vmap(terms)(xs, dxs, dts)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._dynamics import product
+from .._linalg import product
 from .._polynomials import Affine
 
 _BOUND = 10.0

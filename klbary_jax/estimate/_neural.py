@@ -13,6 +13,7 @@ from .._beliefs import replace
 from .._inputs import as_count, as_floats, as_key, require
 from .._jit import compiled
 from .._polynomials import Affine
+from .._structure import without_lapack
 from ._affine import regress, shock_root
 from ._experts import Experts, move_terms, pit_distance
 from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
@@ -46,7 +47,7 @@ def _train(
 
     def terms(networks: Any, rows: Array) -> tuple[Array, Array]:
         drift, diffusion = rebuilt(networks)
-        one = lambda x, dx, dt: move_terms(drift(0.0, x), diffusion(0.0, x), dx, dt)
+        one = lambda x, dx, dt: move_terms(drift(0.0, x), without_lapack(diffusion, jnp.zeros(()), x), dx, dt)
         return jax.vmap(one)(*(part[rows] for part in data))
 
     def loss(networks: Any, rows: Array) -> Array:

@@ -1,0 +1,51 @@
+"""Algebra on small matrices, one for each path.
+
+These avoid LAPACK: in jaxlib 0.10 a batched call blocks a thread of XLA's pool while it waits for others, so on a
+machine with few cores two calls at once deadlock.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b. A short sum is written out, since it then fuses across paths rather than looping over them."""
+    if not 0 < len(b) <= 6:
+        return a @ b
+    terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
+    return sum(terms[1:], terms[0])
+
+
+def _eliminate(matrix: Array, v: Array) -> Array:
+    """Gauss-Jordan with partial pivoting. Rows stay in place, so the matrix ends as a permutation."""
+    sizes, rows = jnp.max(jnp.abs(matrix), axis=1), jnp.arange(len(matrix))
+
+    def clear(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, v, used = carry
+        column = matrix[:, j]
+        pivot = jnp.argmax(jnp.where(used, -1, jnp.abs(column)))
+        here, row, entry = rows == pivot, matrix[pivot] / column[pivot], v[..., pivot, None] / column[pivot]
+        matrix = jnp.where(here[:, None], row, matrix - column[:, None] * row)
+        return matrix, jnp.where(here, entry, v - column * entry), used | here
+
+    permutation, v, _ = jax.lax.fori_loop(0, rows.size, clear, (matrix / sizes[:, None], v / sizes, rows < 0))
+    return product(permutation.T, v.T).T
+
+
+def solve(matrix: Float[Array, "d d"], v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
+    """The x with matrix @ x = v, for each row of v."""
+    fixed = jax.lax.stop_gradient(matrix)
+    forward, backward = lambda _, v: _eliminate(fixed, v), lambda _, v: _eliminate(fixed.T, v)
+    return jax.lax.custom_linear_solve(lambda x: product(matrix, x.T).T, v, forward, backward)
+
+
+def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The lower factor, from the lower triangle."""
+    rows = jnp.arange(len(matrix))
+
+    def peel(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(rows >= j, rest[:, j], 0) * jax.lax.rsqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    return jax.lax.scan(peel, matrix, rows)[1].T
