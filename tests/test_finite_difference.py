@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -119,3 +120,13 @@ def test_square_root_volatility_away_from_zero():
     c = 1 + eta * sigma**2 * (1 - np.exp(-kappa)) / (2 * kappa)
     truth = 2 * kappa * level / sigma**2 * np.log(c) + eta * np.exp(-kappa) * 0.04 / c
     assert kb.solve(problem, eta=[eta]).value(0, 0.04) == near(truth, abs=1e-3)
+
+
+def test_a_jump_leaves_no_ringing_in_the_drift():
+    """The ringing is a cell wide and moves with the grid, so only a dense scan finds it."""
+    solution = kb.solve(brownian(kb.Probability(lambda x: x > 3, equals=0.1)))
+    xs, tilt = np.linspace(-1, 4, 5001), 0.1 / 0.9 * stats.norm.cdf(3) / stats.norm.sf(3) - 1
+    for t in (0.1, 0.5, 0.9):
+        z = (xs - 3) / (1 - t) ** 0.5
+        truth = tilt * stats.norm.pdf(z) / (1 + tilt * stats.norm.cdf(z)) / (1 - t) ** 0.5
+        assert_allclose(jax.vmap(solution.drift, (None, 0))(t, xs), truth, atol=0.01)

@@ -169,7 +169,9 @@ def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.
     rates = eta[np.flatnonzero(running)]
     combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
     # Crank-Nicolson never damps the ringing that a jump sets off, so the first, tiny steps are fully implicit.
-    damping = jnp.where(jnp.arange(tables.remaining.shape[1] - 1) < 4, 1.0, 0.5)
+    # Four of them leave a trace in the drift, so there are up to eight where they take next to no time.
+    number, elapsed = jnp.arange(tables.remaining.shape[1] - 1), tables.remaining[0, 1:] / tables.remaining[0, -1]
+    damping = jnp.where((number < 4) | ((number < 8) & (elapsed < 2e-3)), 1.0, 0.5)
     middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
 
     def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
