@@ -64,11 +64,15 @@ def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
 
 
 def move_eta(
-    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array
+    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array, settling: Array
 ) -> tuple[Array, Array]:
     """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
 
     Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
+
+    A trained model still falls short of the tilt that it imitates. Part of that is the time step's doing, and
+    goes when paths are drawn on a finer grid; the rest is the network's, and stays. So once training is
+    `settling`, eta makes up half of the shortfall, which centres the unweighted scenarios on the targets.
     """
     if not eta.size:
         return eta, covariance
@@ -80,7 +84,7 @@ def move_eta(
     raw = raw_means(batch)
     covariance = memory * covariance + (1 - memory) * fresh
     bounds = _multipliers.shifted(_constraints.bounds(setup.problem), _constraints.offsets(setup.problem))
-    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power, covariance)
+    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power * jnp.where(settling, 0.5, 1), covariance)
     rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
     ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths

@@ -96,7 +96,7 @@ class Descent(Trainer):
         )
         _, policy, memory = self.descend(state, surrogate)
         keep = jnp.minimum(state.updates / (state.updates + 1), 0.9)
-        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * state.memory.rate, keep)
+        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * memory.rate, keep, memory.rate < 1)
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
         return State(policy, eta, covariance, memory, state.updates + 1), Entry(loss, raw_means(batch), eta, watched)

@@ -219,7 +219,9 @@ def _finished(name: str, request: Request, trained: Trained, final: Setup, key: 
     done, level = finish(final, policy, trained.state.eta, key, 8)
     policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
     status = done.status
-    poor = float(done.gap) > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size
+    # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
+    gap = float(done.gap)
+    poor = gap > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
         # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
