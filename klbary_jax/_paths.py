@@ -21,7 +21,7 @@ from ._problem import Model, Problem
 from ._results import SolveError, Status
 from ._solution import Solution
 from ._stepping import Control, brownian, in_chunks, simulate, weigh
-from ._time import Grid, make_grid, steps_per_segment, with_times
+from ._time import USUAL_STEPS, Grid, make_grid, steps_per_segment, with_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,9 +175,9 @@ def check_steps(problem: Problem, num_steps: int | None) -> int:
         return as_count(num_steps, "num_steps")
     pulls = _pulls(problem)
     if is_traced(pulls):
-        return 500
+        return USUAL_STEPS
     fastest = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
-    return 500 * int(np.clip(np.ceil(fastest / 50), 1, 200))
+    return USUAL_STEPS * int(np.clip(np.ceil(fastest / 50), 1, 200))
 
 
 def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:

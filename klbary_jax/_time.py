@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from . import _constraints
 from ._problem import Problem
 
+USUAL_STEPS = 500  # for scenarios and reports
+
 
 class Clock(NamedTuple):
     """A time, with what is left of its segment kept apart: `end - t` has no digits left near the end."""

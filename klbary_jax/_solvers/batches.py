@@ -14,7 +14,7 @@ from .. import _constraints, _dynamics, _multipliers
 from .._multipliers import Cumulants
 from .._problem import Problem
 from .._stepping import Outcome, Step, brownian, dated_part, running_part, weigh
-from .._time import Grid, make_grid
+from .._time import USUAL_STEPS, Grid, make_grid, steps_per_segment
 from .._weighted import effective_fraction, moments
 from .features import LearnedPolicy
 from .pilot import Scouting
@@ -70,9 +70,8 @@ def move_eta(
 
     Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
 
-    A trained model still falls short of the tilt that it imitates. Part of that is the time step's doing, and
-    goes when paths are drawn on a finer grid; the rest is the network's, and stays. So once training is
-    `settling`, eta makes up half of the shortfall, which centres the unweighted scenarios on the targets.
+    A trained model still falls short of the tilt that it imitates, by about as much as its steps are long. Once
+    training is `settling`, eta makes up what would be left of that on `sample`'s grid, and never more than half.
     """
     if not eta.size:
         return eta, covariance
@@ -84,7 +83,8 @@ def move_eta(
     raw = raw_means(batch)
     covariance = memory * covariance + (1 - memory) * fresh
     bounds = _multipliers.shifted(_constraints.bounds(setup.problem), _constraints.offsets(setup.problem))
-    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power * jnp.where(settling, 0.5, 1), covariance)
+    made_up = settling * min(setup.steps / steps_per_segment(setup.problem, USUAL_STEPS), 0.5)
+    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power * (1 - made_up), covariance)
     rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
     ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths

@@ -36,7 +36,9 @@ class GaussNewton(Trainer):
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, memory, first = setup.problem, state.memory, state.updates == 0
         batch = draw(setup, state.policy, key)
-        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate, memory.rate < 1)
+        eta, covariance = move_eta(
+            setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate, memory.rate < 1
+        )
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(eta), weights)
         flat, unflatten = ravel_pytree(state.policy.network)
@@ -98,4 +100,5 @@ class GaussNewton(Trainer):
                 return state, False
         rate = 1 / (1 / rate + self.chunk / 5)
         state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
-        return state, rate < 0.09 or (rate < 0.3 and rate * noise < self.tolerance)
+        # Steps that shrink as 5 / n leave 5 / 9 of the noise of one step at the present rate.
+        return state, rate < 0.09 or (rate < 0.3 and 5 / 9 * rate * noise < self.tolerance)
