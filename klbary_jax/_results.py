@@ -52,7 +52,7 @@ class RESULTS(eqx.Enumeration):
         "go on from it with `start=`."
     )
     inaccurate = (
-        "The grid is too coarse for this problem: the estimated error is above `tolerance`. Raise the "
+        "The grid is too coarse for this problem, or a target is too far out for it. Raise the "
         "solver's `num_steps` and, for FiniteDifference, `num_points`; or use LearnDrift."
     )
     invalid_input = (

@@ -84,8 +84,14 @@ def drifting(first, second, target):
 
 @pytest.mark.parametrize(
     "numbers",
-    [((0, 500), (0, 502), 502), ((0, -60), (0, 60), 1), ((-1, 0), (-2, 0), 2.5), ((-8, 0), (6, 1), 0.5)],
-    ids=["drift dominates", "omega underflows", "target beyond the box", "strong disagreement"],
+    [
+        ((0, 500), (0, 502), 502),
+        ((0, -60), (0, 60), 1),
+        ((-1, 0), (-2, 0), 2.5),
+        ((-1, 0), (-2, 0), 4.5),
+        ((-8, 0), (6, 1), 0.5),
+    ],
+    ids=["drift dominates", "omega underflows", "target beyond the box", "eight deviations out", "strong disagreement"],
 )
 def test_hard_regimes_agree_with_riccati(numbers):
     grid, truth = kb.solve(drifting(*numbers), FD), kb.solve(drifting(*numbers))
@@ -104,6 +110,11 @@ def test_coarse_grid_is_reported():
         kb.solve(drifting((-1, 0), (-2, 0), 3.5), kb.FiniteDifference(64, 16), throw=False).result
         == kb.RESULTS.inaccurate
     )
+
+
+def test_a_target_beyond_the_range_of_omega_is_reported():
+    solver = kb.FiniteDifference(384, 128)
+    assert kb.solve(drifting((-1, 0), (-2, 0), 7.0), solver, throw=False).result == kb.RESULTS.inaccurate
 
 
 @pytest.mark.slow

@@ -62,6 +62,7 @@ class _Pass(NamedTuple):
     found: Found
     divergence: Array
     walls: Float[Array, "2 d"]  # the optimum's mass in each margin
+    floored: Array  # the share of omega that is only the floor under it
 
 
 def _check_tables(problem: Problem, tables: pde.Tables) -> Status:
@@ -119,29 +120,30 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
     tables, bounds, offset, status, running = task
     d, points = tables.origin.size, tables.pieces.shape[-1]
 
-    def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        log_mean = lambda eta, probe: pde.sweep(tables, running, eta, probe)[0]
-        value, (gradient, density) = jax.value_and_grad(log_mean, (0, 1))(eta, jnp.zeros((points,) * d))
-        return gradient, (value, gradient, density)
+    def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Any]]:
+        log_mean = lambda eta, probes: pde.sweep(tables, running, eta, *probes)[0]
+        value, (gradient, shares) = jax.value_and_grad(log_mean, (0, 1))(eta, (jnp.zeros((points,) * d), 0.0))
+        return gradient, (value, gradient, shares)
 
-    def cumulants(eta: Array) -> tuple[Cumulants, Array]:
+    def cumulants(eta: Array) -> tuple[Cumulants, Any]:
         if curvature is None and eta.size:
-            hessian, (value, gradient, density) = jax.jacfwd(slope, has_aux=True)(eta)
+            hessian, (value, gradient, shares) = jax.jacfwd(slope, has_aux=True)(eta)
         else:
-            hessian, (value, gradient, density) = (jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1])
-        return Cumulants(value, -gradient, (hessian + hessian.T) / 2), density
+            hessian, (value, gradient, shares) = (jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1])
+        return Cumulants(value, -gradient, (hessian + hessian.T) / 2), shares
 
     if solving:
         found = _multipliers.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status)
     else:
         found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool))
-    density, band = jnp.abs(found.extras) / jnp.sum(jnp.abs(found.extras)), int(np.ceil(_MARGIN * points))
+    density, floored = map(jnp.abs, found.extras)
+    density, band = density / jnp.sum(density), int(np.ceil(_MARGIN * points))
     along = jnp.stack(
         [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
     )
     walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
     divergence = _multipliers.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
-    return _Pass(found._replace(extras=None), divergence, walls)
+    return _Pass(found._replace(extras=None), divergence, walls, floored)
 
 
 @compiled
@@ -187,9 +189,9 @@ def _finish(
         mean += (fine.found.at.mean - coarse.found.at.mean) / 3
     error = jnp.abs(correction) + nudge @ fine.found.at.covariance @ nudge / 2
     poor = ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))) | (jnp.max(fine.walls) > 1e-3)
-    poor |= table[0, -1][tuple((tables.origin * table.shape[-1]).astype(int))] < 1e5 * pde.FLOOR
+    status = status.then(task.status).flag("inaccurate", (fine.floored > 1e-5) & ~fine.found.status.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
-    status = status.then(task.status).flag("inaccurate", coarse.found.status.ok != fine.found.status.ok)
+    status = status.flag("inaccurate", coarse.found.status.ok != fine.found.status.ok)
     # One belief whose target is within its range is feasible; it is the grid that cannot follow it.
     lone = (jnp.sum(fine.found.status.culprits) == 1) & jnp.any(fine.found.status.culprits & fine.found.free)
     status = (
@@ -197,7 +199,7 @@ def _finish(
         .then(fine.found.status)
         .flag("inaccurate", poor)
     )
-    return eta + nudge, divergence + correction, mean + offset, error, status, eta, jnp.log(table), log_scale
+    return eta + nudge, divergence + correction, mean + offset, error, status, eta, table, log_scale
 
 
 def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:

@@ -1,6 +1,7 @@
 """The linear equation for omega on a grid: its coefficients, and the sweep from the horizon back to 0."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from .._structure import shape_of, switches
 from .._time import graded, segment_lengths
 from .frame import Frame
 
-FLOOR = 1e-30  # of omega, against its largest value at the same time
+# At each time omega is scaled to lie between these. They span 110 nats, and leave float32 room for derivatives.
+_FLOOR, _CEILING = 1e-30, 2.0**60
 
 
 class Level(NamedTuple):
@@ -160,10 +162,19 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     return jnp.maximum(omega + implicit(explicit), omega / 10)
 
 
-def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0) -> tuple[Array, tuple[Array, Array]]:
-    """log omega(0, x0), and omega on every level as a table whose largest entry is 1 and a log scale.
+def _log_share(omega: Array) -> Array:
+    """The log of omega over the ceiling, with all its digits near the ceiling and no underflow far below."""
+    large = omega > 1
+    return jnp.log(omega * jnp.where(large, 1 / _CEILING, 1)) - jnp.where(large, 0, math.log(_CEILING))
 
-    The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels.
+
+def sweep(
+    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0
+) -> tuple[Array, tuple[Array, Array]]:
+    """log omega(0, x0), and log omega on every level as a table whose largest entry is 0 and a shift.
+
+    The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels. That
+    with respect to `lift` is the share of omega(0, x0) that the floor made up.
     """
     d, points = tables.origin.size, tables.pieces.shape[-1]
     rates = eta[np.flatnonzero(running)]
@@ -175,8 +186,8 @@ def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.
     middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
 
     def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
-        top = jax.lax.stop_gradient(jnp.max(omega))
-        return jnp.maximum(omega * (1 / top), FLOOR), log_scale + jnp.log(top)
+        top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / _CEILING, _FLOOR))
+        return jnp.maximum(omega * (1 / top), _FLOOR * (1 + lift)), log_scale + jnp.log(top)
 
     def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         level, implicitness = entry
@@ -189,13 +200,14 @@ def sweep(tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.
         levels, pieces, dated = part
         exponent = -combine(eta, dated)
         top = jax.lax.stop_gradient(jnp.max(exponent))
-        carry = rescaled(carry[0] * jnp.sum(pieces * jnp.exp(exponent - top), axis=0), carry[1] + top)
+        root = jnp.exp((exponent - top) / 2)  # the whole factor would underflow before omega does
+        carry = rescaled(jnp.sum(carry[0] * root * (pieces * root), axis=0), carry[1] + top)
         carry, earlier = jax.lax.scan(step, carry, (levels, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
-    first = jnp.ones((points,) * d), jnp.zeros(())
-    (omega, log_scale), table = jax.lax.scan(segment, first, tables[1:4], reverse=True)
+    first = jnp.full((points,) * d, _CEILING), jnp.zeros(())
+    (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:4], reverse=True)
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
     value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)
-    return value + jnp.log(near) + log_scale, table
+    return value + _log_share(near) + log_scale, (_log_share(table), shifts)
