@@ -58,15 +58,23 @@ def _settings() -> Iterator[None]:
 
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
-    """`filter_jit`, under the package's own settings."""
+    """`filter_jit` under the package's own settings, for work that takes longer to compile than to run."""
+    return _jit(fn, _quick_options)
 
+
+def optimised(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `compiled`, but with XLA's defaults: slower to compile, and far quicker in a light loop over paths."""
+    return _jit(fn, dict)
+
+
+def _jit(fn: Callable[P, T], options: Callable[[], dict[str, Any]]) -> Callable[P, T]:
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
         with _settings():
             return fn(*args, **kwargs)
 
     nested = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, **_quick_options()))
+    outermost = functools.cache(lambda: eqx.filter_jit(precise, **options()))
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

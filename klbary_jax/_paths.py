@@ -16,7 +16,7 @@ from . import _constraints, _dynamics, _weighted
 from ._beliefs import replace
 from ._faults import fault_times, flag_faults
 from ._inputs import as_count, as_floats, as_key, call_checked, is_traced, require, require_memory
-from ._jit import compiled
+from ._jit import compiled, optimised
 from ._problem import Model, Problem
 from ._results import SolveError, Status
 from ._solution import Solution
@@ -198,7 +198,7 @@ def _setting(
     return steps, times, places
 
 
-@compiled
+@optimised
 def _sample(
     model: Solution | Model,
     key: Array,

@@ -56,16 +56,19 @@ class Reweighting(eqx.Module):
         return self._status.describe(self._labels)
 
 
-def sample_cumulants(rows: Float[Array, "beliefs scenarios"], log_prior: Array, eta: Array) -> Cumulants:
-    # A few rows are quicker as fused loops than as thin matrix products.
-    few = rows.shape[0] <= 4
-    tilt = sum((eta[j] * row for j, row in enumerate(rows)), jnp.zeros_like(log_prior)) if few else eta @ rows
-    top = jax.lax.stop_gradient(jnp.max(log_prior - tilt))
-    weights = jnp.exp(log_prior - tilt - top)
-    total = jnp.sum(weights)
-    mean = jnp.sum(rows * weights, axis=1) / total
-    scaled = (rows - mean[:, None]) * jnp.exp((log_prior - tilt - top) / 2)
-    return Cumulants(top + jnp.log(total), mean, scaled @ scaled.T / total)
+def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array, eta: Array) -> Cumulants:
+    exponent = log_prior - values @ eta
+    top = jax.lax.stop_gradient(jnp.max(exponent))
+    roots = jnp.exp((exponent - top) / 2)
+    total = jnp.sum(roots**2)
+    # Each layout is several times quicker than the other at its own width.
+    if values.shape[1] <= 8:
+        mean = jnp.sum(values.T * roots**2, axis=1) / total
+        scaled = (values.T - mean[:, None]) * roots
+        return Cumulants(top + jnp.log(total), mean, scaled @ scaled.T / total)
+    mean = jnp.sum(values * roots[:, None] ** 2, axis=0) / total
+    scaled = (values - mean) * roots[:, None]
+    return Cumulants(top + jnp.log(total), mean, scaled.T @ scaled / total)
 
 
 @compiled
@@ -82,23 +85,23 @@ def tilt(
 ) -> Reweighting:
     """The core of `reweight`. The prior need not sum to 1: minus its log total adds to the divergence."""
     values, log_prior = split_paths(values, mesh), split_paths(log_prior, mesh)
-    rows, possible = values.T, log_prior > -jnp.inf
-    least = jnp.min(jnp.where(possible, rows, jnp.inf), axis=1)
-    most = jnp.max(jnp.where(possible, rows, -jnp.inf), axis=1)
-    centre, scale = detached((jnp.sum(jnp.where(possible, rows, 0), axis=1) / jnp.sum(possible), most - least))
+    possible = log_prior[:, None] > -jnp.inf
+    least = jnp.min(jnp.where(possible, values, jnp.inf), axis=0)
+    most = jnp.max(jnp.where(possible, values, -jnp.inf), axis=0)
+    centre, scale = detached((jnp.sum(jnp.where(possible, values, 0), axis=0) / jnp.sum(possible), most - least))
     broken = ~jnp.isfinite(centre)
     invalid = jnp.any(jnp.isnan(log_prior)) | ~jnp.all(bounds.lower <= bounds.upper)
-    status = Status.fine(rows.shape[0]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
+    status = Status.fine(values.shape[1]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
     status = check_range(status, bounds, least, most)
 
     centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
     scale = jnp.where((scale > 0) & ~broken, scale, 1)
-    rows = jnp.where(possible & ~broken[:, None], (rows - centre[:, None]) / scale[:, None], 0)
+    values = jnp.where(possible & ~broken, (values - centre) / scale, 0)
     per_unit = lambda bound: jnp.where(
         jnp.isfinite(bound), (jnp.where(jnp.isfinite(bound), bound, 0) - centre) / scale, bound
     )
     scaled = Bounds(per_unit(bounds.lower), per_unit(bounds.upper), bounds.uncertainty / scale)
-    fixed = detached((rows, log_prior))
+    fixed = detached((values, log_prior))
     found = _multipliers.find_eta(
         lambda eta: (sample_cumulants(*fixed, eta), None),
         detached(scaled),
@@ -109,13 +112,13 @@ def tilt(
     )
     eta, at = found.eta, found.at
     if traced:
-        eta = _multipliers.differentiable(found, lambda eta: sample_cumulants(rows, log_prior, eta).mean, scaled)
-        at = sample_cumulants(rows, log_prior, eta)
-    log_weights = log_prior - eta @ rows - at.log_mean
+        eta = _multipliers.differentiable(found, lambda eta: sample_cumulants(values, log_prior, eta).mean, scaled)
+        at = sample_cumulants(values, log_prior, eta)
+    log_weights = log_prior - values @ eta - at.log_mean
     ess = effective_fraction(log_weights)
     # A small set of scenarios is not blamed for being small.
     few = (ess * log_prior.size < min_effective) & (ess < 0.25 * effective_fraction(log_prior))
-    reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(rows**2, axis=1))
+    reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(values**2, axis=0))
     status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
     divergence = _multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, True)
     covariance = scale[:, None] * at.covariance * scale

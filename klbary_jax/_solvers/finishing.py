@@ -86,7 +86,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
         gram = scaled.T @ scaled / count + 1e-4 * jnp.eye(scaled.shape[1])
         log_base = jnp.log(jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), 0.1))
     log_prior = jax.nn.log_softmax(log_base) + outcome.log_weights(0 * eta)
-    bounds, trained = _multipliers.shifted(bounds, offset), sample_cumulants(outcome.values.T, log_prior, eta)
+    bounds, trained = _multipliers.shifted(bounds, offset), sample_cumulants(outcome.values, log_prior, eta)
     broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
     status = (
         Status.fine(eta.size).flag("nonfinite_belief", broken, broken).flag("nonfinite_drift", ~jnp.isfinite(log_prior))
