@@ -50,19 +50,21 @@ def normals(key):
 
 def paths():
     model = paper().average()
-    ours = best_time(lambda: kb.sample(model, key=KEY, num_paths=PATHS, num_steps=STEPS, grid="even", save_at=[1.0]), 7)
+    draw = lambda: kb.sample(model, key=KEY, num_paths=PATHS, num_steps=STEPS, grid="even", save_at=[1.0])
+    # Taking turns gives both the same share of the machine's quiet moments.
+    ours, noise = np.min([(best_time(draw), best_time(lambda: normals(KEY))) for _ in range(5)], axis=0)
     row("paths, millions of steps a second", PATHS * STEPS / ours / 1e6)
     row("NumPy loop / ours", yardstick() / ours)
-    row("torchsde / ours", best_time(torch_paths, 2) / ours)
-    row("diffeqsolve / ours", best_time(lambda: diffrax_paths(jr.split(KEY, PATHS)), 2) / ours)
-    row("ours / the normals alone", ours / best_time(lambda: normals(KEY), 7))
+    row("torchsde / ours", best_time(torch_paths, 5) / ours)
+    row("diffeqsolve / ours", best_time(lambda: diffrax_paths(jr.split(KEY, PATHS)), 9) / ours)
+    row("ours / the normals alone", ours / noise)
 
 
 def reweighting(count, size):
     values = np.random.default_rng(0).standard_normal((count, size))
     targets, prior = np.linspace(-1, 1, size) / size**0.5, np.full((count, 1), 1 / count)
     miss = lambda weights: float(np.abs(np.ravel(weights) @ values / np.sum(weights) - targets).max())
-    ours = best_time(lambda: kb.reweight(values, equals=targets).weights, 5)
+    ours = best_time(lambda: kb.reweight(values, equals=targets).weights, 15)
     row(
         f"reweight {count:,} x {size}: seconds, miss",
         ours,
@@ -71,7 +73,7 @@ def reweighting(count, size):
     rows, wanted = np.vstack([np.ones(count), values.T]), np.append(1, targets)[:, None]
     for method in ("TNC", "L-BFGS-B"):
         peer = lambda method=method: ep(prior, rows, wanted, method=method)
-        row(f"entropy-pooling {method} / ours, its miss", best_time(peer, 2) / ours, miss(peer()))
+        row(f"entropy-pooling {method} / ours, its miss", best_time(peer, 15) / ours, miss(peer()))
 
 
 def crank_nicolson(points, steps):
