@@ -1,11 +1,14 @@
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
+from klbary_jax._solvers.gradient_descent import Descent, Memory
+from klbary_jax._solvers.training import Entry, State
 
 from .cases import CHANGES, brownian, case, learned, mix, near, paper, solved, true_gap
 
@@ -119,3 +122,19 @@ def test_interrupted_training_resumes(tmp_path, monkeypatch):
     assert saved.result == kb.RESULTS.interrupted and saved.drift(0.5, 0) == caught.value.solution.drift(0.5, 0)
     resumed = kb.solve(problem, kb.LearnDrift(), key=KEY, start=saved)
     assert resumed.history.loss[0] < 1.5 * saved.history.loss[-1]
+
+
+def test_the_rate_waits_while_the_loss_still_falls():
+    """In many dimensions the loss first levels off at the noise of the steps, far above what it can reach."""
+    trainer = Descent(optax.sgd(1.0), 1e-3, True)
+
+    def updates(watched):
+        state = State(None, None, None, Memory(None, jnp.ones(()), jnp.asarray(0)), None)
+        for count in range(25, len(watched), 25):
+            state, done = trainer.review(None, state, Entry(watched[:count], None, None, watched[:count]))
+            if done:
+                return count
+
+    falling = np.concatenate([np.ones(100), np.geomspace(1, 0.1, 900), np.full(2000, 0.1)])
+    assert updates(np.ones(3000)) < 400
+    assert 1000 < updates(falling) < 1500

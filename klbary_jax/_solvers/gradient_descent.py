@@ -103,16 +103,15 @@ class Descent(Trainer):
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
-        window = max(self.shortest_window(state), count // 6)
-        if memory.rate == 1:
-            before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
-            if count < 2 * window or before - now > max(self.level * now, self.tolerance):
-                return state, False
-            memory = memory._replace(since=jnp.asarray(count))
-        # Once the loss is level, the rate falls steadily to nothing, over half as many updates again.
-        since = int(memory.since)
-        rate = 1 - (count + self.chunk - since) / max(since // 2, 200)
-        return state._replace(memory=memory._replace(rate=jnp.asarray(max(rate, 0), float))), rate <= 0
+        since, shortest = int(memory.since) or count, self.shortest_window(state)
+        window = max(shortest, since // 6, min(count // 6, 2 * shortest))
+        before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
+        # The rate falls only while the loss is level: what looked like the end may have been the steps' own noise.
+        if count < 2 * window or before - now > max(self.level * now, self.tolerance):
+            return state, False
+        rate = max(float(memory.rate) - self.chunk / max(since // 2, 200), float(memory.rate) / 2)
+        memory = memory._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
+        return state._replace(memory=memory), rate < 0.03
 
 
 class AsPrinted(Descent):
