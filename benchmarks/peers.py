@@ -50,7 +50,7 @@ def normals(key):
 
 def paths():
     model = paper().average()
-    draw = lambda: kb.sample(model, key=KEY, num_paths=PATHS, num_steps=STEPS, grid="even", save_at=[1.0])
+    draw = lambda key=KEY: kb.sample(model, key=key, num_paths=PATHS, num_steps=STEPS, grid="even", save_at=[1.0])
     # Taking turns gives both the same share of the machine's quiet moments.
     ours, noise = np.min([(best_time(draw), best_time(lambda: normals(KEY))) for _ in range(5)], axis=0)
     row("paths, millions of steps a second", PATHS * STEPS / ours / 1e6)
@@ -58,6 +58,7 @@ def paths():
     row("torchsde / ours", best_time(torch_paths, 5) / ours)
     row("diffeqsolve / ours", best_time(lambda: diffrax_paths(jr.split(KEY, PATHS)), 9) / ours)
     row("ours / the normals alone", ours / noise)
+    row("ours / ours with a Philox key", ours / best_time(lambda: draw(jr.key(0, impl="philox4x32")), 9))
 
 
 def reweighting(count, size):

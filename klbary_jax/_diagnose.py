@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 from . import _constraints, _dynamics, _multipliers
 from ._densities import Estimate
 from ._inputs import as_count, as_function, as_key
-from ._jit import compiled
+from ._jit import compiled_over_paths
 from ._paths import GridChoice, build_grid, check_grid, check_steps, control_of, lean, raise_if_broken
 from ._problem import Drift, Model
 from ._report import Report
@@ -18,7 +18,7 @@ from ._time import Clock
 from ._weighted import certified_gap, effective_fraction, mean_and_error
 
 
-@compiled
+@compiled_over_paths
 def _diagnose(
     solution: Solution,
     drift: Drift | None,

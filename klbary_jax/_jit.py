@@ -16,22 +16,26 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 _ZERO = np.zeros((), np.float32)
+# These halve XLA's time to compile for a CPU.
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+# YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
+_QUICK_OVER_PATHS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Options that cut XLA's time to compile for a CPU, where this version has them."""
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-    }
-    for name, value in list(options.items()):
-        try:
-            jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
-        except jax.errors.JaxRuntimeError:
-            del options[name]
-    return {"compiler_options": options} if jax.default_backend() == "cpu" else {}
+def _has_option(name: str, value: Any) -> bool:
+    """Whether this backend and version take a CPU compiler option."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def is_transforming() -> bool:
@@ -59,22 +63,31 @@ def _settings() -> Iterator[None]:
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`filter_jit` under the package's own settings, for work that takes longer to compile than to run."""
-    return _jit(fn, _quick_options)
+    return _jit(fn, _QUICK_TO_COMPILE)
+
+
+def compiled_over_paths(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `compiled`, for work that is all a loop over many paths."""
+    return _jit(fn, _QUICK_TO_COMPILE | _QUICK_OVER_PATHS)
 
 
 def optimised(fn: Callable[P, T]) -> Callable[P, T]:
-    """Like `compiled`, but with XLA's defaults: slower to compile, and far quicker in a light loop over paths."""
-    return _jit(fn, dict)
+    """Like `compiled_over_paths`, with full optimisation: slower to compile, and far quicker if the loop is light."""
+    return _jit(fn, _QUICK_OVER_PATHS)
 
 
-def _jit(fn: Callable[P, T], options: Callable[[], dict[str, Any]]) -> Callable[P, T]:
+def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
         with _settings():
             return fn(*args, **kwargs)
 
     nested = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, **options()))
+
+    @functools.cache
+    def outermost() -> Callable[P, T]:
+        known: Any = {"compiler_options": {name: value for name, value in options.items() if _has_option(name, value)}}
+        return eqx.filter_jit(precise, **known)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
