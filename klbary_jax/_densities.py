@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import _constraints, _dynamics
 from ._inputs import as_count, as_floats, as_function, as_key, is_traced, require
-from ._jit import compiled
+from ._jit import compiled, compiled_over_paths
 from ._paths import GridChoice, build_grid, check_grid, check_steps, lean, raise_if_broken
 from ._problem import Drift, Model, Problem
 from ._solution import Solution
@@ -107,7 +107,7 @@ def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | 
     return value if against is None else value + _girsanov(problem, None, against, ts, xs)
 
 
-@compiled
+@compiled_over_paths
 def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | Array, num_steps: int) -> Estimate:
     problem, d = _dynamics.factorised(model.problem), model.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
