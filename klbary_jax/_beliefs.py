@@ -153,6 +153,15 @@ class Belief(eqx.Module):
         return replace(self, lower=settle(self.lower, value, deviation), upper=settle(self.upper, value, deviation))
 
 
+def map_functions(belief: Belief, change: Callable[[Any, str], Any]) -> Belief:
+    """The belief with `change(function, signature)` in place of each of its functions."""
+    timed = belief.running and type(belief).quantity is Belief.quantity
+    changed = {"fn": change(belief.fn, "(t, x)" if timed else "x")}
+    if callable(barrier := getattr(belief, "barrier", None)):
+        changed["barrier"] = change(barrier, "t")
+    return replace(belief, **changed)
+
+
 def replace(module: Any, /, **fields: Any) -> Any:
     """A copy with some fields changed, static ones too, without running `__init__`."""
     copy = object.__new__(type(module))

@@ -11,13 +11,9 @@ from jaxtyping import Array, Float
 from . import _dynamics
 from ._beliefs import Belief, Bounds
 from ._jit import compiled, static
-from ._problem import Problem
+from ._problem import Problem, early_dates, recorded
 from ._results import Status
-from ._structure import shape_of
-
-
-def early_dates(problem: Problem) -> list[float]:
-    return sorted({belief.at for belief in problem.beliefs if belief.at is not None})
+from ._tracing import shape_of
 
 
 def dates(problem: Problem) -> Float[Array, " segments"]:
@@ -32,7 +28,7 @@ def segment_of(problem: Problem, belief: Belief) -> int:
 
 def belief_rows(problem: Problem, belief: Belief, t: Array, x: Array) -> Array:
     span = dates(problem)[segment_of(problem, belief)]
-    return belief.rows(belief.quantity(t, x.reshape(problem.x0.shape), span))
+    return belief.rows(recorded(problem, belief).quantity(t, x.reshape(problem.x0.shape), span))
 
 
 class Layout(NamedTuple):
@@ -153,15 +149,17 @@ class Traits(NamedTuple):
     growth: float  # the same, leaving out events, which are bounded
     continuous: bool
     sharp: bool  # a belief at a date may jump
+    rough: bool  # a drift or the volatility may jump with the state
 
 
 @static
 def traits(problem: Problem) -> Traits:
     point = problem.horizon, _dynamics.start(problem)
     drifts = shape_of(lambda t, x: _dynamics.expert_drifts(problem, t, x), *point)
-    given = problem.diffusion
+    given = recorded(problem, problem.diffusion)
     noise = shape_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
-    degree, growth, continuous, sharp = 0.0, 0.0, drifts.continuous and noise.continuous, False
+    rough = not (drifts.continuous and noise.continuous)
+    degree, growth, continuous, sharp = 0.0, 0.0, not rough, False
     for belief in problem.beliefs:
         rows = functools.partial(belief_rows, problem, belief)
         shape = shape_of(rows, *point)
@@ -169,4 +167,4 @@ def traits(problem: Problem) -> Traits:
         growth = growth if rows(*point).dtype == bool else max(growth, shape.degree)
         continuous &= shape.continuous
         sharp |= not (shape.continuous or belief.running)
-    return Traits(drifts.degree <= 1, noise.degree == 0, degree, growth, continuous, sharp)
+    return Traits(drifts.degree <= 1, noise.degree == 0, degree, growth, continuous, sharp, rough)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from . import _constraints, _dynamics
-from ._inputs import as_count, as_floats, as_function, as_key, is_traced, require
+from ._inputs import as_count, as_floats, as_key, is_traced, require
 from ._jit import compiled, compiled_over_paths
 from ._paths import GridChoice, build_grid, check_grid, check_steps, lean, raise_if_broken
-from ._problem import Drift, Model, Problem
+from ._problem import Drift, Model, Problem, frozen_drift, recorded, with_breaks
 from ._solution import Solution
-from ._stepping import Step, brownian, in_chunks, simulate
-from ._time import clock_at
+from ._stepping import Step, at_node, brownian, in_chunks, over_sides, simulate, trapezoid_sides
+from ._time import clock_at, within
 
 
 class Estimate(NamedTuple):
@@ -49,10 +49,10 @@ def _as_path(problem: Problem, ts: Any, xs: Any) -> tuple[Array, Array]:
 
 def _as_drift(problem: Problem, drift: Drift | int | None, name: str) -> Drift | None:
     if drift is None or callable(drift):
-        return None if drift is None else as_function(drift, name)
+        return None if drift is None else frozen_drift(problem, drift, name)
     if not isinstance(drift, int) or not 0 <= drift < len(problem.experts):
         raise ValueError(f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}.")
-    return problem.experts[drift]
+    return recorded(problem, problem.experts[drift])
 
 
 @compiled
@@ -63,7 +63,8 @@ def _girsanov(problem: Problem, drift: Drift | None, against: Drift | None, ts: 
         control, noise = _dynamics.sigma(problem, t, x).solve(parts)
         return jnp.sum(control * (noise - control * dt / 2))
 
-    return jnp.sum(jax.vmap(term)(ts[:-1], jnp.diff(ts), xs[:-1], jnp.diff(xs, axis=0)))
+    starts = within(problem, ts[:-1], clock_at(problem, (ts[:-1] + ts[1:]) / 2).segment, 1)
+    return jnp.sum(jax.vmap(term)(starts, jnp.diff(ts), xs[:-1], jnp.diff(xs, axis=0)))
 
 
 def girsanov_log_density(
@@ -80,14 +81,18 @@ def girsanov_log_density(
 @compiled
 def _log_density(solution: Solution, ts: Array, xs: Array) -> Array:
     problem, dts = solution.problem, jnp.diff(ts)
-    trapezoid = lambda values: (values[1:] + values[:-1]) / 2
-    varsigma = jax.vmap(lambda t, x: _dynamics.local(problem, t, x).varsigma)(ts, xs)
-    running = trapezoid(jax.vmap(lambda t, x: _constraints.running_values(problem, t, x))(ts, xs))
-    is_open = _constraints.is_open(problem, clock_at(problem, trapezoid(ts)).segment)
-    values = dts @ jnp.where(is_open, running, 0)
+    segments = clock_at(problem, (ts[:-1] + ts[1:]) / 2).segment
+
+    def trapezoid(rate: Any) -> Array:
+        starts, stops = within(problem, ts[:-1], segments, 1), within(problem, ts[1:], segments, -1)
+        return (jax.vmap(rate)(starts, xs[:-1]) + jax.vmap(rate)(stops, xs[1:])) / 2
+
+    varsigma = trapezoid(lambda t, x: _dynamics.local(problem, t, x).varsigma)
+    running = trapezoid(lambda t, x: _constraints.running_values(problem, t, x))
+    values = dts @ jnp.where(_constraints.is_open(problem, segments), running, 0)
     for segment, date in enumerate(_constraints.dates(problem)):
         values += _constraints.dated_values(problem, segment, xs[jnp.argmin(jnp.abs(ts - date))])
-    return solution.divergence - dts @ trapezoid(varsigma) - solution.eta @ (values - solution.achieved)
+    return solution.divergence - dts @ varsigma - solution.eta @ (values - solution.achieved)
 
 
 def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | None = None) -> Float[Array, ""]:
@@ -118,11 +123,13 @@ def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | A
         return here.varsigma + jnp.sum(control**2) / 2
 
     def tally(step: Step) -> Array:
-        return step.weight * rate(step.clock.t, step.x)
+        return over_sides(step.sides, lambda t: rate(t, step.x))
 
     def chunk(key: Array, size: int) -> Array:
         run = simulate(problem, steps, brownian(key, steps, (size, d)), drift=model.drift, tally=tally)
-        return run.totals + steps.dts[-1] / 2 * jax.vmap(rate, (None, 0))(steps.ts[-2], run.final)
+        # The optimal drift may have no value at the horizon itself.
+        last = at_node(trapezoid_sides(problem, steps), -1)[0]
+        return run.totals + last.weight * jax.vmap(rate, (None, 0))(steps.starts.t[-1], run.final)
 
     costs = in_chunks(chunk, key, num_paths, d, None)
     return Estimate(jnp.mean(costs), jax.lax.stop_gradient(jnp.std(costs)) / num_paths**0.5)
@@ -141,7 +148,9 @@ def weighted_divergence(
 
     `drift` is as in `girsanov_log_density`, and the other arguments as in `sample`.
     """
-    model, key = Model(problem, _as_drift(problem, drift, "drift")), as_key(key)
+    drift, key = _as_drift(problem, drift, "drift"), as_key(key)
+    problem = with_breaks(problem, drift)
+    model = Model(problem, drift)
     num_paths, num_steps, choice = (
         as_count(num_paths, "num_paths", 2),
         check_steps(problem, num_steps),

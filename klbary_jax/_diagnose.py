@@ -6,14 +6,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from . import _constraints, _dynamics, _multipliers
+from ._beliefs import replace
 from ._densities import Estimate
-from ._inputs import as_count, as_function, as_key
+from ._inputs import as_count, as_key
 from ._jit import compiled_over_paths
 from ._paths import GridChoice, build_grid, check_grid, check_steps, control_of, lean, raise_if_broken
-from ._problem import Drift, Model
+from ._problem import Drift, Model, frozen_drift, with_breaks
 from ._report import Report
 from ._solution import Solution
-from ._stepping import Outcome, Step, brownian, in_chunks, weigh
+from ._stepping import Outcome, Step, brownian, in_chunks, over_sides, weigh
 from ._time import Clock
 from ._weighted import certified_gap, effective_fraction, mean_and_error
 
@@ -36,10 +37,11 @@ def _diagnose(
         return _dynamics.sigma(problem, clock.t, x).solve(excess)
 
     def against_experts(step: Step) -> tuple[Array, Array]:
-        departures = _dynamics.local(problem, step.clock.t, step.x).departures
-        control = step.control - departures
+        departures = lambda t: _dynamics.local(problem, t, step.x).departures
+        held = departures(step.clock.t)
+        control = step.control - held
         # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
-        energy = step.dt * control**2 + (step.weight - step.dt) * departures**2
+        energy = step.dt * (control**2 - held**2) + over_sides(step.sides, lambda t: departures(t) ** 2)
         return jnp.sum(energy, axis=1) / 2, jnp.sum(control * step.noise, axis=1)
 
     def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
@@ -94,7 +96,9 @@ def diagnose(
     """
     if not isinstance(solution, Solution):
         raise ValueError("`solution` must be what `solve` returned.")
-    key, drift = as_key(key), None if drift is None else as_function(drift, "drift")
+    key, drift = as_key(key), None if drift is None else frozen_drift(solution.problem, drift, "drift")
+    if drift is not None:
+        solution = replace(solution, problem=with_breaks(solution.problem, drift))
     num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
     choice = check_grid(solution.problem, grid)
     report = _diagnose(lean(solution), drift, key, num_paths, choice, num_steps, mesh)

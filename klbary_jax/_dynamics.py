@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._beliefs import replace
 from ._linalg import product, solve
-from ._problem import Drift, Problem, checked_drift
-from ._structure import without_lapack
+from ._problem import Drift, Problem, checked_drift, recorded
+from ._tracing import without_lapack
 
 
 class Sigma(eqx.Module):
@@ -52,7 +52,7 @@ def as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Float[Array,
 
 
 def sigma(problem: Problem, t: Array, x: Array) -> Sigma:
-    given = problem.diffusion
+    given = recorded(problem, problem.diffusion)
     if isinstance(given, Sigma):
         return given
     value = jnp.asarray(without_lapack(given, t, x.reshape(problem.x0.shape)) if callable(given) else given, x.dtype)
@@ -87,7 +87,7 @@ def flat_drift(problem: Problem, drift: Drift | None, t: Array, x: Array) -> Flo
     """A user's drift on a flat state; `None` is the average drift."""
     if drift is None:
         return _weighted_drifts(problem, t, x)[1]
-    return checked_drift(drift, "drift", t, x.reshape(problem.x0.shape))
+    return checked_drift(recorded(problem, drift), "drift", t, x.reshape(problem.x0.shape))
 
 
 def _weighted_drifts(problem: Problem, t: Array, x: Array) -> tuple[list[Array], Array]:

@@ -1,8 +1,11 @@
 """Turning what users pass into arrays and pytrees, with errors that name the argument."""
 
+import contextlib
+import dataclasses
+import inspect
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import concrete_or_error
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -21,6 +25,14 @@ def is_traced(tree: Any) -> bool:
 
 def detached(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def concrete(tree: T) -> T | None:
+    """The numbers behind values that `grad` is tracing, or `None` where `jit` or `vmap` hides them."""
+    try:
+        return jax.tree.map(lambda leaf: concrete_or_error(None, leaf), tree)
+    except jax.errors.ConcretizationTypeError:
+        return None
 
 
 def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
@@ -80,12 +92,35 @@ def require_memory(num_floats: float, what: str, remedy: str) -> None:
         )
 
 
-class _Function(eqx.Module):
+def outer_variables(fn: Any) -> dict[str, Any]:
+    """The variables that a plain function reads from the scopes around it, modules aside."""
+    found = {name: fn.__globals__[name] for name in fn.__code__.co_names if name in fn.__globals__}
+    for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # not yet assigned
+            found[name] = cell.cell_contents
+    return {name: value for name, value in found.items() if not inspect.ismodule(value)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Seen:
+    values: dict[str, Any] = dataclasses.field(compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Seen, ({},)
+
+
+class Function(eqx.Module):
     """A callable whose only leaves are arrays, so that plain `jax.jit` and `jax.vmap` accept it."""
 
     arrays: list[Any]
     rest: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    seen: _Seen = eqx.field(static=True)  # its outer variables when it was given, to notice a loop's
+
+    @property
+    def plain(self) -> Any:
+        """The function, if it is a plain one."""
+        return self.rest[0] if len(self.rest) == 1 and inspect.isfunction(self.rest[0]) else None
 
     def __call__(self, *args: Any) -> Any:
         leaves = [other if array is None else array for array, other in zip(self.arrays, self.rest, strict=True)]
@@ -99,13 +134,15 @@ def as_function(fn: Any, name: str) -> Callable[..., Any]:
     if all(eqx.is_array(leaf) for leaf in leaves):
         return fn
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return _Function(arrays, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
+    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return Function(arrays, rest, structure, _Seen(outer_variables(fn) if inspect.isfunction(fn) else {}))
 
 
-def call_checked(fn: Callable[..., Any], name: str, signature: str, *args: Any) -> Array:
-    """Call a user's function while tracing, and explain the usual mistakes."""
+@contextlib.contextmanager
+def explained(name: str, signature: str) -> Iterator[None]:
+    """Explain the usual mistakes in a user's function that is traced within."""
     try:
-        return jnp.asarray(fn(*args))
+        yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
             f"`{name}` cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
@@ -115,3 +152,8 @@ def call_checked(fn: Callable[..., Any], name: str, signature: str, *args: Any) 
         raise ValueError(
             f"`{name}` must be a jax.numpy function of {signature}, with each state shaped like x0. It raised: {error}"
         ) from error
+
+
+def call_checked(fn: Callable[..., Any], name: str, signature: str, *args: Any) -> Array:
+    with explained(name, signature):
+        return jnp.asarray(fn(*args))

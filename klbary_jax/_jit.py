@@ -51,7 +51,7 @@ def is_staging() -> bool:
 
 
 @contextlib.contextmanager
-def _settings() -> Iterator[None]:
+def settings() -> Iterator[None]:
     """A TPU's default of bfloat16 products would spoil log densities, and strict promotion refuses booleans."""
     with (
         jax.default_matmul_precision("highest"),
@@ -79,7 +79,7 @@ def optimised(fn: Callable[P, T]) -> Callable[P, T]:
 def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _settings():
+        with settings():
             return fn(*args, **kwargs)
 
     nested = eqx.filter_jit(precise)
@@ -102,7 +102,7 @@ def static(fn: Callable[[A], T]) -> Callable[[A], T]:
 
     @functools.lru_cache(maxsize=256)
     def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
-        with _settings():
+        with settings():
             return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
 
     @functools.wraps(fn)

@@ -17,11 +17,11 @@ from ._beliefs import replace
 from ._faults import fault_times, flag_faults
 from ._inputs import as_count, as_floats, as_key, call_checked, is_traced, require, require_memory
 from ._jit import compiled, optimised
-from ._problem import Model, Problem
+from ._problem import Model, Problem, with_breaks
 from ._results import SolveError, Status
 from ._solution import Solution
 from ._stepping import Control, brownian, in_chunks, simulate, weigh
-from ._time import USUAL_STEPS, Grid, make_grid, steps_per_segment, with_times
+from ._time import USUAL_STEPS, Grid, make_grid, room_for_breaks, steps_per_segment, with_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,6 +180,17 @@ def check_steps(problem: Problem, num_steps: int | None) -> int:
     return USUAL_STEPS * int(np.clip(np.ceil(fastest / 50), 1, 200))
 
 
+def check_scheme(problem: Problem, scheme: Any) -> None:
+    remedy = "use diffrax.Euler() or diffrax.ItoMilstein(), or leave it out."
+    if isinstance(scheme, diffrax.AbstractWrappedSolver | diffrax.AbstractSRK) or hasattr(scheme, "minimal_levy_area"):
+        raise ValueError(
+            f"`scheme` {type(scheme).__name__} needs more of the Brownian path than each step's increment; {remedy}"
+        )
+    if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
+        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive):
+            raise ValueError(f"`scheme` must converge to the Ito solution; {remedy}")
+
+
 def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
     if isinstance(grid, str):
         return make_grid(problem, steps_per_segment(problem, num_steps), 3 if grid == "graded" else 1)
@@ -191,6 +202,8 @@ def _setting(
 ) -> tuple[Grid, Array, Array]:
     problem = model.problem
     steps = build_grid(problem, grid, num_steps)
+    if save_at is None and isinstance(grid, str) and grid == "even" and room_for_breaks(problem):
+        save_at = build_grid(replace(problem, _breaks=None), grid, num_steps).ts
     if save_at is None and isinstance(grid, str):
         return steps, steps.ts, jnp.arange(steps.ts.size)
     times = jnp.minimum(jnp.asarray(grid if save_at is None else save_at), problem.horizon)
@@ -284,7 +297,7 @@ def sample(
         num_steps: Time steps: by default 500, and more if the experts revert fast. With beliefs at n dates
             there are about `num_steps / sqrt(n)` between each two.
         grid: `"graded"` shortens the steps towards each belief's date, `"even"` does not; or your own
-            times from 0 to the horizon.
+            times from 0 to the horizon. The paths also step on each date where a coefficient switches.
         save_at: The times to keep, which are added to the grid. By default all of the grid is kept.
         scheme: A diffrax solver, such as `diffrax.Euler()`. The default takes Heun's rule for the drift and
             Euler's for the noise.
@@ -293,15 +306,17 @@ def sample(
     """
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+    if isinstance(model, Model):
+        own = any(model.drift is expert for expert in model.problem.experts)
+        model = replace(model, problem=with_breaks(model.problem, None if own else model.drift))
     problem, key = model.problem, as_key(key)
     num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
     choice = check_grid(problem, grid)
     save_at = None if save_at is None else check_times(problem, save_at, "save_at")
-    if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
-        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and _constraints.traits(problem).additive):
-            raise ValueError("`scheme` must converge to the Ito solution; use diffrax.Euler(), or leave it out.")
+    check_scheme(problem, scheme)
     dates = len(_constraints.early_dates(problem)) + 1
-    times = dates * steps_per_segment(problem, num_steps) + 1 if isinstance(choice, str) else choice.size
+    times = dates * (steps_per_segment(problem, num_steps) + room_for_breaks(problem)) + 1
+    times = times if isinstance(choice, str) else choice.size
     times = times if save_at is None else save_at.size
     size = num_paths * (2.0 * times * problem.x0.size + 2)
     require_memory(

@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._beliefs import Belief, Relative, replace
-from ._inputs import as_floats, as_function, call_checked, is_traced, require
+from ._beliefs import Belief, Relative, map_functions, replace
+from ._breaks import Breaks, find_breaks
+from ._coefficients import Coefficients
+from ._inputs import Function, as_floats, as_function, call_checked, is_traced, require
 from ._jit import compiled
+from ._polynomials import Affine, Quadratic
+from ._tracing import Recording, freeze, replayed, warn_of_loop_variables
 
 Drift = Callable[[Array, Array], Any]
+_SAME_DATE = 1e-6
 
 
 class Problem(eqx.Module):
     """Experts' drifts for one diffusion dX = mu_k(t, X) dt + sigma(t, X) dW, with weights and beliefs.
 
-    A `Problem` is a pytree whose leaves are its numbers, so new numbers do not compile anything again.
+    A `Problem` is a value: each function is traced as it is built, and keeps the numbers that it read then. It is
+    a pytree whose leaves are its numbers, so new numbers do not compile anything again.
 
     Args:
         experts: The drifts mu_k, each a function of (t, x) that returns the shape of x.
@@ -40,6 +46,8 @@ class Problem(eqx.Module):
     x0: Float[Array, "*state"]
     horizon: Float[Array, ""]
     beliefs: tuple[Belief, ...]
+    _recordings: tuple[Recording, ...] = eqx.field(repr=False)
+    _breaks: Breaks | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -73,16 +81,13 @@ class Problem(eqx.Module):
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
         if not isinstance(beliefs, Sequence):
             raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
-        self.beliefs = tuple(_dated(belief, j, self.horizon) for j, belief in enumerate(beliefs))
-
-    def __check_init__(self) -> None:
-        drifts, sigma = _start_values(self)
-        if is_traced((drifts, sigma, self.weights)):
-            return
-        for k, (drift, weight) in enumerate(zip(np.asarray(drifts), np.asarray(self.weights), strict=True)):
-            if weight > 0:
-                require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
-        require(sigma, _is_invertible, "`diffusion` must be finite and invertible at t = 0 and x0.")
+        self.beliefs = _dated(beliefs, self.horizon)
+        self._recordings, self._breaks = (), None
+        frozen = _frozen(replace(self))
+        _check_start(frozen)
+        _warn_of_loops(self, frozen)
+        self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
+        self._recordings, self._breaks = frozen._recordings, with_breaks(frozen)._breaks
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -100,8 +105,91 @@ class Model(eqx.Module):
     drift: Drift | None
 
     def __init__(self, problem: Problem, drift: Drift | None = None) -> None:
-        self.problem = problem
-        self.drift = None if drift is None else as_function(drift, "drift")
+        recorder = _Recorder(problem)
+        self.drift = None if drift is None else recorder(drift, "drift", "(t, x)")
+        self.problem = replace(problem, _recordings=tuple(recorder.recordings))
+
+
+def _arguments(problem: Problem, signature: str) -> tuple[Array, ...]:
+    return {"(t, x)": (problem.horizon, problem.x0), "x": (problem.x0,), "t": (problem.horizon,)}[signature]
+
+
+class _Recorder:
+    """Freezes functions. A user's module stays as it is, and its trace joins `recordings`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.recordings = problem, list(problem._recordings)
+
+    def __call__(self, fn: Any, name: str, signature: str) -> Any:
+        fn, args = as_function(fn, name), _arguments(self.problem, signature)
+        if type(fn) in (Affine, Quadratic):
+            timed = {field: value for field, value in vars(fn).items() if isinstance(value, Function)}
+            fn = replace(fn, **{field: self(value, name, "t") for field, value in timed.items()})
+        if isinstance(fn, Function):
+            return freeze(fn, name, signature, *args)
+        if replayed(self.recordings, fn, len(args)) is fn and (frozen := freeze(fn, name, signature, *args)) is not fn:
+            self.recordings.append(Recording.of(fn, frozen))
+        return fn
+
+
+def _frozen(problem: Problem) -> Problem:
+    record, sigma = _Recorder(problem), problem.diffusion
+    return replace(
+        problem,
+        experts=tuple(record(expert, f"experts[{k}]", "(t, x)") for k, expert in enumerate(problem.experts)),
+        diffusion=record(sigma, "diffusion", "(t, x)") if callable(sigma) else sigma,
+        beliefs=tuple(
+            map_functions(belief, lambda fn, signature, j=j: record(fn, f"beliefs[{j}]", signature))
+            for j, belief in enumerate(problem.beliefs)
+        ),
+        _recordings=tuple(record.recordings),
+    )
+
+
+def recorded(problem: Problem, part: Any) -> Any:
+    """A drift, the diffusion or a belief, in the form to call: as it was when the problem was built."""
+    if isinstance(part, Belief):
+        return map_functions(part, lambda fn, how: replayed(problem._recordings, fn, len(_arguments(problem, how))))
+    return replayed(problem._recordings, part, 2) if callable(part) else part
+
+
+def frozen_drift(problem: Problem, drift: Any, name: str) -> Drift:
+    """A drift that is not the problem's own, as it is now."""
+    return freeze(drift, name, "(t, x)", problem.horizon, problem.x0)
+
+
+def early_dates(problem: Problem) -> list[float]:
+    return sorted({belief.at for belief in problem.beliefs if belief.at is not None})
+
+
+def breaks_of(problem: Problem) -> Breaks | None:
+    return problem._breaks
+
+
+def with_breaks(problem: Problem, drift: Drift | None = None) -> Problem:
+    """With the breaks of its present numbers, which `tree_at` may have changed, and those of one more drift."""
+    untargeted = lambda belief: replace(recorded(problem, belief), lower=None, upper=None, uncertainty=None, name=None)
+    coefficients = Coefficients(
+        tuple(recorded(problem, each) for each in (*problem.experts, drift) if each is not None),
+        recorded(problem, problem.diffusion),
+        tuple(untargeted(belief) for belief in problem.beliefs if belief.running),
+        problem.x0,
+        problem.horizon,
+        tuple(early_dates(problem)),
+    )
+    return replace(problem, _breaks=find_breaks(coefficients, problem._breaks))
+
+
+def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
+    def form(part: Any) -> Any:
+        return (type(part), part.at, part.fn, getattr(part, "barrier", None)) if isinstance(part, Belief) else part
+
+    for field in ("experts", "beliefs"):
+        given, kept = ({f"{field}[{k}]": part for k, part in enumerate(getattr(p, field))} for p in (stated, frozen))
+        alike = lambda one, other, kept=kept: (
+            not is_traced((kept[one], kept[other])) and bool(eqx.tree_equal(form(kept[one]), form(kept[other])))
+        )
+        warn_of_loop_variables(given, alike)
 
 
 def is_relative(node: Any) -> bool:
@@ -112,15 +200,30 @@ def has_relative(tree: Any) -> bool:
     return any(map(is_relative, jax.tree.leaves(tree, is_leaf=is_relative)))
 
 
-def _dated(belief: Any, index: int, horizon: Array) -> Belief:
-    if not isinstance(belief, Belief):
-        raise ValueError(f"`beliefs[{index}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
-    if belief.at is None or is_traced(horizon):
-        return belief
-    end = float(horizon)
-    if belief.at > end * (1 + 1e-6):
-        raise ValueError(f"`beliefs[{index}]` has `at` = {belief.at:g}, after the horizon {end:g}.")
-    return replace(belief, at=None) if belief.at > end * (1 - 1e-6) else belief
+def _dated(beliefs: Sequence[Any], horizon: Array) -> tuple[Belief, ...]:
+    """Dates that differ only by rounding become one, and one on the horizon becomes `None`."""
+    end = np.inf if is_traced(horizon) else float(horizon)
+    for j, belief in enumerate(beliefs):
+        if not isinstance(belief, Belief):
+            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
+        if belief.at is not None and belief.at > end * (1 + _SAME_DATE):
+            raise ValueError(f"`beliefs[{j}]` has `at` = {belief.at:g}, after the horizon {end:g}.")
+    merged: dict[float | None, float | None] = {None: None}
+    kept = -np.inf
+    for date in sorted({belief.at for belief in beliefs if belief.at is not None}):
+        kept = kept if date - kept < _SAME_DATE * date else date
+        merged[date] = None if date > end * (1 - _SAME_DATE) else kept
+    return tuple(replace(belief, at=merged[belief.at]) for belief in beliefs)
+
+
+def _check_start(problem: Problem) -> None:
+    drifts, sigma = _start_values(problem)
+    if is_traced((drifts, sigma, problem.weights)):
+        return
+    for k, (drift, weight) in enumerate(zip(np.asarray(drifts), np.asarray(problem.weights), strict=True)):
+        if weight > 0:
+            require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
+    require(sigma, _is_invertible, "`diffusion` must be finite and invertible at t = 0 and x0.")
 
 
 def _is_invertible(sigma: np.ndarray) -> bool:
@@ -144,8 +247,8 @@ def checked_drift(drift: Drift, name: str, t: ArrayLike, x: Array) -> Float[Arra
 def _start_values(problem: Problem) -> tuple[Array, Array]:
     """Shapes are checked while this traces, so once for each set of functions."""
     t, x, d = jnp.zeros_like(problem.horizon), problem.x0, problem.x0.size
-    drifts = [checked_drift(expert, f"experts[{k}]", t, x) for k, expert in enumerate(problem.experts)]
-    sigma = problem.diffusion
+    drifts = [checked_drift(recorded(problem, mu), f"experts[{k}]", t, x) for k, mu in enumerate(problem.experts)]
+    sigma = recorded(problem, problem.diffusion)
     sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
     if sigma.shape not in ((), (d,), (d, d)):
         raise ValueError(
@@ -154,7 +257,7 @@ def _start_values(problem: Problem) -> tuple[Array, Array]:
         )
     for j, belief in enumerate(problem.beliefs):
         signature = "(t, x)" if type(belief).quantity is Belief.quantity and belief.running else "x"
-        quantity = call_checked(belief.quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)
+        quantity = call_checked(recorded(problem, belief).quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)
         try:
             if not quantity.size:
                 raise ValueError("its function returns no values.")

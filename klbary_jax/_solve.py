@@ -18,7 +18,7 @@ from ._faults import check_tails
 from ._inputs import as_floats, as_key, is_traced
 from ._jit import compiled, is_staging
 from ._paths import build_grid, check_steps, control_of, lean
-from ._problem import Problem, has_relative, is_relative
+from ._problem import Problem, has_relative, is_relative, recorded, with_breaks
 from ._results import SolveError, Status, raise_on_failure
 from ._solution import AbstractSolver, Request, Solution
 from ._solvers.finite_difference import FiniteDifference
@@ -26,7 +26,6 @@ from ._solvers.learners import Learner, LearnValue
 from ._solvers.riccati import Riccati
 from ._stepping import brownian, in_chunks, weigh
 from ._storage import save
-from ._tracers import exposed
 
 
 def _pick(problem: Problem) -> AbstractSolver:
@@ -61,6 +60,7 @@ def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution
 
 
 def _choose_and_run(problem: Problem, solver: AbstractSolver | None, request: Request) -> Solution:
+    problem = with_breaks(problem)
     solution = _run(problem, solver or _pick(problem), request)
     can_learn = solver is None and request.key is not None and not request.traced
     if can_learn and solution.solver == "FiniteDifference" and solution._status.has("inaccurate"):
@@ -106,7 +106,7 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
     pending = [j for j, belief in enumerate(problem.beliefs) if has_relative(belief)]
     observed = []
     for belief in (problem.beliefs[j] for j in pending):
-        quantity = _Quantity(belief, _constraints.dates(problem)[_constraints.segment_of(problem, belief)])
+        quantity = _Quantity(recorded(problem, belief), _constraints.dates(problem)[_constraints.segment_of(problem, belief)])
         quantity = jax.tree.map(lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative)
         zeros = jnp.zeros(eqx.filter_eval_shape(quantity, problem.x0).shape)
         # A plain belief keeps its form, so that both solves share their compiled code.
@@ -169,7 +169,7 @@ def solve(
     if not isinstance(start, Solution | None) or (start is not None and start.problem.x0.shape != problem.x0.shape):
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
-    stated = exposed(problem)
+    stated = problem
     request = Request(
         None if key is None else as_key(key), eta, start, mesh, None, is_traced((stated, eta)) or is_staging()
     )

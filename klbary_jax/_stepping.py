@@ -4,6 +4,7 @@ A control u enters as a shift of the Brownian increment, dW_bar = dW + u dt. The
 exact for any one-step scheme, so weights carry only the scheme's own error.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from . import _constraints, _dynamics
-from ._problem import Drift, Problem
+from ._problem import Drift, Problem, breaks_of
 from ._time import Clock, Grid
 
 Control = Callable[[Clock, Array], Array]
@@ -65,13 +66,41 @@ class _Term(diffrax.AbstractTerm):
         return self.product(vf, control)
 
 
+class Side(NamedTuple):
+    """A node's part in the trapezoid rule. Where coefficients may jump, it has one for each side."""
+
+    t: Float[Array, "*nodes"]
+    weight: Float[Array, "*nodes"]
+    row_weights: Float[Array, "*nodes beliefs"]  # zero once a belief's date has passed
+
+
+def trapezoid_sides(problem: Problem, grid: Grid) -> tuple[Side, ...]:
+    """For every node, the horizon included."""
+    rows = jnp.where(_constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
+    half = lambda lengths, pad: jnp.pad(lengths, [pad] + [(0, 0)] * (lengths.ndim - 1)) / 2
+    before = Side(jnp.append(grid.starts.t[0], grid.stops), half(grid.dts, (1, 0)), half(rows, (1, 0)))
+    after = Side(jnp.append(grid.starts.t, grid.stops[-1]), half(grid.dts, (0, 1)), half(rows, (0, 1)))
+    if breaks_of(problem) is None:
+        return (Side(grid.ts, before.weight + after.weight, before.row_weights + after.row_weights),)
+    return before, after
+
+
+def at_node(sides: tuple[Side, ...], index: Any) -> tuple[Side, ...]:
+    return jax.tree.map(lambda field: field[index], sides)
+
+
+def over_sides(sides: tuple[Side, ...], rate: Callable[[Array], Array]) -> Array:
+    """A node's part of the integral of rate(t)."""
+    return functools.reduce(jnp.add, (side.weight * rate(side.t) for side in sides))
+
+
 class Step(NamedTuple):
     """What one path did in one step."""
 
     number: Int[Array, ""]
     clock: Clock
     dt: Float[Array, ""]
-    weight: Float[Array, ""]  # of this step's start, in the trapezoid rule
+    sides: tuple[Side, ...]  # of this step's start
     x: Float[Array, " d"]
     control: Float[Array, " d"]
     noise: Float[Array, " d"]  # dW, under the model that is simulated
@@ -114,8 +143,7 @@ def simulate(
 ) -> Run:
     """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
     solver = Trapezoid() if scheme is None else scheme
-    weights = (grid.dts + jnp.append(0, grid.dts[:-1])) / 2
-    count = grid.dts.size
+    sides, count = trapezoid_sides(problem, grid), grid.dts.size
 
     def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:
         clock, dt = Clock(*(field[i] for field in grid.starts)), grid.dts[i]
@@ -124,9 +152,11 @@ def simulate(
             _Term(lambda t, y: _dynamics.flat_drift(problem, drift, t, y), jnp.multiply, Increment(dt)),
             _Term(lambda t, y: _dynamics.sigma(problem, t, y), _dynamics.Sigma.times, Increment(dw + u * dt)),
         )
-        state = solver.init(terms, clock.t, grid.ts[i + 1], x, None)
-        moved = solver.step(terms, clock.t, grid.ts[i + 1], x, None, state, False)[0]
-        step = Step(i, clock, dt, weights[i], x, u, dw)
+        state = solver.init(terms, clock.t, grid.stops[i], x, None)
+        moved = solver.step(terms, clock.t, grid.stops[i], x, None, state, False)[0]
+        # The clock's own time on the later side lets XLA share the evaluation.
+        *earlier, later = at_node(sides, i)
+        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, u, dw)
         return moved, tally(step), record(step)
 
     advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
@@ -183,26 +213,25 @@ def weigh(
 ) -> tuple[Outcome, Run]:
     """Simulate a control against the average drift, and add up the terms of the log weight."""
     problem = _dynamics.factorised(problem)
-    lengths = jnp.where(_constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
-    nothing = jnp.zeros((1, lengths.shape[1]), lengths.dtype)
-    row_weights = (jnp.concatenate([lengths, nothing]) + jnp.concatenate([nothing, lengths])) / 2
+
+    def integrands(sides: tuple[Side, ...], x: Array) -> tuple[Array, Array]:
+        values = functools.reduce(jnp.add, (running_part(problem, side.t, x, side.row_weights) for side in sides))
+        return over_sides(sides, lambda t: _dynamics.local(problem, t, x).varsigma), values
 
     def terms(step: Step) -> tuple[Outcome, Any]:
-        varsigma = step.weight * _dynamics.local(problem, step.clock.t, step.x).varsigma
-        values = running_part(problem, step.clock.t, step.x, row_weights[step.number])
         log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
-        return Outcome(varsigma, values, log_density), tally(step)
+        return Outcome(*integrands(step.sides, step.x), log_density), tally(step)
 
     early = grid.ends.size - 1
     wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
     run = simulate(problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme)
 
     def close(outcome: Outcome, at_dates: Array, x: Array) -> Outcome:
-        values = outcome.values + running_part(problem, problem.horizon, x, row_weights[-1])
+        varsigma, values = integrands(at_node(trapezoid_sides(problem, grid), -1), x)
+        values = outcome.values + values
         for segment, state in enumerate([*at_dates, x]):
             values += dated_part(problem, segment, state)
-        varsigma = outcome.varsigma + grid.dts[-1] / 2 * _dynamics.local(problem, problem.horizon, x).varsigma
-        return Outcome(varsigma, values, outcome.log_density)
+        return Outcome(outcome.varsigma + varsigma, values, outcome.log_density)
 
     outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)
     return outcome, Run(run.totals[1], run.records, run.saved[early:], run.final)

@@ -12,7 +12,7 @@ from ._beliefs import Belief, replace
 from ._dynamics import flat_drift
 from ._inputs import as_floats, as_function, require
 from ._paths import lean
-from ._problem import Drift, Model, Problem, checked_drift
+from ._problem import Drift, Model, Problem, checked_drift, recorded
 from ._results import raise_on_failure
 from ._solution import AbstractSolver, Solution
 from ._solve import solve
@@ -50,7 +50,7 @@ def distort(
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     base = model.problem
     problem = Problem(
-        [_DriftOf(lean(model))], diffusion=base.diffusion, x0=base.x0, horizon=base.horizon, beliefs=beliefs
+        [_DriftOf(lean(model))], diffusion=recorded(base, base.diffusion), x0=base.x0, horizon=base.horizon, beliefs=beliefs
     )
     return solve(problem, solver, key=key, throw=throw)
 

@@ -5,19 +5,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import concrete_or_error
+import numpy as np
 from jaxtyping import Array
 
 from .. import _constraints, _dynamics
 from .._beliefs import replace
-from .._inputs import detached, is_traced
+from .._inputs import concrete, detached, is_traced
 from .._jit import compiled, is_staging
 from .._named_beliefs import Quantile
 from .._paths import lean
-from .._problem import Problem
+from .._problem import Problem, recorded
 from .._solution import Solution
-from .._stepping import brownian, weigh
-from .._time import make_grid
+from .._stepping import brownian, over_sides, simulate, weigh
+from .._time import make_grid, room_for_breaks
 
 _PATHS = 2048
 _CHUNKS = 8
@@ -28,16 +28,36 @@ def _fixed_parts(problem: Problem) -> Any:
         belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
         for belief in problem.beliefs
     ]
-    return problem.diffusion, problem.x0, problem.horizon, beliefs
+    return [recorded(problem, part) for part in (problem.diffusion, *beliefs)], problem.x0, problem.horizon
+
+
+def _free_parts(problem: Problem) -> tuple[Any, Array]:
+    return tuple(recorded(problem, expert) for expert in problem.experts), problem.weights
+
+
+@compiled
+def _moves_a_jump(problem: Problem, moving: Any) -> Array:
+    """Whether a small change in the `moving` numbers changes a drift somewhere by far more than its slope says."""
+    experts, grid, key = _free_parts(problem)[0], make_grid(problem, 64, 1), jax.random.key(0)
+    xs = simulate(problem, grid, brownian(key, grid, (_PATHS, problem.x0.size)), record=lambda step: step.x).records
+    ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
+    floats, rest = eqx.partition(experts, eqx.is_inexact_array)
+    scale = jnp.minimum(problem.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
+    size = lambda leaf, moves: None if leaf is None else 1e-3 * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+    change = jax.tree.map(size, floats, moving, is_leaf=lambda leaf: leaf is None)
+
+    def drifts(floats: Any) -> Array:
+        varied = replace(problem, experts=eqx.combine(floats, rest))
+        return jax.vmap(jax.vmap(lambda t, x: jnp.stack(_dynamics.expert_drifts(varied, t, x))))(ts, xs)
+
+    largest = lambda values: jnp.max(jnp.abs(values), axis=(0, 1))
+    (before, slope), after = jax.jvp(drifts, (floats,), (change,)), drifts(jax.tree.map(jnp.add, floats, change))
+    return jnp.any(largest(after - before) > 3 * largest(slope) + 1e-4 * largest(before))
 
 
 def untraced(problem: Problem) -> Problem:
     """The numbers behind a problem that `grad` is tracing."""
-    try:
-        concrete = jax.tree.map(lambda leaf: concrete_or_error(None, leaf), problem)
-    except jax.errors.ConcretizationTypeError:
-        concrete = None
-    if concrete is None or is_staging():
+    if (numbers := concrete(problem)) is None or is_staging():
         raise ValueError(
             "A learner decides when to stop in Python, so it cannot run under jit or vmap. "
             "Call it outside them, or use an exact solver."
@@ -47,7 +67,13 @@ def untraced(problem: Problem) -> Problem:
             "A learner's divergence has derivatives only with respect to the targets of plain beliefs, `weights` and "
             "the experts' parameters. Use an exact solver for others."
         )
-    return concrete
+    moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(problem)[0])
+    if (_constraints.traits(problem).rough or room_for_breaks(problem)) and _moves_a_jump(numbers, moving):
+        raise ValueError(
+            "A learner has no derivative with respect to the date or the level at which a drift jumps. "
+            "Use an exact solver."
+        )
+    return numbers
 
 
 @compiled
@@ -62,15 +88,17 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
         def cost(varied: Problem, step: Any) -> Array:
-            here = _dynamics.local(varied, step.clock.t, step.x)
-            shift = _dynamics.sigma(problem, step.clock.t, step.x).solve(here.average)
-            return step.weight * (here.varsigma - jnp.sum(step.control * shift))
+            def rate(t: Array) -> Array:
+                here = _dynamics.local(varied, t, step.x)
+                return here.varsigma - jnp.sum(step.control * _dynamics.sigma(problem, step.clock.t, step.x).solve(here.average))
+
+            return over_sides(step.sides, rate)
 
         def total(parts: Any) -> Array:
             varied = replace(problem, experts=parts[0], weights=parts[1])
             return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.records) @ weights)
 
-        return eqx.filter_grad(total)((problem.experts, problem.weights))
+        return eqx.filter_grad(total)(_free_parts(problem))
 
     return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
 
@@ -96,7 +124,7 @@ def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Arra
     if jnp.any(detached(bounds.uncertainty) > 0):
         raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
     change = -jnp.sum(solution.eta * bounds.binding(solution.eta))
-    parts = problem.experts, problem.weights
+    parts = _free_parts(problem)
     if is_traced(parts):
         pairs = zip(
             jax.tree.leaves(_slopes(lean(solution), steps, key)),

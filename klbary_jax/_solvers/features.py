@@ -1,5 +1,6 @@
 """A network's inputs, found from the problem and a pilot run, and the drift that it defines."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,8 @@ from .. import _constraints, _dynamics
 from .._linalg import product
 from .._problem import Problem
 from .._solution import Policy
-from .._structure import switches
 from .._time import Clock, segment_lengths
+from .._tracing import STATE, levels, read_switches
 from .networks import Network
 from .warp import Warp
 
@@ -26,7 +27,8 @@ def edges(problem: Problem, t: Array, x: Array) -> tuple[Float[Array, " edges"],
     """Functions that vanish where a belief jumps or bends; whether each is running; and its last segment."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in problem.beliefs:
-        found = switches(lambda t, x, belief=belief: _constraints.belief_rows(problem, belief, t, x), t, x, kinks=True)
+        switches = read_switches(functools.partial(_constraints.belief_rows, problem, belief), t, x)
+        found = levels([each for each in switches if each.depends & STATE and each.kind in ("edge", "kink")])
         values.append(found)
         running += [belief.running] * found.size
         segment += [_constraints.segment_of(problem, belief)] * found.size

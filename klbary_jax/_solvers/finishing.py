@@ -61,7 +61,7 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
     level = (costs_so_far(problem, grid, run.records[0], run.saved, eta) - run.records[1]) @ jax.nn.softmax(
         sample.log_ratio
     )
-    return sample, tuple(part.reshape(-1, setup.steps)[:, ::-1] for part in (grid.starts.remaining, level))
+    return sample, tuple(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level))
 
 
 class Finished(NamedTuple):

@@ -17,7 +17,7 @@ from .._multipliers import Cumulants, Found
 from .._problem import Problem
 from .._results import Status
 from .._solution import AbstractSolver, Policy, Request, Solution
-from .._time import Clock
+from .._time import Clock, room_for_breaks
 from . import pde
 from .frame import Frame, find_frame, widened
 
@@ -34,7 +34,7 @@ class GridPolicy(Policy):
     def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
         nodes = self.remaining[clock.segment]
         i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
-        share = jnp.clip((clock.remaining - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1)
+        share = jnp.clip((clock.remaining - nodes[i]) / jnp.where(nodes[i + 1] > nodes[i], nodes[i + 1] - nodes[i], 1), 0, 1)
         blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
         place = self.frame.place(clock.t, x)
         inner = lambda place: pde.interpolate(
@@ -102,9 +102,9 @@ def _check_reach(problem: Problem, tables: pde.Tables, status: Status, bounds: B
 
 
 @compiled
-def _prepare(problem: Problem, frame: Frame, points: int, steps: int, solving: bool) -> _Task:
+def _prepare(problem: Problem, frame: Frame, size: pde.Size, solving: bool) -> _Task:
     tables, rows, offset = (
-        pde.tabulate(problem, frame, points, steps),
+        pde.tabulate(problem, frame, size),
         _constraints.layout(problem),
         _constraints.offsets(problem),
     )
@@ -202,17 +202,17 @@ def _finish(
     return eta + nudge, divergence + correction, mean + offset, error, status, eta, table, log_scale
 
 
-def _solve(problem: Problem, request: Request, points: int, steps: int, max_steps: int, tolerance: float) -> Solution:
+def _solve(problem: Problem, request: Request, size: pde.Size, max_steps: int, tolerance: float) -> Solution:
     fixed = detached if request.traced else lambda tree: tree
     count, frozen = _constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
     first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
-    frame, status = find_frame(frozen, max(2 * steps, 128))
+    frame, status = find_frame(frozen, max(2 * size.steps * size.parts, 128))
     search = lambda frame: _search(
-        _prepare(frozen, frame, points // 2, steps // 2, solving), first, solving, None, max_steps
+        _prepare(frozen, frame, size.halved(), solving), first, solving, None, max_steps
     )
     frame, coarse = _fit_box(frame, search, request.traced)
-    task = _prepare(problem, frame, points, steps, solving)
+    task = _prepare(problem, frame, size, solving)
     curvature = None if request.traced else coarse.found.at.covariance
     fine = _search(fixed(task), coarse.found.eta, solving, curvature, max_steps)
     eta, divergence, achieved, error, status, built_at, table, log_scale = _finish(
@@ -257,17 +257,23 @@ class FiniteDifference(AbstractSolver):
             return f"FiniteDifference takes one or two dimensions, not {problem.x0.size}. Use LearnDrift or LearnValue."
         return None
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        d, finer = problem.x0.size, (4 if problem.x0.size == 1 else 2) ** self._level
-        default = 96 if d == 2 else 2048 if _constraints.traits(problem).sharp else 384
-        points = 2 * ((self.num_points or default * finer) // 2)
+    def _size(self, problem: Problem) -> pde.Size:
+        d, traits, room = problem.x0.size, _constraints.traits(problem), room_for_breaks(problem)
+        finer = (4 if d == 1 else 2) ** self._level
         steps = 2 * ((self.num_steps or 128 // d * finer) // 2)
-        levels = steps * (len(_constraints.early_dates(problem)) + 1)
-        size = float(points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
+        # A finer grid also cuts the steps between breaks, unless those are short already.
+        parts = 2 * max(1, min(steps * d // 128, steps // (2 * room))) if room else 2
+        default = 96 if d == 2 else 2048 if (traits.sharp or traits.rough) and room <= 1024 else 384
+        return pde.Size(2 * ((self.num_points or default * finer) // 2), steps // parts, parts)
+
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        size, d = self._size(problem), problem.x0.size
+        levels = (size.steps + room_for_breaks(problem)) * size.parts * (len(_constraints.early_dates(problem)) + 1)
+        floats = float(size.points) ** d * levels * (24 + (12 if request.traced else 3) * _constraints.count(problem))
         require_memory(
-            size, f"A grid of {points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
+            floats, f"A grid of {size.points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
         )
-        return _solve(problem, request, points, steps, self.max_steps, self.tolerance)
+        return _solve(problem, request, size, self.max_steps, self.tolerance)
 
     def _refined(self, problem: Problem) -> "FiniteDifference | None":
         free = self.num_points is None and self.num_steps is None

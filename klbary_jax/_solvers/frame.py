@@ -77,7 +77,7 @@ def find_frame(problem: Problem, steps: int) -> tuple[Frame, Status]:
     basis, lengths = _basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
     track = jnp.linalg.solve(basis.T @ (lengths * basis), basis.T @ (lengths * jnp.mean(warped, axis=1)))
     slope = jax.jvp(warp, (x0,), (jnp.ones_like(x0),))[1]
-    covariance = jnp.mean(jax.vmap(lambda t: _dynamics.covariance(problem, t, x0))(ts), axis=0)
+    covariance = jnp.sum(lengths[..., None] * jax.vmap(lambda t: _dynamics.covariance(problem, t, x0))(ts), axis=0)
     root = slope[:, None] * jnp.linalg.cholesky(covariance)
     frame = Frame(warp, problem.horizon, track, root, jnp.linalg.inv(root), jnp.zeros((2, x0.size)))
     white = jax.vmap(jax.vmap(frame.white, (None, 0)))(ts, xs)

@@ -65,7 +65,7 @@ class Curve(eqx.Module):
         width = nodes[i + 1] - nodes[i]
         at = lambda tree, i: jax.tree.map(lambda a: a[clock.segment, i], tree)
         rise = lambda i: jax.tree.map(lambda k: k * width, at(self.slopes, i))
-        share = (left - nodes[i]) / width
+        share = (left - nodes[i]) / jnp.where(width > 0, width, 1)
 
         def hermite(y0: Array, y1: Array, k0: Array, k1: Array) -> Array:
             bend = (1 - share) * (k0 - (y1 - y0)) - share * (k1 - (y1 - y0))

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from .. import _constraints, _dynamics
 from .._problem import Problem
 from .._stepping import dated_part, running_part
-from .._structure import shape_of, switches
-from .._time import graded, segment_lengths
+from .._time import graded, spaced_nodes, within
+from .cells import Pieces, cut_cell
 from .frame import Frame
 
 # At each time omega is scaled to lie between these. They span 110 nats, and leave float32 room for derivatives.
@@ -35,32 +35,36 @@ class Tables(NamedTuple):
     remaining: Float[Array, "segments nodes"]
     levels: Level
     pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the jumps in it
+    offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
     dated: Float[Array, "segments beliefs pieces *grid"]
     origin: Float[Array, " d"]  # where x0 is at time 0
 
 
-def _pieces(
-    fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int
-) -> tuple[Array, Array]:
-    """Cut a cell where `fn` jumps; return each piece's share and value. This keeps the second order."""
-    x = frame.state(t, place)
-    if shape_of(fn, t, x).continuous:
-        return jnp.ones(1), fn(t, x)[:, None]
-    levels = lambda place: switches(fn, t, frame.state(t, place))
-    level, slopes = levels(place), jax.jacfwd(levels)(place) / points
-    if not level.size:
-        cuts, axis = jnp.arange(-3, 4) / 8, jnp.ones_like(place)
+class Size(NamedTuple):
+    points: int  # along each axis
+    steps: int  # in each segment, breaks aside
+    parts: int  # that each step is cut into
+
+    def halved(self) -> "Size":
+        return Size(self.points // 2, self.steps, self.parts // 2)
+
+
+def _averaged(problem: Problem, frame: Frame, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
+    """The drift, the covariance and varsigma of a cell. Across a jump it is their ratios to the variance that add up."""
+    d = place.size
+
+    def coefficients(t: Array, x: Array) -> Array:
+        here = _dynamics.local(problem, t, x)
+        return jnp.concatenate([here.average, _dynamics.covariance(problem, t, x).ravel(), here.varsigma[None]])
+
+    if _constraints.traits(problem).rough:
+        shares, _, values = cut_cell(coefficients, frame, t, place, points)
+        variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
+        weights = shares / jnp.sum(variances / jax.lax.stop_gradient(jnp.max(variances, axis=0)), axis=1)
+        values = jnp.sum(values * weights, axis=1) / jnp.sum(weights)
     else:
-        steepness = jnp.max(jnp.abs(slopes), axis=1)
-        nearest = jnp.argmin(jnp.where(steepness > 0, jnp.abs(level) / steepness, jnp.inf))
-        axis = jnp.ones(1) if place.size == 1 else jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
-        slope = jnp.sum(slopes * axis, axis=1)
-        inside = jnp.abs(level) < jnp.abs(slope) / 2
-        cuts = jnp.where(inside, -level / jnp.where(inside, slope, 1), 0.5)
-        cuts = jnp.sort(cuts)[:3] if cuts.size > 1 else cuts
-    borders = jnp.concatenate([jnp.array([-0.5]), cuts, jnp.array([0.5])])
-    middles = place + (borders[1:, None] + borders[:-1, None]) / (2 * points) * axis
-    return jnp.diff(borders), jax.vmap(lambda place: fn(t, frame.state(t, place)), out_axes=1)(middles)
+        values = coefficients(t, frame.state(t, place))
+    return values[:d], values[d:-1].reshape(d, d), values[-1]
 
 
 def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
@@ -70,36 +74,37 @@ def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
 
 
-def tabulate(problem: Problem, frame: Frame, points: int, steps: int) -> Tables:
-    d, dates = problem.x0.size, _constraints.dates(problem)
+def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
+    d, dates, points = problem.x0.size, _constraints.dates(problem), size.points
     running = np.flatnonzero(_constraints.layout(problem).running)
     power = 3 if _constraints.traits(problem).sharp else 2
-    remaining = segment_lengths(problem)[:, None] * graded(jnp.linspace(0, 1, steps + 1), power)
+    remaining = spaced_nodes(problem, size.steps, lambda u: graded(u, power), parts=size.parts)
 
     def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:
-        x = frame.state(t, place)
-        here = _dynamics.local(problem, t, x)
-        drift, covariance = frame.dynamics(t, x, here.average, _dynamics.covariance(problem, t, x))
+        t = within(problem, t, segment)
+        x, (average, covariance, varsigma) = frame.state(t, place), _averaged(problem, frame, t, place, points)
+        drift, covariance = frame.dynamics(t, x, average, covariance)
         flow = drift * points / 2
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
         is_open = _constraints.is_open(problem, segment).astype(x.dtype)
-        shares, values = _pieces(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
+        shares, _, values = cut_cell(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
-        return Level(down, up, cross, dt * here.varsigma, dt * jnp.sum(values * shares, axis=1))
+        return Level(down, up, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1))
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
     at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
     levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
 
-    def due(segment: Array) -> tuple[Array, Array]:
+    def due(segment: Array) -> Pieces:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
-        return _over_cells(lambda place: _pieces(fn, frame, dates[segment], place, points), d, points)
+        return _over_cells(lambda place: cut_cell(fn, frame, dates[segment], place, points), d, points)
 
     origin = frame.place(jnp.zeros_like(problem.horizon), _dynamics.start(problem))
-    return Tables(remaining, levels, *jax.vmap(due)(jnp.arange(dates.size)), origin)
+    shares, offsets, dated = jax.vmap(due)(jnp.arange(dates.size))
+    return Tables(remaining, levels, shares, offsets if shares.shape[1] > 1 else None, dated, origin)
 
 
 def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
@@ -162,6 +167,18 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     return jnp.maximum(omega + implicit(explicit), omega / 10)
 
 
+def _deposited(masses: Array, offsets: Array | None) -> Array:
+    """Each cell's pieces as one value. A part goes to a neighbour, so that their centre of mass stays in place."""
+    total = jnp.sum(masses, axis=0)
+    for axis, offset in enumerate(() if offsets is None else offsets):
+        moment = jnp.sum(masses * offset, axis=0)
+        up, down = jnp.maximum(moment, 0), jnp.maximum(-moment, 0)
+        inner = jnp.moveaxis(jnp.ones(total.shape, bool).at[jnp.array([0, -1])].set(False), 0, axis)
+        up, down = up * inner, down * inner
+        total += jnp.roll(up, 1, axis) + jnp.roll(down, -1, axis) - (up + down)
+    return total
+
+
 def _log_share(omega: Array) -> Array:
     """The log of omega over the ceiling, with all its digits near the ceiling and no underflow far below."""
     large = omega > 1
@@ -197,16 +214,16 @@ def sweep(
         return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
 
     def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
-        levels, pieces, dated = part
+        levels, pieces, offsets, dated = part
         exponent = -combine(eta, dated)
         top = jax.lax.stop_gradient(jnp.max(exponent))
         root = jnp.exp((exponent - top) / 2)  # the whole factor would underflow before omega does
-        carry = rescaled(jnp.sum(carry[0] * root * (pieces * root), axis=0), carry[1] + top)
+        carry = rescaled(_deposited(carry[0] * root * (pieces * root), offsets), carry[1] + top)
         carry, earlier = jax.lax.scan(step, carry, (levels, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
     first = jnp.full((points,) * d, _CEILING), jnp.zeros(())
-    (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:4], reverse=True)
+    (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:5], reverse=True)
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
     value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)

@@ -47,19 +47,22 @@ def _edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]
 def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilot:
     d, grid, warp = problem.x0.size, make_grid(problem, steps, 1), find_warp(problem)
 
-    def record(step: Step) -> tuple[Array, ...]:
-        here, volatility = (
-            _dynamics.local(problem, step.clock.t, step.x),
-            _dynamics.sigma(problem, step.clock.t, step.x),
-        )
-        return step.x, step.noise, here.average, volatility.times(jnp.cos(1.0 + jnp.arange(d))), here.varsigma
+    def coefficients(t: Array, x: Array) -> Array:
+        kick = _dynamics.sigma(problem, t, x).times(jnp.cos(1.0 + jnp.arange(d)))
+        return jnp.stack([_dynamics.flat_drift(problem, None, t, x), kick])
+
+    def record(step: Step) -> tuple[Any, ...]:
+        varsigma = _dynamics.local(problem, step.clock.t, step.x).varsigma
+        return step.x, step.noise, [coefficients(side.t, step.x) for side in step.sides], varsigma
 
     problem = _dynamics.factorised(problem)
     run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (PILOT_PATHS, d)), record=record)
-    xs, noise, drifts, kicks, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
+    xs, noise, sides, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
     dts = grid.dts[:, None, None]
-    shocks = jnp.mean((jnp.diff(xs, axis=0) - drifts * dts) ** 2 / dts, axis=(0, 1))
-    changes = (jnp.diff(drifts, axis=0) ** 2 * dts[:-1] + 2 * jnp.diff(kicks, axis=0) ** 2) / shocks
+    shocks = jnp.sum(jnp.mean((jnp.diff(xs, axis=0) - sides[-1][:, :, 0] * dts) ** 2, axis=1), axis=0) / problem.horizon
+    # Within each step: a jump at a break needs no finer grid.
+    drifts, kicks = jnp.moveaxis(sides[0][1:] - sides[-1][:-1], 2, 0)
+    changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
     warped = jax.vmap(jax.vmap(warp))(
         xs[jnp.searchsorted(grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all")]
@@ -75,9 +78,7 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         values, matters = values[..., :0], matters[..., :0]
     # An edge function's volatility is measured where it is near zero, since that is where it is used.
     near = 1 / (1e-3 + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
-    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2 / grid.dts[:, None, None], axis=(0, 1)) / jnp.sum(
-        near, axis=(0, 1)
-    )
+    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
     sides = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, sides * values, jnp.inf), axis=0)

@@ -25,7 +25,7 @@ from .._problem import Problem
 from .._results import Status
 from .._solution import AbstractSolver, Policy, Request, Solution
 from .._stepping import dated_part, running_part
-from .._time import Clock, graded, segment_lengths
+from .._time import Clock, graded, room_for_breaks, spaced_nodes, within
 from .odes import Curve, integrate, subdivided
 
 
@@ -57,13 +57,15 @@ def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> Form:
     return Form(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
 
 
-def _tabulate(problem: Problem, steps: int) -> _Tables:
+def _tabulate(problem: Problem, steps: int, parts: int) -> _Tables:
     x0, dates = _dynamics.start(problem), _constraints.dates(problem)
     curved = _constraints.traits(problem).belief_degree > 1
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    remaining = segment_lengths(problem)[:, None] * subdivided(graded(jnp.linspace(0, 1, steps // 2 + 1), 3), 4)
+    nodes = spaced_nodes(problem, steps // (2 * parts), lambda u: graded(u, 3), parts=parts, paired=True)
+    remaining = jax.vmap(lambda nodes: subdivided(nodes, 4))(nodes)
 
     def row(t: Array, segment: Array) -> _Row:
+        t = within(problem, t, segment)
         here = _dynamics.local(problem, t, x0)
         slope = jax.jacfwd(lambda x: _dynamics.local(problem, t, x)[:2])(x0)
         weighted = _dynamics.shares(problem)[:, None, None] * slope[1]
@@ -157,7 +159,7 @@ class RiccatiPolicy(Policy):
         dates, d = _constraints.dates(problem), self.origin.size
 
         def row(remaining: Array, segment: Array) -> tuple[Array, Array, Array]:
-            now = Clock(dates[segment] - remaining, remaining, segment)
+            now = Clock(within(problem, dates[segment] - remaining, segment), remaining, segment)
             covariance = _dynamics.covariance(problem, now.t, self.origin)
             drift = lambda x: _dynamics.flat_drift(problem, None, now.t, x) + covariance @ self._slope(now, x)
             return drift(self.origin), jax.jacfwd(drift)(self.origin), covariance
@@ -211,9 +213,9 @@ def _check(problem: Problem, tables: _Tables, states: Form, eta: Array) -> Statu
 
 @compiled
 def _solve(
-    problem: Problem, given: Array | None, steps: int, max_steps: int, tolerance: float, traced: bool
+    problem: Problem, given: Array | None, steps: int, parts: int, max_steps: int, tolerance: float, traced: bool
 ) -> Solution:
-    tables = _tabulate(problem, steps)
+    tables = _tabulate(problem, steps, parts)
     offset = _constraints.offsets(problem)
     bounds = _multipliers.shifted(_constraints.bounds(problem), offset)
     rows, status = _constraints.layout(problem), Status.fine(offset.size)
@@ -284,9 +286,11 @@ class Riccati(AbstractSolver):
         steps += steps % 2
         rows = _constraints.layout(problem)
         matrices = 12 + (len(rows.running) if _constraints.traits(problem).belief_degree > 1 else 0)
-        size = 8.0 * steps * (len(_constraints.early_dates(problem)) + 1) * matrices * problem.x0.size**2
+        room = room_for_breaks(problem)
+        parts = min(4**self._level, max(1, steps // (4 * room))) if room else 1
+        size = 8.0 * (steps + 4 * room * parts) * (len(_constraints.early_dates(problem)) + 1) * matrices * problem.x0.size**2
         require_memory(size, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")
-        return _solve(problem, request.eta, steps, self.max_steps, self.tolerance, request.traced)
+        return _solve(problem, request.eta, steps, parts, self.max_steps, self.tolerance, request.traced)
 
     def _refined(self, problem: Problem) -> "Riccati | None":
         return replace(self, _level=self._level + 1) if self.num_steps is None and self._level < 3 else None

@@ -13,7 +13,7 @@ from .._beliefs import Belief
 from .._jit import compiled
 from .._linalg import solve
 from .._problem import Drift, Problem
-from .._structure import without_lapack
+from .._tracing import without_lapack
 from ._series import Calendar, as_moves
 
 _BANDWIDTH = 0.01

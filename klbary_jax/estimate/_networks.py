@@ -74,16 +74,27 @@ class NeuralDrift(eqx.Module):
 
 
 class NeuralDiffusion(eqx.Module):
-    """Sigma = U U' + 0.001 I for the standardised moves, with U lower triangular."""
+    """Sigma = U U' + 0.001 I for the standardised moves, with U lower triangular.
+
+    Beyond the `support` it returns to the affine fit's. Left to extrapolate, it grows to many times what the
+    history showed, and the heavy tail that results takes over any belief on a mean.
+    """
 
     units: Units
     network: Layers
+    support: Float[Array, "2 d"] | None = None  # the box that holds the history; format 1 has none
+
+    def _evidence(self, x: ArrayLike) -> Array | float:
+        if self.support is None:
+            return 1.0
+        beyond = (jnp.ravel(x) - jnp.clip(jnp.ravel(x), *self.support)) / self.units.scale
+        return 1 / (1 + jnp.sum(beyond**2))
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
         d = self.units.centre.size
         places = np.zeros((d, d), int)
         places[np.tril_indices(d)] = np.arange(d * (d + 1) // 2)
-        output = self.network(self.units.standardise(x))
+        output = self.network(self.units.standardise(x)) * self._evidence(x)
         # Rates differ by how well each part carries over to later days: the size of all of U, then that of
         # each row, then the correlations. Too small a variance is the costly mistake, hence the floor.
         entries = output[:-1][places]

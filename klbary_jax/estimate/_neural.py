@@ -13,7 +13,7 @@ from .._beliefs import replace
 from .._inputs import as_count, as_floats, as_key, require
 from .._jit import compiled
 from .._polynomials import Affine
-from .._structure import without_lapack
+from .._tracing import without_lapack
 from ._affine import regress, shock_root
 from ._experts import Experts, move_terms, pit_distance
 from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
@@ -21,6 +21,7 @@ from ._series import Calendar, as_moves, split_periods
 
 Pair = tuple[NeuralDrift, NeuralDiffusion]
 _ROUND, _PATIENCE = 10, 20
+_STRAY_SHARE = 0.005  # of the days on each side: too few to learn a volatility from, and often bad quotes
 
 
 class Rows(NamedTuple):
@@ -87,6 +88,10 @@ def _hold_out(rows: np.ndarray, total: int) -> tuple[Rows, Rows]:
     )
 
 
+def _support(xs: np.ndarray) -> np.ndarray:
+    return np.quantile(xs, [_STRAY_SHARE, 1 - _STRAY_SHARE], axis=0)
+
+
 def fit_neural(
     times: Any,
     values: Any,
@@ -125,7 +130,7 @@ def fit_neural(
     )
     pair = (
         NeuralDrift(Affine(matrix, offset), units, network(d, True)),
-        NeuralDiffusion(units, network(d * (d + 1) // 2 + 1, False)),
+        NeuralDiffusion(units, network(d * (d + 1) // 2 + 1, False), *floats(_support(moves.xs))),
     )
 
     data = tuple(floats(*moves[:3]))

@@ -1,0 +1,154 @@
+"""A function's traced program, with its numbers lifted out, so that only its form decides what is compiled."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
+
+from .._jit import settings
+from .indices import check_indices
+from .jaxprs import bind, is_float
+
+Shapes = tuple[jax.ShapeDtypeStruct, ...]
+
+# These take a Python integer as it is, though it stands for an amount rather than an index.
+_TAKE_AMOUNTS = frozenset({"_where", "clip"})
+_EXACT_INTEGERS = 2**24
+
+
+class Numbers(NamedTuple):
+    """What a function read when it was traced."""
+
+    scalars: Array
+    tables: tuple[Array, ...]
+    captured: tuple[Array, ...]  # values that an outer `grad`, `jit` or `vmap` was tracing
+
+
+def _is_amount(equation: Any, atom: Any) -> bool:
+    if not isinstance(atom, Literal) or atom.aval.shape:
+        return False
+    if is_float(atom):
+        return True
+    converts = equation is None or (equation.primitive.name == "convert_element_type" and is_float(equation.outvars[0]))
+    takes = converts or (equation.primitive.name == "jit" and equation.params["name"] in _TAKE_AMOUNTS)
+    return takes and atom.aval.dtype.kind == "i" and abs(int(atom.val)) < _EXACT_INTEGERS
+
+
+def _atoms(jaxpr: Any) -> Iterator[tuple[Any, Any]]:
+    yield from ((equation, atom) for equation in jaxpr.eqns for atom in equation.invars)
+    yield from ((None, atom) for atom in jaxpr.outvars)
+
+
+def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
+    """Plain data that is equal for equal programs. What can only be told apart by `==` goes to `unnamed`."""
+    if isinstance(item, ClosedJaxpr):
+        return _describe(item.jaxpr, unnamed), _describe(item.consts, unnamed)
+    if isinstance(item, Jaxpr):
+        outputs = (variable for equation in item.eqns for variable in equation.outvars)
+        names = {variable: i for i, variable in enumerate([*item.constvars, *item.invars, *outputs])}
+        literal = lambda step, atom: (str(atom.aval), lifted and _is_amount(step, atom) or _describe(atom.val, unnamed))
+        return (
+            [str(variable.aval) for variable in names],
+            [(step.primitive.name, _describe(sorted(step.params.items()), unnamed)) for step in item.eqns],
+            [literal(step, atom) if isinstance(atom, Literal) else names[atom] for step, atom in _atoms(item)],
+        )
+    if isinstance(item, tuple | list):
+        return [_describe(each, unnamed) for each in item]
+    if hasattr(item, "dtype") and hasattr(item, "shape") and not isinstance(item, type | jax.core.ShapedArray):
+        keyed = jnp.issubdtype(item.dtype, jax.dtypes.prng_key)
+        with jax.core.eval_context():
+            data = np.asarray(jax.random.key_data(item) if keyed else item)
+        return str(item.dtype), item.shape, hashlib.sha256(data.tobytes()).hexdigest()
+    if hasattr(item, "call_wrapped"):
+        # A custom derivative's rule is wrapped anew at each trace.
+        return item.debug_info.func_src_info
+    if callable(item) or " at 0x" in repr(item):
+        unnamed.append(None if getattr(item, "__module__", "").startswith("jax._src.custom_") else item)
+        return type(item).__name__
+    return repr(item)
+
+
+class Program:
+    """A traced function less its numbers. Two of one form are equal, so they share compiled code.
+
+    `source(leaves, *args)` is kept only to trace it again: for arguments of other shapes, and after pickling.
+    """
+
+    def __init__(self, source: Callable[..., Any], leaves: Shapes, args: Shapes) -> None:
+        self.source, self.leaves, self.args = source, leaves, args
+        with settings():
+            # A new lambda each time, since JAX would answer for the same function from its cache.
+            closed = jax.make_jaxpr(lambda leaves, *args: jnp.asarray(source(leaves, *args)))(leaves, *args)
+        check_indices(closed)
+        self._jaxpr, self._roles, tables, captured = closed.jaxpr, [], [], []
+        for variable, constant in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+            if isinstance(constant, jax.core.Tracer):
+                self._roles.append("captured")
+                captured.append(jnp.asarray(constant, variable.aval.dtype))
+            elif is_float(variable):
+                self._roles.append("table")
+                tables.append(np.array(constant))
+            else:
+                self._roles.append(constant if isinstance(constant, jax.Array) else np.array(constant))
+        scalars = [atom.val for equation, atom in _atoms(closed.jaxpr) if _is_amount(equation, atom)]
+        with jax.core.eval_context():
+            scalars, *tables = jax.device_put([np.array(scalars, jnp.result_type(float)), *tables])
+        self._numbers: Numbers | None = Numbers(scalars, tuple(tables), tuple(captured))
+        self._unnamed: list[Any] = []
+        form = _describe(closed.jaxpr, self._unnamed, lifted=True), _describe(self._roles, self._unnamed)
+        self.digest = hashlib.sha256(repr(form).encode()).hexdigest()
+
+    def take_numbers(self) -> Numbers:
+        """Hand over the numbers of the trace, which must not stay behind in JAX's caches."""
+        numbers, self._numbers = self._numbers, None
+        assert numbers is not None
+        return numbers
+
+    def __call__(self, numbers: Numbers, leaves: Sequence[Any], args: Sequence[Any]) -> Array:
+        jaxpr = self._jaxpr
+        # What was a constant in the user's code is no parameter.
+        scalars, tables = jax.lax.stop_gradient((numbers.scalars, numbers.tables))
+        scalars, sources = iter(jnp.unstack(scalars) if scalars.size else ()), {"table": iter(tables)}
+        sources["captured"] = iter(numbers.captured)
+        given = [*(next(sources[role]) if isinstance(role, str) else role for role in self._roles), *leaves, *args]
+        cast = lambda value, atom: jnp.asarray(value, atom.aval.dtype) if is_float(atom) else value
+        values = {var: cast(value, var) for var, value in zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True)}
+
+        def read(equation: Any, atom: Any) -> Any:
+            if _is_amount(equation, atom):
+                return next(scalars).astype(atom.aval.dtype)
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [read(equation, atom) for atom in equation.invars]
+            values.update(zip(equation.outvars, bind(equation, operands), strict=True))
+        return jnp.asarray(read(None, jaxpr.outvars[0]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and (self.digest, self._unnamed) == (other.digest, other._unnamed)
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"<program {self.digest[:8]}>"
+
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _retraced, (self.source, self.leaves, self.args, self.digest)
+
+
+def _retraced(source: Callable[..., Any], leaves: Shapes, args: Shapes, digest: str) -> Program:
+    program = Program(source, leaves, args)
+    program.take_numbers()
+    if program.digest != digest:
+        raise ValueError("A function of this Problem has changed its form since it was pickled. Build it again.")
+    return program

@@ -1,0 +1,82 @@
+"""What a function's traced program proves: its degree in the state, and whether it is continuous in it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array
+
+from .._linalg import cholesky
+from .jaxprs import CALLS, STATE, TIME, bind, bodies, dependence, interpret, is_float, propagate
+from .switches import StateFunction, kind_of
+
+_LINEAR = frozenset(
+    "add add_any sub neg reshape squeeze expand_dims broadcast_in_dim transpose slice concatenate stack "
+    "unstack split pad rev reduce_sum cumsum copy copy_p tile".split()
+)
+_INDEXED = frozenset({"gather", "dynamic_slice"})
+
+
+class Shape(NamedTuple):
+    degree: float  # infinite unless the program proves a polynomial
+    continuous: bool
+    timed: bool  # whether it depends on time
+
+
+def _degree(equation: Any, degrees: list[float]) -> float:
+    name = equation.primitive.name
+    if name in _LINEAR or (name == "convert_element_type" and is_float(equation.outvars[0])):
+        return max(degrees)
+    if name in ("mul", "dot_general"):
+        return sum(degrees)
+    if (name == "div" or name in _INDEXED) and not any(degrees[1:]):
+        return degrees[0]
+    if name == "select_n" and not degrees[0]:
+        return max(degrees)
+    if name in ("scatter", "scatter-add") and not degrees[1]:
+        return max(degrees)
+    if name == "square":
+        return 2 * degrees[0]
+    if name == "integer_pow" and equation.params["y"] > 0:
+        return equation.params["y"] * degrees[0]
+    return math.inf
+
+
+def _degrees(equation: Any, degrees: list[float]) -> list[float]:
+    name = equation.primitive.name
+    if name in CALLS or (name == "cond" and not degrees[0]):
+        outputs = [propagate(body, degrees[taken], _degrees) for body, taken in bodies(equation)]
+        return [max(each) for each in zip(*outputs, strict=True)]
+    return [_degree(equation, degrees)] * len(equation.outvars)
+
+
+def shape_of(fn: StateFunction, t: Array, x: Array) -> Shape:
+    """Proved, not sampled: an operation that is not known to keep a polynomial gives infinite degree."""
+    program, jumps = jax.make_jaxpr(fn)(t, x), []
+
+    def visit(equation: Any, depends: list[int]) -> None:
+        # A stopped gradient hides a slope, just as a jump does.
+        hides = kind_of(equation) not in (None, "kink") or equation.primitive.name == "stop_gradient"
+        jumps.append(hides and any(on & STATE for on in depends))
+
+    timed = any(on & TIME for on in dependence(program, [TIME, STATE], visit))
+    return Shape(max(propagate(program, [0, 1], _degrees), default=0), not any(jumps), timed)
+
+
+def _with_own_cholesky(equation: Any, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name in ("jit", "pjit"):
+        return interpret(equation.params["jaxpr"], operands, _with_own_cholesky)
+    if equation.primitive.name == "cholesky" and operands[0].ndim == 2:
+        return [cholesky(*operands)]
+    return bind(equation, operands)
+
+
+def without_lapack(fn: StateFunction, t: Array, x: Array) -> Any:
+    """fn(t, x), with `_linalg.cholesky` in place of JAX's, which is the usual way to write a full volatility."""
+    if x.size == 1:
+        return fn(t, x)
+    (program, shapes), names = jax.make_jaxpr(fn, return_shape=True)(t, x), set()
+    dependence(program, [TIME, STATE], lambda equation, _: names.add(equation.primitive.name))
+    if "cholesky" not in names:
+        return fn(t, x)
+    return jax.tree.unflatten(jax.tree.structure(shapes), interpret(program, [t, x], _with_own_cholesky))
