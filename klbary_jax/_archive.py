@@ -8,33 +8,42 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
 
-def _field_names(cls: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(cls)) if dataclasses.is_dataclass(cls) else cls._fields
+class Record(NamedTuple):
+    """How one class is saved. Files hold the names in `fields`, whatever the source calls the class or its own."""
+
+    cls: type
+    fields: Mapping[str, str]  # each name in the file, with the attribute that holds it
+    absent: Mapping[str, Any] = {}  # attributes that a file may lack, with what they are then
 
 
-def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) -> None:
+def record(cls: type, names: str, absent: Mapping[str, Any] | None = None, **renamed: str) -> Record:
+    return Record(cls, {name: name for name in names.split()} | renamed, absent or {})
+
+
+def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Record]) -> None:
     """Write beside the target and then rename, so that a crash leaves the old file whole."""
     arrays: dict[str, Any] = {}
-    names = {cls: name for name, cls in types.items()}
+    names = {each.cls: name for name, each in types.items()}
 
     def encode(node: Any) -> Any:
         if eqx.is_array(node):
             arrays[f"array{len(arrays)}"] = np.asarray(node)
             return {"array": f"array{len(arrays) - 1}"}
         if type(node) in names:
+            fields = types[names[type(node)]].fields
             return {
                 "type": names[type(node)],
-                "fields": {name: encode(getattr(node, name)) for name in _field_names(type(node))},
+                "fields": {name: encode(getattr(node, at)) for name, at in fields.items()},
             }
         if isinstance(node, dict):
             return {"fields": {name: encode(value) for name, value in node.items()}}
@@ -59,7 +68,7 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, type]) ->
         draft.unlink(missing_ok=True)
 
 
-def read(path: PathLike, kind: str, types: Mapping[str, type]) -> Any:
+def read(path: PathLike, kind: str, types: Mapping[str, Record]) -> Any:
     damaged = ValueError(f"{path} is not a klbary_jax file, or it is truncated or damaged.")
     with open(path, "rb") as file:
         try:
@@ -98,12 +107,13 @@ def read(path: PathLike, kind: str, types: Mapping[str, type]) -> Any:
         fields = {name: decode(value) for name, value in node["fields"].items()}
         if "type" not in node:
             return fields
-        cls: Any = types[node["type"]]
+        cls, known, absent = types[node["type"]]
+        held = {**absent, **{known[name]: value for name, value in fields.items()}}
         if not dataclasses.is_dataclass(cls):
-            return cls(**fields)
-        module = object.__new__(types[node["type"]])
-        for name in _field_names(cls):
-            object.__setattr__(module, name, fields[name])
+            return cls(**held)
+        module = object.__new__(cls)
+        for field in dataclasses.fields(cls):
+            object.__setattr__(module, field.name, held[field.name])
         return module
 
     try:

@@ -17,7 +17,7 @@ from ._tracing import TIME, kinds, levels, shape_of
 
 _CELLS = 2**15  # of the scan. A smooth bump narrower than one may go unseen; a switch does not
 _MOST = 2**14  # breaks
-_SPARE = 8  # the least room on a grid, so that moving a date compiles nothing
+_SPARE = 16  # the least room on a grid, so that moving a date compiles nothing
 _REFERENCE = 64  # steps that any grid is taken to have
 _ROUGH = 2e-5  # the share of a signal that one step's cubic may miss
 _HEAVY = 1 / 12  # the share of a signal that one step may carry
@@ -141,12 +141,16 @@ def _rounded(count: int) -> int:
     return unit * math.ceil(count / unit)
 
 
+def _capacity(count: int) -> int:
+    return next(size for size in (512, 4096, _MOST) if size >= count)
+
+
 def _find_bursts(coefficients: Coefficients, switches: np.ndarray) -> tuple[np.ndarray, float]:
     """Halve each step that is too rough or too heavy, until none is."""
     horizon, bursts = np.asarray(coefficients.horizon), np.zeros(0)
     while True:
         times = np.append(switches, bursts)
-        size = next(size for size in (512, 4096, _MOST) if size >= times.size)
+        size = _capacity(times.size)
         nodes, missed, carried = map(np.asarray, _weigh_steps(coefficients, _padded(times, size, horizon)))
         widths, rough = np.diff(nodes), missed.max(axis=1) > _ROUGH
         split = (rough & (widths > horizon / _CELLS)) | (carried > _HEAVY)
@@ -174,7 +178,7 @@ def _survey(coefficients: Coefficients, switched: bool) -> Breaks | None:
     counts = np.histogram(np.append(switches, bursts), [0, *coefficients.dates, np.inf])[0]
     arrays = (
         _padded(switches, _rounded(max(switches.size, switched)), horizon),
-        _padded(bursts, _rounded(bursts.size), horizon),
+        _padded(bursts, _capacity(bursts.size), horizon),
         np.asarray(unresolved, horizon.dtype),
     )
     return Breaks(*jax.device_put(arrays), _rounded(max(counts.max(), 1)))
@@ -237,7 +241,9 @@ def _tied_jvp(primals: Any, tangents: Any, *, times: Array) -> tuple[Array, Arra
         value, slope = jax.jvp(lambda t: level(coefficients, t), (t,), (jnp.ones_like(t),))
         here = jnp.abs(value) < 2 * gap * jnp.abs(slope)
         change = eqx.filter_jvp(lambda coefficients: level(coefficients, t), (coefficients,), (tangent,))[1]
-        return here, jnp.zeros_like(value) if change is None else jnp.where(here, -change / jnp.where(here, slope, 1), 0)
+        return here, jnp.zeros_like(value) if change is None else jnp.where(
+            here, -change / jnp.where(here, slope, 1), 0
+        )
 
     def parts(t: Array) -> Array:
         """Whether two things that meet at a jump would part. Equal numbers move alike in this trial."""

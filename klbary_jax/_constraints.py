@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from . import _dynamics
 from ._beliefs import Belief, Bounds
 from ._jit import compiled, static
+from ._named_beliefs import thresholds
 from ._problem import Problem, early_dates, recorded
 from ._results import Status
 from ._tracing import shape_of
@@ -62,6 +63,20 @@ def bounds(problem: Problem) -> Bounds:
     parts = [belief.bounds(size) for belief, size in zip(problem.beliefs, layout(problem).sizes, strict=True)]
     empty = jnp.zeros(0, problem.x0.dtype)
     return Bounds(*(jnp.concatenate([empty, *(part[i] for part in parts)]) for i in range(3)))
+
+
+class Details(NamedTuple):
+    """For each row, what its label leaves out: its threshold, or NaN, and its date, or NaN if that goes without saying."""
+
+    thresholds: Float[Array, " beliefs"]
+    dates: Float[Array, " beliefs"]
+
+
+def row_details(problem: Problem) -> Details:
+    rows = layout(problem)
+    levels = jnp.concatenate([jnp.zeros(0), *map(thresholds, problem.beliefs, rows.sizes)])
+    segments = np.asarray(rows.segment, int)
+    return Details(levels, jnp.where(jnp.isnan(levels) & (not early_dates(problem)), jnp.nan, dates(problem)[segments]))
 
 
 def _gather(problem: Problem, t: Array, x: Array, running: bool, segment: int | None) -> Array:

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from . import _constraints, _dynamics, _multipliers
+from . import _constraints, _dynamics
 from ._beliefs import replace
+from ._curvature import deviations
 from ._densities import Estimate
 from ._inputs import as_count, as_key
 from ._jit import compiled_over_paths
@@ -69,11 +70,13 @@ def _diagnose(
         divergence=Estimate(*mean_and_error(total, weights)),
         expert_divergences=Estimate(*mean_and_error(ratios, weights)),
         labels=solution.labels,
+        _shifts=solution._shifts,
+        _details=_constraints.row_details(problem),
         _solver=solution.solver,
         _num_paths=num_paths,
         _bounds=bounds,
         _eta=solution.eta,
-        _promised=Estimate(solution.achieved, _multipliers.deviations(solution._covariance, bounds)),
+        _promised=Estimate(solution.achieved, deviations(solution._covariance, bounds)),
         _status=solution._status,
     )
 

@@ -95,5 +95,5 @@ def check_tails(
     if traits.growth <= (2 if traits.additive else 0):
         return status
     heavy = _heavy_rows(*detached((problem, eta, jnp.sqrt(jnp.abs(jnp.diag(covariance))), mean, divergence)))
-    vague = status.ok | status.has("not_converged") | status.has("inaccurate") | status.has("few_effective_scenarios")
+    vague = status.has("successful", "not_converged", "inaccurate", "few_effective_scenarios", "training_failed")
     return Status.fine(eta.size).flag("no_exponential_moment", heavy & vague, heavy).then(status)

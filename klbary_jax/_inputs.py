@@ -40,6 +40,8 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
     dtype = jnp.result_type(float)
     if is_traced(value):
         return jnp.asarray(value, dtype)
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them or drop them first.")
     try:
         given = np.asarray(value)
         if value is None or given.dtype.kind not in "biufO":

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from . import _weighted
@@ -52,6 +53,10 @@ class Probability(Belief):
 
     __init__ = Belief.__init__
 
+    def __check_init__(self) -> None:
+        possible = lambda p: np.isinf(p) | ((0 <= p) & (p <= 1))
+        _require_bounds(self, possible, "The target of a Probability must lie between 0 and 1: write 40% as 0.4.")
+
     def rows(self, quantity: Array) -> Array:
         if quantity.dtype != bool:
             raise ValueError("Probability needs a function that returns booleans, such as lambda x: x < 0.")
@@ -83,7 +88,8 @@ class Variance(Belief):
         stated = super().bounds(size // 2)
         slope = self.power * stated.binding(jnp.zeros(size // 2)) ** (self.power - 1)
         lower = jnp.where(stated.lower > 0, jnp.maximum(stated.lower, 0) ** self.power, stated.lower)
-        spread = Bounds(lower, stated.upper**self.power, slope * stated.uncertainty)
+        upper = jnp.where(stated.upper > 0, jnp.maximum(stated.upper, 0) ** self.power, stated.upper)
+        spread = Bounds(lower, upper, slope * stated.uncertainty)
         return _join(_equal(self.mean, size // 2), spread)
 
     def suffixes(self, size: int) -> list[str]:
@@ -93,7 +99,14 @@ class Variance(Belief):
         mean, covariance = baseline.moments()
         variance = jnp.diag(covariance)
         spread = variance ** (1 / self.power)
-        return replace(self.with_bounds(spread, jnp.sqrt(variance)), mean=settle(self.mean, mean, jnp.sqrt(variance)))
+        settled = self.with_bounds(spread, jnp.sqrt(variance))
+        if settled.upper is not None:
+            require(
+                settled.upper,
+                lambda v: ~(v <= 0),
+                f"The Relative target of a {type(self).__name__} must settle above 0.",
+            )
+        return replace(settled, mean=settle(self.mean, mean, jnp.sqrt(variance)))
 
 
 class Volatility(Variance):
@@ -188,6 +201,16 @@ class Shortfall(Belief):
         )
 
 
+def thresholds(belief: Belief, size: int) -> Array:
+    """The level that each row of a quantile or a shortfall is about, and NaN for other rows."""
+    if isinstance(belief, Quantile):
+        sides = belief._sides()
+        return jnp.concatenate([_equal(side[1], size // len(sides)).lower for side in sides])
+    if isinstance(belief, Shortfall):
+        return jnp.append(_equal(belief.value_at_risk, size // 2).lower, jnp.full(size // 2, jnp.nan))
+    return jnp.full(size, jnp.nan)
+
+
 class Correlation(Belief):
     """A belief on the correlation of the two values that `fn(x)` returns. It brings five rows.
 
@@ -218,7 +241,8 @@ class Correlation(Belief):
         return jnp.concatenate([quantity, centred**2, scaled[:1] * scaled[1:]])
 
     def bounds(self, size: int) -> Bounds:
-        return _join(_equal(self.means, 2), _equal(_equal(self.volatilities, 2).lower ** 2, 2), super().bounds(1))
+        volatilities = _equal(self.volatilities, 2).lower
+        return _join(_equal(self.means, 2), _equal(volatilities * jnp.abs(volatilities), 2), super().bounds(1))
 
     def suffixes(self, size: int) -> list[str]:
         return [*_name_rows(["mean", "variance"], 4), " correlation"]
@@ -226,10 +250,12 @@ class Correlation(Belief):
     def settled(self, baseline: Baseline) -> Self:
         mean, covariance = baseline.moments()
         deviation = jnp.sqrt(jnp.diag(covariance))
+        volatilities = settle(self.volatilities, deviation, deviation)
+        require(volatilities, lambda v: ~(v <= 0), "The Relative `volatilities` of a Correlation must settle above 0.")
         return replace(
             self.with_bounds(covariance[0, 1] / jnp.prod(deviation), jnp.ones(())),
             means=settle(self.means, mean, deviation),
-            volatilities=settle(self.volatilities, deviation, deviation),
+            volatilities=volatilities,
         )
 
 

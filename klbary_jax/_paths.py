@@ -1,5 +1,6 @@
 """Scenarios of a solution or of any model, with their weights."""
 
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
@@ -15,13 +16,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from . import _constraints, _dynamics, _weighted
 from ._beliefs import replace
 from ._faults import fault_times, flag_faults
-from ._inputs import as_count, as_floats, as_key, call_checked, is_traced, require, require_memory
+from ._inputs import as_count, as_floats, as_key, concrete, explained, is_traced, require, require_memory
 from ._jit import compiled, optimised
+from ._precision import COARSEST_STATE, state_rounding
 from ._problem import Model, Problem, with_breaks
-from ._results import SolveError, Status
+from ._results import RESULTS, SolveError, Status
 from ._solution import Solution
 from ._stepping import Control, brownian, in_chunks, simulate, weigh
 from ._time import USUAL_STEPS, Grid, make_grid, room_for_breaks, steps_per_segment, with_times
+from ._tracing import check_indices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,11 +70,13 @@ class Paths(eqx.Module):
         return Paths(self.ts[index : index + 1], self.xs[:, index : index + 1], self.log_weights)
 
     def _values(self, fn: PathFunction | None) -> Array:
-        return (
-            self.xs
-            if fn is None
-            else jax.vmap(lambda xs: call_checked(fn, "fn", "one path", xs).astype(xs.dtype))(self.xs)
-        )
+        if fn is None:
+            return self.xs
+        with explained("fn", "one path"):
+            check_indices(
+                jax.make_jaxpr(lambda xs: jnp.asarray(fn(xs)))(jax.ShapeDtypeStruct(self.xs.shape[1:], self.xs.dtype))
+            )
+            return jax.vmap(lambda xs: jnp.asarray(fn(xs)).astype(xs.dtype))(self.xs)
 
     def mean(self, fn: PathFunction | None = None) -> Array:
         """The weighted mean."""
@@ -314,6 +319,8 @@ def sample(
     choice = check_grid(problem, grid)
     save_at = None if save_at is None else check_times(problem, save_at, "save_at")
     check_scheme(problem, scheme)
+    if (rounding := concrete(state_rounding(problem))) is not None and np.any(np.asarray(rounding) > COARSEST_STATE):
+        warnings.warn(f"These scenarios are mostly rounding. {RESULTS[RESULTS.imprecise]}", stacklevel=2)
     dates = len(_constraints.early_dates(problem)) + 1
     times = dates * (steps_per_segment(problem, num_steps) + room_for_breaks(problem)) + 1
     times = times if isinstance(choice, str) else choice.size

@@ -53,7 +53,7 @@ class Quadratic(eqx.Module):
 
     Args:
         linear: Shaped like x.
-        quadratic: A scalar for a scalar state, or `(d, d)`.
+        quadratic: A scalar, a diagonal `(d,)` or a `(d, d)` matrix.
         constant: A scalar.
         centre: Shaped like x. Setting it near the paths saves precision far from the origin.
     """
@@ -76,5 +76,6 @@ class Quadratic(eqx.Module):
         if self.linear is not None:
             total = total + jnp.dot(_at(self.linear, t), y)
         if self.quadratic is not None:
-            total = total + jnp.dot(jnp.dot(_at(self.quadratic, t), y), y)
+            square = _at(self.quadratic, t)
+            total = total + jnp.dot(square * y if square.ndim == y.ndim == 1 else jnp.dot(square, y), y)
         return total

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._beliefs import Bounds
+from ._constraints import Details
 from ._densities import Estimate
 from ._inputs import is_traced
-from ._results import RESULTS, Status
+from ._results import RESULTS, Status, notes_on
 
 Table = list[list[str]]
 
@@ -75,6 +76,8 @@ class Report(eqx.Module):
     _eta: Array
     _promised: Estimate  # the solver's value of each belief, and the quantity's standard deviation
     _status: Status
+    _shifts: Array | None
+    _details: Details
 
     @property
     def result(self) -> RESULTS:
@@ -82,9 +85,14 @@ class Report(eqx.Module):
         return self._status.result
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What the solve assumed."""
+        return notes_on(self._status, self.labels, self._shifts)
+
+    @property
     def warnings(self) -> list[str]:
         """Every reason to distrust the solution or this report."""
-        found = [] if self._status.ok else [self._status.describe(self.labels)]
+        found = [] if self._status.ok else [self._status.describe(self.labels, self._shifts)]
         effective = float(self.ess) * self._num_paths
         if not (self.ess >= 0.1 and effective >= 200):
             found.append(
@@ -100,6 +108,9 @@ class Report(eqx.Module):
     def _tables(self) -> list[Table]:
         beliefs = [["belief", "target", "raw", "weighted", "eta"]]
         for j, label in enumerate(self.labels):
+            threshold, date = (float(part[j]) for part in self._details)
+            label += "" if np.isnan(threshold) else f", threshold {threshold:.6g}"
+            label += "" if np.isnan(date) else f", t = {date:.6g}"
             values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
             beliefs.append(
                 [label, _target(*(float(part[j]) for part in self._bounds)), *values, f"{float(self._eta[j]):.4g}"]
@@ -113,8 +124,12 @@ class Report(eqx.Module):
         summary.append(["effective sample size", f"{float(self.ess):.1%} of {self._num_paths:,}"])
         return [beliefs, summary] if self.labels else [summary]
 
+    def _remarks(self) -> list[tuple[str, str]]:
+        return [*(("Note", text) for text in self.notes), *(("Warning", text) for text in self.warnings)]
+
     def __str__(self) -> str:
-        return "\n\n".join([*map(format_table, self._tables()), *(f"Warning: {plain(text)}" for text in self.warnings)])
+        remarks = [f"{kind}: {plain(text)}" for kind, text in self._remarks()]
+        return "\n\n".join([*map(format_table, self._tables()), *remarks])
 
     def __repr__(self) -> str:
         return super().__repr__() if is_traced(self) or self.gap.ndim else str(self)
@@ -124,5 +139,5 @@ class Report(eqx.Module):
         escape = lambda text: html.escape(text).replace("$", "<span>&#36;</span>")
         row = lambda cells, tag: "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
         tables = [row(table[0], "th") + "".join(row(cells, "td") for cells in table[1:]) for table in self._tables()]
-        warnings = [f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings]
-        return "".join([*(f"<table>{table}</table>" for table in tables), *warnings])
+        remarks = [f"<p><b>{kind}:</b> {escape(text)}</p>" for kind, text in self._remarks()]
+        return "".join([*(f"<table>{table}</table>" for table in tables), *remarks])

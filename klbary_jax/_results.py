@@ -1,5 +1,7 @@
 """How a solve ended, and the errors that report it."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._inputs import is_traced
+from ._inputs import concrete
 
 T = TypeVar("T")
 
@@ -60,6 +62,22 @@ class RESULTS(eqx.Enumeration):
         "after every belief's date, `at_least` no more than `at_most`, and all numbers finite."
     )
     interrupted = "Training was interrupted. Pass this solution as `start=` to go on from it."
+    imprecise = (
+        "A target or the state lies so far from zero, against how much it moves, that rounding decides the answer. "
+        "Measure it from a nearby level, or enable float64."
+    )
+    nearly_dependent = (
+        "Some beliefs are so nearly the same that this precision cannot meet them all, as with a mean and a second "
+        "moment far from zero. Drop one, centre them (`Variance` does), or enable float64."
+    )
+    unresolved_time = (
+        "A drift, the volatility or a running belief changes with time faster than any grid found follows. Write its "
+        "jumps with jnp.where or jnp.searchsorted, and build the Problem outside jit."
+    )
+    training_failed = (
+        "The learner's training broke down, which says nothing against the experts or the beliefs. Try another key, "
+        "more `num_paths` or the other learner; or solve for a milder target first, and pass that as `start=`."
+    )
 
 
 # Saved files hold these names, so the order is free to change.
@@ -77,6 +95,10 @@ NAMES = (
     "inaccurate",
     "invalid_input",
     "interrupted",
+    "imprecise",
+    "nearly_dependent",
+    "unresolved_time",
+    "training_failed",
 )
 
 
@@ -111,8 +133,8 @@ class Status(eqx.Module):
     def ok(self) -> Bool[Array, ""]:
         return self.code == 0
 
-    def has(self, name: str) -> Bool[Array, ""]:
-        return self.code == NAMES.index(name)
+    def has(self, *names: str) -> Bool[Array, ""]:
+        return functools.reduce(operator.or_, (self.code == NAMES.index(name) for name in names))
 
     @property
     def result(self) -> RESULTS:
@@ -134,22 +156,40 @@ class Status(eqx.Module):
             jnp.where(take, other.time, self.time),
         )
 
-    def describe(self, labels: Sequence[str]) -> str:
+    def require_single(self) -> None:
         if self.code.ndim:
             raise ValueError("This is a batch of solutions; take one with jax.tree.map(lambda a: a[i], batch).")
+
+    def describe(self, labels: Sequence[str], shifts: Any = None) -> str:
+        self.require_single()
         parts = [RESULTS[getattr(RESULTS, NAMES[int(self.code)])]]
         at_fault = [label for label, bad in zip(labels, np.asarray(self.culprits), strict=True) if bad]
         if at_fault:
             parts.append(f"At fault: {', '.join(at_fault)}.")
+        if not self.ok and (moved := _moved(labels, shifts)):
+            parts.append(f"Some rows depend on each other, and their targets would have to move: {moved}.")
         if float(self.time) >= 0:
             parts.append(f"It happened at time t = {float(self.time):.4g}.")
         return " ".join(parts)
 
 
-def raise_on_failure(value: T, status: Status, labels: Sequence[str]) -> T:
-    if is_traced(status.code):
+def _moved(labels: Sequence[str], shifts: Any) -> str:
+    pairs = () if shifts is None else zip(labels, np.asarray(shifts), strict=True)
+    return ", ".join(f"{label} by {shift:+.2g}" for label, shift in pairs if shift)
+
+
+def notes_on(status: Status, labels: Sequence[str], shifts: Any) -> tuple[str, ...]:
+    """What a solve assumed. `shifts` are the changes that it made to the targets."""
+    status.require_single()
+    if not (status.ok and (moved := _moved(labels, shifts))):
+        return ()
+    return (f"Some rows depend on each other, and their targets agree only up to rounding. They were moved: {moved}.",)
+
+
+def raise_on_failure(value: T, status: Status, labels: Sequence[str], shifts: Any = None) -> T:
+    if (known := concrete((status, shifts))) is None:
         messages = [RESULTS[getattr(RESULTS, name)] for name in NAMES]
         return eqx.branched_error_if(value, ~status.ok, status.code, messages)
-    if int(status.code):
-        raise SolveError(status.describe(labels), value)
+    if int(known[0].code):
+        raise SolveError(known[0].describe(labels, known[1]), value)
     return value

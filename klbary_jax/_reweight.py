@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -15,9 +16,14 @@ from ._constraints import check_range
 from ._inputs import as_count, as_floats, detached, is_traced, require
 from ._jit import compiled
 from ._multipliers import Cumulants
-from ._results import RESULTS, Status, raise_on_failure
+from ._results import RESULTS, Status, notes_on, raise_on_failure
+from ._scenario_table import by_label, conditioned, labels_of, restored
 from ._stepping import split_paths
 from ._weighted import effective_fraction
+
+_SMALL_EIGENVALUE = 3e-3
+_BLOCK = 512
+_COARSEST = 0.02  # the rounding of a column, against its deviation, beyond which its target is lost
 
 
 class Reweighting(eqx.Module):
@@ -38,7 +44,9 @@ class Reweighting(eqx.Module):
     ess: Float[Array, ""]
     _covariance: Float[Array, "beliefs beliefs"]
     _status: Status
+    _shifts: Float[Array, " beliefs"]
     _labels: tuple[str, ...] = eqx.field(static=True, default=())
+    _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def weights(self) -> Float[Array, " scenarios"]:
@@ -53,22 +61,50 @@ class Reweighting(eqx.Module):
     @property
     def message(self) -> str:
         """What went wrong, which beliefs are at fault, and what to try."""
-        return self._status.describe(self._labels)
+        return self._status.describe(self._labels, self._shifts)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed."""
+        return (*self._notes, *notes_on(self._status, self._labels, self._shifts))
+
+
+def _long_sum(terms: Array, axis: int) -> Array:
+    """In two stages: one running total in float32 would drop the many small terms after a few large ones."""
+    whole = terms.shape[axis] // _BLOCK * _BLOCK
+    head, tail = jnp.split(terms, [whole], axis)
+    blocks = head.reshape(*terms.shape[:axis], whole // _BLOCK, _BLOCK, *terms.shape[axis + 1 :])
+    return jnp.sum(jax.lax.optimization_barrier(jnp.sum(blocks, axis + 1)), axis) + jnp.sum(tail, axis)
+
+
+def _gram(columns: Array) -> Array:
+    """columns' columns. A long sum's rounding would swamp small eigenvalues, so those are measured directly."""
+    first = columns.T @ columns
+    if len(first) < 2:
+        return first
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.where(jnp.diag(first) > 0, jnp.diag(first), 1)))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(first) / jnp.outer(scale, scale))
+
+    def again() -> Array:
+        turned, back = columns @ (vectors / scale[:, None]), vectors * scale[:, None]
+        return back @ (turned.T @ turned) @ back.T
+
+    return jax.lax.cond(values[0] < _SMALL_EIGENVALUE, again, lambda: first)
 
 
 def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array, eta: Array) -> Cumulants:
     exponent = log_prior - values @ eta
     top = jax.lax.stop_gradient(jnp.max(exponent))
     roots = jnp.exp((exponent - top) / 2)
-    total = jnp.sum(roots**2)
+    total = _long_sum(roots**2, 0)
     # Each layout is several times quicker than the other at its own width.
     if values.shape[1] <= 8:
-        mean = jnp.sum(values.T * roots**2, axis=1) / total
+        mean = _long_sum(values.T * roots**2, 1) / total
         scaled = (values.T - mean[:, None]) * roots
-        return Cumulants(top + jnp.log(total), mean, scaled @ scaled.T / total)
-    mean = jnp.sum(values * roots[:, None] ** 2, axis=0) / total
+        return Cumulants(top + jnp.log(total), mean, _gram(scaled.T) / total)
+    mean = _long_sum(values * roots[:, None] ** 2, 0) / total
     scaled = (values - mean) * roots[:, None]
-    return Cumulants(top + jnp.log(total), mean, scaled.T @ scaled / total)
+    return Cumulants(top + jnp.log(total), mean, _gram(scaled) / total)
 
 
 @compiled
@@ -78,12 +114,17 @@ def tilt(
     bounds: Bounds,
     *,
     start: Array | float = 0.0,
+    magnitude: Array | float = 0.0,
+    exact: bool = False,
     max_steps: int = 100,
     min_effective: float = 0.0,
     traced: bool = False,
     mesh: Mesh | None = None,
 ) -> Reweighting:
-    """The core of `reweight`. The prior need not sum to 1: minus its log total adds to the divergence."""
+    """The core of `reweight`. The prior need not sum to 1: minus its log total adds to the divergence.
+
+    `magnitude` is that of `find_eta`, and `exact` says of all columns what `find_conflict` asks.
+    """
     values, log_prior = split_paths(values, mesh), split_paths(log_prior, mesh)
     possible = log_prior[:, None] > -jnp.inf
     least = jnp.min(jnp.where(possible, values, jnp.inf), axis=0)
@@ -94,6 +135,7 @@ def tilt(
     status = Status.fine(values.shape[1]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
     status = check_range(status, bounds, least, most)
 
+    events = exact or jnp.all((values == least) | (values == most) | ~possible, axis=0)
     centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
     scale = jnp.where((scale > 0) & ~broken, scale, 1)
     values = jnp.where(possible & ~broken, (values - centre) / scale, 0)
@@ -105,12 +147,13 @@ def tilt(
     found = _multipliers.find_eta(
         lambda eta: (sample_cumulants(*fixed, eta), None),
         detached(scaled),
-        jnp.abs(centre) / scale,
+        (magnitude + jnp.abs(centre)) / scale,
         start * scale,
         max_steps,
         status,
+        events,
     )
-    eta, at = found.eta, found.at
+    eta, at, scaled = found.eta, found.at, _multipliers.shifted(scaled, -found.shift)
     if traced:
         eta = _multipliers.differentiable(found, lambda eta: sample_cumulants(values, log_prior, eta).mean, scaled)
         at = sample_cumulants(values, log_prior, eta)
@@ -120,9 +163,15 @@ def tilt(
     few = (ess * log_prior.size < min_effective) & (ess < 0.25 * effective_fraction(log_prior))
     reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(values**2, axis=0))
     status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
-    divergence = _multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, True)
+    # The value is that of these very weights; the dual's form has the better derivative.
+    dual = _multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, True)
+    divergence = detached(_multipliers.divergence_at(at.log_mean, eta, at.mean, scaled, False)) + (
+        dual - detached(dual)
+    )
     covariance = scale[:, None] * at.covariance * scale
-    return Reweighting(log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status)
+    return Reweighting(
+        log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status, found.shift * scale
+    )
 
 
 @compiled
@@ -130,6 +179,7 @@ def _reweight(
     values: Array,
     prior: Array | None,
     interval: Any,
+    exact: bool,
     max_steps: int,
     min_effective: float,
     traced: bool,
@@ -140,7 +190,28 @@ def _reweight(
     else:
         log_prior = jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior) / jnp.sum(prior)))
     bounds = as_bounds(*interval, size=values.shape[1])
-    return tilt(values, log_prior, bounds, max_steps=max_steps, min_effective=min_effective, traced=traced, mesh=mesh)
+    options: dict[str, Any] = {"max_steps": max_steps, "min_effective": min_effective, "traced": traced, "mesh": mesh}
+    out = tilt(values, log_prior, bounds, exact=exact, **options)
+    rounding = jnp.finfo(values.dtype).eps * jnp.abs(out.achieved)
+    coarse = (rounding**2 > _COARSEST**2 * jnp.diag(out._covariance)) & (jnp.ptp(values, axis=0) > 0)
+    coarse &= jnp.minimum(jnp.abs(out.achieved - bounds.lower), jnp.abs(out.achieved - bounds.upper)) < 100 * rounding
+    return replace(out, _status=out._status.flag("imprecise", coarse, coarse))
+
+
+def _unmasked(values: Any, prior: Any) -> tuple[Any, Any, tuple[str, ...]]:
+    """A scenario with a masked value or a masked prior gets no weight."""
+    if not (np.ma.is_masked(values) or np.ma.is_masked(prior)) or np.ndim(values) not in (1, 2):
+        return values, prior, ()
+    gone = np.ma.getmaskarray(values).reshape(len(values), -1).any(axis=1)
+    prior = np.ones(len(values)) if prior is None else prior
+    if np.shape(prior) != gone.shape:
+        raise ValueError(f"`prior` needs one weight for each of {len(values)} scenarios, not shape {np.shape(prior)}.")
+    if (gone := gone | np.ma.getmaskarray(prior)).all():
+        raise ValueError("Every scenario of `values` has a masked entry.")
+    filled = np.array(np.ma.getdata(values))
+    filled[gone] = filled[np.argmin(gone)]
+    note = f"{gone.sum():,} of {gone.size:,} scenarios have a masked entry, and were given no weight."
+    return filled, np.where(gone, 0, np.ma.getdata(prior)), (note,)
 
 
 def reweight(
@@ -162,8 +233,9 @@ def reweight(
     It composes with `jit`, `vmap` and `grad`.
 
     Args:
-        values: Shape `(scenarios, beliefs)`, or `(scenarios,)` for one belief.
-        equals: The target mean of each column.
+        values: Shape `(scenarios, beliefs)`, or `(scenarios,)` for one belief. A scenario with a masked entry gets
+            no weight.
+        equals: The target mean of each column. Here and below, a Series or a dict is matched to a DataFrame's labels.
         at_least: Lower bounds, in place of `equals`; `-inf` where there is none. Equal bounds make an equality.
         at_most: Upper bounds, likewise.
         uncertainty: Where positive the belief is soft, as in `Terminal`.
@@ -174,7 +246,14 @@ def reweight(
         mesh: Devices to split the scenarios across. Their number must divide the scenarios'.
         throw: Whether a failure raises `SolveError`, or is only recorded in `.result`.
     """
-    values = as_floats(values, "values")
+    columns, rows = labels_of(values)
+    columns = list(names) if columns is None and names is not None else columns
+    stated = {"equals": equals, "at_least": at_least, "at_most": at_most, "uncertainty": uncertainty}
+    equals, at_least, at_most, uncertainty = (by_label(item, columns, name, "columns") for name, item in stated.items())
+    if rows is not None and hasattr(prior, "iloc") and not rows.equals(prior.index):
+        prior = by_label(prior, list(rows), "prior", "rows")
+    given, prior, notes = _unmasked(values, prior)
+    values = as_floats(given, "values")
     if values.ndim not in (1, 2) or not len(values):
         raise ValueError(f"`values` must have shape (scenarios, beliefs), not {values.shape}.")
     values = values[:, None] if values.ndim == 1 else values
@@ -183,11 +262,16 @@ def reweight(
         if prior.shape != values.shape[:1]:
             raise ValueError(f"`prior` needs one weight for each of {len(values)} scenarios, not shape {prior.shape}.")
         require(prior, lambda p: (p >= 0) & (p.sum() > 0), "`prior` must be non-negative and not all zero.")
-    labels = tuple(f"column {j}" for j in range(values.shape[1])) if names is None else tuple(map(str, names))
+    labels = tuple(f"column {j}" for j in range(values.shape[1])) if columns is None else tuple(map(str, columns))
+    labels = labels if names is None else tuple(map(str, names))
     if len(labels) != values.shape[1]:
         raise ValueError(f"`names` needs one label for each of {values.shape[1]} columns, not {len(labels)}.")
     interval = (*as_interval(equals, at_least, at_most), as_uncertainty(uncertainty))
     traced = is_traced((values, prior, interval))
-    out = _reweight(values, prior, interval, as_count(max_steps, "max_steps"), min_effective, traced, mesh)
-    out = replace(out, _labels=labels)
-    return raise_on_failure(out, out._status, labels) if throw else out
+    limits = (at_least, at_most) if equals is None else (equals, equals)
+    values, bounds, basis = conditioned(given, values, limits, uncertainty)
+    interval = interval if bounds is None else (*bounds, interval[2])
+    out = _reweight(values, prior, interval, basis.exact, as_count(max_steps, "max_steps"), min_effective, traced, mesh)
+    eta, achieved = restored(basis, out.eta, out.achieved)
+    out = replace(out, eta=eta, achieved=achieved, _labels=labels, _notes=notes)
+    return raise_on_failure(out, out._status, labels, out._shifts) if throw else out

@@ -17,7 +17,7 @@ from ._beliefs import Relative
 from ._inputs import is_traced, require
 from ._jit import compiled
 from ._problem import Problem
-from ._results import RESULTS, Status
+from ._results import RESULTS, Status, notes_on
 from ._time import Clock, clock_at
 
 Field = Callable[..., Array]
@@ -74,6 +74,7 @@ class Solution(eqx.Module):
     _policy: Policy
     _covariance: Float[Array, "beliefs beliefs"]
     _anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and what it was settled to
+    _shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
 
     @property
     def result(self) -> RESULTS:
@@ -83,7 +84,12 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """What went wrong, which beliefs are at fault, and what to try. Empty after a success."""
-        return self._status.describe(self.labels)
+        return self._status.describe(self.labels, self._shifts)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed."""
+        return notes_on(self._status, self.labels, self._shifts)
 
     @property
     def labels(self) -> tuple[str, ...]:

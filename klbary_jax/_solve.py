@@ -15,9 +15,10 @@ from jaxtyping import Array, PRNGKeyArray
 from . import _constraints
 from ._beliefs import Belief, Relative, Terminal, replace
 from ._faults import check_tails
-from ._inputs import as_floats, as_key, is_traced
+from ._inputs import as_floats, as_key, concrete, is_traced
 from ._jit import compiled, is_staging
 from ._paths import build_grid, check_steps, control_of, lean
+from ._precision import with_unseen_errors
 from ._problem import Problem, has_relative, is_relative, recorded, with_breaks
 from ._results import SolveError, Status, raise_on_failure
 from ._solution import AbstractSolver, Request, Solution
@@ -39,8 +40,8 @@ def _first(before: Status, after: Status) -> Status:
 
 def _needs_finer(solution: Solution) -> bool:
     # A stiff drift looks explosive on a grid that is too coarse.
-    status = solution._status
-    return not is_traced(status) and bool(status.has("inaccurate") | status.has("nonfinite_drift"))
+    status = concrete(solution._status)
+    return status is not None and bool(status.has("inaccurate") | status.has("nonfinite_drift"))
 
 
 def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
@@ -64,8 +65,8 @@ def _choose_and_run(problem: Problem, solver: AbstractSolver | None, request: Re
     solution = _run(problem, solver or _pick(problem), request)
     can_learn = solver is None and request.key is not None and not request.traced
     if can_learn and solution.solver == "FiniteDifference" and solution._status.has("inaccurate"):
-        return _run(problem, LearnValue(), request)
-    return solution
+        solution = _run(problem, LearnValue(), request)
+    return with_unseen_errors(solution, request.eta is None)
 
 
 class _Quantity(eqx.Module):
@@ -106,7 +107,9 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
     pending = [j for j, belief in enumerate(problem.beliefs) if has_relative(belief)]
     observed = []
     for belief in (problem.beliefs[j] for j in pending):
-        quantity = _Quantity(recorded(problem, belief), _constraints.dates(problem)[_constraints.segment_of(problem, belief)])
+        quantity = _Quantity(
+            recorded(problem, belief), _constraints.dates(problem)[_constraints.segment_of(problem, belief)]
+        )
         quantity = jax.tree.map(lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative)
         zeros = jnp.zeros(eqx.filter_eval_shape(quantity, problem.x0).shape)
         # A plain belief keeps its form, so that both solves share their compiled code.
@@ -127,7 +130,7 @@ def _settle(problem: Problem, solver: AbstractSolver | None, request: Request) -
 
 
 def _anchors(stated: Problem, settled: Problem) -> tuple[tuple[Relative, Array], ...]:
-    pairs = zip(jax.tree.leaves(stated, is_leaf=is_relative), jax.tree.leaves(settled), strict=True)
+    pairs = zip(jax.tree.leaves(stated.beliefs, is_leaf=is_relative), jax.tree.leaves(settled.beliefs), strict=True)
     return tuple((leaf, number) for leaf, number in pairs if is_relative(leaf))
 
 
@@ -169,16 +172,15 @@ def solve(
     if not isinstance(start, Solution | None) or (start is not None and start.problem.x0.shape != problem.x0.shape):
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
-    stated = problem
     request = Request(
-        None if key is None else as_key(key), eta, start, mesh, None, is_traced((stated, eta)) or is_staging()
+        None if key is None else as_key(key), eta, start, mesh, None, is_traced((problem, eta)) or is_staging()
     )
-    settled, barycentre = _settle(stated, solver, request) if has_relative(stated) else (stated, None)
+    settled, barycentre = _settle(problem, solver, request) if has_relative(problem) else (problem, None)
     if barycentre is not None and not is_traced(barycentre._status) and not barycentre._status.ok and throw:
         raise SolveError(f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre)
     if eta is not None and eta.size != (count := _constraints.count(settled)):
         raise ValueError(f"`eta` needs one number for each of {count} belief rows, not {eta.size}.")
-    anchors = _anchors(stated, settled)
+    anchors = _anchors(problem, settled)
     if checkpoint is not None:
         request = request._replace(on_chunk=functools.partial(save, checkpoint))
     solution = replace(_choose_and_run(settled, solver, request._replace(anchors=anchors)), _anchors=anchors)
@@ -187,4 +189,4 @@ def solve(
         solution = replace(solution, _status=_first(before, solution._status))
     if checkpoint is not None and solution.history is None and not request.traced:
         save(checkpoint, solution)
-    return raise_on_failure(solution, solution._status, solution.labels) if throw else solution
+    return raise_on_failure(solution, solution._status, solution.labels, solution._shifts) if throw else solution

@@ -1,5 +1,6 @@
-"""Saving a solution. Functions cannot be saved, so their values at probe points stand in for them."""
+"""Saving a solution, and reading every released format."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import _archive, _constraints, _dynamics
+from . import _archive, _constraints, _fingerprint
+from ._archive import record
 from ._beliefs import Relative, replace
 from ._inputs import as_function, is_traced
 from ._jit import compiled
-from ._problem import Problem, has_relative, is_relative
+from ._problem import Problem, has_relative, is_relative, with_breaks
 from ._results import NAMES, Status
 from ._solution import History, Solution
-from ._solvers.features import Features, LearnedPolicy, UserNetwork, edges
+from ._solvers.edge_maps import fit_maps
+from ._solvers.features import Features, LearnedPolicy, UserNetwork, edges, segment_features
 from ._solvers.finite_difference import GridPolicy
 from ._solvers.frame import Frame
 from ._solvers.networks import Network
@@ -24,60 +27,32 @@ from ._solvers.odes import Curve
 from ._solvers.riccati import Form, RiccatiPolicy
 from ._solvers.warp import Warp
 
-# The names and these classes' fields are the format. A change needs a new version and a migration.
-_TYPES: dict[str, type] = {
-    "history": History,
-    "relative": Relative,
-    "riccati": RiccatiPolicy,
-    "curve": Curve,
-    "form": Form,
-    "grid": GridPolicy,
-    "frame": Frame,
-    "warp": Warp,
-    "learned": LearnedPolicy,
-    "features": Features,
-    "network": Network,
-    "user_network": UserNetwork,
+# These names are the format. A change needs a new version and a migration.
+_TYPES = {
+    "history": record(History, "loss beliefs eta"),
+    "relative": record(Relative, "shift scale deviations"),
+    "riccati": record(RiccatiPolicy, "eta origin curve"),
+    "curve": record(Curve, "remaining values slopes"),
+    "form": record(Form, "constant linear square"),
+    "grid": record(GridPolicy, "eta frame remaining table log_scale"),
+    "frame": record(Frame, "warp horizon track root inverse_root sides"),
+    "warp": record(Warp, "origin edges bounded"),
+    "learned": record(LearnedPolicy, "eta features network remaining level learns_value"),
+    "features": record(Features, "warp track whitener edge_scales", absent={"maps": None}),
+    "network": record(
+        Network, "first first_bias gain second second_bias from_first from_second linear square is_value"
+    ),
+    "user_network": record(UserNetwork, "module gain"),
 }
 _NUMBERS = ("eta", "divergence", "achieved", "error", "solver", "history")
 
 
 @compiled
-def _points(problem: Problem) -> tuple[Array, Array]:
-    rng, x0 = np.random.default_rng(0), _dynamics.start(problem)
-    ts = problem.horizon * rng.uniform(size=32).astype(x0.dtype)
-    noise = (rng.standard_normal((32, x0.size)) * np.geomspace(0.05, 3, 32)[:, None]).astype(x0.dtype)
-    return ts, jax.vmap(lambda t, z: x0 + _dynamics.sigma(problem, t, x0).times(z) * jnp.sqrt(problem.horizon))(
-        ts, noise
-    )
-
-
-@compiled
-def _probes(problem: Problem, ts: Array, xs: Array) -> dict[str, list[Array]]:
-    """For each argument of the problem, arrays with a first axis over points."""
-
-    def at(t: Array, x: Array) -> dict[str, list[Array]]:
-        values = _constraints.running_values(problem, t, x), _constraints.dated_values(problem, None, x)
-        # Edges show a threshold that has moved too little for any probe point to notice.
-        return {
-            "experts": _dynamics.expert_drifts(problem, t, x),
-            "diffusion": [_dynamics.sigma(problem, t, x).matrix(x.size) @ jnp.cos(1.0 + jnp.arange(x.size))],
-            "beliefs": [*values, edges(problem, t, x)[0]],
-        }
-
-    probes = jax.vmap(at)(ts, xs)
-    ends = _constraints.dates(problem)[np.asarray(_constraints.layout(problem).segment, int)]
-    probes["beliefs"] += [part[None] for part in (*_constraints.bounds(problem), ends)]
-    return {"horizon": [problem.horizon[None]], "x0": [problem.x0[None]], "weights": [problem.weights[None]], **probes}
-
-
-def _same(saved: Any, given: Any) -> bool:
-    saved, given = np.asarray(saved, float), np.asarray(given, float)
-    if saved.shape != given.shape:
-        return False
-    size = np.median(np.abs(np.nan_to_num(saved, posinf=0, neginf=0)), axis=0) if saved.size else 0
-    slack = 1e-6 if len(saved) == 1 else 1e-4
-    return bool(np.all(np.isclose(given, saved, rtol=slack, atol=slack * size, equal_nan=True)))
+def _edges_at(problem: Problem, features: Features | None, ts: Array, xs: Array) -> dict[str, Array]:
+    """The edges that a network sees, or all of the problem's."""
+    read = (lambda t, x: edges(problem, t, x, None)) if features is None else functools.partial(features.edges, problem)
+    _, running, segment = read(ts[0], xs[0])
+    return {"values": jax.vmap(lambda t, x: read(t, x)[0])(ts, xs), "roles": jnp.asarray(2 * segment + running)}
 
 
 def save(path: _archive.PathLike, solution: Solution) -> None:
@@ -86,7 +61,12 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
         raise ValueError("Call save(path, solution), with what `solve` returned. Experts go to `estimate.save`.")
     if is_traced(solution) or solution.divergence.ndim:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
-    policy, status, points = solution._policy, solution._status, _points(solution.problem)
+    policy, status, fingerprint = solution._policy, solution._status, _fingerprint.take(solution)
+    seen = (
+        _edges_at(solution.problem, policy.features, *fingerprint["points"])
+        if isinstance(policy, LearnedPolicy)
+        else None
+    )
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
     content = {
@@ -95,8 +75,9 @@ def save(path: _archive.PathLike, solution: Solution) -> None:
         "policy": policy,
         "covariance": solution._covariance,
         "anchors": solution._anchors,
-        "points": points,
-        "probes": _probes(solution.problem, *points),
+        "shifts": solution._shifts,
+        "fingerprint": fingerprint,
+        "edges": seen,
     }
     _archive.write(path, "a solution", content, _TYPES)
 
@@ -105,7 +86,7 @@ def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> P
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_relative)
     stated, saved = (jax.tree.leaves(list(filter(is_relative, leaves))), jax.tree.leaves([pair[0] for pair in anchors]))
     if len(stated) != len(saved) or not all(
-        _same(old[None], new[None]) for old, new in zip(saved, stated, strict=True)
+        _fingerprint.agree(old[None], new[None]).all() for old, new in zip(saved, stated, strict=True)
     ):
         raise ValueError("`problem` differs from the saved one in the Relative targets of its `beliefs`.")
     numbers = (pair[1] for pair in anchors)
@@ -119,6 +100,44 @@ def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPol
     return eqx.tree_at(
         lambda policy: policy.network, policy, replace(saved, module=jax.tree.unflatten(structure, saved.module))
     )
+
+
+def _with_edges(policy: Any, problem: Problem, points: tuple[Array, Array], saved: dict[str, Any]) -> Any:
+    """Match the saved edges to the problem's own. In format 1 they also show a threshold that has moved."""
+    given, wanted = jax.tree.map(np.asarray, _edges_at(problem, None, *points)), np.asarray(saved["values"])
+    if _fingerprint.agree(wanted, given["values"][:, : wanted.shape[1]], 1e-4).all():
+        return policy
+    known = "roles" in saved
+    allowed = (
+        np.equal.outer(saved["roles"], given["roles"]) if known else np.ones((wanted.shape[1], given["roles"].size))
+    )
+    if (maps := fit_maps(wanted, given["values"], allowed, known)) is None:
+        if not known:
+            raise _fingerprint.differs("beliefs", "a threshold")
+        raise ValueError(
+            "The saved network reads the comparisons in `beliefs`. Write them as they were when it was saved."
+        )
+    if isinstance(policy, LearnedPolicy) and policy.features.edge_scales.size:
+        return replace(policy, features=replace(policy.features, maps=maps))
+    return policy
+
+
+def _without_instants(policy: Any, segments: int) -> Any:
+    """Format 1 kept dates that differ only by rounding apart, with a segment of no length between them."""
+    remaining = np.asarray((policy.curve if isinstance(policy, RiccatiPolicy) else policy).remaining)
+    if len(remaining) == segments:
+        return policy
+    kept = np.sort(np.argsort(-remaining.max(axis=1), kind="stable")[:segments])
+    if isinstance(policy, RiccatiPolicy):
+        return replace(policy, curve=jax.tree.map(lambda table: table[kept], policy.curve))
+    if isinstance(policy, GridPolicy):
+        return replace(
+            policy, remaining=policy.remaining[kept], table=policy.table[kept], log_scale=policy.log_scale[kept]
+        )
+    network = policy.network
+    if isinstance(network, Network):
+        network = network.without_times(segment_features(np.setdiff1d(np.arange(len(remaining)), kept)))
+    return replace(policy, network=network, remaining=policy.remaining[kept], level=policy.level[kept])
 
 
 def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None) -> Solution:
@@ -136,14 +155,15 @@ def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array]
     if not isinstance(problem, Problem):
         raise ValueError(f"`problem` must be the Problem that was solved, not {type(problem).__name__}.")
     problem = _settled(problem, content["anchors"]) if has_relative(problem) else problem
-    if content["probes"]["x0"][0].shape[1:] != problem.x0.shape:
-        raise ValueError("`problem` differs from the saved one in `x0`.")
-    probes = _probes(problem, *content["points"])
-    for name in ("horizon", "x0", "weights", "experts", "diffusion", "beliefs"):
-        saved, given = content["probes"][name], probes[name]
-        if len(saved) != len(given) or not all(map(_same, saved, given)):
-            raise ValueError(f"`problem` differs from the saved one in `{name}`.")
-    policy, (result, culprits, time) = content["policy"], content["status"]
+    problem, policy, (result, culprits, time) = with_breaks(problem), content["policy"], content["status"]
+    if "fingerprint" in content:
+        points, seen = content["fingerprint"]["points"], content["edges"]
+        _fingerprint.check(content["fingerprint"], problem)
+    else:
+        points, seen = content["points"], {"values": content["probes"]["beliefs"][2]}
+        _fingerprint.check_format_1(points, content["probes"], problem)
+        policy = _without_instants(policy, len(_constraints.early_dates(problem)) + 1)
+    policy = policy if seen is None else _with_edges(policy, problem, points, seen)
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
@@ -154,4 +174,5 @@ def load(path: _archive.PathLike, problem: Problem, *, network: Callable[[Array]
         _policy=policy,
         _covariance=content["covariance"],
         _anchors=content["anchors"],
+        _shifts=content.get("shifts"),
     )

@@ -50,7 +50,11 @@ def distort(
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     base = model.problem
     problem = Problem(
-        [_DriftOf(lean(model))], diffusion=recorded(base, base.diffusion), x0=base.x0, horizon=base.horizon, beliefs=beliefs
+        [_DriftOf(lean(model))],
+        diffusion=recorded(base, base.diffusion),
+        x0=base.x0,
+        horizon=base.horizon,
+        beliefs=beliefs,
     )
     return solve(problem, solver, key=key, throw=throw)
 

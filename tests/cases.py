@@ -1,5 +1,6 @@
 """Problems with known answers, the changes of variable that keep them, and the true gap."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -219,6 +220,26 @@ def near(value, **tolerance):
 def assert_within(estimate, truth, error, bias=0.0):
     """Within four standard errors, and any allowance for the time step."""
     np.testing.assert_array_less(np.abs(np.asarray(estimate) - truth), 4 * np.asarray(error) + bias + 1e-12)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The functions lowered within, whether or not a cache then has their code."""
+    seen = []
+    listen = lambda event, duration, **about: seen.append(about) if "jaxpr_to_mlir" in event else None
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def single(*beliefs, drift=lambda t, x: 0 * x, diffusion=1.0, x0=0.0, horizon=1.0):
+    return kb.Problem([drift], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
+
+
+def event_divergence(believed, own):
+    return believed * np.log(believed / own) + (1 - believed) * np.log((1 - believed) / (1 - own))
 
 
 def run_python(code, *arguments, **environment):

@@ -72,3 +72,25 @@ def test_awkward_but_consistent_beliefs_are_solved():
     ]
     for solver in (kb.Riccati(), kb.FiniteDifference()):
         assert kb.solve(brownian(*beliefs), solver).divergence == near((0.25 - np.log(0.25)) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("target", [{"equals": 40}, {"at_most": 5}, {"at_least": -0.1}, {"equals": [0.5, 50]}])
+def test_probability_in_percent_is_refused_at_once(target):
+    with pytest.raises(ValueError, match="40% as 0.4"):
+        kb.Probability(lambda x: x > 0, **target)
+
+
+def test_quadratic_reads_a_vector_as_a_diagonal():
+    assert kb.Quadratic(quadratic=[1, 2])(np.array([3.0, 4.0])) == 41
+
+
+@pytest.mark.parametrize("kind", [kb.Volatility, kb.Variance])
+def test_relative_spread_must_settle_above_zero(kind):
+    problem = brownian(kind(mean=0, equals=kb.Relative(shift=-1.5)))
+    with pytest.raises(ValueError, match="settle above 0"):
+        kb.solve(problem)
+
+
+def test_report_gives_a_quantile_its_threshold_and_date():
+    solution = kb.solve(brownian(kb.Quantile(level=0.9, equals=1.25, at=0.5)), kb.FiniteDifference(256, 32))
+    assert "threshold 1.25, t = 0.5" in str(kb.diagnose(solution, key=jax.random.key(0), num_paths=200, num_steps=8))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import brownian, identity, near
+from .cases import brownian, compilations, identity, near, single
 
 
 def family(p, nonlinear):
@@ -83,28 +83,24 @@ def test_learner_divergence_has_derivatives():
 @pytest.mark.parametrize(
     "solver", [kb.Riccati(), kb.FiniteDifference(), kb.LearnDrift()], ids=["riccati", "grid", "learner"]
 )
-def test_new_numbers_trace_nothing(solver):
-    calls = []
-
-    def counted(t, x):
-        calls.append(1)
-        return -x
-
+def test_new_numbers_compile_nothing(solver):
     def run(number):
         problem = kb.Problem(
-            [counted, kb.Affine(-number)],
+            [lambda t, x: -number * x, kb.Affine(lambda t: -number * jnp.cos(t))],
             [number, 1 - number],
             diffusion=number,
             x0=number,
             horizon=1 + number,
-            beliefs=[kb.Mean(equals=number)],
+            beliefs=[kb.Mean(lambda x: x + number, equals=2 * number)],
         )
         solution = kb.solve(problem, solver, key=jr.key(0))
         kb.sample(solution, key=jr.key(0), num_paths=8)
         return solution.divergence
 
-    first, traces = run(0.3), len(calls)
-    assert run(0.4) != first and len(calls) == traces
+    first = run(0.3)
+    with compilations() as compiled:
+        assert run(0.4) != first
+    assert not compiled
 
 
 def test_solutions_pass_through_plain_jit_under_strict_promotion():
@@ -112,3 +108,64 @@ def test_solutions_pass_through_plain_jit_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.jit(kb.solve(problem).drift)(0.0, 3.0) == near(1, abs=1e-5)
     assert jax.jit(lambda: kb.solve(problem, kb.FiniteDifference(64, 32)))().divergence == near(0.5, abs=1e-3)
+
+
+def test_derivative_in_a_switch_date():
+    divergence = lambda date: (
+        kb.solve(single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(t < date, 0, 1))).divergence
+    )
+    assert jax.grad(divergence)(0.5) == near(0.5, abs=1e-4)  # the divergence is date^2 / 2
+    assert_allclose(
+        jax.jit(jax.vmap(jax.value_and_grad(divergence)))(jnp.array([0.2, 0.7])), [[0.02, 0.245], [0.2, 0.7]], atol=1e-4
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference()], ids=["riccati", "grid"])
+def test_derivative_in_a_table_of_dates(solver):
+    sigmas, dates = jnp.array([0.5, 2.0, 1.0]), jnp.array([0.3, 0.45])
+    exact = lambda dates: 0.5 / (jnp.diff(dates, prepend=0, append=1) @ sigmas**2)
+    problem = lambda dates: single(kb.Mean(equals=1), diffusion=lambda t, x: sigmas[jnp.searchsorted(dates, t)])
+    found = jax.grad(lambda dates: kb.solve(problem(dates), solver).divergence)(dates)
+    assert_allclose(found, jax.grad(exact)(dates), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda k: {"drift": lambda t, x: jnp.where(x > k, -1, 1)},
+        lambda k: {"drift": lambda t, x: -jnp.floor(x - k)},
+        lambda k: {"diffusion": lambda t, x: jnp.where(x > k, 1.5, 0.8)},
+    ],
+)
+def test_derivative_in_a_switch_level(parts):
+    divergence = lambda k: kb.solve(single(kb.Mean(equals=1), **parts(k))).divergence
+    assert jax.grad(divergence)(0.3) == near((divergence(0.33) - divergence(0.27)) / 0.06, rel=0.02)
+
+
+def test_kink_in_a_switch_date_is_refused():
+    problem = lambda date: single(kb.Mean(equals=1, at=0.5), drift=lambda t, x: jnp.where(t < date, 0, 1))
+    with pytest.raises(RuntimeError, match="no derivative here"):
+        jax.grad(lambda date: kb.solve(problem(date)).divergence)(0.5)
+
+
+@pytest.mark.parametrize("switch", [lambda k, t, x: t < k, lambda k, t, x: x < k], ids=["date", "level"])
+def test_learner_refuses_to_move_a_jump(switch):
+    problem = lambda k: single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(switch(k, t, x), 0.0, 1.0))
+    with pytest.raises(ValueError, match="drift jumps"):
+        jax.grad(lambda k: kb.solve(problem(k), kb.LearnDrift(), key=jr.key(0)).divergence)(0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [kb.FiniteDifference(), kb.LearnValue()], ids=["grid", "learner"])
+def test_derivative_at_a_captured_python_float(solver):
+    problem = lambda push: single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(t < 0.5, push, 0) + 0 * x)
+    slope = jax.grad(lambda push: kb.solve(problem(push), solver, key=jr.key(0)).divergence)(0.4)
+    assert slope == near(-0.4, abs=0.01)  # of (1 - push / 2)^2 / 2
+
+
+def test_failure_under_grad_of_the_horizon_is_ours():
+    beliefs = kb.Mean(equals=2), kb.Mean(lambda x: x**2, equals=1)
+    with pytest.raises(kb.SolveError, match="infeasible"):
+        jax.grad(lambda horizon: kb.solve(single(*beliefs, horizon=horizon)).divergence)(1.0)

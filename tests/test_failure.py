@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import optax
 import pytest
 
 import klbary_jax as kb
@@ -77,3 +78,10 @@ def test_one_failure_under_vmap_leaves_the_others():
     results = [jax.tree.map(lambda a, i=i: a[i], batch).result for i in range(3)]
     assert results == [kb.RESULTS.successful, kb.RESULTS.infeasible, kb.RESULTS.invalid_input]
     assert batch.divergence[0] == near(2, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [3e2, 1e6])
+def test_a_learners_own_failure_is_not_the_users(rate):
+    problem = kb.Problem([lambda t, x: -(x**3)], diffusion=1, x0=0, horizon=1, beliefs=[kb.Mean(equals=0.5)])
+    fails(problem, kb.LearnDrift(optimiser=optax.sgd(rate), max_steps=100), "training_failed", "broke down")

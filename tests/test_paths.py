@@ -51,6 +51,34 @@ def test_weak_order(scheme, order):
     assert np.log2((ends[0] - np.exp(-2)) / (ends[1] - np.exp(-2))) == near(order, abs=0.15)
 
 
+@pytest.mark.parametrize(
+    "name", ["ItoMilstein", "EulerHeun", "Heun", "Midpoint", "Ralston", "ReversibleHeun", "StratonovichMilstein"]
+)
+@pytest.mark.slow
+def test_supported_schemes_give_the_law(name):
+    model = kb.Problem([kb.Affine(-1.0, lambda t: 2 * t)], diffusion=0.5, x0=0, horizon=1).average()
+    ends = kb.sample(model, key=KEY, num_steps=200, save_at=[1.0], scheme=getattr(diffrax, name)()).xs
+    variance = (1 - np.exp(-2)) / 8
+    assert_within([ends.mean(), ends.var()], [2 / np.e, variance], [variance**0.5 / 100, variance / 70], 0.003)
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        diffrax.HalfSolver(diffrax.Euler()),
+        diffrax.ShARK(),
+        diffrax.SEA(),
+        diffrax.SPaRK(),
+        diffrax.ALIGN(),
+        diffrax.Tsit5(),
+    ],
+    ids=lambda scheme: type(scheme).__name__,
+)
+def test_other_schemes_are_refused(scheme):
+    with pytest.raises(ValueError, match="`scheme`.*diffrax.Euler"):
+        kb.sample(brownian().average(), key=KEY, scheme=scheme)
+
+
 def test_state_dependent_volatility_is_ito():
     model = brownian(x0=1.0, diffusion=lambda t, x: 0.5 * x).average()
     paths = kb.sample(model, key=KEY, save_at=[1.0])

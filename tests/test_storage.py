@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 
-from .cases import ROOT, brownian, run_python
-from .saved import problem
+from .cases import ROOT, brownian, near, run_python, single
+from .saved import instant, problem
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -92,3 +92,63 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         kb.save(tmp_path / "model", kb.load(SAVED / "riccati.kb", problem("riccati")))
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def strike(level, drift=lambda t, x: 1.0):
+    return single(kb.Mean(lambda x: jax.nn.relu(x - level), equals=0.1), drift=drift, diffusion=0.1)
+
+
+def test_changes_where_the_solution_lives_are_noticed(tmp_path):
+    kb.save(tmp_path / "call", kb.solve(strike(1.0)))
+    for other, name in (
+        (strike(0.9), r"beliefs\[0\]"),
+        (strike(1.0, lambda t, x: jnp.where(x > 0.8, 0.5, 1.0)), r"experts\[0\]"),
+        (strike(1.0, lambda t, x: jnp.where(abs(t - 0.5) < 0.005, 0.5, 1.0)), r"experts\[0\]"),
+    ):
+        with pytest.raises(ValueError, match=name):
+            kb.load(tmp_path / "call", other)
+    rewritten = single(
+        kb.Terminal(lambda x: jnp.where(x > 1, x - 1, 0), equals=0.1),
+        drift=kb.Affine(0.0, 1.0),
+        diffusion=lambda t, x: 0.1,
+    )
+    assert kb.load(tmp_path / "call", rewritten).divergence == kb.load(tmp_path / "call", strike(1.0)).divergence
+
+
+def test_a_moved_switch_date_is_noticed(tmp_path):
+    switching = lambda drift: single(kb.Mean(equals=1), drift=drift)
+    kb.save(tmp_path / "switch", kb.solve(switching(lambda t, x: jnp.where(t < 0.43, 0, 1))))
+    for drift in (
+        lambda t, x: jnp.where(t < 0.54, 0, 1),
+        lambda t, x: 1.0 * (t >= 0.4301),
+        lambda t, x: 1.0 * (t >= 0.4299),
+    ):
+        with pytest.raises(ValueError, match=r"experts\[0\]"):
+            kb.load(tmp_path / "switch", switching(drift))
+    assert kb.load(tmp_path / "switch", switching(lambda t, x: 1.0 * (100 * t > 43))).divergence == near(
+        0.43**2 / 2, abs=1e-5
+    )
+
+
+def test_a_network_loads_with_its_event_written_another_way(tmp_path):
+    saved = kb.load(SAVED / "value.kb", problem("value"))
+    kb.save(tmp_path / "value", saved)
+    for path, event in (
+        (SAVED / "value.kb", lambda x: 1 < 2 * jnp.log(x)),
+        (tmp_path / "value", lambda x: x > np.exp(0.5)),
+    ):
+        base = problem("value")
+        other = kb.Problem(
+            base.experts, diffusion=base.diffusion, x0=1.2, horizon=1, beliefs=[kb.Probability(event, equals=0.3)]
+        )
+        assert_allclose(
+            [kb.load(path, other).drift(t, 1.5) for t in (0.3, 0.9)],
+            [saved.drift(t, 1.5) for t in (0.3, 0.9)],
+            rtol=0.02,
+        )
+
+
+@pytest.mark.parametrize("kind", ["riccati", "grid"])
+def test_format_1_with_dates_a_rounding_apart(kind):
+    solution = kb.load(SAVED / f"instant-{kind}.kb", instant())
+    assert_allclose([solution.drift(0.1, 0.0), solution.drift(0.6, 0.0)], [1, 0], atol=2e-3)

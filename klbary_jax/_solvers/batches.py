@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .. import _constraints, _dynamics, _multipliers
+from .._curvature import deviations, find_conflict
 from .._multipliers import Cumulants
 from .._problem import Problem
 from .._stepping import Outcome, Step, brownian, dated_part, running_part, weigh
@@ -18,6 +19,8 @@ from .._time import USUAL_STEPS, Grid, make_grid, steps_per_segment
 from .._weighted import effective_fraction, moments
 from .features import LearnedPolicy
 from .pilot import Scouting
+
+_PATHS_A_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
 
 
 class Setup(NamedTuple):
@@ -63,6 +66,18 @@ def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
     return jnp.sum(jax.nn.softmax(batch.log_ratio)[:, None] * batch.outcome.values, axis=0)
 
 
+def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
+    """The part of the beliefs' raw means that is explained by the batch's noise not averaging to zero."""
+    share = batch.grid.starts.t / setup.problem.horizon
+    shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(8 * (share - 1))])
+    if setup.scouts is not None or setup.num_paths < _PATHS_A_CONTROL * len(shapes) * setup.problem.x0.size:
+        return 0.0
+    controls = jnp.einsum("kt,tpd->pkd", shapes, batch.noise).reshape(setup.num_paths, -1)
+    mean = jnp.mean(controls, axis=0)
+    centred = controls - mean
+    return jnp.linalg.solve(centred.T @ centred, mean) @ (centred.T @ (batch.outcome.values - raw))
+
+
 def move_eta(
     setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array, settling: Array
 ) -> tuple[Array, Array]:
@@ -84,13 +99,15 @@ def move_eta(
     covariance = memory * covariance + (1 - memory) * fresh
     bounds = _multipliers.shifted(_constraints.bounds(setup.problem), _constraints.offsets(setup.problem))
     made_up = settling * min(setup.steps / steps_per_segment(setup.problem, USUAL_STEPS), 0.5)
-    at = Cumulants(jnp.zeros(()), raw + (tempered - raw) / power * (1 - made_up), covariance)
+    mean = raw - _sampling_noise(setup, batch, raw) + (tempered - raw) / power * (1 - made_up)
+    at = Cumulants(jnp.zeros(()), mean, covariance)
     rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(_constraints.offsets(setup.problem)))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
     ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths
-    step = rate * _multipliers.newton_step(
-        at, eta, bounds, _multipliers.deviations(covariance, bounds) > rounding, ridge
-    )
+    varies = deviations(covariance, bounds) > rounding
+    conflict = find_conflict(mean, covariance, bounds, jnp.zeros_like(mean), varies, True)
+    bounds = _multipliers.shifted(bounds, jnp.where(jnp.any(conflict.beyond_rounding), 0, -conflict.shift))
+    step = rate * _multipliers.newton_step(at, eta, bounds, varies, rounding, ridge)
     # No path's weight may change by too much: Newton overshoots wildly on a rare event.
     largest = jnp.max(jnp.abs(jnp.sum((values - raw) * step, axis=1)))
     step *= jnp.minimum(1, (1.5 + eta.size**0.5) / largest)

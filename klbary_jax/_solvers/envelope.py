@@ -43,7 +43,9 @@ def _moves_a_jump(problem: Problem, moving: Any) -> Array:
     ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
     floats, rest = eqx.partition(experts, eqx.is_inexact_array)
     scale = jnp.minimum(problem.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
-    size = lambda leaf, moves: None if leaf is None else 1e-3 * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+    size = lambda leaf, moves: (
+        None if leaf is None else 1e-3 * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+    )
     change = jax.tree.map(size, floats, moving, is_leaf=lambda leaf: leaf is None)
 
     def drifts(floats: Any) -> Array:
@@ -90,7 +92,9 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
         def cost(varied: Problem, step: Any) -> Array:
             def rate(t: Array) -> Array:
                 here = _dynamics.local(varied, t, step.x)
-                return here.varsigma - jnp.sum(step.control * _dynamics.sigma(problem, step.clock.t, step.x).solve(here.average))
+                return here.varsigma - jnp.sum(
+                    step.control * _dynamics.sigma(problem, step.clock.t, step.x).solve(here.average)
+                )
 
             return over_sides(step.sides, rate)
 

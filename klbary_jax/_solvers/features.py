@@ -16,6 +16,7 @@ from .._problem import Problem
 from .._solution import Policy
 from .._time import Clock, segment_lengths
 from .._tracing import STATE, levels, read_switches
+from .edge_maps import EdgeMaps
 from .networks import Network
 from .warp import Warp
 
@@ -23,7 +24,9 @@ _MOST_EDGES = 128
 TRACK_KNOTS = 17
 
 
-def edges(problem: Problem, t: Array, x: Array) -> tuple[Float[Array, " edges"], np.ndarray, np.ndarray]:
+def edges(
+    problem: Problem, t: Array, x: Array, most: int | None = _MOST_EDGES
+) -> tuple[Float[Array, " edges"], np.ndarray, np.ndarray]:
     """Functions that vanish where a belief jumps or bends; whether each is running; and its last segment."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in problem.beliefs:
@@ -32,11 +35,7 @@ def edges(problem: Problem, t: Array, x: Array) -> tuple[Float[Array, " edges"],
         values.append(found)
         running += [belief.running] * found.size
         segment += [_constraints.segment_of(problem, belief)] * found.size
-    return (
-        jnp.concatenate(values)[:_MOST_EDGES],
-        np.array(running[:_MOST_EDGES], bool),
-        np.array(segment[:_MOST_EDGES], int),
-    )
+    return (jnp.concatenate(values)[:most], np.array(running[:most], bool), np.array(segment[:most], int))
 
 
 def time_features(problem: Problem, clock: Clock) -> Float[Array, " features"]:
@@ -51,11 +50,24 @@ def time_features(problem: Problem, clock: Clock) -> Float[Array, " features"]:
     )
 
 
+def segment_features(segments: np.ndarray) -> np.ndarray:
+    """Which of `time_features` mark these segments. The first has no mark."""
+    return 4 + segments
+
+
 class Features(eqx.Module):
     warp: Warp
     track: Float[Array, "knots d"]  # the pilot's mean, at even times
     whitener: Float[Array, "d d"]
     edge_scales: Float[Array, " edges"]  # one over the volatility of each edge function
+    maps: EdgeMaps | None = None  # for a loaded network whose problem is now written in another way
+
+    def edges(self, problem: Problem, t: Array, x: Array) -> tuple[Array, Any, Any]:
+        """Those that the network was trained on."""
+        if self.maps is None:
+            return edges(problem, t, x, self.edge_scales.size)
+        values, running, segment = edges(problem, t, x, None)
+        return self.maps(values), jnp.asarray(running)[self.maps.picks], jnp.asarray(segment)[self.maps.picks]
 
     def __call__(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " inputs"]:
         """The standardised state, then the distance to each edge in the noise still to come."""
@@ -65,7 +77,7 @@ class Features(eqx.Module):
         state = product(self.whitener, centred)
         if not self.edge_scales.size:
             return state
-        values, running, segment = edges(problem, clock.t, x)
+        values, running, segment = self.edges(problem, clock.t, x)
         dates = _constraints.dates(problem)
         ahead = jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
         reach = jnp.sqrt(jnp.where(running, 0.03 * problem.horizon, ahead))

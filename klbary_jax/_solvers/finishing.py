@@ -74,6 +74,7 @@ class Finished(NamedTuple):
     log_mean: Array  # log omega(0, x0) at the eta of training
     gap: Array
     miss: Array  # KL between the optimum at the final eta and at the eta of training
+    shifts: Array
 
 
 @compiled
@@ -92,11 +93,12 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
         Status.fine(eta.size).flag("nonfinite_belief", broken, broken).flag("nonfinite_drift", ~jnp.isfinite(log_prior))
     )
     if solving:
-        found = tilt(outcome.values, log_prior, bounds, start=eta)
+        found = tilt(outcome.values, log_prior, bounds, start=eta, magnitude=jnp.abs(offset))
         final, divergence, mean, covariance = found.eta, found.divergence, found.achieved, found._covariance
         status = status.then(found._status)
+        shifts = found._shifts
     else:
-        final, (_, mean, covariance) = eta, trained
+        final, shifts, (_, mean, covariance) = eta, jnp.zeros_like(eta), trained
         divergence = _multipliers.divergence_at(trained.log_mean, eta, mean, bounds, False)
     log_weights = log_ratio + outcome.log_weights(final)
     ess = effective_fraction(log_weights)
@@ -106,7 +108,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
     error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
     miss = (final - eta) @ covariance @ (final - eta) / 2
-    return Finished(final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss)
+    return Finished(final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss, shifts)
 
 
 @compiled

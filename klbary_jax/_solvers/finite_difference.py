@@ -34,7 +34,9 @@ class GridPolicy(Policy):
     def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
         nodes = self.remaining[clock.segment]
         i = jnp.clip(jnp.searchsorted(nodes, clock.remaining, method="compare_all") - 1, 0, nodes.size - 2)
-        share = jnp.clip((clock.remaining - nodes[i]) / jnp.where(nodes[i + 1] > nodes[i], nodes[i + 1] - nodes[i], 1), 0, 1)
+        share = jnp.clip(
+            (clock.remaining - nodes[i]) / jnp.where(nodes[i + 1] > nodes[i], nodes[i + 1] - nodes[i], 1), 0, 1
+        )
         blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
         place = self.frame.place(clock.t, x)
         inner = lambda place: pde.interpolate(
@@ -54,6 +56,7 @@ class _Task(NamedTuple):
     offset: Array
     status: Status
     running: tuple[bool, ...]
+    events: Array
 
 
 class _Pass(NamedTuple):
@@ -111,13 +114,13 @@ def _prepare(problem: Problem, frame: Frame, size: pde.Size, solving: bool) -> _
     bounds, status = (_multipliers.shifted(_constraints.bounds(problem), offset), _check_tables(problem, tables))
     if solving:
         status = _check_reach(problem, tables, status, bounds)
-    return _Task(tables, bounds, offset, status, rows.running)
+    return _Task(tables, bounds, offset, status, rows.running, jnp.asarray(rows.event, bool))
 
 
 @compiled
 def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> _Pass:
     """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
-    tables, bounds, offset, status, running = task
+    tables, bounds, offset, status, running, events = task
     d, points = tables.origin.size, tables.pieces.shape[-1]
 
     def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Any]]:
@@ -133,15 +136,16 @@ def _search(task: _Task, eta: Array, solving: bool, curvature: Array | None, max
         return Cumulants(value, -gradient, (hessian + hessian.T) / 2), shares
 
     if solving:
-        found = _multipliers.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status)
+        found = _multipliers.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events)
     else:
-        found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool))
+        found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
     density, floored = map(jnp.abs, found.extras)
     density, band = density / jnp.sum(density), int(np.ceil(_MARGIN * points))
     along = jnp.stack(
         [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
     )
     walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
+    bounds = _multipliers.shifted(bounds, -found.shift)
     divergence = _multipliers.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
     return _Pass(found._replace(extras=None), divergence, walls, floored)
 
@@ -166,11 +170,29 @@ def _fit_box(frame: Frame, search: Callable[[Frame], _Pass], traced: bool) -> tu
     return repeat(go_on, attempt, first, traced)[:2]
 
 
+class _Extrapolated(NamedTuple):
+    eta: Array
+    divergence: Array
+    achieved: Array
+    error: Array
+    status: Status
+    policy: GridPolicy
+    shifts: Array
+
+
 @compiled
 def _finish(
-    task: _Task, status: Status, coarse: _Pass, fine: _Pass, given: Array | None, tolerance: float, traced: bool
-) -> tuple[Any, ...]:
-    tables, bounds, offset, _, running = task
+    task: _Task,
+    frame: Frame,
+    status: Status,
+    coarse: _Pass,
+    fine: _Pass,
+    given: Array | None,
+    tolerance: float,
+    traced: bool,
+) -> _Extrapolated:
+    tables, offset, running = task.tables, task.offset, task.running
+    bounds = _multipliers.shifted(task.bounds, -fine.found.shift)
     eta, mean = fine.found.eta if given is None else given, fine.found.at.mean
     if traced and eta.size:
         mean_at = lambda eta: -jax.grad(lambda eta: pde.sweep(tables, running, eta)[0])(eta)
@@ -192,6 +214,9 @@ def _finish(
     status = status.then(task.status).flag("inaccurate", (fine.floored > 1e-5) & ~fine.found.status.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
     status = status.flag("inaccurate", coarse.found.status.ok != fine.found.status.ok)
+    # The fine search began where the coarse one ran off to, and there all rows look dependent.
+    ran_off = coarse.found.status.has("infeasible") & fine.found.status.has("nearly_dependent")
+    status = status.flag("infeasible", ran_off, coarse.found.status.culprits)
     # One belief whose target is within its range is feasible; it is the grid that cannot follow it.
     lone = (jnp.sum(fine.found.status.culprits) == 1) & jnp.any(fine.found.status.culprits & fine.found.free)
     status = (
@@ -199,7 +224,16 @@ def _finish(
         .then(fine.found.status)
         .flag("inaccurate", poor)
     )
-    return eta + nudge, divergence + correction, mean + offset, error, status, eta, table, log_scale
+    policy = GridPolicy(eta, frame, tables.remaining, table, log_scale)
+    return _Extrapolated(
+        eta + nudge,
+        divergence + correction,
+        mean + offset,
+        error,
+        status,
+        policy,
+        jnp.where(status.ok, fine.found.shift, coarse.found.shift),
+    )
 
 
 def _solve(problem: Problem, request: Request, size: pde.Size, max_steps: int, tolerance: float) -> Solution:
@@ -208,20 +242,14 @@ def _solve(problem: Problem, request: Request, size: pde.Size, max_steps: int, t
     solving = request.eta is None and count > 0
     first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
     frame, status = find_frame(frozen, max(2 * size.steps * size.parts, 128))
-    search = lambda frame: _search(
-        _prepare(frozen, frame, size.halved(), solving), first, solving, None, max_steps
-    )
+    search = lambda frame: _search(_prepare(frozen, frame, size.halved(), solving), first, solving, None, max_steps)
     frame, coarse = _fit_box(frame, search, request.traced)
     task = _prepare(problem, frame, size, solving)
     curvature = None if request.traced else coarse.found.at.covariance
     fine = _search(fixed(task), coarse.found.eta, solving, curvature, max_steps)
-    eta, divergence, achieved, error, status, built_at, table, log_scale = _finish(
-        task, status, coarse, fine, request.eta, tolerance, request.traced
-    )
-    policy = GridPolicy(built_at, frame, task.tables.remaining, table, log_scale)
-    return Solution(
-        problem, eta, divergence, achieved, error, "FiniteDifference", None, status, policy, fine.found.at.covariance
-    )
+    done = _finish(task, frame, status, coarse, fine, request.eta, tolerance, request.traced)
+    covariance, shift = fine.found.at.covariance, done.shifts
+    return Solution(problem, *done[:4], "FiniteDifference", None, done.status, done.policy, covariance, _shifts=shift)
 
 
 class FiniteDifference(AbstractSolver):

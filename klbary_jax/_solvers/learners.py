@@ -21,6 +21,7 @@ from .._results import Interrupted, Status
 from .._solution import AbstractSolver, History, Request, Solution
 from .._time import Clock, make_grid, steps_per_segment
 from .batches import Setup
+from .blame import ran_away, verdict
 from .envelope import untraced, with_derivatives
 from .features import LearnedPolicy, UserNetwork, time_features
 from .finishing import finish
@@ -221,23 +222,42 @@ def _finished(name: str, request: Request, trained: Trained, final: Setup, key: 
     status = done.status
     # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
     gap = float(done.gap)
-    poor = gap > max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
+    poor = (
+        not gap <= max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
+    )
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
         # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
         if trained.ending == "limit" and len(trained.entries.loss) < 50:
             status = Status.fine(done.eta.size).flag("not_converged", True)
+    trusted = not poor and trained.ending == "converged"
+    suspect = (
+        "infeasible",
+        "infinite_multiplier",
+        *(() if trusted else ("few_effective_scenarios", "nearly_dependent")),
+    )
+    if status.has(*suspect):
+        status = verdict(problem, final.steps, key)
     status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
     solution = Solution(
-        problem, *done[:4], name, _history(problem, trained), status, policy, done.covariance, request.anchors
+        problem,
+        *done[:4],
+        name,
+        _history(problem, trained),
+        status,
+        policy,
+        done.covariance,
+        request.anchors,
+        done.shifts,
     )
-    if int(status.code) and (status.has("nonfinite_drift") or status.has("nonfinite_belief")):
+    if done.status.has("nonfinite_drift", "nonfinite_belief"):
         # Chasing a heavy tail makes the paths explode, so that cause is looked for first.
         state, grid = trained.state, build_grid(problem, "graded", final.steps)
         centres = _constraints.offsets(problem)
         cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, _floats(0))
         fault = find_fault(replace(solution, eta=state.eta), key, 8 * final.num_paths, grid, None)
-        cause = cause.then(status if fault.has("nonfinite_belief") else fault)
+        cause = cause.flag("training_failed", ran_away(problem, state.policy, grid, key, 8 * final.num_paths))
+        cause = cause.then(done.status if fault.has("nonfinite_belief") else fault)
         return _unfinished(name, problem, request, state, trained, cause)
     return solution
 

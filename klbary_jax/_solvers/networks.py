@@ -6,6 +6,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._beliefs import replace
 from .._linalg import product
 
 SMALL = 8  # the most inputs for which Gauss-Newton steps pay
@@ -39,6 +40,12 @@ class Network(eqx.Module):
         if self.is_value:
             return output + jnp.sum(state * (linear + bent / 2))
         return output + jnp.pad(linear + bent, (0, inputs.size - d))
+
+    def without_times(self, dropped: np.ndarray) -> "Network":
+        """For time features that lack these, which are among the slow ones."""
+        d, less = len(self.linear), lambda array, axis=1: jnp.delete(array, dropped, axis)
+        timed = {name: less(getattr(self, name)) for name in ("first_bias", "gain", "second_bias", "linear")}
+        return replace(self, square=less(self.square.reshape(-1, d, d), 0).reshape(-1, d), **timed)
 
 
 def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> Network:

@@ -88,7 +88,9 @@ def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
         is_open = _constraints.is_open(problem, segment).astype(x.dtype)
-        shares, _, values = cut_cell(lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points)
+        shares, _, values = cut_cell(
+            lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points
+        )
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above

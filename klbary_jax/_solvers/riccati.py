@@ -224,12 +224,14 @@ def _solve(
         frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
         cumulants = lambda eta: (_cumulants(frozen, earlier, eta), None)
         found = _multipliers.find_eta(cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status)
-        eta, at, status = found.eta, found.at, found.status
+        eta, at, status, shift = found.eta, found.at, found.status, found.shift
+        bounds = _multipliers.shifted(bounds, -shift)
         if traced:
             mean = lambda eta: -jax.grad(lambda eta: _sweep(tables, eta)[0])(eta)
             eta = _multipliers.differentiable(found, mean, bounds)
             at = at._replace(mean=mean(eta))
     else:
+        shift = jnp.zeros_like(offset)
         eta = offset if given is None else given
         at = _cumulants(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
     value, states = _sweep(tables, eta)
@@ -240,9 +242,8 @@ def _solve(
     policy = RiccatiPolicy(eta, _dynamics.start(problem), Curve(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
-    return Solution(
-        problem, eta, divergence, at.mean + offset, detached(error), "Riccati", None, status, policy, at.covariance
-    )
+    numbers = eta, divergence, at.mean + offset, detached(error)
+    return Solution(problem, *numbers, "Riccati", None, status, policy, at.covariance, _shifts=shift)
 
 
 class Riccati(AbstractSolver):
@@ -288,7 +289,13 @@ class Riccati(AbstractSolver):
         matrices = 12 + (len(rows.running) if _constraints.traits(problem).belief_degree > 1 else 0)
         room = room_for_breaks(problem)
         parts = min(4**self._level, max(1, steps // (4 * room))) if room else 1
-        size = 8.0 * (steps + 4 * room * parts) * (len(_constraints.early_dates(problem)) + 1) * matrices * problem.x0.size**2
+        size = (
+            8.0
+            * (steps + 4 * room * parts)
+            * (len(_constraints.early_dates(problem)) + 1)
+            * matrices
+            * problem.x0.size**2
+        )
         require_memory(size, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")
         return _solve(problem, request.eta, steps, parts, self.max_steps, self.tolerance, request.traced)
 

@@ -14,7 +14,9 @@ from .programs import Numbers, Program, Shapes
 
 
 def _shapes(arrays: Sequence[Any]) -> Shapes:
-    return tuple(jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, True)) for array in arrays)
+    return tuple(
+        jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype, True)) for array in arrays
+    )
 
 
 class _Source(NamedTuple):
@@ -24,6 +26,14 @@ class _Source(NamedTuple):
 
     def __call__(self, leaves: Sequence[Any], *args: Any) -> Any:
         return jax.tree.unflatten(self.structure, leaves)(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A module pickles, but its structure does not.
+        return _source_of, (jax.tree.unflatten(self.structure, [0] * self.structure.num_leaves),)
+
+
+def _source_of(fn: Any) -> _Source:
+    return _Source(jax.tree.structure(fn))
 
 
 def _same(first: Numbers, second: Numbers) -> bool:
@@ -89,11 +99,11 @@ class Recording(eqx.Module):
 
     numbers: Numbers
     program: Program = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    source: _Source = eqx.field(static=True)
 
     @staticmethod
     def of(module: Any, frozen: Frozen) -> "Recording":
-        return Recording(frozen.numbers, frozen.program, jax.tree.structure(module))
+        return Recording(frozen.numbers, frozen.program, _source_of(module))
 
 
 def replayed(recordings: Sequence[Recording], fn: Any, arity: int) -> Any:
@@ -101,6 +111,9 @@ def replayed(recordings: Sequence[Recording], fn: Any, arity: int) -> Any:
     if recordings:
         leaves, structure = jax.tree.flatten(fn)
         for each in recordings:
-            if each.structure == structure and (each.program.leaves, len(each.program.args)) == (_shapes(leaves), arity):
+            if each.source.structure == structure and (each.program.leaves, len(each.program.args)) == (
+                _shapes(leaves),
+                arity,
+            ):
                 return Frozen(tuple(leaves), each.numbers, each.program)
     return fn

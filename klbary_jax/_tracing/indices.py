@@ -28,7 +28,9 @@ def _starts(equation: Any, value: Any) -> list[tuple[int, int, Any]]:
 def check_indices(program: Any) -> None:
     """Raise `IndexError` as NumPy would."""
     jaxpr, constants = opened(program)
-    known = {var: None if isinstance(c, jax.core.Tracer) else c for var, c in zip(jaxpr.constvars, constants, strict=True)}
+    known = {
+        var: None if isinstance(c, jax.core.Tracer) else c for var, c in zip(jaxpr.constvars, constants, strict=True)
+    }
     makers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
 
     def value(variable: Any) -> Any:

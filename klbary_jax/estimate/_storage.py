@@ -1,18 +1,19 @@
 """Saving estimated experts."""
 
 from .. import _archive
+from .._archive import record
 from .._polynomials import Affine
 from ._experts import Experts
 from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
 
-# The names and these classes' fields are the format. A change needs a new version and a migration.
-_TYPES: dict[str, type] = {
-    "experts": Experts,
-    "affine": Affine,
-    "neural_drift": NeuralDrift,
-    "neural_diffusion": NeuralDiffusion,
-    "layers": Layers,
-    "units": Units,
+# These names are the format. A change needs a new version and a migration.
+_TYPES = {
+    "experts": record(Experts, "drifts pooled diffusion last calendar"),
+    "affine": record(Affine, "matrix offset"),
+    "neural_drift": record(NeuralDrift, "affine units network"),
+    "neural_diffusion": record(NeuralDiffusion, "units network support", absent={"support": None}),
+    "layers": record(Layers, "layers"),
+    "units": record(Units, "centre scale root spacing"),
 }
 
 

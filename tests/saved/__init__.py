@@ -12,3 +12,9 @@ def problem(kind, threshold=0.5, rate=2.0, shift=0.3):
     beliefs = [kb.Probability(lambda x: jnp.log(x) > threshold, equals=0.3)]
     experts = [lambda t, x: -rate * x * jnp.log(x), kb.Affine(0.1)]
     return kb.Problem(experts, diffusion=lambda t, x: 0.6 * x, x0=1.2, horizon=1, beliefs=beliefs)
+
+
+def instant():
+    """Format 1 has a segment of no length between these dates. The optimal drift is 1 until then."""
+    beliefs = [kb.Mean(equals=0.3, at=0.3), kb.Mean(lambda x: x**2, equals=0.39, at=0.1 * 3)]
+    return kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=beliefs)
