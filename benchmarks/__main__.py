@@ -1,7 +1,19 @@
 import subprocess
 import sys
 
-NAMES = ["exact", "learners", "as_printed", "speed", "training_step", "peers", "scaling", "estimation", "smile_jobs"]
+NAMES = [
+    "exact",
+    "trust",
+    "learners",
+    "as_printed",
+    "speed",
+    "editing",
+    "training_step",
+    "peers",
+    "scaling",
+    "estimation",
+    "smile_jobs",
+]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"No benchmark is called {unknown.pop()}. Choose from {', '.join(NAMES)}.")

@@ -6,16 +6,20 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
+from tests.cases import release_code
 
 from .common import row, smile_sources, timed
 
 sources = smile_sources()
-row("history", "target", "raw miss in sd", "effective sample", "not positive", "seconds")
-jobs = [(name, kb.Relative(deviations=1)) for name in sources] + [("93436", 0.05)]
-for key, (name, skew) in enumerate(jobs):
-    if name not in (sys.argv[1:] or sources):
+row("history", "days", "key", "target", "raw miss in sd", "effective sample", "not positive", "seconds")
+above = kb.Relative(deviations=1)
+jobs = [(name, 60, key, above) for key, name in enumerate(sources) if name != "gold"] + [("93436", 60, 9, 0.05)]
+jobs += [(name, days, key, above) for name, days in (("gold", 60), ("EURUSD", 30), ("EURUSD", 90)) for key in range(3)]
+for name, days, key, skew in jobs:
+    if name not in sources or name not in (sys.argv[1:] or sources):
         continue
-    smiles = kb.smiles.read_smiles(sources[name][0], days=60, asset=sources[name][1])
+    release_code()
+    smiles = kb.smiles.read_smiles(sources[name][0], days=days, asset=sources[name][1])
     study, seconds = timed(
         lambda smiles=smiles, skew=skew, key=key: kb.smiles.run_study(smiles, skew=skew, key=jr.key(key))
     )
@@ -23,6 +27,8 @@ for key, (name, skew) in enumerate(jobs):
     skews, target = np.asarray(study.paths["optimum"].xs[:, -1] @ belief.fn.linear), float(np.ravel(belief.lower)[0])
     row(
         name,
+        days,
+        key,
         target,
         float(abs(skews.mean() - target) / skews.std()),
         float(study.report.ess),

@@ -101,7 +101,7 @@ def _weigh_steps(coefficients: Coefficients, breaks: Array) -> _Steps:
     even = jnp.linspace(0, horizon, _REFERENCE + 1)
     nodes = jnp.sort(jnp.concatenate([even, coefficients.borders, jnp.minimum(breaks, horizon)]))
     widths, ts = jnp.diff(nodes), horizon * (jnp.arange(_CELLS) + 0.5) / _CELLS
-    inner = jnp.ravel(nodes[:-1, None] + widths[:, None] * _GAUSS)
+    inner = jnp.ravel(nodes[:-1, None] + widths[:, None] * _GAUSS.astype(widths.dtype))
     everywhere = jnp.pad(jnp.append(ts, inner), (0, -inner.size % 4096))
     read = lambda t: (coefficients.signals(t, probes, spread), coefficients.signatures(t, probes)[1:])
     (drifts, others), marks = _over(read, everywhere)

@@ -99,8 +99,8 @@ def test_new_numbers_compile_nothing(solver):
 
     first = run(0.3)
     with compilations() as compiled:
-        assert run(0.4) != first
-    assert not compiled
+        second = run(0.4)
+    assert second != first and not compiled
 
 
 def test_solutions_pass_through_plain_jit_under_strict_promotion():
@@ -110,6 +110,7 @@ def test_solutions_pass_through_plain_jit_under_strict_promotion():
     assert jax.jit(lambda: kb.solve(problem, kb.FiniteDifference(64, 32)))().divergence == near(0.5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_derivative_in_a_switch_date():
     divergence = lambda date: (
         kb.solve(single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(t < date, 0, 1))).divergence

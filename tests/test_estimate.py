@@ -69,6 +69,8 @@ def test_neural_sde_recovers_a_nonlinear_model():
     assert np.sqrt(np.mean((at(experts.diffusion) / volatility(xs) - 1) ** 2)) < 0.04
     # Fitting p numbers costs about p / 2 nats over the whole history; the affine fit loses over 300.
     assert np.sum(((at(experts.pooled) - drift(xs)) / volatility(xs)) ** 2) * 0.02 / 2 < 15
+    # Far from the history it is the affine fit's, not an extrapolation.
+    assert experts.diffusion(0.0, 30.0) == near(kb.estimate.fit_affine(ts, xs, 1).diffusion, rel=0.01)
     assert experts.score(ts, xs).pit_ks[0] < 1.95 / np.sqrt(len(xs))
 
 
