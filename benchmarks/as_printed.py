@@ -7,7 +7,7 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from klbary_jax._solution import Request
+from klbary_jax._problem import Request
 from tests.cases import case, exact, true_gap
 
 from .common import row, timed

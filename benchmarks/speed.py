@@ -9,7 +9,7 @@ import jax.random as jr
 import matplotlib.pyplot as plt
 
 import klbary_jax as kb
-from klbary_jax._solution import Request
+from klbary_jax._problem import Request
 from tests.cases import ROOT, true_gap
 
 from .common import problem_and_truth, row, timed, yardstick

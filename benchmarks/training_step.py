@@ -9,8 +9,8 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from klbary_jax._solution import Request
-from klbary_jax._solvers.training import State, _chunk
+from klbary_jax._problem import Request
+from klbary_jax._solvers.neural.training import State, _chunk
 
 from .common import best_time, problem_and_truth, row
 

@@ -3,38 +3,37 @@
 import importlib
 from types import ModuleType
 
-from ._beliefs import Relative, Running, Terminal
-from ._densities import (
-    average_drift,
-    disagreement,
-    girsanov_log_density,
-    log_density,
-    posterior_weights,
-    weighted_divergence,
-)
-from ._diagnose import diagnose
-from ._named_beliefs import (
+from ._base import RESULTS, Interrupted, SolveError
+from ._beliefs import (
     Correlation,
     Mean,
     Probability,
     Quantile,
+    Relative,
+    Running,
     Shortfall,
+    Terminal,
     TimeAverage,
     TimeBelow,
     Variance,
     Volatility,
 )
-from ._paths import Paths, sample
-from ._polynomials import Affine, Quadratic
-from ._problem import Model, Problem
-from ._report import Report
-from ._results import RESULTS, Interrupted, SolveError
-from ._reweight import Reweighting, reweight
-from ._solution import AbstractSolver, Solution
+from ._dual import Reweighting, reweight
+from ._problem import AbstractSolver, Affine, Model, Problem, Quadratic, Solution
+from ._scenarios import (
+    Paths,
+    Report,
+    average_drift,
+    diagnose,
+    disagreement,
+    girsanov_log_density,
+    log_density,
+    posterior_weights,
+    sample,
+    weighted_divergence,
+)
 from ._solve import solve
-from ._solvers.finite_difference import FiniteDifference
-from ._solvers.learners import LearnDrift, LearnValue
-from ._solvers.riccati import Riccati
+from ._solvers import FiniteDifference, LearnDrift, LearnValue, Riccati
 from ._storage import load, save
 from ._variations import distort, two_expert_expansion, volatility_problem
 

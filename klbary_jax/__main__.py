@@ -14,8 +14,8 @@ import jax.random as jr
 
 import klbary_jax as kb
 
-from ._paths import compared_models
-from ._report import format_table, plain
+from ._base import format_table, plain
+from ._scenarios import compared_models
 
 _SMILE_FILES = ("report.txt", "scenarios.csv", "smiles.png", "pit.png")
 _READER_OPTIONS = ("days", "asset", "percent", "dayfirst", "axis", "duplicates", "encoding", "sheet")

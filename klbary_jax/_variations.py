@@ -8,16 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ._beliefs import Belief, replace
-from ._dynamics import flat_drift
-from ._inputs import as_floats, as_function, require
-from ._paths import lean
-from ._problem import Drift, Model, Problem, checked_drift, recorded
-from ._results import raise_on_failure
-from ._solution import AbstractSolver, Solution
+from ._base import as_floats, as_function, raise_on_failure, replace, require
+from ._beliefs import Belief
+from ._problem import AbstractSolver, Drift, Model, Problem, Solution, checked_drift, flat_drift, lean, recorded
 from ._solve import solve
-from ._solvers.finite_difference import FiniteDifference
-from ._solvers.riccati import Riccati
+from ._solvers import FiniteDifference, Riccati
 
 
 class _DriftOf(eqx.Module):

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._inputs import Function, outer_variables
+from .._base import Function, outer_variables
 
 
 def _functions(tree: Any) -> list[Function]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import Function, as_function, explained, is_traced
+from .._base import Function, as_function, explained, is_traced
 from .programs import Numbers, Program, Shapes
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
-from .._jit import settings
+from .._base import settings
 from .indices import check_indices
 from .jaxprs import bind, is_float
 

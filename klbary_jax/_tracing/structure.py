@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array
 
-from .._linalg import cholesky
+from .._base import cholesky
 from .jaxprs import CALLS, STATE, TIME, bind, bodies, dependence, interpret, is_float, propagate
 from .switches import StateFunction, kind_of
 

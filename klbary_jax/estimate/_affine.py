@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._polynomials import Affine
+from .._problem import Affine
 from ._experts import Experts
 from ._series import Calendar, Moves, as_moves, split_periods
 

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import compiled, solve
 from .._beliefs import Belief
-from .._jit import compiled
-from .._linalg import solve
 from .._problem import Drift, Problem
 from .._tracing import without_lapack
 from ._series import Calendar, as_moves

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._linalg import product
-from .._polynomials import Affine
+from .._base import product
+from .._problem import Affine
 
 _BOUND = 10.0
 _RIDGE = 1e-3

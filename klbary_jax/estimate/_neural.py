@@ -9,10 +9,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._beliefs import replace
-from .._inputs import as_count, as_floats, as_key, require
-from .._jit import compiled
-from .._polynomials import Affine
+from .._base import as_count, as_floats, as_key, compiled, replace, require
+from .._problem import Affine
 from .._tracing import without_lapack
 from ._affine import regress, shock_root
 from ._experts import Experts, move_terms, pit_distance

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._inputs import as_count
+from .._base import as_count
 
 Calendar = Literal["trading", "calendar"] | None
 _LONGEST = 10  # times the usual spacing; one Euler step says nothing useful about a longer move

@@ -1,8 +1,7 @@
 """Saving estimated experts."""
 
-from .. import _archive
-from .._archive import record
-from .._polynomials import Affine
+from .._base import archive, record
+from .._problem import Affine
 from ._experts import Experts
 from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
 
@@ -17,13 +16,13 @@ _TYPES = {
 }
 
 
-def save(path: _archive.PathLike, experts: Experts) -> None:
+def save(path: archive.PathLike, experts: Experts) -> None:
     """Write experts to one file, atomically, in place of any file already there."""
     if not isinstance(experts, Experts):
         raise ValueError("`experts` must be what `fit_affine` or `fit_neural` returned.")
-    _archive.write(path, "experts", experts, _TYPES)
+    archive.write(path, "experts", experts, _TYPES)
 
 
-def load(path: _archive.PathLike) -> Experts:
+def load(path: archive.PathLike) -> Experts:
     """Read experts that `save` wrote. A damaged file, or one of a newer format, is a `ValueError`."""
-    return _archive.read(path, "experts", _TYPES)
+    return archive.read(path, "experts", _TYPES)

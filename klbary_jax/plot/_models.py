@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._paths import Paths, compared_models, sample
-from .._solution import Solution
+from .._problem import Solution
+from .._scenarios import Paths, compared_models, sample
 from ._style import axes_or_new, colour, legend, state_label
 
 

@@ -5,9 +5,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._densities import girsanov_log_density, log_density
-from .._paths import sample
-from .._solution import History, Solution
+from .._problem import History, Solution
+from .._scenarios import girsanov_log_density, log_density, sample
 from ._style import PALETTE, axes_or_new, colour, legend
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import Legendre
 
+from .._base import as_count, require
 from .._beliefs import Terminal
-from .._inputs import as_count, require
-from .._polynomials import Quadratic
+from .._problem import Quadratic
 from ._read import Smiles
 
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import _cells
-from ._table import tidy
+from .._tables import cells, tidy
 
 ROLES = {
     "date": ("date", "dates", "quote date", "trade date", "as of", "as of date", "timestamp", "datetime", "datum"),
@@ -61,7 +60,7 @@ def choose_days(available: list[float], days: Any, notes: list[str]) -> float:
             raise ValueError(f"The table has several maturities ({shown} days). Choose one with `days=`.")
         return available[0]
     try:
-        wanted = _cells.maturity(days)
+        wanted = cells.maturity(days)
     except ValueError:
         raise ValueError(f"`days` must be a number of days or a tenor such as '2M', not {days!r}.") from None
     nearest = min(available, key=lambda value: abs(value - wanted))
@@ -83,11 +82,11 @@ def one_quote_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None
     axis = axis or ("delta" if "delta" in roles else "moneyness")
     if axis not in roles:
         raise ValueError(f"The table has no {axis} column. Name it with `columns=`, such as {{'{axis}': 'name'}}.")
-    points = _in_units(_cells.numbers(table[roles[axis]]), axis, notes)
+    points = _in_units(cells.numbers(table[roles[axis]]), axis, notes)
     if axis == "delta" and "side" in roles:
-        sides = _cells.labels(table[roles["side"]])
+        sides = cells.labels(table[roles["side"]])
         points = np.where(sides.isin(["p", "put", "puts"]), -np.abs(points), points)
-    return Quotes(np.arange(len(table)), points, _cells.numbers(table[roles["vol"]]), axis)
+    return Quotes(np.arange(len(table)), points, cells.numbers(table[roles["vol"]]), axis)
 
 
 _POINT = re.compile(r"(?P<before>[a-z]*) ?(?P<number>-?\d*[.,]?\d+(?:e[+-]?\d+)?) ?%? ?(?P<after>[a-z ]*)")
@@ -100,7 +99,7 @@ def one_smile_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None
         match = _POINT.fullmatch(name)
         words = {match["before"], match["after"].replace(" ", "")} if match else set()
         if match and words <= _WORDS and match["after"] != "m":
-            found[name] = _cells.number(match["number"]) * (
+            found[name] = cells.number(match["number"]) * (
                 -1 if words & {"p", "dp", "put", "dput"} and match["number"][0] != "-" else 1
             )
     if not found:
@@ -115,7 +114,7 @@ def one_smile_a_row(table: pd.DataFrame, roles: dict[str, str], axis: str | None
         points, names = np.append(points, 0.5 if axis == "delta" else 1.0), [*names, "atm"]
     if ignored := [name for name in table.columns if name not in (*names, *roles.values())]:
         notes.append(f"Ignored the columns {ignored[:12]}, which name no delta or moneyness.")
-    return _stacked(points, [_cells.numbers(table[name]) for name in names], axis)
+    return _stacked(points, [cells.numbers(table[name]) for name in names], axis)
 
 
 def _stacked(points: np.ndarray, columns: list[np.ndarray], axis: str) -> Quotes:
@@ -123,17 +122,17 @@ def _stacked(points: np.ndarray, columns: list[np.ndarray], axis: str) -> Quotes
     return Quotes(np.tile(np.arange(count), len(points)), np.repeat(points, count), np.concatenate(columns), axis)
 
 
-_TICKER = re.compile(rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{_cells.TENOR})(?: .*)?")
+_TICKER = re.compile(rf"(?P<asset>[a-z]{{6}})(?:v|(?P<delta>\d\d)(?P<kind>[rb]))(?P<tenor>{cells.TENOR})(?: .*)?")
 _KINDS = {"rr": "r", "riskreversal": "r", "bf": "b", "fly": "b", "butterfly": "b"}
 
 
 def _fx_column(name: str) -> tuple[str, float, str, int] | None:
     """The asset, days (0 if unstated), kind and delta that a column's name gives."""
     if match := _TICKER.fullmatch(name):
-        return (match["asset"], _cells.maturity(match["tenor"]), match["kind"] or "atm", int(match["delta"] or 50))
-    tenor = re.search(rf"(?<!\d){_cells.TENOR}(?![a-z])", name)
+        return (match["asset"], cells.maturity(match["tenor"]), match["kind"] or "atm", int(match["delta"] or 50))
+    tenor = re.search(rf"(?<!\d){cells.TENOR}(?![a-z])", name)
     rest = re.sub(r"vol|delta|[^a-z\d]", "", name.replace(tenor[0], "") if tenor else name)
-    days = _cells.maturity(tenor[0]) if tenor else 0.0
+    days = cells.maturity(tenor[0]) if tenor else 0.0
     if rest == "atm":
         return "", days, "atm", 50
     match = re.fullmatch(r"(\d*)d?([a-z]+?)(\d*)d?", rest)
@@ -148,7 +147,7 @@ def fx_columns(table: pd.DataFrame) -> dict[str, tuple[str, float, str, int]]:
 
 
 def fx_quotes(table: pd.DataFrame, found: dict[str, tuple[str, float, str, int]], notes: list[str]) -> Quotes:
-    columns = {(kind, delta): _cells.numbers(table[name]) for name, (_, _, kind, delta) in found.items()}
+    columns = {(kind, delta): cells.numbers(table[name]) for name, (_, _, kind, delta) in found.items()}
     if ("atm", 50) not in columns:
         raise ValueError(
             "The table has risk reversals or butterflies, but no at-the-money volatility at this maturity."

@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import _cells, _layouts
+from .._tables import cells, read_table
+from . import _layouts
 from ._layouts import Quotes
-from ._table import read_table
 
 _MOST_POINTS = 200
 
@@ -33,9 +33,9 @@ class Smiles(NamedTuple):
 
 def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
     """Drop empty rows and repeated headers, and keep one asset and one maturity."""
-    stamps = _cells.labels(table[roles["date"]])
+    stamps = cells.labels(table[roles["date"]])
     undated = stamps.isin(
-        [text for text in stamps.categories if _cells.is_missing(text) or not any(map(str.isdigit, text))]
+        [text for text in stamps.categories if cells.is_missing(text) or not any(map(str.isdigit, text))]
     )
     if undated.any():
         notes.append(f"Dropped {undated.sum():,} rows with no date.")
@@ -43,10 +43,10 @@ def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: A
     if table.empty:
         raise ValueError("The table has no rows with a date.")
     if "asset" in roles:
-        names = _cells.labels(table[roles["asset"]])
+        names = cells.labels(table[roles["asset"]])
         table = table[names == _layouts.choose_asset(list(names.categories), asset)]
     if "days" in roles:
-        maturities = _cells.numbers(table[roles["days"]], _cells.maturity)
+        maturities = cells.numbers(table[roles["days"]], cells.maturity)
         if np.isnan(maturities).all():
             raise ValueError(f"The column {roles['days']!r} holds no maturities.")
         if np.isnan(maturities).any():
@@ -182,7 +182,7 @@ def read_smiles(
         )
     table = _select_rows(table, roles, asset, days, notes)
     quotes = _quotes(table, roles, asset, days, axis, notes)
-    dates = _cells.dates(table[roles["date"]], dayfirst, notes)
+    dates = cells.dates(table[roles["date"]], dayfirst, notes)
 
     size = np.abs(quotes.points)
     usable = (quotes.vols > 0) & ((size > 0) & (size < 1) if quotes.axis == "delta" else quotes.points > 0)

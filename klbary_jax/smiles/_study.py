@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from .._diagnose import diagnose
-from .._inputs import as_count, as_key
-from .._paths import Paths, compared_models, sample
-from .._report import Report, format_table
-from .._solution import Solution
+from .._base import as_count, as_key, format_table
+from .._problem import Solution
+from .._scenarios import Paths, Report, compared_models, diagnose, sample
 from .._solve import solve
-from .._solvers.learners import LearnValue
+from .._solvers import LearnValue
 from ..estimate import Experts, fit_neural
 from ._basis import Projection, project
 from ._read import Smiles

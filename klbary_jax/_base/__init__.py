@@ -1,0 +1,58 @@
+"""Helpers that know no problem: inputs, pytrees, compiling, devices, algebra, statistics, results and archives."""
+
+from . import archive, statistics
+from .archive import record
+from .compiling import compiled, compiled_over_paths, is_staging, optimised, repeat, settings, static
+from .devices import require_memory, split_paths
+from .functions import Function, as_function, call_checked, explained, outer_variables
+from .inputs import as_count, as_floats, as_key, require
+from .linalg import cholesky, product, solve
+from .results import NAMES, RESULTS, Interrupted, SolveError, Status, notes_on, raise_on_failure
+from .statistics import certified_gap, effective_fraction, mean_and_error, moments
+from .text import format_estimate, format_table, plain
+from .trees import concrete, detached, is_traced, replace
+
+__all__ = [
+    "Function",
+    "Interrupted",
+    "NAMES",
+    "RESULTS",
+    "SolveError",
+    "Status",
+    "archive",
+    "as_count",
+    "as_floats",
+    "as_function",
+    "as_key",
+    "call_checked",
+    "certified_gap",
+    "cholesky",
+    "compiled",
+    "compiled_over_paths",
+    "concrete",
+    "detached",
+    "effective_fraction",
+    "explained",
+    "format_estimate",
+    "format_table",
+    "is_staging",
+    "is_traced",
+    "mean_and_error",
+    "moments",
+    "notes_on",
+    "optimised",
+    "outer_variables",
+    "plain",
+    "product",
+    "raise_on_failure",
+    "record",
+    "repeat",
+    "replace",
+    "require",
+    "require_memory",
+    "settings",
+    "solve",
+    "split_paths",
+    "static",
+    "statistics",
+]

@@ -1,0 +1,195 @@
+"""How a solve ended, and the errors that report it."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from .trees import concrete
+
+T = TypeVar("T")
+
+
+class RESULTS(eqx.Enumeration):
+    """How a solve ended. `RESULTS[result]` is the message, with its remedy."""
+
+    successful = ""
+    infeasible = (
+        "The beliefs are infeasible: no model within reach meets them (a probability lies between 0 and 1). "
+        "Move the targets, drop a belief, "
+        "or make them soft with `uncertainty=`."
+    )
+    infinite_multiplier = (
+        "A target lies on the edge of what is possible, such as a probability of exactly 0 or 1, so its "
+        "multiplier is infinite. Move it inside, to 0.001 or 0.999 say."
+    )
+    few_effective_scenarios = (
+        "The weights leave only a handful of effective scenarios, so the answer cannot be trusted. "
+        "Use more scenarios or milder beliefs."
+    )
+    no_exponential_moment = (
+        "A belief pushes into a tail so heavy that it has no exponential moment, so no optimum exists. "
+        "State the belief on the logarithm or on a probability."
+    )
+    singular_diffusion = (
+        "The volatility reached zero or stopped being finite. `diffusion` must stay invertible: model the "
+        "logarithm of the state, or put a floor under the volatility."
+    )
+    nonfinite_drift = (
+        "A drift exploded or gave NaN. Check `experts` on the states that paths reach; if the drift is only "
+        "stiff, raise `num_steps`."
+    )
+    nonfinite_belief = "A belief's function gave NaN or infinity. Check it on the states that paths reach."
+    riccati_blow_up = (
+        "The Riccati equation blew up: at this `eta` a quadratic belief has no exponential moment. "
+        "Move `eta` towards zero."
+    )
+    not_converged = (
+        "The solve has not converged; the best solution so far is kept. Raise `max_steps`; a learner can "
+        "go on from it with `start=`."
+    )
+    inaccurate = (
+        "The grid is too coarse for this problem, or a target is too far out for it. Raise the "
+        "solver's `num_steps` and, for FiniteDifference, `num_points`; or use LearnDrift."
+    )
+    invalid_input = (
+        "A traced input is not valid: `weights` must be non-negative and sum to 1, `horizon` positive and "
+        "after every belief's date, `at_least` no more than `at_most`, and all numbers finite."
+    )
+    interrupted = "Training was interrupted. Pass this solution as `start=` to go on from it."
+    imprecise = (
+        "A target or the state lies so far from zero, against how much it moves, that rounding decides the answer. "
+        "Measure it from a nearby level, or enable float64."
+    )
+    nearly_dependent = (
+        "Some beliefs are so nearly the same that this precision cannot meet them all, as with a mean and a second "
+        "moment far from zero. Drop one, centre them (`Variance` does), or enable float64."
+    )
+    unresolved_time = (
+        "A drift, the volatility or a running belief changes with time faster than any grid found follows. Write its "
+        "jumps with jnp.where or jnp.searchsorted, and build the Problem outside jit."
+    )
+    training_failed = (
+        "The learner's training broke down, which says nothing against the experts or the beliefs. Try another key, "
+        "more `num_paths` or the other learner; or solve for a milder target first, and pass that as `start=`."
+    )
+
+
+# Saved files hold these names, so the order is free to change.
+NAMES = (
+    "successful",
+    "infeasible",
+    "infinite_multiplier",
+    "few_effective_scenarios",
+    "no_exponential_moment",
+    "singular_diffusion",
+    "nonfinite_drift",
+    "nonfinite_belief",
+    "riccati_blow_up",
+    "not_converged",
+    "inaccurate",
+    "invalid_input",
+    "interrupted",
+    "imprecise",
+    "nearly_dependent",
+    "unresolved_time",
+    "training_failed",
+)
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `.solution` holds what `throw=False` would have returned."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class Interrupted(KeyboardInterrupt):
+    """Training was stopped from the keyboard. `.solution` holds the model after the last whole chunk."""
+
+    def __init__(self, solution: Any) -> None:
+        super().__init__(RESULTS[RESULTS.interrupted])
+        self.solution = solution
+
+
+class Status(eqx.Module):
+    """A result, with the beliefs at fault and the time of the fault (negative if it has none)."""
+
+    code: Int[Array, ""]
+    culprits: Bool[Array, " beliefs"]
+    time: Float[Array, ""]
+
+    @staticmethod
+    def fine(num_beliefs: int) -> "Status":
+        return Status(jnp.asarray(np.int32(0)), jnp.asarray(np.zeros(num_beliefs, bool)), jnp.asarray(-1.0, float))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.code == 0
+
+    def has(self, *names: str) -> Bool[Array, ""]:
+        return functools.reduce(operator.or_, (self.code == NAMES.index(name) for name in names))
+
+    @property
+    def result(self) -> RESULTS:
+        result: Any = RESULTS.successful
+        for name in NAMES[1:]:
+            result = RESULTS.where(self.has(name), getattr(RESULTS, name), result)
+        return result
+
+    def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike = -1.0) -> "Status":
+        """Record a fault unless an earlier one stands."""
+        code = jnp.where(jnp.any(when), NAMES.index(name), 0).astype(self.code.dtype)
+        return self.then(Status(code, jnp.asarray(culprits), jnp.asarray(time, self.time.dtype)))
+
+    def then(self, other: "Status") -> "Status":
+        take = self.ok & ~other.ok
+        return Status(
+            jnp.where(take, other.code, self.code),
+            jnp.where(take, other.culprits, self.culprits),
+            jnp.where(take, other.time, self.time),
+        )
+
+    def require_single(self) -> None:
+        if self.code.ndim:
+            raise ValueError("This is a batch of solutions; take one with jax.tree.map(lambda a: a[i], batch).")
+
+    def describe(self, labels: Sequence[str], shifts: Any = None) -> str:
+        self.require_single()
+        parts = [RESULTS[getattr(RESULTS, NAMES[int(self.code)])]]
+        at_fault = [label for label, bad in zip(labels, np.asarray(self.culprits), strict=True) if bad]
+        if at_fault:
+            parts.append(f"At fault: {', '.join(at_fault)}.")
+        if not self.ok and (moved := _moved(labels, shifts)):
+            parts.append(f"Some rows depend on each other, and their targets would have to move: {moved}.")
+        if float(self.time) >= 0:
+            parts.append(f"It happened at time t = {float(self.time):.4g}.")
+        return " ".join(parts)
+
+
+def _moved(labels: Sequence[str], shifts: Any) -> str:
+    pairs = () if shifts is None else zip(labels, np.asarray(shifts), strict=True)
+    return ", ".join(f"{label} by {shift:+.2g}" for label, shift in pairs if shift)
+
+
+def notes_on(status: Status, labels: Sequence[str], shifts: Any) -> tuple[str, ...]:
+    """What a solve assumed. `shifts` are the changes that it made to the targets."""
+    status.require_single()
+    if not (status.ok and (moved := _moved(labels, shifts))):
+        return ()
+    return (f"Some rows depend on each other, and their targets agree only up to rounding. They were moved: {moved}.",)
+
+
+def raise_on_failure(value: T, status: Status, labels: Sequence[str], shifts: Any = None) -> T:
+    if (known := concrete((status, shifts))) is None:
+        messages = [RESULTS[getattr(RESULTS, name)] for name in NAMES]
+        return eqx.branched_error_if(value, ~status.ok, status.code, messages)
+    if int(known[0].code):
+        raise SolveError(known[0].describe(labels, known[1]), value)
+    return value

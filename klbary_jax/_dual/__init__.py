@@ -1,0 +1,18 @@
+"""The convex dual that gives the multipliers, and `reweight`, which is that dual on a sample."""
+
+from . import newton
+from .curvature import deviations, find_conflict
+from .newton import Cumulants, Found
+from .reweighting import Reweighting, reweight, sample_cumulants, tilt
+
+__all__ = [
+    "Cumulants",
+    "Found",
+    "Reweighting",
+    "deviations",
+    "find_conflict",
+    "newton",
+    "reweight",
+    "sample_cumulants",
+    "tilt",
+]

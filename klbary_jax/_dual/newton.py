@@ -1,0 +1,222 @@
+"""The convex dual, whose minimiser is eta*, by a damped Newton method in optimistix.
+
+With K(eta) the log of the mean of exp(-eta . Y), the dual is
+K(eta) + sum_j max(eta_j lower_j, eta_j upper_j) + sum_j (uncertainty_j eta_j)^2 / 2.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jaxtyping import Array, Bool, Float
+
+from .._base import Status, detached
+from .._beliefs import Bounds
+from .curvature import Conflict, deviations, find_conflict, spectrum
+
+_JOINT_ALLOWANCE = 3  # a combination of rows carries more rounding than any one of them
+
+
+class Cumulants(NamedTuple):
+    """K(eta), and the mean and covariance of Y under the tilted model."""
+
+    log_mean: Float[Array, ""]
+    mean: Float[Array, " beliefs"]
+    covariance: Float[Array, "beliefs beliefs"]
+
+
+def shifted(bounds: Bounds, offset: Array) -> Bounds:
+    """The bounds less an offset."""
+    return Bounds(bounds.lower - offset, bounds.upper - offset, bounds.uncertainty)
+
+
+def dual(log_mean: Array, eta: Array, bounds: Bounds) -> Array:
+    return log_mean + jnp.sum(eta * bounds.binding(eta) + (bounds.uncertainty * eta) ** 2 / 2)
+
+
+def divergence_at(log_mean: Array, eta: Array, mean: Array, bounds: Bounds, solved: bool) -> Array:
+    """At eta* the targets stand in for the mean, which makes the error second order in eta's."""
+    if not solved:
+        return -log_mean - jnp.sum(eta * mean)
+    return -dual(log_mean, eta, bounds) - jnp.sum((bounds.uncertainty * eta) ** 2) / 2
+
+
+def residual(mean: Array, eta: Array, bounds: Bounds) -> Array:
+    """The dual's slope: zero at a multiplier of zero whose bounds hold."""
+    target = jnp.where(
+        (eta == 0) & (bounds.lower < bounds.upper), jnp.clip(mean, bounds.lower, bounds.upper), bounds.binding(eta)
+    )
+    return target - mean + bounds.uncertainty**2 * eta
+
+
+def _rounding(at: Cumulants, bounds: Bounds, magnitude: Any) -> Array:
+    """The noise in the dual's slope."""
+    return jnp.finfo(at.mean.dtype).eps * (4 * (magnitude + jnp.abs(at.mean)) + 30 * deviations(at.covariance, bounds))
+
+
+def newton_step(at: Cumulants, eta: Array, bounds: Bounds, usable: Array, magnitude: Array, ridge: Any = 0.0) -> Array:
+    """The Newton step, leaving at zero the multipliers that it would give the wrong sign."""
+    slope = residual(at.mean, eta, bounds)
+    resting = (eta == 0) & (bounds.lower < bounds.upper)
+    free = usable & ~(resting & (slope == 0))
+
+    def release(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        free, step = carry
+        free = free & ~(resting & (step * slope > 0))
+        return free, -spectrum(at.covariance, bounds, free).solve(slope, _rounding(at, bounds, magnitude), ridge)
+
+    return jax.lax.fori_loop(0, 3, release, (free, jnp.zeros_like(eta)))[1]
+
+
+def moved(eta: Array, step: Array, bounds: Bounds) -> Array:
+    """An inequality's multiplier stops at zero rather than crossing it."""
+    new = eta + step
+    wrong = (new * eta < 0) | ((new > 0) & jnp.isinf(bounds.upper)) | ((new < 0) & jnp.isinf(bounds.lower))
+    return jnp.where((bounds.lower < bounds.upper) & wrong, 0, new)
+
+
+class Search(NamedTuple):
+    eta: Array  # the best point so far
+    at: Cumulants
+    extras: Any
+    value: Array
+    scale: Array  # of each quantity at the start; zero for a constant one
+    radius: Array
+    miss: Array  # in standard deviations
+    done: Array
+    steps: Array
+    conflict: Conflict
+
+
+def _misses(at: Cumulants, eta: Array, bounds: Bounds, varies: Array) -> tuple[Array, Array]:
+    """In standard deviations: each row's miss, and that of the worst combination of rows."""
+    slope = residual(at.mean, eta, bounds)
+    excess = jnp.maximum(jnp.abs(slope) - 4 * jnp.finfo(eta.dtype).eps * jnp.abs(at.mean), 0)
+    each = jnp.where((excess == 0) | ~varies, 0, excess / deviations(at.covariance, bounds))
+    binding = varies & ((eta != 0) | (slope != 0) | (bounds.lower == bounds.upper))
+    joint = spectrum(at.covariance, bounds, binding).distance(slope)
+    return each, jnp.where(jnp.isnan(joint), jnp.inf, joint)
+
+
+class _DampedNewton(optx.AbstractMinimiser):
+    """One evaluation a step, so that an expensive K is compiled once."""
+
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Array] = optx.max_norm
+
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Search:
+        at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
+        far = jnp.asarray(jnp.inf, y.dtype)
+        none = Conflict(jnp.zeros_like(y), jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool))
+        radius = jnp.asarray(4.0, y.dtype)
+        return Search(y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none)
+
+    def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        bounds, magnitude, exact = args
+        _, (at, extras) = fn(y, args)
+        eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
+        spread = deviations(at.covariance, bounds)
+        scale = jnp.where(first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale)
+        fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact)
+        conflict = jax.tree.map(lambda new, old: jnp.where(first, new, old), fresh, state.conflict)
+        bounds = shifted(bounds, -conflict.shift)
+        value, (each, joint) = dual(at.log_mean, y, bounds), _misses(at, y, bounds, scale > 0)
+        miss = jnp.maximum(jnp.max(each, initial=0), joint / _JOINT_ALLOWANCE)
+        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
+        # Near the minimum rounding hides the fall in value, but not the fall in slope.
+        level = value < state.value + 1000 * eps * (1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / 100)
+        accept = first | (finite & ((value < state.value) | (level & (miss < state.miss))))
+        stalled = (state.miss < self.rtol) & ~(accept & (miss < 0.7 * state.miss))
+        length = jnp.linalg.norm((y - state.eta) * scale)
+        radius = jnp.where(accept, jnp.maximum(state.radius, 3 * length), length / 4)
+        pick = lambda new, old: jnp.where(accept, new, old)
+        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), (*state[:4], state.miss))
+
+        step = newton_step(at, eta, bounds, scale > 0, magnitude)
+        # Where the tilted model has collapsed there is no curvature, and only the slope is left.
+        downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
+        step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
+        step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
+        done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > 1e9) | ~jnp.isfinite(value)
+        state = Search(eta, at, extras, value, scale, radius, miss, done, state.steps + 1, conflict)
+        return moved(eta, step, bounds), state, (at, extras)
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        return state.done, optx.RESULTS.successful
+
+    def postprocess(
+        self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
+    ) -> Any:
+        return state.eta, aux, {"search": state}
+
+
+class Found(NamedTuple):
+    eta: Float[Array, " beliefs"]
+    at: Cumulants
+    extras: Any
+    status: Status
+    free: Bool[Array, " beliefs"]
+    shift: Float[Array, " beliefs"]  # added to the targets of dependent rows, to make them agree
+
+
+def find_eta(
+    cumulants: Callable[[Array], tuple[Cumulants, Any]],
+    bounds: Bounds,
+    magnitude: Array,
+    eta: Array,
+    max_steps: int,
+    status: Status,
+    exact: Any = False,
+) -> Found:
+    """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
+
+    `magnitude` is the size of the offset already taken from each quantity, which sets its rounding error.
+    If `status` is already a failure, the answer is eta = 0. `exact` is that of `find_conflict`.
+    """
+    eta = jnp.where(status.ok, eta, 0)
+    bounds = bounds._replace(
+        lower=jnp.where(status.ok, bounds.lower, -jnp.inf), upper=jnp.where(status.ok, bounds.upper, jnp.inf)
+    )
+
+    def objective(eta: Array, args: Any) -> tuple[Array, Any]:
+        at, extras = cumulants(eta)
+        return dual(at.log_mean, eta, args[0]), (at, extras)
+
+    eps = float(jnp.finfo(eta.dtype).eps)
+    solver = _DampedNewton(rtol=3e-3, atol=eps**0.7 / 4)
+    search = optx.minimise(
+        objective, solver, eta, (bounds, magnitude, jnp.asarray(exact)), has_aux=True, max_steps=max_steps, throw=False
+    ).stats["search"]
+    eta, at, varies = search.eta, search.at, search.scale > 0
+    conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)
+    slope = jnp.abs(residual(at.mean, eta, bounds))
+    constant = ~varies & ~(slope <= 100 * eps * (magnitude + jnp.abs(at.mean)))
+    each, joint = _misses(at, eta, bounds, varies)
+    missed, free = ~(each < solver.rtol), varies & ((eta != 0) | (bounds.lower == bounds.upper))
+    # Infeasible beliefs send their multipliers off along a ray, which singles them out.
+    reach = jnp.abs(eta) * search.scale
+    furthest = jnp.max(reach, initial=0)
+    ended, apart = search.done | (search.steps >= 30), ~(joint < _JOINT_ALLOWANCE * solver.rtol)
+    # Rows that are all but dependent run off together, and leave the model as it was.
+    hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > 1e-3))
+    status = status.flag("infeasible", constant, constant)
+    status = status.flag("nearly_dependent", conflict.unreadable, conflict.unreadable)
+    status = status.flag("infeasible", conflict.beyond_rounding, conflict.shift != 0)
+    status = status.flag("infeasible", jnp.any(missed) & ended & (furthest > 10), reach > 0.05 * furthest)
+    status = status.flag("nearly_dependent", hidden, free).flag("not_converged", jnp.any(missed) | apart, missed)
+    return Found(eta, at, search.extras, status, free, conflict.shift)
+
+
+def differentiable(found: Found, mean: Callable[[Array], Array], bounds: Bounds) -> Array:
+    """eta* again, with the derivative that the implicit function theorem gives it."""
+    slope = bounds.binding(found.eta) - mean(found.eta) + bounds.uncertainty**2 * found.eta
+    change = jnp.where(found.free & jnp.isfinite(slope), slope - jax.lax.stop_gradient(slope), 0)
+    hessian = spectrum(found.at.covariance, detached(bounds), found.free)
+    # Dependent rows cannot move apart, so that part of a change is projected out.
+    kept = hessian._replace(values=jnp.where(hessian.values < hessian.floor, jnp.inf, hessian.values))
+    return found.eta - kept.inverse_scale * (
+        kept.vectors @ (kept.vectors.T @ (kept.inverse_scale * change) / kept.values)
+    )

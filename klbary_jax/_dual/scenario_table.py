@@ -1,0 +1,110 @@
+"""A user's table of scenarios, made ready for `reweight`: labels matched, and digits kept through the rounding."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base import as_floats, is_traced
+from .._beliefs import Relative
+
+_SAMPLE = 4096  # scenarios that choose the columns' centres and slopes; any choice gives the same weights
+_NEARLY_DEPENDENT = 0.03  # the share of a column's deviation that the equalities before it leave
+
+
+def by_label(given: Any, labels: Any, name: str, of: str) -> Any:
+    """A Series or a dict in the order of `labels`. Anything else goes by position."""
+    keys = list(given) if isinstance(given, dict) else list(given.index) if hasattr(given, "iloc") else None
+    if keys is None or (labels is None and not isinstance(given, dict)) or keys == list(labels or ()):
+        return list(given.values()) if isinstance(given, dict) else given
+    if labels is None:
+        raise ValueError(f"`{name}` has labels, so `values` must be a DataFrame, or `names` must be given.")
+    if keys == list(range(len(labels))) and not isinstance(given, dict) and not set(keys) & set(labels):
+        return given  # a Series that was never labelled
+    places = {key: place for place, key in enumerate(keys)}
+    missing, extra = [label for label in labels if label not in places], list(set(keys).difference(labels))
+    if missing or extra or len(keys) != len(labels) or len(places) != len(keys):
+        faults = [f"{what} {found[:5]}" for what, found in (("it lacks", missing), ("it also has", extra)) if found]
+        raise ValueError(
+            f"The labels of `{name}` differ from the {of} of `values`: {'; '.join(faults) or 'some repeat'}. "
+            "To match by position, pass an array."
+        )
+    entries = np.asarray(list(given.values()) if isinstance(given, dict) else given)
+    return entries[[places[label] for label in labels]]
+
+
+def labels_of(values: Any) -> tuple[list[Any] | None, Any]:
+    """The labels of a DataFrame's or a Series's columns, and of its rows."""
+    if not hasattr(values, "iloc"):
+        return None, None
+    return list(values.columns) if values.ndim == 2 else None, values.index
+
+
+class Basis(NamedTuple):
+    """The columns that the solver sees are (values - centre) @ mixing."""
+
+    centre: np.ndarray
+    mixing: np.ndarray | None
+    exact: bool  # whether any dependence that is left is exact
+
+
+def _mixing(sample: np.ndarray, noise: np.ndarray, equal: np.ndarray) -> np.ndarray | None:
+    """Take from a column what equalities fix of it, where little would be left: x from its square, far from zero."""
+    sample = sample - sample.mean(axis=0)
+    scale = np.sqrt(np.mean(sample**2, axis=0))
+    scaled = sample[:, scale > 0] / scale[scale > 0]
+    if scaled.shape[1] < 2 or np.linalg.eigvalsh(scaled.T @ scaled / len(scaled))[0] > _NEARLY_DEPENDENT**2 / 2:
+        return None
+    mixing, units, made = np.eye(scale.size), np.zeros((len(sample), 0)), np.zeros((scale.size, 0))
+    for j in np.argsort(~equal, kind="stable"):
+        recipe = mixing[:, j] - made @ (units.T @ sample[:, j])
+        recipe -= made @ (units.T @ (sample @ recipe))
+        left = sample @ recipe
+        if (size := np.sqrt(np.mean(left**2))) <= np.abs(recipe) @ noise:
+            continue
+        if size < _NEARLY_DEPENDENT * scale[j]:
+            mixing[:, j] = recipe
+        if equal[j]:
+            norm = np.linalg.norm(left)
+            units, made = np.column_stack([units, left / norm]), np.column_stack([made, recipe / norm])
+    return None if np.array_equal(mixing, np.eye(scale.size)) else mixing
+
+
+def conditioned(given: Any, values: Any, interval: tuple[Any, ...], uncertainty: Any) -> tuple[Any, Any, Basis]:
+    """The values and the lower and upper bounds in a basis that float32 can carry, found in float64.
+
+    `given` and `interval` are as the user passed them, and `values` is `given` after rounding.
+    """
+    count = values.shape[1]
+    plain = lambda bound: bound is None or (not isinstance(bound, Relative) and np.size(bound) in (1, count))
+    if is_traced((values, interval, uncertainty)) or not all(map(plain, (*interval, uncertainty))):
+        return values, None, Basis(np.zeros(count), None, False)
+    raw = np.asarray(given).reshape(values.shape)
+    lower, upper = (
+        np.broadcast_to(np.ravel(np.asarray(far if bound is None else bound, float)), count)
+        for bound, far in zip(interval, (-np.inf, np.inf), strict=True)
+    )
+    sample = raw[:: max(1, len(raw) // _SAMPLE)].astype(float)
+    middle = sample[np.argmin(np.abs(sample - sample.mean(axis=0)), axis=0), np.arange(count)]
+    centre = np.where(np.abs(middle) > 8 * sample.std(axis=0), middle, 0) * (sample.std(axis=0) > 0)
+    # Float64 data may have passed through float32.
+    single = np.all(sample == sample.astype(np.float32), axis=0)
+    noise = np.where(single, np.finfo(np.float32).eps / 2, 1e-13) * np.sqrt(np.mean(sample**2, axis=0))
+    equal = (lower == upper) & (np.broadcast_to(np.ravel(uncertainty), count) == 0)
+    mixing = _mixing(sample, noise, equal)
+    exact = not np.any(single & (centre != 0))
+    if mixing is None and not centre.any():
+        return values, None, Basis(centre, None, exact)
+    shifted, offset = raw.astype(float) - centre, -centre
+    if mixing is not None:
+        shifted, offset = shifted @ mixing, offset + np.where(equal, lower - centre, 0) @ (mixing - np.eye(count))
+    bounds = tuple(as_floats(bound + offset, "equals", infinite=True) for bound in (lower, upper))
+    return as_floats(shifted, "values"), bounds, Basis(centre, mixing, exact)
+
+
+def restored(basis: Basis, eta: Any, achieved: Any) -> tuple[Any, Any]:
+    """The multipliers and means of the user's own columns."""
+    if basis.mixing is not None:
+        eta = jnp.matmul(basis.mixing, eta, precision="highest")
+        achieved = jnp.matmul(achieved, np.linalg.inv(basis.mixing), precision="highest")
+    return eta, achieved + basis.centre.astype(achieved.dtype) if basis.centre.any() else achieved

@@ -1,0 +1,183 @@
+"""All of a problem's beliefs as one flat vector of rows, and the dates that split the horizon."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import Status, compiled, static
+from .._beliefs import Belief, Bounds, thresholds
+from .._tracing import shape_of
+from . import dynamics
+from .problem import Problem, early_dates, recorded
+
+
+def dates(problem: Problem) -> Float[Array, " segments"]:
+    """The end of each segment: the beliefs' dates, then the horizon."""
+    return jnp.append(jnp.asarray(early_dates(problem), problem.horizon.dtype), problem.horizon)
+
+
+def segment_of(problem: Problem, belief: Belief) -> int:
+    early = early_dates(problem)
+    return len(early) if belief.at is None else early.index(belief.at)
+
+
+def belief_rows(problem: Problem, belief: Belief, t: Array, x: Array) -> Array:
+    span = dates(problem)[segment_of(problem, belief)]
+    return belief.rows(recorded(problem, belief).quantity(t, x.reshape(problem.x0.shape), span))
+
+
+class Layout(NamedTuple):
+    """For each row: whether it is running, an event, the segment it ends with, and its label."""
+
+    running: tuple[bool, ...]
+    event: tuple[bool, ...]
+    segment: tuple[int, ...]
+    labels: tuple[str, ...]
+    sizes: tuple[int, ...]  # rows in each belief
+
+
+@static
+def layout(problem: Problem) -> Layout:
+    running, event, segment, labels, sizes = [], [], [], [], []
+    for j, belief in enumerate(problem.beliefs):
+        rows = belief_rows(problem, belief, problem.horizon, dynamics.start(problem))
+        running += [belief.running] * rows.size
+        event += [rows.dtype == bool] * rows.size
+        segment += [segment_of(problem, belief)] * rows.size
+        labels += [(belief.name or f"beliefs[{j}]") + suffix for suffix in belief.suffixes(rows.size)]
+        sizes.append(rows.size)
+    return Layout(*map(tuple, (running, event, segment, labels, sizes)))
+
+
+def count(problem: Problem) -> int:
+    return sum(layout(problem).sizes)
+
+
+def bounds(problem: Problem) -> Bounds:
+    parts = [belief.bounds(size) for belief, size in zip(problem.beliefs, layout(problem).sizes, strict=True)]
+    empty = jnp.zeros(0, problem.x0.dtype)
+    return Bounds(*(jnp.concatenate([empty, *(part[i] for part in parts)]) for i in range(3)))
+
+
+class Details(NamedTuple):
+    """What each row's label leaves out. NaN where there is nothing to say."""
+
+    thresholds: Float[Array, " beliefs"]
+    dates: Float[Array, " beliefs"]
+
+
+def row_details(problem: Problem) -> Details:
+    rows = layout(problem)
+    levels = jnp.concatenate([jnp.zeros(0), *map(thresholds, problem.beliefs, rows.sizes)])
+    segments = np.asarray(rows.segment, int)
+    return Details(levels, jnp.where(jnp.isnan(levels) & (not early_dates(problem)), jnp.nan, dates(problem)[segments]))
+
+
+def _gather(problem: Problem, t: Array, x: Array, running: bool, segment: int | None) -> Array:
+    parts = [jnp.zeros(0, x.dtype)]
+    for belief, size in zip(problem.beliefs, layout(problem).sizes, strict=True):
+        wanted = belief.running == running and segment in (None, segment_of(problem, belief))
+        parts.append(belief_rows(problem, belief, t, x).astype(x.dtype) if wanted else jnp.zeros(size, x.dtype))
+    return jnp.concatenate(parts)
+
+
+def running_values(problem: Problem, t: Array, x: Array) -> Float[Array, " beliefs"]:
+    """g(t, x) in the running rows, whatever their date, and zero in the others."""
+    return _gather(problem, t, x, True, None)
+
+
+def dated_values(problem: Problem, segment: int | None, x: Array) -> Float[Array, " beliefs"]:
+    """f(x) in the rows due at the end of a segment, or of any if `None`, and zero in the others."""
+    return _gather(problem, problem.horizon, x, False, segment)
+
+
+def is_open(problem: Problem, segment: Array) -> Array:
+    """Which rows' dates have not passed in a segment."""
+    return jnp.asarray(layout(problem).segment, int) >= segment[..., None]
+
+
+def spans(problem: Problem) -> Float[Array, " beliefs"]:
+    """Each row's value when its function is 1 throughout."""
+    rows = layout(problem)
+    return jnp.where(np.asarray(rows.running, bool), dates(problem)[np.asarray(rows.segment, int)], 1.0)
+
+
+def share_ahead(problem: Problem, t: Array) -> Float[Array, " beliefs"]:
+    """The part of each target that falls after t: a running one is spread evenly over its span."""
+    rows = layout(problem)
+    end = dates(problem)[np.asarray(rows.segment, int)]
+    return jnp.where(np.asarray(rows.running, bool), jnp.maximum(1 - t / end, 0), t <= end)
+
+
+def centres(problem: Problem) -> Float[Array, " beliefs"]:
+    """Each row's function at x0. Solvers subtract it, so that large offsets cost no digits."""
+    x0 = dynamics.start(problem)
+    values = running_values(problem, problem.horizon / 2, x0) + dated_values(problem, None, x0)
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(values), values, 0))
+
+
+@compiled
+def offsets(problem: Problem) -> Float[Array, " beliefs"]:
+    """What subtracting the centres takes from each row's value."""
+    return centres(problem) * spans(problem)
+
+
+def check_range(status: Status, wanted: Bounds, least: Array, most: Array) -> Status:
+    """Flag hard targets outside, or on the edge of, the range that a quantity can take."""
+    hard, varies = wanted.uncertainty == 0, least < most
+    slack = jnp.where(varies, 0, 1e-5 * jnp.abs(most))
+    outside = hard & ((wanted.lower > most + slack) | (wanted.upper < least - slack))
+    edge = hard & varies & ((wanted.lower == most) | (wanted.upper == least))
+    return status.flag("infeasible", outside, outside).flag("infinite_multiplier", edge, edge)
+
+
+@compiled
+def check_inputs(problem: Problem, targets_matter: bool) -> Status:
+    """What can be known before solving, also when the numbers are traced."""
+    wanted, event = bounds(problem), np.asarray(layout(problem).event, bool)
+    bad_rows = ~(wanted.lower <= wanted.upper) | ~(wanted.uncertainty >= 0)
+    valid = (
+        jnp.all(problem.weights >= 0)
+        & (jnp.abs(jnp.sum(problem.weights) - 1) < 1e-4)
+        & jnp.all(jnp.isfinite(problem.x0))
+        & jnp.isfinite(problem.horizon)
+        & (problem.horizon > 0)
+        & jnp.all(dates(problem) <= problem.horizon)
+    )
+    status = Status.fine(event.size).flag("invalid_input", ~valid | jnp.any(bad_rows), bad_rows)
+    if not targets_matter:
+        return status
+    widest = jnp.finfo(problem.x0.dtype).max
+    return check_range(status, wanted, jnp.where(event, 0, -widest), jnp.where(event, spans(problem), widest))
+
+
+class Traits(NamedTuple):
+    affine: bool
+    additive: bool  # sigma does not depend on the state
+    belief_degree: float
+    growth: float  # the same, leaving out events, which are bounded
+    continuous: bool
+    sharp: bool  # a belief at a date may jump
+    rough: bool  # a drift or the volatility may jump with the state
+
+
+@static
+def traits(problem: Problem) -> Traits:
+    point = problem.horizon, dynamics.start(problem)
+    drifts = shape_of(lambda t, x: dynamics.expert_drifts(problem, t, x), *point)
+    given = recorded(problem, problem.diffusion)
+    noise = shape_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
+    rough = not (drifts.continuous and noise.continuous)
+    degree, growth, continuous, sharp = 0.0, 0.0, not rough, False
+    for belief in problem.beliefs:
+        rows = functools.partial(belief_rows, problem, belief)
+        shape = shape_of(rows, *point)
+        degree = max(degree, shape.degree)
+        growth = growth if rows(*point).dtype == bool else max(growth, shape.degree)
+        continuous &= shape.continuous
+        sharp |= not (shape.continuous or belief.running)
+    return Traits(drifts.degree <= 1, noise.degree == 0, degree, growth, continuous, sharp, rough)

@@ -1,0 +1,64 @@
+"""Errors that no solver sees in its own steps: its inputs' rounding, and changes in time that its grid missed."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base import Status, compiled, detached, replace
+from . import constraints, dynamics
+from .problem import Problem, breaks_of
+from .solution import Solution
+
+COARSEST_STATE = 0.05  # the rounding of x0, against its travel, beyond which paths are mostly rounding
+_HARMLESS = 5e-3  # nats
+_WORST_SHARE = 0.2  # of the divergence
+
+
+@compiled
+def state_rounding(problem: Problem) -> Float[Array, " d"]:
+    """The spacing of floats at x0, against how far each coordinate moves."""
+    x0, end = dynamics.start(problem), problem.horizon
+    spread = jnp.sqrt(end * jnp.diag(dynamics.covariance(problem, end / 2, x0)))
+    travel = spread + end * jnp.abs(dynamics.flat_drift(problem, None, end / 2, x0))
+    return jnp.finfo(x0.dtype).eps * jnp.abs(x0) / travel
+
+
+@compiled
+def _unseen(problem: Problem, numbers: tuple[Any, ...], on_states: bool, solving: bool) -> tuple[Array, Status]:
+    own, eta, divergence, achieved, covariance = numbers
+    # A failed solve's figures say nothing about the rounding.
+    eta, variance = jnp.where(own.ok, eta, 0), jnp.where(own.ok, jnp.diag(covariance), 0)
+    bounds, eps, size = constraints.bounds(problem), jnp.finfo(eta.dtype).eps, jnp.abs(divergence)
+    rounding = eps * jnp.abs(constraints.offsets(problem)) * solving
+    near = jnp.minimum(jnp.abs(achieved - bounds.lower), jnp.abs(achieved - bounds.upper)) <= 8 * rounding
+    # A solver that works on states cannot tell a row this still from a constant.
+    variance = jnp.where(variance > (8 * rounding * on_states) ** 2, variance, jnp.inf) + bounds.uncertainty**2
+    rows = jnp.abs(eta) * rounding + jnp.where(near, rounding**2 / (2 * variance), 0)
+    lost = jnp.sum(rows)
+    status = Status.fine(eta.size).flag(
+        "imprecise", lost > jnp.maximum(_HARMLESS, _WORST_SHARE * size), rows > 0.1 * jnp.max(rows, initial=0)
+    )
+    sensitivity = 2 * size + jnp.sqrt(2 * size)
+    if on_states:
+        coarse = jnp.min(state_rounding(problem))
+        status, lost = status.flag("imprecise", coarse > COARSEST_STATE), lost + coarse * sensitivity / 4
+    if (breaks := breaks_of(problem)) is not None:
+        missed = breaks.unresolved * (sensitivity + breaks.unresolved)
+        status, lost = status.flag("unresolved_time", missed > 0.02 * jnp.maximum(1, size)), lost + missed
+    return lost, status
+
+
+@compiled
+def _combined(error: Array, own: Status, lost: Array, found: Status) -> tuple[Array, Status]:
+    # Lost digits make a solver fail in ways that would name the wrong cause.
+    first = own.ok | (found.has("imprecise") & ~own.has("invalid_input"))
+    found = replace(found, code=jnp.where(first, found.code, 0))
+    return error + lost, found.then(own)
+
+
+def with_unseen_errors(solution: Solution, solving: bool) -> Solution:
+    numbers = solution._status, solution.eta, solution.divergence, solution.achieved, solution._covariance
+    unseen = _unseen(*detached((solution.problem, numbers)), solution.solver != "Riccati", solving)
+    error, status = _combined(solution.error, solution._status, *unseen)
+    return replace(solution, error=error, _status=status)

@@ -1,0 +1,258 @@
+"""The problem a user states, checked as it is built, and the models it contains."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._base import Function, as_floats, as_function, call_checked, compiled, is_traced, replace, require
+from .._beliefs import Belief, has_relative, map_functions
+from .._tracing import Recording, freeze, replayed, warn_of_loop_variables
+from .breaks import Breaks, find_breaks
+from .coefficients import Coefficients
+from .polynomials import Affine, Quadratic
+
+Drift = Callable[[Array, Array], Any]
+_SAME_DATE = 1e-6
+
+
+class Problem(eqx.Module):
+    """Experts' drifts for one diffusion dX = mu_k(t, X) dt + sigma(t, X) dW, with weights and beliefs.
+
+    A `Problem` is a value: each function is traced as it is built, and keeps the numbers that it read then. It is
+    a pytree whose leaves are its numbers, so new numbers do not compile anything again.
+
+    Args:
+        experts: The drifts mu_k, each a function of (t, x) that returns the shape of x.
+        weights: The weights pi_k, which sum to 1; equal if left out.
+        diffusion: sigma: a scalar, a diagonal `(d,)` or an invertible `(d, d)` matrix, or a function of
+            (t, x) that returns one.
+        x0: The state at time 0, of shape `()` or `(d,)`.
+        horizon: The final time T.
+        beliefs: Any number of `Terminal`, `Running` and named beliefs.
+
+    Raises:
+        ValueError: If an argument is not valid. The message names it.
+    """
+
+    experts: tuple[Drift, ...]
+    weights: Float[Array, " experts"]
+    diffusion: Array | Drift
+    x0: Float[Array, "*state"]
+    horizon: Float[Array, ""]
+    beliefs: tuple[Belief, ...]
+    _recordings: tuple[Recording, ...] = eqx.field(repr=False)
+    _breaks: Breaks | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        experts: Sequence[Drift],
+        weights: Any = None,
+        *,
+        diffusion: Any,
+        x0: Any,
+        horizon: Any,
+        beliefs: Sequence[Belief] = (),
+    ) -> None:
+        if callable(experts) or not hasattr(experts, "__len__") or not len(experts):
+            raise ValueError("`experts` must be a list of one or more drift functions.")
+        self.experts = tuple(as_function(expert, f"experts[{k}]") for k, expert in enumerate(experts))
+        count = len(self.experts)
+        self.weights = as_floats(np.full(count, 1 / count) if weights is None else weights, "weights")
+        if self.weights.shape != (count,):
+            raise ValueError(f"`weights` needs one number for each of {count} experts, not shape {self.weights.shape}.")
+        require(
+            self.weights, lambda w: (w >= 0) & (abs(w.sum() - 1) < 1e-4), "`weights` must be non-negative and sum to 1."
+        )
+        self.diffusion = (
+            as_function(diffusion, "diffusion") if callable(diffusion) else as_floats(diffusion, "diffusion")
+        )
+        self.x0 = as_floats(x0, "x0")
+        if self.x0.ndim > 1 or not self.x0.size:
+            raise ValueError(f"`x0` must have shape () or (d,), not {self.x0.shape}.")
+        self.horizon = as_floats(horizon, "horizon")
+        if self.horizon.ndim:
+            raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
+        require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
+        if not isinstance(beliefs, Sequence):
+            raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
+        self.beliefs = _dated(beliefs, self.horizon)
+        self._recordings, self._breaks = (), None
+        frozen = _frozen(replace(self))
+        check_start(frozen)
+        _warn_of_loops(self, frozen)
+        self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
+        self._recordings, self._breaks = frozen._recordings, with_breaks(frozen)._breaks
+
+    def expert(self, index: int) -> "Model":
+        """The model P_k of one expert, for `sample` and `distort`."""
+        return Model(self, self.experts[index])
+
+    def average(self) -> "Model":
+        """The average drift model Q[mu_bar]."""
+        return Model(self)
+
+
+class Model(eqx.Module):
+    """Any drift, with a problem's volatility, start and horizon. `drift=None` is the average drift."""
+
+    problem: Problem
+    drift: Drift | None
+
+    def __init__(self, problem: Problem, drift: Drift | None = None) -> None:
+        recorder = _Recorder(problem)
+        self.drift = None if drift is None else recorder(drift, "drift", "(t, x)")
+        self.problem = replace(problem, _recordings=tuple(recorder.recordings))
+
+
+def _arguments(problem: Problem, signature: str) -> tuple[Array, ...]:
+    return {"(t, x)": (problem.horizon, problem.x0), "x": (problem.x0,), "t": (problem.horizon,)}[signature]
+
+
+class _Recorder:
+    """Freezes functions. A user's module stays as it is, and its trace joins `recordings`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.recordings = problem, list(problem._recordings)
+
+    def __call__(self, fn: Any, name: str, signature: str) -> Any:
+        fn, args = as_function(fn, name), _arguments(self.problem, signature)
+        if type(fn) in (Affine, Quadratic):
+            timed = {field: value for field, value in vars(fn).items() if isinstance(value, Function)}
+            fn = replace(fn, **{field: self(value, name, "t") for field, value in timed.items()})
+        if isinstance(fn, Function):
+            return freeze(fn, name, signature, *args)
+        if replayed(self.recordings, fn, len(args)) is fn and (frozen := freeze(fn, name, signature, *args)) is not fn:
+            self.recordings.append(Recording.of(fn, frozen))
+        return fn
+
+
+def _frozen(problem: Problem) -> Problem:
+    record, sigma = _Recorder(problem), problem.diffusion
+    return replace(
+        problem,
+        experts=tuple(record(expert, f"experts[{k}]", "(t, x)") for k, expert in enumerate(problem.experts)),
+        diffusion=record(sigma, "diffusion", "(t, x)") if callable(sigma) else sigma,
+        beliefs=tuple(
+            map_functions(belief, lambda fn, signature, j=j: record(fn, f"beliefs[{j}]", signature))
+            for j, belief in enumerate(problem.beliefs)
+        ),
+        _recordings=tuple(record.recordings),
+    )
+
+
+def recorded(problem: Problem, part: Any) -> Any:
+    """A drift, the diffusion or a belief, in the form to call: as it was when the problem was built."""
+    if isinstance(part, Belief):
+        return map_functions(part, lambda fn, how: replayed(problem._recordings, fn, len(_arguments(problem, how))))
+    return replayed(problem._recordings, part, 2) if callable(part) else part
+
+
+def frozen_drift(problem: Problem, drift: Any, name: str) -> Drift:
+    """A drift that is not the problem's own, as it is now."""
+    return freeze(drift, name, "(t, x)", problem.horizon, problem.x0)
+
+
+def early_dates(problem: Problem) -> list[float]:
+    return sorted({belief.at for belief in problem.beliefs if belief.at is not None})
+
+
+def breaks_of(problem: Problem) -> Breaks | None:
+    return problem._breaks
+
+
+def with_breaks(problem: Problem, drift: Drift | None = None) -> Problem:
+    """With the breaks of its present numbers, which `tree_at` may have changed, and those of one more drift."""
+    untargeted = lambda belief: replace(recorded(problem, belief), lower=None, upper=None, uncertainty=None, name=None)
+    coefficients = Coefficients(
+        tuple(recorded(problem, each) for each in (*problem.experts, drift) if each is not None),
+        recorded(problem, problem.diffusion),
+        tuple(untargeted(belief) for belief in problem.beliefs if belief.running),
+        problem.x0,
+        problem.horizon,
+        tuple(early_dates(problem)),
+    )
+    return replace(problem, _breaks=find_breaks(coefficients, problem._breaks))
+
+
+def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
+    def form(part: Any) -> Any:
+        return (type(part), part.at, part.fn, getattr(part, "barrier", None)) if isinstance(part, Belief) else part
+
+    for field in ("experts", "beliefs"):
+        given, kept = ({f"{field}[{k}]": part for k, part in enumerate(getattr(p, field))} for p in (stated, frozen))
+        alike = lambda one, other, kept=kept: (
+            not is_traced((kept[one], kept[other])) and bool(eqx.tree_equal(form(kept[one]), form(kept[other])))
+        )
+        warn_of_loop_variables(given, alike)
+
+
+def _dated(beliefs: Sequence[Any], horizon: Array) -> tuple[Belief, ...]:
+    """Dates that differ only by rounding become one, and one on the horizon becomes `None`."""
+    end = np.inf if is_traced(horizon) else float(horizon)
+    for j, belief in enumerate(beliefs):
+        if not isinstance(belief, Belief):
+            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
+        if belief.at is not None and belief.at > end * (1 + _SAME_DATE):
+            raise ValueError(f"`beliefs[{j}]` has `at` = {belief.at:g}, after the horizon {end:g}.")
+    merged: dict[float | None, float | None] = {None: None}
+    kept = -np.inf
+    for date in sorted({belief.at for belief in beliefs if belief.at is not None}):
+        kept = kept if date - kept < _SAME_DATE * date else date
+        merged[date] = None if date > end * (1 - _SAME_DATE) else kept
+    return tuple(replace(belief, at=merged[belief.at]) for belief in beliefs)
+
+
+def check_start(problem: Problem) -> None:
+    drifts, sigma = _start_values(problem)
+    if is_traced((drifts, sigma, problem.weights)):
+        return
+    for k, (drift, weight) in enumerate(zip(np.asarray(drifts), np.asarray(problem.weights), strict=True)):
+        if weight > 0:
+            require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
+    require(sigma, _is_invertible, "`diffusion` must be finite and invertible at t = 0 and x0.")
+
+
+def _is_invertible(sigma: np.ndarray) -> bool:
+    if not np.all(np.isfinite(sigma)):
+        return False
+    if sigma.ndim < 2:
+        return bool(np.all(sigma != 0))
+    # Rows are scaled first, since coordinates may come in very different units.
+    rows = np.linalg.norm(sigma.astype(float), axis=1, keepdims=True)
+    return bool(np.all(rows > 0) and np.linalg.cond(sigma / rows) * np.finfo(sigma.dtype).eps < 0.1)
+
+
+def checked_drift(drift: Drift, name: str, t: ArrayLike, x: Array) -> Float[Array, " d"]:
+    value = call_checked(drift, name, "(t, x)", t, x)
+    if value.shape not in (x.shape, ()) and not value.size == x.size == 1:
+        raise ValueError(f"`{name}` must return the shape of x0, {x.shape}, not {value.shape}.")
+    return jnp.broadcast_to(value.reshape(-1).astype(x.dtype), (x.size,))
+
+
+@compiled
+def _start_values(problem: Problem) -> tuple[Array, Array]:
+    """Shapes are checked while this traces, so once for each set of functions."""
+    t, x, d = jnp.zeros_like(problem.horizon), problem.x0, problem.x0.size
+    drifts = [checked_drift(recorded(problem, mu), f"experts[{k}]", t, x) for k, mu in enumerate(problem.experts)]
+    sigma = recorded(problem, problem.diffusion)
+    sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
+    if sigma.shape not in ((), (d,), (d, d)):
+        raise ValueError(
+            f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}. "
+            "The experts share it; for one each, see `volatility_problem`."
+        )
+    for j, belief in enumerate(problem.beliefs):
+        signature = "(t, x)" if type(belief).quantity is Belief.quantity and belief.running else "x"
+        quantity = call_checked(recorded(problem, belief).quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)
+        try:
+            if not quantity.size:
+                raise ValueError("its function returns no values.")
+            if not has_relative(belief):
+                belief.bounds(belief.rows(quantity).size)
+        except ValueError as error:
+            raise ValueError(f"`beliefs[{j}]`: {error}") from None
+    return jnp.stack(drifts), sigma.astype(x.dtype)

@@ -1,0 +1,171 @@
+"""What every solver returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require
+from .._beliefs import Relative
+from . import constraints, dynamics
+from .clock import Clock, clock_at
+from .problem import Model, Problem
+
+Field = Callable[..., Array]
+Control = Callable[[Clock, Array], Array]
+
+
+class Policy(eqx.Module):
+    """A solver's answer on flat states. It holds arrays only, so that it can be saved."""
+
+    eta: Float[Array, " beliefs"]  # that it was built at, which a solver may afterwards refine
+
+    def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " d"]:
+        """sigma^-1 (theta - mu_bar)."""
+        slope = jax.grad(lambda x: self.log_omega(problem, clock, x))(x)
+        return dynamics.sigma(problem, clock.t, x).transposed_times(slope)
+
+    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, ""]:
+        """With each belief measured from its centre rather than its target."""
+        raise ValueError("This solution has no value function. Solve with LearnValue or an exact solver.")
+
+    def moments(self, problem: Problem, clock: Clock) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        raise ValueError("Only Riccati gives exact moments. Use `sample` and `Paths.mean` for this solution.")
+
+
+class History(NamedTuple):
+    """A learner's progress, one entry for each update."""
+
+    loss: Float[Array, " updates"]
+    beliefs: Float[Array, "updates beliefs"]
+    eta: Float[Array, "updates beliefs"]
+
+
+class Solution(eqx.Module):
+    """The model closest to the experts that meets the beliefs.
+
+    Attributes:
+        problem: The problem solved, with relative targets settled.
+        eta: The multipliers, flat and in the beliefs' order. The density is proportional to exp(-eta . Y).
+        divergence: The minimised sum of pi_k KL(Q || P_k), in nats.
+        achieved: The expectation of each belief's quantity under the optimum.
+        error: The solver's estimate of the error in `divergence`: the grid's for an exact solver, and a
+            standard error for a learner.
+        solver: The name of the solver that was used.
+        history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver.
+    """
+
+    problem: Problem
+    eta: Float[Array, " beliefs"]
+    divergence: Float[Array, ""]
+    achieved: Float[Array, " beliefs"]
+    error: Float[Array, ""]
+    solver: str = eqx.field(static=True)
+    history: History | None
+    _status: Status
+    _policy: Policy
+    _covariance: Float[Array, "beliefs beliefs"]
+    _anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and what it was settled to
+    _shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
+
+    @property
+    def result(self) -> RESULTS:
+        """How the solve ended; compare it with `RESULTS.successful`."""
+        return self._status.result
+
+    @property
+    def message(self) -> str:
+        """What went wrong, which beliefs are at fault, and what to try. Empty after a success."""
+        return self._status.describe(self.labels, self._shifts)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed."""
+        return notes_on(self._status, self.labels, self._shifts)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each entry of `eta`."""
+        return constraints.layout(self.problem).labels
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self.divergence.ndim:
+            return super().__repr__()
+        numbers = f"divergence={float(self.divergence):.6g}, eta={np.array2string(np.asarray(self.eta), precision=5)}"
+        return f"Solution({self.solver}, {numbers}, {self.message or 'successful'})"
+
+    # These are partial functions rather than methods, which `jax.jit` would refuse as unhashable.
+    @property
+    def drift(self) -> Field:
+        """`drift(t, x)`: the optimal drift theta = mu_bar + Sigma grad log omega, at one time and state."""
+        return Partial(_drift, self.problem, self._policy)
+
+    @property
+    def value(self) -> Field:
+        """`value(t, x)`: the value function L = -log omega. `LearnDrift` has none."""
+        return Partial(_value, self.problem, self._policy)
+
+    @property
+    def omega(self) -> Field:
+        """`omega(t, x)`: the mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
+        return Partial(_omega, self.problem, self._policy)
+
+    def moments(self, t: ArrayLike) -> tuple[Array, Array]:
+        """The exact mean and covariance of X_t under the optimum. `Riccati` only."""
+        t, _ = _as_point(self.problem, t, self.problem.x0)
+        mean, covariance = _moments(self.problem, self._policy, t)
+        return mean.reshape(self.problem.x0.shape), covariance.reshape(2 * self.problem.x0.shape)
+
+
+def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+    if not is_traced(problem.horizon):
+        end = float(problem.horizon)
+        require(t, lambda t: np.abs(t / end - 0.5) <= 0.5 + 1e-5, f"`t` must lie between 0 and the horizon {end:g}.")
+    return dynamics.as_point(problem, t, x)
+
+
+def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return _flat_drift(problem, policy, *_as_point(problem, t, x))
+
+
+def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return _flat_value(problem, policy, *_as_point(problem, t, x))
+
+
+def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Array:
+    return jnp.exp(-_value(problem, policy, t, x))
+
+
+@compiled
+def _flat_drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+    push = dynamics.sigma(problem, t, x).times(policy.control(problem, clock_at(problem, t), x))
+    return (dynamics.flat_drift(problem, None, t, x) + push).reshape(problem.x0.shape)
+
+
+@compiled
+def _flat_value(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+    offset = constraints.bounds(problem).binding(policy.eta) - constraints.offsets(problem)
+    ahead = jnp.sum(policy.eta * offset * constraints.share_ahead(problem, t))
+    return -policy.log_omega(problem, clock_at(problem, t), x) - ahead
+
+
+@compiled
+def _moments(problem: Problem, policy: Policy, t: Array) -> tuple[Array, Array]:
+    return policy.moments(problem, clock_at(problem, t))
+
+
+M = TypeVar("M", bound=Solution | Model)
+
+
+def lean(model: M) -> M:
+    """Without its history, whose length would make every solution compile anew."""
+    return cast(M, replace(model, history=None) if isinstance(model, Solution) else model)
+
+
+def control_of(solution: Solution) -> Control:
+    return lambda clock, x: solution._policy.control(solution.problem, clock, x)

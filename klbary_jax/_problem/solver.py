@@ -1,0 +1,40 @@
+"""What every solver is."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from .._beliefs import Relative
+from .problem import Problem
+from .solution import Solution
+
+
+class Request(NamedTuple):
+    """The options of one call to `solve`."""
+
+    key: Array | None = None
+    eta: Array | None = None
+    start: Solution | None = None
+    mesh: Mesh | None = None
+    on_chunk: Callable[[Solution], None] | None = None
+    traced: bool = False  # whether derivatives may be asked for
+    anchors: tuple[tuple[Relative, Array], ...] = ()
+
+
+class AbstractSolver(eqx.Module):
+    """The base of `Riccati`, `FiniteDifference`, `LearnDrift` and `LearnValue`."""
+
+    @abc.abstractmethod
+    def _refusal(self, problem: Problem) -> str | None:
+        """Why this solver cannot take the problem, and which can."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, request: Request) -> Solution: ...
+
+    def _refined(self, problem: Problem) -> "AbstractSolver | None":
+        """The same solver on a finer grid, if the user left the grid to it."""
+        return None

@@ -1,0 +1,116 @@
+"""Checking a solution on fresh paths, with no reference answer."""
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base import as_count, as_key, certified_gap, compiled_over_paths, effective_fraction, mean_and_error, replace
+from .._dual import deviations
+from .._problem import Clock, Drift, Model, Solution, constraints, control_of, dynamics, frozen_drift, lean, with_breaks
+from .._simulation import (
+    GridChoice,
+    Outcome,
+    Step,
+    brownian,
+    build_grid,
+    check_grid,
+    check_steps,
+    in_chunks,
+    over_sides,
+    raise_if_broken,
+    weigh,
+)
+from .densities import Estimate
+from .report import Report
+
+
+@compiled_over_paths
+def _diagnose(
+    solution: Solution,
+    drift: Drift | None,
+    key: Array,
+    num_paths: int,
+    grid: str | Array,
+    num_steps: int,
+    mesh: Mesh | None,
+) -> Report:
+    problem, d = dynamics.factorised(solution.problem), solution.problem.x0.size
+    steps = build_grid(problem, grid, num_steps)
+
+    def other_control(clock: Clock, x: Array) -> Array:
+        excess = dynamics.flat_drift(problem, drift, clock.t, x) - dynamics.flat_drift(problem, None, clock.t, x)
+        return dynamics.sigma(problem, clock.t, x).solve(excess)
+
+    def against_experts(step: Step) -> tuple[Array, Array]:
+        departures = lambda t: dynamics.local(problem, t, step.x).departures
+        held = departures(step.clock.t)
+        control = step.control - held
+        # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
+        energy = step.dt * (control**2 - held**2) + over_sides(step.sides, lambda t: departures(t) ** 2)
+        return jnp.sum(energy, axis=1) / 2, jnp.sum(control * step.noise, axis=1)
+
+    def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
+        control = control_of(solution) if drift is None else other_control
+        outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
+        return outcome, run.totals
+
+    outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
+    log_weights = jax.nn.log_softmax(outcome.log_weights(solution.eta))
+    weights, equal = jnp.exp(log_weights), jnp.full(num_paths, 1 / num_paths)
+    values = outcome.values + constraints.offsets(problem)
+    # log dQ* / dP_k, less its martingale under the simulated model, whose mean is known to be zero.
+    relative = jnp.maximum(weights * num_paths, 1e-20)[:, None]
+    ratios = jnp.log(relative) + energy + martingale * (1 - 1 / relative)
+    shares = dynamics.shares(problem)
+    total = jnp.sum(jnp.where(shares > 0, shares * ratios, 0), axis=1)
+    bounds = constraints.bounds(problem)
+    gap, gap_error = certified_gap(log_weights)
+    return Report(
+        gap=gap,
+        gap_error=gap_error,
+        ess=effective_fraction(log_weights),
+        raw=Estimate(*mean_and_error(values, equal)),
+        weighted=Estimate(*mean_and_error(values, weights)),
+        divergence=Estimate(*mean_and_error(total, weights)),
+        expert_divergences=Estimate(*mean_and_error(ratios, weights)),
+        labels=solution.labels,
+        _shifts=solution._shifts,
+        _details=constraints.row_details(problem),
+        _solver=solution.solver,
+        _num_paths=num_paths,
+        _bounds=bounds,
+        _eta=solution.eta,
+        _promised=Estimate(solution.achieved, deviations(solution._covariance, bounds)),
+        _status=solution._status,
+    )
+
+
+def diagnose(
+    solution: Solution,
+    *,
+    key: PRNGKeyArray,
+    num_paths: int = 20_000,
+    num_steps: int | None = None,
+    grid: GridChoice = "graded",
+    drift: Drift | None = None,
+    mesh: Mesh | None = None,
+) -> Report:
+    """Simulate a solution and report its beliefs, divergences, effective sample size and certified gap.
+
+    On paths of any drift theta the weight w = dQ_eta / dQ[theta] is known up to a constant, so
+    log mean(w) - mean(log w) estimates KL(Q[theta] || Q_eta). Pass `drift` to certify a drift of your own
+    in place of the solution's. The other arguments are those of `sample`.
+    """
+    if not isinstance(solution, Solution):
+        raise ValueError("`solution` must be what `solve` returned.")
+    key, drift = as_key(key), None if drift is None else frozen_drift(solution.problem, drift, "drift")
+    if drift is not None:
+        solution = replace(solution, problem=with_breaks(solution.problem, drift))
+    num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
+    choice = check_grid(solution.problem, grid)
+    report = _diagnose(lean(solution), drift, key, num_paths, choice, num_steps, mesh)
+    model = solution if drift is None else Model(solution.problem, drift)
+    steps = lambda: build_grid(solution.problem, choice, num_steps)
+    # The report on a failed solve is still wanted: it carries the reason.
+    return raise_if_broken(report, jnp.isnan(report.gap) & solution._status.ok, model, key, num_paths, steps)

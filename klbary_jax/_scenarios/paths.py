@@ -1,0 +1,112 @@
+"""Weighted scenarios and their statistics."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base import as_count, as_floats, as_key, explained, require, statistics
+from .._tracing import check_indices
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathFunction = Callable[[Array], Any]
+
+
+class Paths(eqx.Module):
+    """Weighted scenarios.
+
+    The statistics take a function of one path, an array of shape `(times, *x0.shape)`: for instance
+    `paths.mean(lambda xs: xs[-1] > 1)`. Without one they apply to the state at every time. An index
+    counts saved times, not units of time: use `at` for a date.
+
+    Attributes:
+        ts: The saved times.
+        xs: The states, of shape `(paths, times, *x0.shape)`.
+        log_weights: The logarithms of `weights`.
+    """
+
+    ts: Float[Array, " times"]
+    xs: Float[Array, "paths times *state"]
+    log_weights: Float[Array, " paths"]
+
+    @property
+    def weights(self) -> Float[Array, " paths"]:
+        """The weights that correct the scenarios to the optimum. They sum to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def ess(self) -> Float[Array, ""]:
+        """The effective sample size, as a fraction of the paths."""
+        return statistics.effective_fraction(self.log_weights)
+
+    def at(self, t: float) -> "Paths":
+        """The scenarios at one saved time, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
+        ts = np.asarray(self.ts)
+        index = int(np.argmin(np.abs(ts - t)))
+        if abs(ts[index] - t) > 1e-6 * ts[-1]:
+            raise ValueError(f"The time {t:g} was not saved; the nearest is {ts[index]:g}. Add it to `save_at`.")
+        return Paths(self.ts[index : index + 1], self.xs[:, index : index + 1], self.log_weights)
+
+    def _values(self, fn: PathFunction | None) -> Array:
+        if fn is None:
+            return self.xs
+        with explained("fn", "one path"):
+            check_indices(
+                jax.make_jaxpr(lambda xs: jnp.asarray(fn(xs)))(jax.ShapeDtypeStruct(self.xs.shape[1:], self.xs.dtype))
+            )
+            return jax.vmap(lambda xs: jnp.asarray(fn(xs)).astype(xs.dtype))(self.xs)
+
+    def mean(self, fn: PathFunction | None = None) -> Array:
+        """The weighted mean."""
+        return statistics.mean_and_error(self._values(fn), self.weights)[0]
+
+    def standard_error(self, fn: PathFunction | None = None) -> Array:
+        """The standard error of `mean`."""
+        return statistics.mean_and_error(self._values(fn), self.weights)[1]
+
+    def quantile(self, level: Any, fn: PathFunction | None = None) -> Array:
+        """The weighted quantile at one level or several."""
+        level = as_floats(level, "level")
+        require(level, lambda p: (p >= 0) & (p <= 1), "`level` must lie between 0 and 1.")
+        return statistics.quantile(self._values(fn), self.weights, level)
+
+    def shortfall(self, level: Any, fn: PathFunction | None = None) -> Array:
+        """The expected shortfall of a loss: its weighted mean beyond the `level` quantile."""
+        level = as_floats(level, "level")
+        require(level, lambda p: (p >= 0) & (p < 1), "`level` must be at least 0 and below 1.")
+        return statistics.shortfall(self._values(fn), self.weights, level)
+
+    def resample(self, *, key: PRNGKeyArray, num_paths: int | None = None) -> "Paths":
+        """Equally weighted scenarios, by systematic resampling, in random order."""
+        count = len(self.xs) if num_paths is None else as_count(num_paths, "num_paths")
+        offset_key, order_key = jr.split(as_key(key))
+        mass = jnp.cumsum(self.weights)
+        picks = jnp.searchsorted(mass, (jnp.arange(count) + 1 - jr.uniform(offset_key)) / count * mass[-1])
+        picks = jr.permutation(order_key, jnp.minimum(picks, mass.size - 1))
+        return Paths(self.ts, self.xs[picks], jnp.full(count, -np.log(count), self.xs.dtype))
+
+    def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
+        """One row for each path and time, with a column for each coordinate and one for the weight."""
+        try:
+            import pandas as pd
+        except ModuleNotFoundError:
+            raise ModuleNotFoundError("`to_pandas` needs pandas, which the `smiles` extra installs.") from None
+
+        count, times = self.xs.shape[:2]
+        states = np.asarray(self.xs).reshape(count * times, -1)
+        if names is None:
+            names = ["x"] if self.xs.ndim == 2 else [f"x{i}" for i in range(states.shape[1])]
+        if len(names) != states.shape[1] or "weight" in names:
+            raise ValueError(
+                f"`names` needs {states.shape[1]} labels, one for each coordinate, and none may be 'weight'."
+            )
+        index = pd.MultiIndex.from_product([range(count), np.asarray(self.ts)], names=["path", "t"])
+        frame = pd.DataFrame(states, index=index, columns=pd.Index(names))
+        return frame.assign(weight=np.repeat(np.asarray(self.weights), times))

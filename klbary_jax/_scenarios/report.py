@@ -1,0 +1,120 @@
+"""The report on a solution, and how it prints."""
+
+import html
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import RESULTS, Status, format_estimate, format_table, is_traced, notes_on, plain
+from .._beliefs import Bounds
+from .._problem import Details
+from .densities import Estimate
+
+Table = list[list[str]]
+
+
+def _target(lower: float, upper: float, uncertainty: float) -> str:
+    if lower == upper:
+        text = f"{lower:.6g}"
+    elif np.isfinite(lower) and np.isfinite(upper):
+        text = f"{lower:.6g} to {upper:.6g}"
+    else:
+        text = f">= {lower:.6g}" if np.isfinite(lower) else f"<= {upper:.6g}"
+    return text + (f" (soft, {uncertainty:.3g})" if uncertainty else "")
+
+
+class Report(eqx.Module):
+    """How far a solution can be trusted. It prints as a table. Each `Estimate` has a `value` and an `error`.
+
+    Attributes:
+        gap: The certified gap, an estimate of KL(simulated model || optimum at eta), in nats. It includes the
+            time step's share.
+        gap_error: Its standard error.
+        ess: The effective sample size, as a fraction of the paths.
+        raw: Each belief's value in the unweighted scenarios.
+        weighted: The same in the weighted scenarios.
+        divergence: The optimum's sum of pi_k KL(Q || P_k).
+        expert_divergences: KL(Q || P_k) for each expert.
+        labels: A name for each belief.
+    """
+
+    gap: Float[Array, ""]
+    gap_error: Float[Array, ""]
+    ess: Float[Array, ""]
+    raw: Estimate
+    weighted: Estimate
+    divergence: Estimate
+    expert_divergences: Estimate
+    labels: tuple[str, ...] = eqx.field(static=True)
+    _solver: str = eqx.field(static=True)
+    _num_paths: int = eqx.field(static=True)
+    _bounds: Bounds
+    _eta: Array
+    _promised: Estimate  # the solver's value of each belief, and the quantity's standard deviation
+    _status: Status
+    _shifts: Array | None
+    _details: Details
+
+    @property
+    def result(self) -> RESULTS:
+        """How the solve ended."""
+        return self._status.result
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the solve assumed."""
+        return notes_on(self._status, self.labels, self._shifts)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to distrust the solution or this report."""
+        found = [] if self._status.ok else [self._status.describe(self.labels, self._shifts)]
+        effective = float(self.ess) * self._num_paths
+        if not (self.ess >= 0.1 and effective >= 200):
+            found.append(
+                f"The effective sample is small ({effective:,.0f} paths), so the gap is too hopeful and the "
+                "weighted figures are unreliable. Train for longer, or raise `num_paths` and `num_steps`."
+            )
+        miss = np.abs(np.asarray(self.weighted.value - self._promised.value))
+        allowed = np.asarray(5 * self.weighted.error + 0.02 * self._promised.error + 1e-5 * abs(self._promised.value))
+        if missed := [label for label, far in zip(self.labels, miss > allowed, strict=True) if far]:
+            found.append(f"The weighted scenarios miss {', '.join(missed)} by more than noise. Raise `num_steps`.")
+        return found
+
+    def _tables(self) -> list[Table]:
+        beliefs = [["belief", "target", "raw", "weighted", "eta"]]
+        for j, label in enumerate(self.labels):
+            threshold, date = (float(part[j]) for part in self._details)
+            label += "" if np.isnan(threshold) else f", threshold {threshold:.6g}"
+            label += "" if np.isnan(date) else f", t = {date:.6g}"
+            values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
+            beliefs.append(
+                [label, _target(*(float(part[j]) for part in self._bounds)), *values, f"{float(self._eta[j]):.4g}"]
+            )
+        summary = [["solver", self._solver], ["divergence", format_estimate(*self.divergence)]]
+        summary += [
+            [f"  to expert {k}", format_estimate(*pair)]
+            for k, pair in enumerate(zip(*self.expert_divergences, strict=True))
+        ]
+        summary.append(["certified gap", format_estimate(self.gap, self.gap_error)])
+        summary.append(["effective sample size", f"{float(self.ess):.1%} of {self._num_paths:,}"])
+        return [beliefs, summary] if self.labels else [summary]
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        return [*(("Note", text) for text in self.notes), *(("Warning", text) for text in self.warnings)]
+
+    def __str__(self) -> str:
+        remarks = [f"{kind}: {plain(text)}" for kind, text in self._remarks()]
+        return "\n\n".join([*map(format_table, self._tables()), *remarks])
+
+    def __repr__(self) -> str:
+        return super().__repr__() if is_traced(self) or self.gap.ndim else str(self)
+
+    def _repr_html_(self) -> str:
+        # The entity keeps a notebook's MathJax from reading a label as a formula.
+        escape = lambda text: html.escape(text).replace("$", "<span>&#36;</span>")
+        row = lambda cells, tag: "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+        tables = [row(table[0], "th") + "".join(row(cells, "td") for cells in table[1:]) for table in self._tables()]
+        remarks = [f"<p><b>{kind}:</b> {escape(text)}</p>" for kind, text in self._remarks()]
+        return "".join([*(f"<table>{table}</table>" for table in tables), *remarks])

@@ -1,0 +1,149 @@
+"""Simulating a solution, or any model."""
+
+import warnings
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base import RESULTS, as_count, as_key, concrete, optimised, replace, require_memory
+from .._problem import (
+    COARSEST_STATE,
+    Model,
+    Solution,
+    constraints,
+    control_of,
+    lean,
+    room_for_breaks,
+    state_rounding,
+    with_breaks,
+)
+from .._simulation import (
+    Grid,
+    GridChoice,
+    brownian,
+    build_grid,
+    check_grid,
+    check_scheme,
+    check_steps,
+    check_times,
+    in_chunks,
+    raise_if_broken,
+    simulate,
+    steps_per_segment,
+    weigh,
+    with_times,
+)
+from .paths import Paths
+
+
+def compared_models(solution: Solution) -> dict[str, Solution | Model]:
+    """Each expert, the average and the optimum, under the names that reports and plots give them."""
+    problem = solution.problem
+    experts = {f"expert {k}": problem.expert(k) for k in range(len(problem.experts))}
+    return {**experts, "average": problem.average(), "optimum": solution}
+
+
+def _steps_and_times(
+    model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None
+) -> tuple[Grid, Array, Array]:
+    problem = model.problem
+    steps = build_grid(problem, grid, num_steps)
+    if save_at is None and isinstance(grid, str) and grid == "even" and room_for_breaks(problem):
+        save_at = build_grid(replace(problem, _breaks=None), grid, num_steps).ts
+    if save_at is None and isinstance(grid, str):
+        return steps, steps.ts, jnp.arange(steps.ts.size)
+    times = jnp.minimum(jnp.asarray(grid if save_at is None else save_at), problem.horizon)
+    steps, places = with_times(problem, steps, times)
+    return steps, times, places
+
+
+@optimised
+def _sample(
+    model: Solution | Model,
+    key: Array,
+    num_paths: int,
+    grid: str | Array,
+    num_steps: int,
+    save_at: Array | None,
+    scheme: Any,
+    mesh: Mesh | None,
+) -> tuple[Paths, Array]:
+    problem, d = model.problem, model.problem.x0.size
+    steps, ts, places = _steps_and_times(model, grid, num_steps, save_at)
+
+    def chunk(key: Array, size: int) -> tuple[Array, Array]:
+        noise = brownian(key, steps, (size, d), mesh)
+        if isinstance(model, Model):
+            run, log_weights = (
+                simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme),
+                jnp.zeros(size),
+            )
+        else:
+            outcome, run = weigh(problem, steps, noise, control_of(model), save=places, scheme=scheme)
+            log_weights = outcome.log_weights(model.eta)
+        return jnp.moveaxis(run.saved, 0, 1), jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan)
+
+    xs, log_weights = in_chunks(chunk, key, num_paths, d, mesh)
+    paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights))
+    return paths, jnp.any(jnp.isnan(paths.log_weights))
+
+
+def sample(
+    model: Solution | Model,
+    *,
+    key: PRNGKeyArray,
+    num_paths: int = 10_000,
+    num_steps: int | None = None,
+    grid: GridChoice = "graded",
+    save_at: Any = None,
+    scheme: diffrax.AbstractSolver | None = None,
+    mesh: Mesh | None = None,
+    throw: bool = True,
+) -> Paths:
+    """Simulate a model. With the same key and options, every model of a problem gets the same noise.
+
+    A solution's paths follow its drift, and their weights correct them to the optimum. Other models' paths
+    have equal weights.
+
+    Args:
+        model: A `Solution`, `problem.expert(k)`, `problem.average()`, or `Model(problem, drift)`.
+        key: A JAX random key.
+        num_paths: How many scenarios.
+        num_steps: Time steps: by default 500, and more if the experts revert fast. With beliefs at n dates
+            there are about `num_steps / sqrt(n)` between each two.
+        grid: `"graded"` shortens the steps towards each belief's date, `"even"` does not; or your own
+            times from 0 to the horizon. The paths also step on each date where a coefficient switches.
+        save_at: The times to keep, which are added to the grid. By default all of the grid is kept.
+        scheme: A diffrax solver, such as `diffrax.Euler()`. The default takes Heun's rule for the drift and
+            Euler's for the noise.
+        mesh: Devices to split the paths across.
+        throw: Whether paths that are not finite raise `SolveError`.
+    """
+    if not isinstance(model, Solution | Model):
+        raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+    if isinstance(model, Model):
+        own = any(model.drift is expert for expert in model.problem.experts)
+        model = replace(model, problem=with_breaks(model.problem, None if own else model.drift))
+    problem, key = model.problem, as_key(key)
+    num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
+    choice = check_grid(problem, grid)
+    save_at = None if save_at is None else check_times(problem, save_at, "save_at")
+    check_scheme(problem, scheme)
+    if (rounding := concrete(state_rounding(problem))) is not None and np.any(np.asarray(rounding) > COARSEST_STATE):
+        warnings.warn(f"These scenarios are mostly rounding. {RESULTS[RESULTS.imprecise]}", stacklevel=2)
+    dates = len(constraints.early_dates(problem)) + 1
+    times = dates * (steps_per_segment(problem, num_steps) + room_for_breaks(problem)) + 1
+    times = times if isinstance(choice, str) else choice.size
+    times = times if save_at is None else save_at.size
+    size = num_paths * (2.0 * times * problem.x0.size + 2)
+    require_memory(
+        size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
+    )
+    paths, broken = _sample(lean(model), key, num_paths, choice, num_steps, save_at, scheme, mesh)
+    steps = lambda: _steps_and_times(model, choice, num_steps, save_at)[0]
+    return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

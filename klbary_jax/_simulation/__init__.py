@@ -1,0 +1,40 @@
+"""Time grids, the one stepping loop, path weights, and the faults that paths reveal."""
+
+from .faults import fault_times, find_fault, flag_faults, raise_if_broken
+from .grids import USUAL_STEPS, Grid, graded, make_grid, spaced_nodes, steps_per_segment, with_times
+from .options import GridChoice, build_grid, check_grid, check_scheme, check_steps, check_times
+from .stepping import Step, at_node, brownian, in_chunks, over_sides, simulate, trapezoid_sides
+from .tails import check_tails
+from .weights import Outcome, dated_part, running_part, weigh
+
+__all__ = [
+    "Grid",
+    "GridChoice",
+    "Outcome",
+    "Step",
+    "USUAL_STEPS",
+    "at_node",
+    "brownian",
+    "build_grid",
+    "check_grid",
+    "check_scheme",
+    "check_steps",
+    "check_tails",
+    "check_times",
+    "dated_part",
+    "fault_times",
+    "find_fault",
+    "flag_faults",
+    "graded",
+    "in_chunks",
+    "make_grid",
+    "over_sides",
+    "raise_if_broken",
+    "running_part",
+    "simulate",
+    "spaced_nodes",
+    "steps_per_segment",
+    "trapezoid_sides",
+    "weigh",
+    "with_times",
+]

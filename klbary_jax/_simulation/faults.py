@@ -1,0 +1,67 @@
+"""Finding where and why simulated paths stop being finite."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base import SolveError, Status, compiled, is_traced
+from .._problem import Drift, Model, Problem, Solution, control_of, dynamics
+from .grids import Grid
+from .stepping import brownian, in_chunks, simulate
+
+
+def fault_times(
+    problem: Problem, ts: Array, xs: Float[Array, "times paths d"], drift: Drift | None = None
+) -> Float[Array, "paths 2"]:
+    """When the volatility and the drift first fail on each path; infinite if never."""
+
+    def faults(t: Array, x: Array) -> Array:
+        volatility = dynamics.sigma(problem, t, x)
+        usable = jnp.all(jnp.isfinite(volatility.value)) & jnp.all(jnp.isfinite(volatility.solve(jnp.ones_like(x))))
+        # A state whose square overflows has exploded, whichever function notices first.
+        tame = jnp.isfinite(jnp.sum(x**2))
+        sound = tame & jnp.all(jnp.isfinite(dynamics.flat_drift(problem, drift, t, x)))
+        return jnp.where(jnp.stack([tame & ~usable, ~sound]), t, jnp.inf)
+
+    return jnp.min(jax.vmap(jax.vmap(faults, (None, 0)))(ts, xs), axis=0)
+
+
+def flag_faults(status: Status, times: Float[Array, "paths 2"]) -> Status:
+    volatility, drift = jnp.min(times, axis=0)
+    status = status.flag("singular_diffusion", jnp.isfinite(volatility) & (volatility <= drift), time=volatility)
+    return status.flag("nonfinite_drift", jnp.isfinite(drift), time=drift)
+
+
+@compiled
+def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: Grid, scheme: Any) -> Status:
+    problem, d = model.problem, model.problem.x0.size
+    drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
+
+    def chunk(key: Array, size: int) -> Array:
+        noise = brownian(key, steps, (size, d))
+        run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
+        return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
+
+    blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
+    return flag_faults(blameless, in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
+
+
+def raise_if_broken(
+    value: Any,
+    broken: Array,
+    model: Solution | Model,
+    key: Array,
+    num_paths: int,
+    steps: Callable[[], Grid],
+    scheme: Any = None,
+) -> Any:
+    """Looking for the fault at every step would slow all runs, so a broken one is run again."""
+    if is_traced(broken):
+        return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
+    if broken:
+        raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([""]), value)
+    return value

@@ -1,0 +1,74 @@
+"""Checking a user's choice of time steps and scheme, and the grid that it gives."""
+
+from typing import Any, Literal
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._base import as_count, as_floats, compiled, is_traced, require
+from .._problem import Problem, constraints, dynamics
+from .grids import USUAL_STEPS, Grid, make_grid, steps_per_segment, with_times
+
+GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
+
+
+def check_times(problem: Problem, times: Any, name: str) -> Array:
+    times = jnp.atleast_1d(as_floats(times, name))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"`{name}` must be one time or a flat list of times, not shape {times.shape}.")
+    if not is_traced(problem.horizon):
+        end = float(problem.horizon)
+        inside = lambda ts: np.all(np.diff(ts) > 0) and ts[0] >= 0 and ts[-1] <= end * (1 + 1e-6)
+        require(times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most.")
+    return times
+
+
+def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
+    if not isinstance(grid, str):
+        times = check_times(problem, grid, "grid")
+        if not is_traced(problem.horizon):
+            spans = lambda ts: ts[0] == 0 and ts[-1] >= float(problem.horizon) * (1 - 1e-6)
+            require(times, spans, "`grid` must start at 0 and end at the horizon.")
+        return times
+    if grid not in ("graded", "even"):
+        raise ValueError(f"`grid` must be 'graded', 'even' or an array of times, not {grid!r}.")
+    return grid
+
+
+@compiled
+def _pulls(problem: Problem) -> Array:
+    slopes = jax.jacfwd(lambda x, t: jnp.stack(dynamics.expert_drifts(problem, t, x)))
+    return problem.horizon * jax.vmap(slopes, (None, 0))(
+        dynamics.start(problem), problem.horizon * jnp.array([0, 0.5, 1])
+    )
+
+
+def check_steps(problem: Problem, num_steps: int | None) -> int:
+    """By default 500, or ten for each time constant of the experts' fastest mean reversion."""
+    if num_steps is not None:
+        return as_count(num_steps, "num_steps")
+    pulls = _pulls(problem)
+    if is_traced(pulls):
+        return USUAL_STEPS
+    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
+    return USUAL_STEPS * int(np.clip(np.ceil(fastest / 50), 1, 200))
+
+
+def check_scheme(problem: Problem, scheme: Any) -> None:
+    remedy = "use diffrax.Euler() or diffrax.ItoMilstein(), or leave it out."
+    if isinstance(scheme, diffrax.AbstractWrappedSolver | diffrax.AbstractSRK) or hasattr(scheme, "minimal_levy_area"):
+        raise ValueError(
+            f"`scheme` {type(scheme).__name__} needs more of the Brownian path than each step's increment; {remedy}"
+        )
+    if scheme is not None and not isinstance(scheme, diffrax.AbstractItoSolver):
+        if not (isinstance(scheme, diffrax.AbstractStratonovichSolver) and constraints.traits(problem).additive):
+            raise ValueError(f"`scheme` must converge to the Ito solution; {remedy}")
+
+
+def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
+    if isinstance(grid, str):
+        return make_grid(problem, steps_per_segment(problem, num_steps), 3 if grid == "graded" else 1)
+    return with_times(problem, make_grid(problem, 1, 1), grid[1:-1])[0]

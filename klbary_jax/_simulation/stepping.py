@@ -1,0 +1,181 @@
+"""The one stepping loop: a diffrax solver's `step`, driven by `lax.scan` over given increments.
+
+A control u enters as a shift of the Brownian increment, dW_bar = dW + u dt. The density of that shift is
+exact for any one-step scheme, so weights carry only the scheme's own error.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from .._base import split_paths
+from .._problem import Clock, Control, Drift, Problem, breaks_of, constraints, dynamics
+from .grids import Grid
+
+Noise = Callable[[Array], Array] | Float[Array, "steps paths d"]  # each step's increments, or all of them
+
+
+class Increment(diffrax.AbstractPath):
+    """A path known only by its increment over the current step."""
+
+    value: Array
+    t0: Any = 0.0
+    t1: Any = jnp.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        return self.value
+
+
+class Trapezoid(diffrax.Euler):
+    """Heun's rule for the drift and Euler's for the noise.
+
+    Unlike `diffrax.Heun` it converges to the Ito solution. Its weak order is 2 when sigma is constant.
+    """
+
+    term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        drift, noise = terms.terms
+        dt = drift.contr(t0, t1)
+        kick = noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
+        first = drift.vf_prod(t0, y0, args, dt)
+        y1 = y0 + (kick + (first + drift.vf_prod(t1, y0 + (first + kick), args, dt)) / 2)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class _Term(diffrax.AbstractTerm):
+    field: Callable[..., Any]
+    product: Callable[..., Any]
+    path: Increment
+
+    def vf(self, t: Any, y: Any, args: Any) -> Any:
+        return self.field(t, y)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return self.path.evaluate(t0, t1)
+
+    def prod(self, vf: Any, control: Any) -> Any:
+        return self.product(vf, control)
+
+
+class Side(NamedTuple):
+    """A node's part in the trapezoid rule. Where coefficients may jump, it has one for each side."""
+
+    t: Float[Array, "*nodes"]
+    weight: Float[Array, "*nodes"]
+    row_weights: Float[Array, "*nodes beliefs"]  # zero once a belief's date has passed
+
+
+def trapezoid_sides(problem: Problem, grid: Grid) -> tuple[Side, ...]:
+    """For every node, the horizon included."""
+    rows = jnp.where(constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
+    half = lambda lengths, pad: jnp.pad(lengths, [pad] + [(0, 0)] * (lengths.ndim - 1)) / 2
+    before = Side(jnp.append(grid.starts.t[0], grid.stops), half(grid.dts, (1, 0)), half(rows, (1, 0)))
+    after = Side(jnp.append(grid.starts.t, grid.stops[-1]), half(grid.dts, (0, 1)), half(rows, (0, 1)))
+    if breaks_of(problem) is None:
+        return (Side(grid.ts, before.weight + after.weight, before.row_weights + after.row_weights),)
+    return before, after
+
+
+def at_node(sides: tuple[Side, ...], index: Any) -> tuple[Side, ...]:
+    return jax.tree.map(lambda field: field[index], sides)
+
+
+def over_sides(sides: tuple[Side, ...], rate: Callable[[Array], Array]) -> Array:
+    """A node's part of the integral of rate(t)."""
+    return functools.reduce(jnp.add, (side.weight * rate(side.t) for side in sides))
+
+
+class Step(NamedTuple):
+    """What one path did in one step."""
+
+    number: Int[Array, ""]
+    clock: Clock
+    dt: Float[Array, ""]
+    sides: tuple[Side, ...]  # of this step's start
+    x: Float[Array, " d"]
+    control: Float[Array, " d"]
+    noise: Float[Array, " d"]  # dW, under the model that is simulated
+
+
+class Run(NamedTuple):
+    totals: Any  # the sum over steps of `tally`, for each path
+    records: Any  # `record` at each step, for each path
+    saved: Float[Array, "times paths d"]
+    final: Float[Array, "paths d"]
+
+
+def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
+    """The increments of each step. Steps of no length use up no random numbers."""
+    counters = jnp.cumsum(grid.dts > 0)
+    return lambda i: (
+        jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
+    )
+
+
+def simulate(
+    problem: Problem,
+    grid: Grid,
+    noise: Noise,
+    *,
+    drift: Drift | None = None,
+    control: Control | None = None,
+    tally: Callable[[Step], Any] = lambda step: None,
+    record: Callable[[Step], Any] = lambda step: None,
+    save: Int[Array, " times"] | None = None,
+    scheme: diffrax.AbstractSolver | None = None,
+) -> Run:
+    """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
+    solver = Trapezoid() if scheme is None else scheme
+    sides, count = trapezoid_sides(problem, grid), grid.dts.size
+
+    def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:
+        clock, dt = Clock(*(field[i] for field in grid.starts)), grid.dts[i]
+        u = jnp.zeros_like(x) if control is None else control(clock, x)
+        terms = diffrax.MultiTerm(
+            _Term(lambda t, y: dynamics.flat_drift(problem, drift, t, y), jnp.multiply, Increment(dt)),
+            _Term(lambda t, y: dynamics.sigma(problem, t, y), dynamics.Sigma.times, Increment(dw + u * dt)),
+        )
+        state = solver.init(terms, clock.t, grid.stops[i], x, None)
+        moved = solver.step(terms, clock.t, grid.stops[i], x, None, state, False)[0]
+        # The clock's own time on the later side lets XLA share the evaluation.
+        *earlier, later = at_node(sides, i)
+        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, u, dw)
+        return moved, tally(step), record(step)
+
+    advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
+    shape = jax.eval_shape(noise, 0).shape if callable(noise) else noise.shape[1:]
+    x0 = jnp.broadcast_to(dynamics.start(problem), shape)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, x0)[1])
+    # Times that are not wanted are written to a spare slot.
+    kept = 0 if save is None else save.size
+    slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
+
+    def body(carry: tuple[Array, Any, Array], entry: Any) -> tuple[tuple[Array, Any, Array], Any]:
+        (x, totals, saved), (i, given) = carry, entry
+        x, terms, records = advance_all(i, x, noise(i) if callable(noise) else given)
+        saved = saved.at[slots[i + 1]].set(x) if kept else saved
+        return (x, jax.tree.map(jnp.add, totals, terms), saved), records
+
+    first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *shape))
+    (final, totals, saved), records = jax.lax.scan(body, first, (jnp.arange(count), None if callable(noise) else noise))
+    return Run(totals, records, saved[:kept] if save is None else saved[slots[save]], final)
+
+
+def in_chunks(run: Callable[[Array, int], Any], key: Array, num_paths: int, d: int, mesh: Mesh | None) -> Any:
+    """Call `run(key, size)` on chunks that fit the cache, and join the results along their first axis."""
+    largest = max(1024, 2**15 // d)
+    count = -(-num_paths // largest)
+    size = -(-num_paths // count)
+    # A multiple of 8 divides among the usual meshes, which then see the noise that one device does.
+    multiple = 8 if mesh is None or 8 % mesh.size == 0 else mesh.size
+    size = -(-size // multiple) * multiple
+    parts = jax.lax.map(lambda i: run(jr.fold_in(key, i), size), jnp.arange(count))
+    return jax.tree.map(lambda part: part.reshape(count * size, *part.shape[2:])[:num_paths], parts)

@@ -1,0 +1,73 @@
+"""The log weight of a simulated path: the optimum's density against the model that drew it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._problem import Control, Problem, constraints, dynamics
+from .grids import Grid
+from .stepping import Noise, Run, Side, Step, at_node, over_sides, simulate, trapezoid_sides
+
+
+class Outcome(NamedTuple):
+    """What each path's weight needs."""
+
+    varsigma: Float[Array, " paths"]  # its integral
+    values: Float[Array, "paths beliefs"]  # each belief's quantity, less its centre
+    log_density: Float[Array, " paths"]  # of the simulated model against the average drift
+
+    def log_weights(self, eta: Array) -> Float[Array, " paths"]:
+        return -self.varsigma - jnp.sum(self.values * eta, axis=-1) - self.log_density
+
+
+def running_part(problem: Problem, t: Array, x: Array, weight: Array) -> Float[Array, " beliefs"]:
+    centres = constraints.centres(problem) * jnp.asarray(constraints.layout(problem).running, bool)
+    return jnp.where(weight > 0, weight * (constraints.running_values(problem, t, x) - centres), 0)
+
+
+def dated_part(problem: Problem, segment: int, x: Array) -> Float[Array, " beliefs"]:
+    rows = constraints.layout(problem)
+    due = [not running and end == segment for running, end in zip(rows.running, rows.segment, strict=True)]
+    return constraints.dated_values(problem, segment, x) - constraints.centres(problem) * jnp.asarray(due, bool)
+
+
+def weigh(
+    problem: Problem,
+    grid: Grid,
+    noise: Noise,
+    control: Control | None,
+    *,
+    tally: Callable[[Step], Any] = lambda step: None,
+    record: Callable[[Step], Any] = lambda step: None,
+    save: Int[Array, " times"] | None = None,
+    scheme: diffrax.AbstractSolver | None = None,
+) -> tuple[Outcome, Run]:
+    """Simulate a control against the average drift, and add up the terms of the log weight."""
+    problem = dynamics.factorised(problem)
+
+    def integrands(sides: tuple[Side, ...], x: Array) -> tuple[Array, Array]:
+        values = functools.reduce(jnp.add, (running_part(problem, side.t, x, side.row_weights) for side in sides))
+        return over_sides(sides, lambda t: dynamics.local(problem, t, x).varsigma), values
+
+    def terms(step: Step) -> tuple[Outcome, Any]:
+        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
+        return Outcome(*integrands(step.sides, step.x), log_density), tally(step)
+
+    early = grid.ends.size - 1
+    wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
+    run = simulate(problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme)
+
+    def close(outcome: Outcome, at_dates: Array, x: Array) -> Outcome:
+        varsigma, values = integrands(at_node(trapezoid_sides(problem, grid), -1), x)
+        values = outcome.values + values
+        for segment, state in enumerate([*at_dates, x]):
+            values += dated_part(problem, segment, state)
+        return Outcome(outcome.varsigma + varsigma, values, outcome.log_density)
+
+    outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)
+    return outcome, Run(run.totals[1], run.records, run.saved[early:], run.final)

@@ -1,0 +1,82 @@
+"""Turning relative targets into numbers, from the barycentre."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array
+
+from .._base import compiled, replace
+from .._beliefs import Belief, Relative, Terminal, has_relative, is_relative
+from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, lean, recorded
+from .._simulation import brownian, build_grid, check_steps, in_chunks, weigh
+from .dispatch import choose_and_run
+
+
+class _Quantity(eqx.Module):
+    """What a belief is about, as the function of a plain belief."""
+
+    belief: Belief
+    span: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.belief.quantity(self.span, x, self.span)
+
+
+@compiled
+def _scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
+    problem, d = solution.problem, solution.problem.x0.size
+    grid = build_grid(problem, "graded", steps)
+    chunk = lambda key, size: weigh(problem, grid, brownian(key, grid, (size, d)), control_of(solution))[0]
+    outcome = in_chunks(chunk, key, 2**17, d, None)
+    offset = constraints.offsets(problem)
+    return outcome.values + offset, jax.nn.softmax(outcome.log_weights(solution.eta))
+
+
+class _Baseline(NamedTuple):
+    barycentre: Solution
+    draw: Callable[[], tuple[Array, Array]]
+    rows: slice
+
+    def moments(self) -> tuple[Array, Array]:
+        return self.barycentre.achieved[self.rows], self.barycentre._covariance[self.rows, self.rows]
+
+    def scenarios(self) -> tuple[Array, Array]:
+        values, weights = self.draw()
+        return values[:, self.rows], weights
+
+
+def settle_targets(problem: Problem, solver: AbstractSolver | None, request: Request) -> tuple[Problem, Solution]:
+    """Replace relative targets by numbers, from the barycentre: the solution at eta = 0."""
+    pending = [j for j, belief in enumerate(problem.beliefs) if has_relative(belief)]
+    observed = []
+    for belief in (problem.beliefs[j] for j in pending):
+        quantity = _Quantity(
+            recorded(problem, belief), constraints.dates(problem)[constraints.segment_of(problem, belief)]
+        )
+        quantity = jax.tree.map(lambda node: None if is_relative(node) else node, quantity, is_leaf=is_relative)
+        zeros = jnp.zeros(eqx.filter_eval_shape(quantity, problem.x0).shape)
+        # A plain belief keeps its form, so that both solves share their compiled code.
+        if type(belief).rows is Belief.rows:
+            observed.append(replace(belief, lower=zeros, upper=zeros))
+        else:
+            observed.append(Terminal(quantity, equals=zeros, at=belief.at))
+    plain = replace(problem, beliefs=tuple(observed))
+    sizes = constraints.layout(plain).sizes
+    key = jr.key(0) if request.key is None else request.key
+    at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
+    barycentre = choose_and_run(plain, solver, at_zero)
+    draw = functools.cache(lambda: _scenarios(lean(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99)))
+    beliefs = list(problem.beliefs)
+    for i, j in enumerate(pending):
+        beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))
+    return replace(problem, beliefs=tuple(beliefs)), barycentre
+
+
+def anchors_of(stated: Problem, settled: Problem) -> tuple[tuple[Relative, Array], ...]:
+    pairs = zip(jax.tree.leaves(stated.beliefs, is_leaf=is_relative), jax.tree.leaves(settled.beliefs), strict=True)
+    return tuple((leaf, number) for leaf, number in pairs if is_relative(leaf))

@@ -1,0 +1,139 @@
+"""Stepping the equation for omega from the horizon back to 0."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .tables import Level, Tables
+
+# At each time omega is scaled to lie between these. They span 110 nats, and leave float32 room for derivatives.
+_FLOOR, _CEILING = 1e-30, 2.0**60
+
+
+def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
+    """A cubic through four cells on each axis: Catmull-Rom's if `smooth`, or else Lagrange's."""
+    position = place * points - 0.5
+    base = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
+    s = position - base
+    if smooth:
+        weights = [
+            s * ((2 - s) * s - 1) / 2,
+            (s * s * (3 * s - 5) + 2) / 2,
+            s * ((4 - 3 * s) * s + 1) / 2,
+            s * s * (s - 1) / 2,
+        ]
+    else:
+        weights = [
+            -s * (s - 1) * (s - 2) / 6,
+            (s * s - 1) * (s - 2) / 2,
+            -s * (s + 1) * (s - 2) / 2,
+            s * (s * s - 1) / 6,
+        ]
+    middle = read(tuple(base))
+    total = middle
+    for corner in np.ndindex(*[4] * place.size):
+        weight = functools.reduce(jnp.multiply, [weights[k][axis] for axis, k in enumerate(corner)])
+        total += weight * (read(tuple(base[axis] + k - 1 for axis, k in enumerate(corner))) - middle)
+    return total
+
+
+def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
+    return jnp.roll(omega, 1, axis), jnp.roll(omega, -1, axis)
+
+
+def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array:
+    """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits."""
+    d = omega.ndim
+    # This is exact for killing alone, and keeps the matrices monotone however large the cost.
+    killing = 2 * jnp.tanh(cost / (2 * d))
+
+    def implicit(change: Array) -> Array:
+        for axis in range(d):
+            down, up = implicitness * level.down[axis], implicitness * level.up[axis]
+            parts = -down, 1 + down + up + killing / 2, -up, change
+            lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
+            solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
+            change = jnp.moveaxis(solved[..., 0], -1, axis)
+        return change
+
+    def mixed(values: Array) -> Array:
+        first = jnp.subtract(*_neighbours(values, 0))
+        return level.cross * jnp.subtract(*_neighbours(first, 1))
+
+    explicit = -d * killing * omega
+    for axis in range(d):
+        below, above = _neighbours(omega, axis)
+        explicit += level.down[axis] * (below - omega) + level.up[axis] * (above - omega)
+    if d == 2:
+        explicit += mixed(omega)
+        explicit += mixed(implicit(explicit)) / 2
+    return jnp.maximum(omega + implicit(explicit), omega / 10)
+
+
+def _deposited(masses: Array, offsets: Array | None) -> Array:
+    """Each cell's pieces as one value. A part goes to a neighbour, so that their centre of mass stays in place."""
+    total = jnp.sum(masses, axis=0)
+    for axis, offset in enumerate(() if offsets is None else offsets):
+        moment = jnp.sum(masses * offset, axis=0)
+        up, down = jnp.maximum(moment, 0), jnp.maximum(-moment, 0)
+        inner = jnp.moveaxis(jnp.ones(total.shape, bool).at[jnp.array([0, -1])].set(False), 0, axis)
+        up, down = up * inner, down * inner
+        total += jnp.roll(up, 1, axis) + jnp.roll(down, -1, axis) - (up + down)
+    return total
+
+
+def _log_share(omega: Array) -> Array:
+    """The log of omega over the ceiling, with all its digits near the ceiling and no underflow far below."""
+    large = omega > 1
+    return jnp.log(omega * jnp.where(large, 1 / _CEILING, 1)) - jnp.where(large, 0, math.log(_CEILING))
+
+
+def sweep(
+    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0
+) -> tuple[Array, tuple[Array, Array]]:
+    """log omega(0, x0), and log omega on every level as a table whose largest entry is 0 and a shift.
+
+    The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels. That
+    with respect to `lift` is the share of omega(0, x0) that the floor made up.
+    """
+    d, points = tables.origin.size, tables.pieces.shape[-1]
+    rates = eta[np.flatnonzero(running)]
+    combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
+    # Crank-Nicolson never damps the ringing that a jump sets off, so the first, tiny steps are fully implicit.
+    # Four of them leave a trace in the drift, so there are up to eight where they take next to no time.
+    number, elapsed = jnp.arange(tables.remaining.shape[1] - 1), tables.remaining[0, 1:] / tables.remaining[0, -1]
+    damping = jnp.where((number < 4) | ((number < 8) & (elapsed < 2e-3)), 1.0, 0.5)
+    middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
+
+    def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
+        top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / _CEILING, _FLOOR))
+        return jnp.maximum(omega * (1 / top), _FLOOR * (1 + lift)), log_scale + jnp.log(top)
+
+    def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        level, implicitness = entry
+        cost = level.varsigma + combine(rates, level.running)
+        # The cost that all likely states share is taken out exactly, however large it is.
+        shared = jnp.mean(cost[middle])
+        return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
+
+    def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
+        levels, pieces, offsets, dated = part
+        exponent = -combine(eta, dated)
+        top = jax.lax.stop_gradient(jnp.max(exponent))
+        root = jnp.exp((exponent - top) / 2)  # the whole factor would underflow before omega does
+        carry = rescaled(_deposited(carry[0] * root * (pieces * root), offsets), carry[1] + top)
+        carry, earlier = jax.lax.scan(step, carry, (levels, damping))
+        return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
+
+    first = jnp.full((points,) * d, _CEILING), jnp.zeros(())
+    (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:5], reverse=True)
+    # Dividing by a constant near omega keeps second derivatives within range.
+    near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
+    value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)
+    return value + _log_share(near) + log_scale, (_log_share(table), shifts)

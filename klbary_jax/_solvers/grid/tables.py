@@ -1,0 +1,103 @@
+"""The coefficients of the linear equation for omega, on each cell and time step."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._problem import Problem, constraints, dynamics, within
+from ..._simulation import dated_part, graded, running_part, spaced_nodes
+from .cells import Pieces, cut_cell
+from .domain import Frame
+
+
+class Level(NamedTuple):
+    """One time step. Every rate is already multiplied by its length."""
+
+    down: Float[Array, "d *grid"]
+    up: Float[Array, "d *grid"]
+    cross: Any  # the mixed derivative's coefficient; `None` in one dimension
+    varsigma: Float[Array, "*grid"]
+    running: Float[Array, "running *grid"]
+
+
+class Tables(NamedTuple):
+    remaining: Float[Array, "segments nodes"]
+    levels: Level
+    pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the jumps in it
+    offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
+    dated: Float[Array, "segments beliefs pieces *grid"]
+    origin: Float[Array, " d"]  # where x0 is at time 0
+
+
+class Size(NamedTuple):
+    points: int  # along each axis
+    steps: int  # in each segment, breaks aside
+    parts: int  # that each step is cut into
+
+    def halved(self) -> "Size":
+        return Size(self.points // 2, self.steps, self.parts // 2)
+
+
+def _averaged(problem: Problem, frame: Frame, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
+    """A cell's drift, covariance and varsigma. Across a jump, their ratios to the variance are what add up."""
+    d = place.size
+
+    def coefficients(t: Array, x: Array) -> Array:
+        here = dynamics.local(problem, t, x)
+        return jnp.concatenate([here.average, dynamics.covariance(problem, t, x).ravel(), here.varsigma[None]])
+
+    if constraints.traits(problem).rough:
+        shares, _, values = cut_cell(coefficients, frame, t, place, points)
+        variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
+        weights = shares / jnp.sum(variances / jax.lax.stop_gradient(jnp.max(variances, axis=0)), axis=1)
+        values = jnp.sum(values * weights, axis=1) / jnp.sum(weights)
+    else:
+        values = coefficients(t, frame.state(t, place))
+    return values[:d], values[d:-1].reshape(d, d), values[-1]
+
+
+def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
+    """`fn` at the centre of each cell, with the grid's axes last."""
+    centres = (np.arange(points) + 0.5) / points
+    places = jnp.asarray(np.stack(np.meshgrid(*[centres] * d, indexing="ij"), axis=-1).reshape(-1, d), float)
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
+
+
+def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
+    d, dates, points = problem.x0.size, constraints.dates(problem), size.points
+    running = np.flatnonzero(constraints.layout(problem).running)
+    power = 3 if constraints.traits(problem).sharp else 2
+    remaining = spaced_nodes(problem, size.steps, lambda u: graded(u, power), parts=size.parts)
+
+    def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:
+        t = within(problem, t, segment)
+        x, (average, covariance, varsigma) = frame.state(t, place), _averaged(problem, frame, t, place, points)
+        drift, covariance = frame.dynamics(t, x, average, covariance)
+        flow = drift * points / 2
+        # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
+        spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
+        is_open = constraints.is_open(problem, segment).astype(x.dtype)
+        shares, _, values = cut_cell(
+            lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points
+        )
+        has_below, has_above = place > 1 / points, place < 1 - 1 / points
+        cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
+        down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
+        return Level(down, up, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1))
+
+    middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
+    at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
+    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
+
+    def due(segment: Array) -> Pieces:
+        fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
+        return _over_cells(lambda place: cut_cell(fn, frame, dates[segment], place, points), d, points)
+
+    origin = frame.place(jnp.zeros_like(problem.horizon), dynamics.start(problem))
+    shares, offsets, dated = jax.vmap(due)(jnp.arange(dates.size))
+    return Tables(remaining, levels, shares, offsets if shares.shape[1] > 1 else None, dated, origin)

@@ -1,0 +1,19 @@
+"""Networks that learn the drift or the value function, in any dimension."""
+
+from .edge_maps import fit_maps
+from .features import Features, LearnedPolicy, UserNetwork, edges, segment_features
+from .networks import Network
+from .solver import LearnDrift, Learner, LearnValue
+
+__all__ = [
+    "Features",
+    "LearnDrift",
+    "LearnValue",
+    "LearnedPolicy",
+    "Learner",
+    "Network",
+    "UserNetwork",
+    "edges",
+    "fit_maps",
+    "segment_features",
+]

@@ -1,0 +1,43 @@
+"""After a learner's failure: telling its own from a fault of the problem."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base import Status, compiled
+from ..._dual import newton, tilt
+from ..._problem import Problem, constraints
+from ..._simulation import Grid, Step, brownian, in_chunks, make_grid, simulate, weigh
+from .features import LearnedPolicy
+
+_PATHS = 8192
+_WIDEST = 8.0  # times the noise, on the paths that look for the targets
+_FAR = 100.0  # standard deviations of the pilot, where no belief leads
+
+
+@compiled
+def verdict(problem: Problem, steps: int, key: Array) -> Status:
+    """The learner's fault if some weights on paths that owe nothing to it meet the beliefs, and else theirs."""
+    grid, offset = make_grid(problem, steps, 1), constraints.offsets(problem)
+    plain = brownian(key, grid, (_PATHS, problem.x0.size))
+    widths = jnp.maximum(jnp.geomspace(1 / _WIDEST, _WIDEST, _PATHS), 1)[:, None]
+    values = weigh(problem, grid, lambda i: widths * plain(i), None)[0].values
+    bounds = newton.shifted(constraints.bounds(problem), offset)
+    usual = jnp.nanmean(jnp.abs(values[: _PATHS // 2]), axis=0) + jnp.abs(bounds.binding(jnp.zeros_like(offset)))
+    kept = jnp.all(jnp.abs(values) <= _FAR * usual + 1e-30, axis=1) | jnp.all(jnp.abs(values) <= 1, axis=1)
+    return tilt(values, jnp.where(kept, 0, -jnp.inf), bounds, magnitude=jnp.abs(offset))._status.flag(
+        "training_failed", True
+    )
+
+
+@compiled
+def ran_away(problem: Problem, policy: LearnedPolicy, grid: Grid, key: Array, num_paths: int) -> Array:
+    """Whether the network threw paths far out before anything stopped being finite."""
+    d = problem.x0.size
+
+    def far(step: Step) -> Array:
+        size = jnp.max(jnp.abs(policy.features(problem, step.clock, step.x)[:d]))
+        return (jnp.all(jnp.isfinite(step.x)) & ((size > _FAR) | jnp.any(jnp.isinf(step.control)))).astype(int)
+
+    control = lambda clock, x: policy.control(problem, clock, x)
+    chunk = lambda key, size: simulate(problem, grid, brownian(key, grid, (size, d)), control=control, tally=far).totals
+    return jnp.any(in_chunks(chunk, key, num_paths, d, None) > 0)

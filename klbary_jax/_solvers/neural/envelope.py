@@ -1,0 +1,140 @@
+"""Derivatives of a learner's divergence, by the envelope theorem: the optimal drift may be held fixed."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._base import compiled, concrete, detached, is_staging, is_traced, replace
+from ..._beliefs import Quantile
+from ..._problem import Problem, Solution, constraints, dynamics, lean, recorded, room_for_breaks
+from ..._simulation import brownian, make_grid, over_sides, simulate, weigh
+
+_PATHS = 2048
+_CHUNKS = 8
+
+
+def _fixed_parts(problem: Problem) -> Any:
+    beliefs = [
+        belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
+        for belief in problem.beliefs
+    ]
+    return [recorded(problem, part) for part in (problem.diffusion, *beliefs)], problem.x0, problem.horizon
+
+
+def _free_parts(problem: Problem) -> tuple[Any, Array]:
+    return tuple(recorded(problem, expert) for expert in problem.experts), problem.weights
+
+
+@compiled
+def _moves_a_jump(problem: Problem, moving: Any) -> Array:
+    """Whether a small change in the `moving` numbers changes a drift somewhere by far more than its slope says."""
+    experts, grid, key = _free_parts(problem)[0], make_grid(problem, 64, 1), jax.random.key(0)
+    xs = simulate(problem, grid, brownian(key, grid, (_PATHS, problem.x0.size)), record=lambda step: step.x).records
+    ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
+    floats, rest = eqx.partition(experts, eqx.is_inexact_array)
+    scale = jnp.minimum(problem.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
+    size = lambda leaf, moves: (
+        None if leaf is None else 1e-3 * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+    )
+    change = jax.tree.map(size, floats, moving, is_leaf=lambda leaf: leaf is None)
+
+    def drifts(floats: Any) -> Array:
+        varied = replace(problem, experts=eqx.combine(floats, rest))
+        return jax.vmap(jax.vmap(lambda t, x: jnp.stack(dynamics.expert_drifts(varied, t, x))))(ts, xs)
+
+    largest = lambda values: jnp.max(jnp.abs(values), axis=(0, 1))
+    (before, slope), after = jax.jvp(drifts, (floats,), (change,)), drifts(jax.tree.map(jnp.add, floats, change))
+    return jnp.any(largest(after - before) > 3 * largest(slope) + 1e-4 * largest(before))
+
+
+def untraced(problem: Problem) -> Problem:
+    """The numbers behind a problem that `grad` is tracing."""
+    if (numbers := concrete(problem)) is None or is_staging():
+        raise ValueError(
+            "A learner decides when to stop in Python, so it cannot run under jit or vmap. "
+            "Call it outside them, or use an exact solver."
+        )
+    if is_traced(_fixed_parts(problem)):
+        raise ValueError(
+            "A learner's divergence has derivatives only with respect to the targets of plain beliefs, `weights` and "
+            "the experts' parameters. Use an exact solver for others."
+        )
+    moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(problem)[0])
+    if (constraints.traits(problem).rough or room_for_breaks(problem)) and _moves_a_jump(numbers, moving):
+        raise ValueError(
+            "A learner has no derivative with respect to the date or the level at which a drift jumps. "
+            "Use an exact solver."
+        )
+    return numbers
+
+
+@compiled
+def _slopes(solution: Solution, steps: int, key: Array) -> Any:
+    """The gradient of the weighted divergence with respect to the experts and weights, on fixed paths."""
+    problem, d = solution.problem, solution.problem.x0.size
+    grid = make_grid(problem, steps, 3 if constraints.traits(problem).sharp else 2)
+
+    def chunk(key: Array) -> Any:
+        control = lambda clock, x: solution._policy.control(problem, clock, x)
+        outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
+        weights = jax.nn.softmax(outcome.log_weights(solution.eta))
+
+        def cost(varied: Problem, step: Any) -> Array:
+            def rate(t: Array) -> Array:
+                here = dynamics.local(varied, t, step.x)
+                return here.varsigma - jnp.sum(
+                    step.control * dynamics.sigma(problem, step.clock.t, step.x).solve(here.average)
+                )
+
+            return over_sides(step.sides, rate)
+
+        def total(parts: Any) -> Array:
+            varied = replace(problem, experts=parts[0], weights=parts[1])
+            return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.records) @ weights)
+
+        return eqx.filter_grad(total)(_free_parts(problem))
+
+    return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
+
+
+@eqx.filter_custom_vjp
+def _sealed(inputs: Any, outputs: Any) -> Any:
+    return outputs
+
+
+@_sealed.def_fwd
+def _sealed_forward(perturbed: Any, inputs: Any, outputs: Any) -> Any:
+    return outputs, None
+
+
+@_sealed.def_bwd
+def _sealed_backward(residuals: Any, cotangents: Any, perturbed: Any, inputs: Any, outputs: Any) -> Any:
+    raise ValueError("Of a learner's solution only `divergence` has derivatives. Use an exact solver for the others.")
+
+
+def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Array) -> Solution:
+    """Tie the divergence to the traced `problem`, and make other derivatives an error rather than zero."""
+    bounds = constraints.bounds(problem)
+    if jnp.any(detached(bounds.uncertainty) > 0):
+        raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
+    change = -jnp.sum(solution.eta * bounds.binding(solution.eta))
+    parts = _free_parts(problem)
+    if is_traced(parts):
+        pairs = zip(
+            jax.tree.leaves(_slopes(lean(solution), steps, key)),
+            jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)),
+            strict=True,
+        )
+        change += sum(jnp.sum(slope * leaf) for slope, leaf in pairs)
+    eta, achieved, policy = _sealed(change, (solution.eta, solution.achieved, solution._policy))
+    return replace(
+        solution,
+        divergence=solution.divergence + (change - detached(change)),
+        eta=eta,
+        achieved=achieved,
+        _policy=policy,
+    )

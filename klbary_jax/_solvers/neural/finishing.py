@@ -1,0 +1,125 @@
+"""After training: eta and the divergence from a large sample on a finer grid."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import Status, compiled, effective_fraction
+from ..._dual import newton, sample_cumulants, tilt
+from ..._problem import constraints, dynamics
+from ..._simulation import Outcome, Step, brownian, make_grid, weigh
+from .batches import Setup, costs_so_far, step_cost
+from .features import LearnedPolicy, time_features
+from .importance import Scouting
+
+
+class Sample(NamedTuple):
+    outcome: Outcome
+    log_ratio: Float[Array, " paths"]
+    martingales: Float[Array, "paths controls"]  # of mean zero, to cancel noise with
+
+
+@compiled
+def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: np.ndarray) -> tuple[Sample, Any]:
+    problem, d = dynamics.factorised(setup.problem), setup.problem.x0.size
+    grid, scouting = (make_grid(problem, setup.steps, setup.power), Scouting(problem, setup.scouts, setup.num_paths))
+    plain = brownian(jr.fold_in(key, index), grid, (setup.num_paths, d), setup.mesh)
+
+    def tally(step: Step) -> tuple[Any, Array]:
+        if policy is None or setup.scouts is not None or not eta.size:
+            return scouting.tally(step), jnp.zeros(0)
+        # Integrals against dW: they explain most of the noise in a belief's value.
+        state = policy.features(problem, step.clock, step.x)[:d]
+        terms = (
+            jnp.concatenate([step.noise, jnp.outer(jnp.clip(state, -5, 5), step.noise).reshape(-1)])
+            if d <= 3
+            else step.noise
+        )
+        return None, jnp.outer(time_features(problem, step.clock)[: 5 if d <= 20 else 2], terms).reshape(-1)
+
+    def record(step: Step) -> tuple[Array, Array] | None:
+        if policy is None or not policy.learns_value:
+            return None
+        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
+        return step_cost(problem, step, eta) + log_density, policy.shape(problem, step.clock, step.x)
+
+    control = None if policy is None else lambda clock, x: policy.control(problem, clock, x)
+    outcome, run = weigh(
+        problem, grid, scouting.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
+    )
+    sample = Sample(outcome, scouting.log_ratio(run.totals[0]), run.totals[1])
+    if run.records is None:
+        return sample, None
+    # Along a path, log omega is its first value plus the costs and the log density so far.
+    level = (costs_so_far(problem, grid, run.records[0], run.saved, eta) - run.records[1]) @ jax.nn.softmax(
+        sample.log_ratio
+    )
+    return sample, tuple(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level))
+
+
+class Finished(NamedTuple):
+    eta: Array
+    divergence: Array
+    achieved: Array
+    error: Array
+    covariance: Array
+    status: Status
+    log_mean: Array  # log omega(0, x0) at the eta of training
+    gap: Array
+    miss: Array  # KL between the optimum at the final eta and at the eta of training
+    shifts: Array
+
+
+@compiled
+def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> Finished:
+    outcome, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
+    count, log_base = log_ratio.size, log_ratio
+    if martingales.shape[1]:
+        # The nearest weights under which every martingale has its known mean.
+        scaled = martingales / jnp.sqrt(jnp.mean(martingales**2, axis=0))
+        gram = scaled.T @ scaled / count + 1e-4 * jnp.eye(scaled.shape[1])
+        log_base = jnp.log(jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), 0.1))
+    log_prior = jax.nn.log_softmax(log_base) + outcome.log_weights(0 * eta)
+    bounds, trained = newton.shifted(bounds, offset), sample_cumulants(outcome.values, log_prior, eta)
+    broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
+    status = (
+        Status.fine(eta.size).flag("nonfinite_belief", broken, broken).flag("nonfinite_drift", ~jnp.isfinite(log_prior))
+    )
+    if solving:
+        found = tilt(outcome.values, log_prior, bounds, start=eta, magnitude=jnp.abs(offset))
+        final, divergence, mean, covariance = found.eta, found.divergence, found.achieved, found._covariance
+        status = status.then(found._status)
+        shifts = found._shifts
+    else:
+        final, shifts, (_, mean, covariance) = eta, jnp.zeros_like(eta), trained
+        divergence = newton.divergence_at(trained.log_mean, eta, mean, bounds, False)
+    log_weights = log_ratio + outcome.log_weights(final)
+    ess = effective_fraction(log_weights)
+    reach = jnp.abs(final) * jnp.sqrt(jnp.diag(trained.covariance))
+    status = status.flag("few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0))
+    own = jax.nn.softmax(log_ratio)
+    gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
+    error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
+    miss = (final - eta) @ covariance @ (final - eta) / 2
+    return Finished(final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss, shifts)
+
+
+@compiled
+def _targets(setup: Setup) -> tuple[Any, Array]:
+    return constraints.bounds(setup.problem), constraints.offsets(setup.problem)
+
+
+def finish(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int) -> tuple[Finished, Any]:
+    """Algorithm 1 on paths of `policy`, or of the average drift. Also the times and values of its level."""
+    samples, levels = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
+    finished = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
+    if levels[0] is None:
+        return finished, None
+    return finished, (
+        levels[0][0],
+        jnp.asarray(np.mean([level for _, level in levels], axis=0) + float(finished.log_mean)),
+    )

@@ -1,0 +1,87 @@
+"""A first look at a problem: scales for the network, how fine a grid it needs, and how to reach rare events."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float
+
+from ..._base import compiled
+from ..._problem import Problem, dynamics
+from ..._simulation import Grid, Step, brownian, make_grid, simulate
+from ..transform import find_warp
+from .features import TRACK_KNOTS, Features, edges
+
+PILOT_PATHS = 1024
+BLOCKS = 16
+
+
+class Pilot(NamedTuple):
+    features: Features
+    sound: Array  # whether every function stayed finite
+    roughness: Float[Array, ""]  # how much the coefficients change in a step, against the step's noise
+    sides: Float[Array, " edges"]  # the sign of each edge function on most paths
+    closest: Float[Array, "paths edges"]  # negative where a path crosses to the other side
+    pushes: Float[Array, "paths blocks d"]  # each path's noise, averaged over blocks of time
+
+
+def block_of(problem: Problem, t: Array) -> Array:
+    return jnp.minimum((t / problem.horizon * BLOCKS + 1e-3).astype(int), BLOCKS - 1)
+
+
+def edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]:
+    """Each edge function along the paths, and the times at which it matters."""
+    values = jax.vmap(jax.vmap(lambda t, x: edges(problem, t, x)[0], (None, 0)))(grid.ts, xs)
+    _, running, segment = edges(problem, grid.ts[0], xs[0, 0])
+    index = jnp.arange(grid.ts.size)[:, None, None]
+    return values, jnp.where(running, index <= grid.ends[segment], index == grid.ends[segment])
+
+
+@compiled
+def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilot:
+    d, grid, warp = problem.x0.size, make_grid(problem, steps, 1), find_warp(problem)
+
+    def coefficients(t: Array, x: Array) -> Array:
+        kick = dynamics.sigma(problem, t, x).times(jnp.cos(1.0 + jnp.arange(d)))
+        return jnp.stack([dynamics.flat_drift(problem, None, t, x), kick])
+
+    def record(step: Step) -> tuple[Any, ...]:
+        varsigma = dynamics.local(problem, step.clock.t, step.x).varsigma
+        return step.x, step.noise, [coefficients(side.t, step.x) for side in step.sides], varsigma
+
+    problem = dynamics.factorised(problem)
+    run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (PILOT_PATHS, d)), record=record)
+    xs, noise, sides, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
+    dts = grid.dts[:, None, None]
+    shocks = jnp.sum(jnp.mean((jnp.diff(xs, axis=0) - sides[-1][:, :, 0] * dts) ** 2, axis=1), axis=0) / problem.horizon
+    # Within each step: a jump at a break needs no finer grid.
+    drifts, kicks = jnp.moveaxis(sides[0][1:] - sides[-1][:-1], 2, 0)
+    changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
+    sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
+    warped = jax.vmap(jax.vmap(warp))(
+        xs[jnp.searchsorted(grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all")]
+    )
+    track = jnp.mean(warped, axis=1)
+    centred = (warped - track[:, None]).reshape(-1, d)
+    scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
+    correlation = (centred / scale).T @ (centred / scale) / len(centred)
+    whitener = jnp.linalg.inv(jnp.linalg.cholesky(correlation + 1e-5 * jnp.eye(d))) / scale
+
+    values, matters = edges_along(problem, grid, xs)
+    if not use_edges:
+        values, matters = values[..., :0], matters[..., :0]
+    # An edge function's volatility is measured where it is near zero, since that is where it is used.
+    near = 1 / (1e-3 + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
+    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
+    edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
+    sides = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
+    closest = jnp.min(jnp.where(matters, sides * values, jnp.inf), axis=0)
+    pushes = (
+        jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(block_of(problem, grid.starts.t), BLOCKS), noise)
+        * BLOCKS
+        / problem.horizon
+    )
+    return Pilot(
+        Features(warp, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes
+    )

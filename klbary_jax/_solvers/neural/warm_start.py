@@ -1,0 +1,60 @@
+"""Starting a learner from an earlier solution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import optax
+from jaxtyping import Array
+
+from ..._base import compiled, replace
+from ..._problem import Clock, Problem, Solution, clock_at, constraints, lean
+from ..._simulation import brownian, make_grid, simulate
+from .features import LearnedPolicy
+
+_PATHS, _BATCH, _UPDATES = 1024, 32, 600
+
+
+@compiled
+def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array) -> LearnedPolicy:
+    """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
+    grid = make_grid(problem, steps, 2)
+    control = lambda clock, x: teacher._policy.control(teacher.problem, clock_at(teacher.problem, clock.t), x)
+    noise = brownian(key, grid, (_PATHS, problem.x0.size))
+    xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
+    weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
+    with_weights = lambda weights: replace(policy, network=eqx.combine(weights, rest))
+    optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, _UPDATES))
+
+    def loss(weights: Any, picks: Array) -> Array:
+        def error(clock: Clock, x: Array, wanted: Array) -> Array:
+            return jnp.sum((with_weights(weights).control(problem, clock, x) - wanted) ** 2)
+
+        return jnp.mean(grid.dts @ jax.vmap(jax.vmap(error, (None, 0, 0)))(grid.starts, xs[:, picks], wanted[:, picks]))
+
+    def update(carry: Any, picks: Array) -> tuple[Any, None]:
+        changes, inner = optimiser.update(jax.grad(loss)(carry[0], picks), carry[1])
+        return (optax.apply_updates(carry[0], changes), inner), None
+
+    picks = jr.randint(jr.fold_in(key, 0), (_UPDATES, _BATCH), 0, _PATHS)
+    return with_weights(jax.lax.scan(update, (weights, optimiser.init(weights)), picks)[0][0])
+
+
+def warm_start(
+    problem: Problem, fresh: LearnedPolicy, start: Solution, steps: int, key: Array, eta: Array, solving: bool
+) -> tuple[LearnedPolicy, Array]:
+    """The earlier network itself if it has the same form, or else a new one that imitates it."""
+    if not all(jnp.all(jnp.isfinite(leaf)) for leaf in (start.drift(0, start.problem.x0), start.eta)):
+        raise ValueError("`start` is a failed solution with no usable drift.")
+    if solving and constraints.layout(start.problem) == constraints.layout(problem):
+        bounds = constraints.bounds(problem)
+        eta = jnp.where(jnp.isfinite(jnp.where(start.eta > 0, bounds.upper, bounds.lower)), start.eta, 0)
+    form = lambda policy: (
+        jax.tree.structure(policy),
+        [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))],
+    )
+    if isinstance(start._policy, LearnedPolicy) and form(start._policy) == form(fresh):
+        return replace(fresh, features=start._policy.features, network=start._policy.network), eta
+    return _imitate(problem, fresh, lean(start), steps, key), eta

@@ -1,0 +1,138 @@
+"""Affine experts and quadratic beliefs, exactly: log omega = a + b . y + y' c y / 2 with y = x - x0.
+
+With mu_bar = m + B y and a running cost k0 + k1 . y + y' K y / 2, in time to go,
+
+    c' = B' c + c B + c Sigma c - K
+    b' = B' b + c m + c Sigma b - k1
+    a' = m . b + b' Sigma b / 2 + tr(Sigma c) / 2 - k0
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._dual import Cumulants
+from ..._problem import Problem, constraints, dynamics, within
+from ..._simulation import dated_part, graded, running_part, spaced_nodes
+from .odes import integrate, subdivided
+
+
+class Form(NamedTuple):
+    """A quadratic in y, or a stack of them."""
+
+    constant: Array
+    linear: Array
+    square: Any  # `None` if it is linear
+
+
+class _Row(NamedTuple):
+    offset: Array
+    matrix: Array
+    covariance: Array
+    varsigma: Form
+    running: Form | None
+
+
+class Tables(NamedTuple):
+    """The coefficients at the start, middle and end of each step, from each date backwards."""
+
+    remaining: Float[Array, "segments nodes"]
+    rows: _Row
+    dated: Form
+
+
+def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> Form:
+    return Form(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
+
+
+def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
+    x0, dates = dynamics.start(problem), constraints.dates(problem)
+    curved = constraints.traits(problem).belief_degree > 1
+    # Steps come in equal pairs, so that every other row makes a table of half the steps.
+    nodes = spaced_nodes(problem, steps // (2 * parts), lambda u: graded(u, 3), parts=parts, paired=True)
+    remaining = jax.vmap(lambda nodes: subdivided(nodes, 4))(nodes)
+
+    def row(t: Array, segment: Array) -> _Row:
+        t = within(problem, t, segment)
+        here = dynamics.local(problem, t, x0)
+        slope = jax.jacfwd(lambda x: dynamics.local(problem, t, x)[:2])(x0)
+        weighted = dynamics.shares(problem)[:, None, None] * slope[1]
+        varsigma = Form(
+            here.varsigma,
+            jnp.einsum("ki,kij->j", here.departures, weighted),
+            jnp.einsum("kij,kil->jl", slope[1], weighted),
+        )
+        running = None
+        if any(constraints.layout(problem).running):
+            is_open = constraints.is_open(problem, segment).astype(x0.dtype)
+            running = _expand(lambda x: running_part(problem, t, x, is_open), x0, curved)
+        return _Row(here.average, slope[0], dynamics.covariance(problem, t, x0), varsigma, running)
+
+    rows = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
+    dated = _expand(lambda x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)]), x0, curved)
+    return Tables(remaining, rows, dated)
+
+
+def _less(form: Form, beliefs: Form | None, eta: Array) -> Form:
+    """`form` less eta . `beliefs`. Linear beliefs leave c free of eta, which makes many of them cheap."""
+    if beliefs is None:
+        return form
+    return Form(
+        *(own if part is None else own - jnp.tensordot(eta, part, 1) for own, part in zip(form, beliefs, strict=True))
+    )
+
+
+def time_derivative(state: Form, row: _Row, eta: Array) -> Form:
+    _, b, c = state
+    cost, pulled = _less(row.varsigma, row.running, -eta), row.covariance @ b
+    half = c @ (row.matrix + row.covariance @ c / 2)
+    return Form(
+        b @ (row.offset + pulled / 2) + jnp.sum(row.covariance * c) / 2 - cost.constant,
+        b @ row.matrix + c @ (row.offset + pulled) - cost.linear,
+        half + half.T - cost.square,
+    )
+
+
+def sweep(tables: Tables, eta: Array, last: Form | None = None) -> tuple[Array, Form]:
+    def segment(state: Form, part: Tables) -> tuple[Form, Form]:
+        return integrate(
+            lambda y, row: time_derivative(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows
+        )
+
+    first, states = jax.lax.scan(segment, last or _zero(tables), tables, reverse=True)
+    return first.constant, states
+
+
+def _zero(tables: Tables) -> Form:
+    return jax.tree.map(lambda a: jnp.zeros_like(a[0, 0]), tables.rows.varsigma)
+
+
+def cumulants_at(tables: Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
+    """Beliefs at the horizon have a Gaussian covariance; only the `earlier` rows need second derivatives."""
+
+    def slope(part: Array) -> tuple[Array, Any]:
+        log_mean = lambda eta, last: sweep(tables, eta, last)[0]
+        value, (gradient, law) = jax.value_and_grad(log_mean, (0, 1))(eta.at[earlier].set(part), _zero(tables))
+        return gradient, (value, gradient, law)
+
+    columns, (value, gradient, law) = (
+        jax.jacfwd(slope, has_aux=True)(eta[earlier]) if earlier.size else slope(eta[earlier])
+    )
+    # The derivatives with respect to b and c at the horizon are the first two moments of y there.
+    spread = law.square + law.square.T - jnp.outer(law.linear, law.linear)
+    _, linear, square = jax.tree.map(lambda a: a[-1], tables.dated)
+    linear = linear if square is None else linear + square @ law.linear
+    covariance = linear @ spread @ linear.T
+    if square is not None:
+        covariance += jnp.einsum("jab,kba->jk", square @ spread, square @ spread) / 2
+    if earlier.size:
+        covariance = covariance.at[:, earlier].set(columns).at[earlier].set(columns.T)
+    return Cumulants(value, -gradient, covariance)
+
+
+def every_other(tables: Tables) -> Tables:
+    return Tables(tables.remaining[:, ::2], jax.tree.map(lambda a: a[:, ::2], tables.rows), tables.dated)

@@ -1,0 +1,134 @@
+"""The `Riccati` solver: eta, the error and what can go wrong."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
+from ..._dual import Cumulants, newton
+from ..._problem import AbstractSolver, Problem, Request, Solution, constraints, dynamics, room_for_breaks
+from .equations import Form, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
+from .odes import Curve
+from .policy import RiccatiPolicy
+
+
+def _check(problem: Problem, tables: Tables, states: Form, eta: Array) -> Status:
+    times = constraints.dates(problem)[:, None] - tables.remaining
+    broken = lambda tree: jax.tree.reduce(
+        jnp.logical_or, jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree), False
+    )
+    status = Status.fine(eta.size)
+    for name, bad in (
+        ("nonfinite_drift", broken(tables.rows[:2])),
+        ("singular_diffusion", broken(tables.rows[2:4])),
+        ("nonfinite_belief", broken(tables.rows.running)),
+    ):
+        status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
+    # Past this, explicit steps are unstable, and their output says nothing about the beliefs.
+    rates = jnp.max(jnp.abs(jnp.einsum("stij,stji->sti", tables.rows.matrix, tables.rows.matrix)), axis=2) ** 0.5
+    status = status.flag("inaccurate", rates[:, 1:] * jnp.diff(tables.remaining, axis=1) > 0.4)
+    if tables.dated.square is None:
+        return status
+    squares = jnp.sum(tables.dated.square, axis=0)
+    if tables.rows.running is not None:
+        squares += jnp.mean(tables.rows.running.square, axis=(0, 1))
+    spectra = jnp.linalg.eigvalsh(eta[:, None, None] * squares)
+    concave = spectra[:, 0] < -1e-4 * spectra[:, -1]
+    gone = broken(states)
+    return status.flag(
+        "riccati_blow_up", jnp.any(gone) & jnp.any(concave), concave, jnp.max(jnp.where(gone, times[:, ::2], 0))
+    )
+
+
+@compiled
+def _solve(
+    problem: Problem, given: Array | None, steps: int, parts: int, max_steps: int, tolerance: float, traced: bool
+) -> Solution:
+    tables = tabulate(problem, steps, parts)
+    offset = constraints.offsets(problem)
+    bounds = newton.shifted(constraints.bounds(problem), offset)
+    rows, status = constraints.layout(problem), Status.fine(offset.size)
+    earlier = np.flatnonzero(np.logical_or(rows.running, np.less(rows.segment, tables.remaining.shape[0] - 1)))
+    if given is None and offset.size:
+        frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
+        cumulants = lambda eta: (cumulants_at(frozen, earlier, eta), None)
+        found = newton.find_eta(cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status)
+        eta, at, status, shift = found.eta, found.at, found.status, found.shift
+        bounds = newton.shifted(bounds, -shift)
+        if traced:
+            mean = lambda eta: -jax.grad(lambda eta: sweep(tables, eta)[0])(eta)
+            eta = newton.differentiable(found, mean, bounds)
+            at = at._replace(mean=mean(eta))
+    else:
+        shift = jnp.zeros_like(offset)
+        eta = offset if given is None else given
+        at = cumulants_at(tables, earlier, eta) if eta.size else Cumulants(jnp.zeros(()), eta, jnp.zeros((0, 0)))
+    value, states = sweep(tables, eta)
+    divergence = newton.divergence_at(value, eta, at.mean, bounds, given is None)
+    coarse = every_other(tables)
+    error = jnp.abs(value - sweep(*detached((coarse, eta)))[0])
+    slopes = jax.vmap(jax.vmap(lambda y, row: time_derivative(y, row, eta)))(states, coarse.rows)
+    policy = RiccatiPolicy(eta, dynamics.start(problem), Curve(coarse.remaining, states, slopes))
+    first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
+    status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
+    numbers = eta, divergence, at.mean + offset, detached(error)
+    return Solution(problem, *numbers, "Riccati", None, status, policy, at.covariance, _shifts=shift)
+
+
+class Riccati(AbstractSolver):
+    """The exact solution, in any dimension, by Riccati equations.
+
+    It takes drifts that are affine in x, a volatility that depends on time alone, and beliefs that are
+    at most quadratic in x. `Affine` and `Quadratic` qualify, and so does any function whose operations
+    prove it, such as `lambda t, x: 4 * t - 0.7 * x`.
+
+    Args:
+        num_steps: Runge-Kutta steps between dates. If left out it starts at 128 (256 in float64), and
+            rises while the error is too large.
+        tolerance: The largest estimated error in the divergence, relative once that exceeds 1.
+        max_steps: The most Newton steps for eta.
+    """
+
+    num_steps: int | None = eqx.field(static=True, default=None)
+    tolerance: float = eqx.field(static=True, default=1e-3)
+    max_steps: int = eqx.field(static=True, default=60)
+    _level: int = eqx.field(static=True, default=0, repr=False)
+
+    def __check_init__(self) -> None:
+        as_count(2 if self.num_steps is None else self.num_steps, "num_steps", 2)
+        as_count(self.max_steps, "max_steps")
+        require(self.tolerance, lambda value: value > 0, "`tolerance` must be positive.")
+
+    def _refusal(self, problem: Problem) -> str | None:
+        traits = constraints.traits(problem)
+        other = "FiniteDifference" if problem.x0.size <= 2 else "LearnDrift or LearnValue"
+        for holds, need in (
+            (traits.affine, "`experts` that are affine in x"),
+            (traits.additive, "a `diffusion` that does not depend on x"),
+            (traits.belief_degree <= 2, "`beliefs` that are at most quadratic in x"),
+        ):
+            if not holds:
+                return f"Riccati needs {need}. Use {other}."
+        return None
+
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        steps = self.num_steps or 32 * problem.x0.dtype.itemsize * 4**self._level
+        steps += steps % 2
+        rows = constraints.layout(problem)
+        matrices = 12 + (len(rows.running) if constraints.traits(problem).belief_degree > 1 else 0)
+        room = room_for_breaks(problem)
+        parts = min(4**self._level, max(1, steps // (4 * room))) if room else 1
+        size = (
+            8.0
+            * (steps + 4 * room * parts)
+            * (len(constraints.early_dates(problem)) + 1)
+            * matrices
+            * problem.x0.size**2
+        )
+        require_memory(size, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")
+        return _solve(problem, request.eta, steps, parts, self.max_steps, self.tolerance, request.traced)
+
+    def _refined(self, problem: Problem) -> "Riccati | None":
+        return replace(self, _level=self._level + 1) if self.num_steps is None and self._level < 3 else None

@@ -1,0 +1,77 @@
+"""A change of variable that sends the edges of the state space, such as 0 for a price, to infinity."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._problem import Problem, constraints, dynamics
+
+
+class Warp(eqx.Module):
+    """In each coordinate: a shift, a logarithm or a logit, for no edge, one or two. x0 goes to 0."""
+
+    origin: Float[Array, " d"]
+    edges: Float[Array, "2 d"] | None  # below and above; `None` where sigma is constant
+    bounded: Bool[Array, "2 d"] | None
+
+    def __call__(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        if self.edges is None or self.bounded is None:
+            return x - self.origin
+        ratio = jnp.where(self.bounded, (x - self.edges) / (self.origin - self.edges), 1)
+        below, above = jnp.log(jnp.maximum(ratio, 1e-12))
+        return jnp.where(jnp.any(self.bounded, axis=0), below - above, x - self.origin)
+
+    def inverse(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
+        if self.edges is None or self.bounded is None:
+            return self.origin + u
+        (low, high), (has_low, has_high) = self.edges, self.bounded
+        power = jnp.where(has_low | has_high, u, 0)
+        one_sided = jnp.where(
+            has_low, low + (self.origin - low) * jnp.exp(power), high - (high - self.origin) * jnp.exp(-power)
+        )
+        two_sided = low + (high - low) * jax.nn.sigmoid(power + jnp.log((self.origin - low) / (high - self.origin)))
+        return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.origin + u))
+
+    def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        if self.edges is None or self.bounded is None:
+            return jnp.asarray(False)
+        return jnp.any(self.bounded & ((x - self.edges) / (self.origin - self.edges) <= 0))
+
+
+def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
+    """Walk along one axis in steps that never halve its volatility. They shrink to nothing only at an edge."""
+    x0, t = dynamics.start(problem), problem.horizon / 2
+
+    def volatility(position: Array) -> Array:
+        value = dynamics.sigma(problem, t, x0.at[axis].set(position)).value
+        return jnp.linalg.norm(value[axis]) if value.ndim == 2 else jnp.abs(jnp.broadcast_to(value, x0.shape)[axis])
+
+    first = volatility(x0[axis])
+    scale = first * jnp.sqrt(problem.horizon)
+
+    def walk(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, stride = carry
+        here, midway, there = jax.vmap(volatility)(position + side * stride * jnp.array([0, 0.5, 1]))
+        # A bend upwards from the midpoint means that the step leapt over a zero.
+        gentle = (midway > 0.6 * here) & (there > 0.5 * here) & ~((midway < here) & (there > 1.2 * midway))
+        jump = (stride < 1e-2 * scale) & (there > 0.05 * first)
+        go = (gentle | jump) & (jnp.abs(position - x0[axis]) < 300 * scale)
+        return jnp.where(go, position + side * stride, position), jnp.where(go, 1.6 * stride, stride / 2.5)
+
+    position, _ = jax.lax.fori_loop(0, 96, walk, (x0[axis], scale / 4))
+    found = volatility(position) < 0.03 * first
+    found &= jnp.abs(position - x0[axis]) < 300 * scale
+    position = jnp.where(jnp.abs(position) < 1e-3 * jnp.abs(x0[axis]), 0, position)
+    return jnp.where(found, position, x0[axis] + side * scale), found
+
+
+def find_warp(problem: Problem) -> Warp:
+    """Edges are where a coordinate's volatility falls to zero."""
+    x0 = dynamics.start(problem)
+    if constraints.traits(problem).additive:
+        return Warp(x0, None, None)
+    along_axes = jax.vmap(lambda axis, side: _edge(problem, axis, side), (0, None))
+    return Warp(x0, *jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0])))

@@ -1,0 +1,5 @@
+"""Saved solutions."""
+
+from .solutions import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,127 @@
+"""Saving a solution, and reading every released format."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base import NAMES, Status, archive, as_function, is_traced, record, replace
+from .._beliefs import Relative, has_relative, is_relative
+from .._problem import History, Problem, Solution, constraints, with_breaks
+from .._solvers import (
+    Curve,
+    Features,
+    Form,
+    Frame,
+    GridPolicy,
+    LearnedPolicy,
+    Network,
+    RiccatiPolicy,
+    UserNetwork,
+    Warp,
+)
+from . import fingerprint
+from .migrations import edges_at, with_edges, without_instants
+
+# These names are the format. A change needs a new version and a migration.
+TYPES = {
+    "history": record(History, "loss beliefs eta"),
+    "relative": record(Relative, "shift scale deviations"),
+    "riccati": record(RiccatiPolicy, "eta origin curve"),
+    "curve": record(Curve, "remaining values slopes"),
+    "form": record(Form, "constant linear square"),
+    "grid": record(GridPolicy, "eta frame remaining table log_scale"),
+    "frame": record(Frame, "warp horizon track root inverse_root sides"),
+    "warp": record(Warp, "origin edges bounded"),
+    "learned": record(LearnedPolicy, "eta features network remaining level learns_value"),
+    "features": record(Features, "warp track whitener edge_scales", absent={"maps": None}),
+    "network": record(
+        Network, "first first_bias gain second second_bias from_first from_second linear square is_value"
+    ),
+    "user_network": record(UserNetwork, "module gain"),
+}
+_NUMBERS = ("eta", "divergence", "achieved", "error", "solver", "history")
+
+
+def save(path: archive.PathLike, solution: Solution) -> None:
+    """Write a solution to one file, atomically, in place of any file already there."""
+    if not isinstance(solution, Solution):
+        raise ValueError("Call save(path, solution), with what `solve` returned. Experts go to `estimate.save`.")
+    if is_traced(solution) or solution.divergence.ndim:
+        raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
+    policy, status, prints = solution._policy, solution._status, fingerprint.take(solution)
+    seen = edges_at(solution.problem, policy.features, *prints["points"]) if isinstance(policy, LearnedPolicy) else None
+    if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
+        policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
+    content = {
+        **{name: getattr(solution, name) for name in _NUMBERS},
+        "status": [NAMES[int(status.code)], status.culprits, status.time],
+        "policy": policy,
+        "covariance": solution._covariance,
+        "anchors": solution._anchors,
+        "shifts": solution._shifts,
+        "fingerprint": prints,
+        "edges": seen,
+    }
+    archive.write(path, "a solution", content, TYPES)
+
+
+def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> Problem:
+    leaves, structure = jax.tree.flatten(problem, is_leaf=is_relative)
+    stated, saved = (jax.tree.leaves(list(filter(is_relative, leaves))), jax.tree.leaves([pair[0] for pair in anchors]))
+    if len(stated) != len(saved) or not all(
+        fingerprint.agree(old[None], new[None]).all() for old, new in zip(saved, stated, strict=True)
+    ):
+        raise ValueError("`problem` differs from the saved one in the Relative targets of its `beliefs`.")
+    numbers = (pair[1] for pair in anchors)
+    return jax.tree.unflatten(structure, [next(numbers) if is_relative(leaf) else leaf for leaf in leaves])
+
+
+def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPolicy:
+    leaves, structure = jax.tree.flatten(None if network is None else as_function(network, "network"))
+    if network is None or [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved.module]:
+        raise ValueError("This solution was learned with your own network. Pass one of the same form as `network=`.")
+    return eqx.tree_at(
+        lambda policy: policy.network, policy, replace(saved, module=jax.tree.unflatten(structure, saved.module))
+    )
+
+
+def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array], Any] | None = None) -> Solution:
+    """Read a solution that `save` wrote.
+
+    Args:
+        path: The file.
+        problem: The problem that was solved. It supplies the functions, and is checked against the file.
+        network: If a learner was given its own network, one of the same form. Its weights are replaced.
+
+    Raises:
+        ValueError: If the file is damaged or of a newer format, or the problem differs from the saved one.
+    """
+    content = archive.read(path, "a solution", TYPES)
+    if not isinstance(problem, Problem):
+        raise ValueError(f"`problem` must be the Problem that was solved, not {type(problem).__name__}.")
+    problem = _settled(problem, content["anchors"]) if has_relative(problem) else problem
+    problem, policy, (result, culprits, time) = with_breaks(problem), content["policy"], content["status"]
+    if "fingerprint" in content:
+        points, seen = content["fingerprint"]["points"], content["edges"]
+        fingerprint.check(content["fingerprint"], problem)
+    else:
+        points, seen = content["points"], {"values": content["probes"]["beliefs"][2]}
+        fingerprint.check_format_1(points, content["probes"], problem)
+        policy = without_instants(policy, len(constraints.early_dates(problem)) + 1)
+    policy = policy if seen is None else with_edges(policy, problem, points, seen)
+    if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
+        policy = _with_network(policy, policy.network, network)
+    status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
+    return Solution(
+        problem=problem,
+        **{name: content[name] for name in _NUMBERS},
+        _status=status,
+        _policy=policy,
+        _covariance=content["covariance"],
+        _anchors=content["anchors"],
+        _shifts=content.get("shifts"),
+    )

@@ -1,0 +1,96 @@
+import json
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import klbary_jax as kb
+from tests.cases import brownian, run_python
+
+JOB = """
+import json, sys, jax, jax.random as jr, numpy as np
+if len(sys.argv) > 1:
+    jax.distributed.initialize(
+        sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate"
+    )
+from tests.base.test_devices import job
+print(json.dumps(job(jax.make_mesh((jax.device_count(),), ("paths",)))))
+"""
+
+
+def job(mesh):
+    key, problem = jr.key(0), brownian(kb.Mean(equals=1.0))
+    solution = kb.solve(problem, kb.LearnDrift(num_paths=512, num_steps=16), key=key, mesh=mesh)
+    exact = kb.solve(problem, eta=[0.7])
+    options = {"key": key, "num_paths": 512, "num_steps": 16, "mesh": mesh}
+    paths, report = kb.sample(exact, **options), kb.diagnose(exact, **options)
+    found = kb.reweight(np.linspace(-1, 1, 64), equals=0.3, mesh=mesh)
+    numbers = (
+        solution.eta[0],
+        solution.divergence,
+        jax.jit(kb.Paths.mean)(paths)[-1],
+        report.raw.value[0],
+        found.eta[0],
+    )
+    return [float(number) for number in numbers]
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return job(None)
+
+
+def test_four_devices_agree_with_one(alone):
+    assert_allclose(json.loads(run_python(JOB, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one(alone):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with ThreadPoolExecutor() as pool:
+        for output in pool.map(lambda rank: run_python(JOB, address, rank), (0, 1)):
+            assert_allclose(json.loads(output.splitlines()[-1]), alone, atol=2e-4)
+
+
+def training_step(problem):
+    from klbary_jax._problem import Request
+    from klbary_jax._solvers.neural.training import State, _chunk
+
+    learner, key = kb.LearnValue(), jr.key(0)
+    pilot, steps = learner._pilot(problem, key)
+    policy, (trainer, setup, _) = (
+        learner._policy(problem, pilot, key),
+        learner._plan(problem, Request(), pilot, steps),
+    )
+    state = State(policy, jnp.zeros(2), jnp.eye(2), trainer.begin(policy), jnp.asarray(0))
+    return lambda problem: _chunk(trainer, setup._replace(problem=problem), state, key, jnp.asarray(1))
+
+
+@pytest.mark.parametrize("work", ["riccati", "grid", "reweight", "training"])
+def test_lowers_for_accelerators_at_full_precision(work):
+    problem = brownian(kb.Mean(equals=0.5), x0=[0, 0], diffusion=[[1, 0], [0.5, 1]])
+
+    def riccati(problem):
+        solution = kb.solve(problem, throw=False)
+        paths = kb.sample(solution, key=jr.key(0), num_steps=8, throw=False)
+        return kb.log_density(solution, paths.ts, paths.xs[0], against=0)
+
+    functions = {
+        "riccati": riccati,
+        "grid": lambda problem: kb.solve(problem, kb.FiniteDifference(), throw=False),
+        "reweight": lambda problem: kb.reweight(jnp.outer(jnp.arange(9.0), problem.x0), equals=0, throw=False),
+    }
+    traced = jax.jit(functions[work] if work in functions else training_step(problem)).trace(problem)
+    for platform in ("cuda", "tpu"):
+        products = [
+            line
+            for line in traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+            if "stablehlo.dot_general" in line
+        ]
+        assert products and all("HIGHEST" in line for line in products)

@@ -1,0 +1,35 @@
+"""Jumps in the state, however they are written."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from scipy.stats import norm
+
+import klbary_jax as kb
+from tests.cases import event_divergence, near, single
+
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("event", "x0", "own", "tolerance"),
+    [
+        (jax.checkpoint(lambda x: x > 1), 0, norm.sf(1), 1e-4),
+        (lambda x: abs(x - 1) < 0.002, 0, norm.cdf(1.002) - norm.cdf(0.998), 2e-4),
+        pytest.param(lambda x: jnp.round(x) == 1, 0, norm.cdf(1.5) - norm.cdf(0.5), 1e-4, marks=SLOW),
+        pytest.param(lambda x: jnp.maximum(x[0] - 1, 0) > 0, [0, 0], norm.sf(1), 5e-4, marks=SLOW),
+        pytest.param(lambda x: jnp.sum(x**2) > 4, [0, 0], 0.1353353, 2e-3, marks=SLOW),
+        pytest.param(lambda x: abs(x[0] - x[1] / 3) < 0.01, [0, 0], 2 * norm.cdf(0.03 / 10**0.5) - 1, 5e-3, marks=SLOW),
+    ],
+    ids=["checkpoint", "narrow", "rounded", "maximum", "circle", "strip"],
+)
+def test_probability_of_one_half(event, x0, own, tolerance):
+    solution = kb.solve(single(kb.Probability(event, equals=0.5), x0=x0))
+    assert solution.divergence == near(event_divergence(0.5, own), abs=tolerance)
+
+
+@SLOW
+def test_volatility_that_jumps_with_the_state():
+    """From the jump, an oscillating Brownian motion ends above it with probability below / (below + above)."""
+    problem = single(kb.Probability(lambda x: x > 0, equals=0.5), diffusion=lambda t, x: jnp.where(x > 0, 2.0, 0.5))
+    assert kb.solve(problem).divergence == near(event_divergence(0.5, 0.2), abs=2e-3)

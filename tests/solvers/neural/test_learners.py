@@ -1,0 +1,139 @@
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import klbary_jax as kb
+from klbary_jax._solvers.neural.gradient_descent import Descent, Memory
+from klbary_jax._solvers.neural.training import Entry, State
+from tests.cases import CHANGES, brownian, case, learned, mix, near, paper, solved, true_gap
+
+KEY = jr.key(1)
+BOTH = pytest.mark.parametrize("solver", [kb.LearnDrift, kb.LearnValue])
+
+
+@BOTH
+def test_moments(solver):
+    """`benchmarks/learners.py` runs every case with both learners and three keys."""
+    solution, known = learned("moments", solver), case("moments")
+    assert true_gap(known.problem, solution.drift, solved("moments").drift, 1024) < 0.001
+    assert solution.divergence == near(known.divergence, abs=0.01)
+    assert_allclose(solution.eta, known.eta, atol=0.1)
+    assert solution.history.loss[-1] < solution.history.loss[0] / 2
+    assert_allclose(solution.history.beliefs[-5:].mean(0), [0.8, 1, 0.05], atol=0.02)
+
+
+def test_only_learn_value_has_a_value_function():
+    for point in [(0, 0), (0.5, 0.4), (0.9, 1.0)]:
+        assert learned("moments", kb.LearnValue).value(*point) == near(solved("moments").value(*point), abs=0.04)
+    with pytest.raises(ValueError, match="LearnValue"):
+        learned("moments", kb.LearnDrift).value(0, 0)
+
+
+def test_rare_event():
+    solution = learned("tail", kb.LearnDrift)
+    assert solution.divergence == near(case("tail").divergence, abs=0.02)
+    assert true_gap(solution.problem, solution.drift, solved("tail").drift, 2048) < 0.02
+
+
+@pytest.mark.slow
+def test_bent_and_slow():
+    change = CHANGES["bent"]._replace(stretch=252.0)
+    solution = kb.solve(change.problem(case("wells").problem), kb.LearnValue(), key=KEY)
+    assert solution.divergence == near(case("wells").divergence, abs=0.01)
+    assert true_gap(solution.problem, solution.drift, change.drift(solved("wells").drift, 0.8), 1024) < 0.003
+
+
+@pytest.mark.slow
+def test_ten_dimensions():
+    mixed = mix([case("wells").problem], 10, rotation=True)
+    solution = kb.solve(mixed.problem(), key=KEY)
+    assert solution.solver == "LearnValue"
+    assert true_gap(solution.problem, solution.drift, mixed.drift([solved("wells").drift]), 256) < 0.015
+
+
+SHARED = paper(
+    kb.Mean(at_least=0.8, at=0.5), kb.Variance(equals=0.1, mean=1.0), kb.Running(lambda t, x: x**2, at_most=9.0)
+)
+
+
+@pytest.mark.parametrize(
+    "solver", [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()], ids=lambda solver: type(solver).__name__
+)
+def test_all_four_solvers_agree(solver):
+    solution, truth = kb.solve(SHARED, solver, key=KEY), kb.solve(SHARED)
+    assert solution.divergence == near(truth.divergence, abs=0.005)
+    assert_allclose(solution.eta, truth.eta, atol=0.06)
+    assert solution.eta[3] == 0 and solution.drift(0.4, 0.5) == near(truth.drift(0.4, 0.5), abs=0.1)
+    if not isinstance(solver, kb.LearnDrift):
+        assert_allclose(
+            [solution.value(t, 0.8) for t in (0.4, 0.6)], [truth.value(t, 0.8) for t in (0.4, 0.6)], atol=0.03
+        )
+
+
+@BOTH
+@pytest.mark.slow
+def test_as_printed_learns_the_pure_barycentre(solver):
+    problem = kb.Problem([kb.Affine(-2.0, 1.0), kb.Affine(1.0)], diffusion=1, x0=0.5, horizon=1)
+    solution = kb.solve(
+        problem, solver(as_printed=True, num_paths=256, num_steps=32, max_steps=600), key=KEY, throw=False
+    )
+    truth = kb.solve(problem).drift
+    assert true_gap(problem, solution.drift, truth, 512) < 0.15 * true_gap(
+        problem, lambda t, x: kb.average_drift(problem, t, x), truth, 512
+    )
+
+
+def test_own_network_and_optimiser_save_and_load(tmp_path, capsys):
+    problem, network = (brownian(kb.Mean(equals=1.0)), lambda seed: eqx.nn.MLP(2, 1, 16, 1, jnp.tanh, key=jr.key(seed)))
+    solution = kb.solve(problem, kb.LearnDrift(network(0), optimiser=optax.adam(0.02), progress=True), key=KEY)
+    assert solution.drift(0.5, 0.3) == near(1, abs=0.05) and "updates" in capsys.readouterr().err
+    kb.save(tmp_path / "own", solution)
+    assert kb.load(tmp_path / "own", problem, network=network(1)).drift(0.5, 0.3) == solution.drift(0.5, 0.3)
+    with pytest.raises(ValueError, match="network="):
+        kb.load(tmp_path / "own", problem)
+
+
+@pytest.mark.slow
+def test_start_from_an_exact_solution():
+    warm = kb.solve(case("moments").problem, kb.LearnDrift(max_steps=1), key=KEY, start=solved("moments"), throw=False)
+    assert warm.history.loss[0] < 2 * learned("moments", kb.LearnDrift).history.loss[-1]
+
+
+def test_interrupted_training_resumes(tmp_path, monkeypatch):
+    from klbary_jax._solvers.neural import training
+
+    problem, chunk, calls = case("moments").problem, training._chunk, []
+
+    def interrupt(*arguments):
+        calls.append(1)
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+        return chunk(*arguments)
+
+    monkeypatch.setattr(training, "_chunk", interrupt)
+    with pytest.raises(kb.Interrupted) as caught:
+        kb.solve(problem, kb.LearnDrift(), key=KEY, checkpoint=tmp_path / "run")
+    saved = kb.load(tmp_path / "run", problem)
+    assert saved.result == kb.RESULTS.interrupted and saved.drift(0.5, 0) == caught.value.solution.drift(0.5, 0)
+    resumed = kb.solve(problem, kb.LearnDrift(), key=KEY, start=saved)
+    assert resumed.history.loss[0] < 1.5 * saved.history.loss[-1]
+
+
+def test_the_rate_waits_while_the_loss_still_falls():
+    """In many dimensions the loss first levels off at the noise of the steps, far above what it can reach."""
+    trainer = Descent(optax.sgd(1.0), 1e-3, True)
+
+    def updates(watched):
+        state = State(None, None, None, Memory(None, jnp.ones(()), jnp.asarray(0)), None)
+        for count in range(25, len(watched), 25):
+            state, done = trainer.review(None, state, Entry(watched[:count], None, None, watched[:count]))
+            if done:
+                return count
+
+    falling = np.concatenate([np.ones(100), np.geomspace(1, 0.1, 900), np.full(2000, 0.1)])
+    assert updates(np.ones(3000)) < 400
+    assert 1000 < updates(falling) < 1500
