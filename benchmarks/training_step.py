@@ -10,6 +10,7 @@ import numpy as np
 
 import klbary_jax as kb
 from klbary_jax._problem import Request
+from klbary_jax._solvers.neural import planning
 from klbary_jax._solvers.neural.training import State, _chunk
 
 from .common import best_time, problem_and_truth, row
@@ -28,8 +29,11 @@ def operations(jaxpr):
 
 def measure(problem, key):
     learner = kb.LearnValue()
-    pilot, steps = learner._pilot(problem, key)
-    policy, (trainer, setup, _) = learner._policy(problem, pilot, key), learner._plan(problem, Request(), pilot, steps)
+    pilot, steps = planning.fitting_pilot(learner._options, problem, key)
+    policy, (trainer, setup, _) = (
+        planning.new_policy(learner._options, problem, pilot, key),
+        planning.plan_training(learner._options, problem, Request(), pilot, steps),
+    )
     state = State(policy, 0 * policy.eta, jnp.eye(policy.eta.size), trainer.begin(policy), jnp.asarray(0))
     seconds = best_time(lambda: _chunk(trainer, setup, state, key, np.asarray(trainer.chunk))) / trainer.chunk
     return seconds, operations(eqx.filter_make_jaxpr(trainer.update)(setup, state, key)[0].jaxpr) / seconds

@@ -10,7 +10,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ._base import as_floats, as_function, raise_on_failure, replace, require
 from ._beliefs import Belief
-from ._problem import AbstractSolver, Drift, Model, Problem, Solution, checked_drift, flat_drift, lean, recorded
+from ._problem import (
+    AbstractSolver,
+    Drift,
+    Model,
+    Problem,
+    Solution,
+    checked_drift,
+    flat_drift,
+    internals,
+    lean,
+    recorded,
+    refusal,
+    with_internals,
+)
 from ._solve import solve
 from ._solvers import FiniteDifference, Riccati
 
@@ -65,16 +78,18 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
         raise ValueError("The expansion needs a `problem` with two experts and no beliefs.")
     if not isinstance(solver, Riccati | FiniteDifference | None):
         raise ValueError("`solver` must be Riccati or FiniteDifference.")
-    solver = solver or (Riccati() if Riccati()._refusal(problem) is None else FiniteDifference())
+    solver = solver or (Riccati() if refusal(Riccati(), problem) is None else FiniteDifference())
 
     def barycentre(epsilon: Array) -> tuple[Any, Solution]:
         solution = solve(replace(problem, weights=jnp.stack([1 - epsilon, epsilon])), solver, throw=False)
-        return eqx.filter((solution.divergence, solution._policy), eqx.is_inexact_array), solution
+        return eqx.filter((solution.divergence, internals(solution).policy), eqx.is_inexact_array), solution
 
     _, change, first = jax.jvp(barycentre, (jnp.zeros(()),), (problem.weights[1],), has_aux=True)
-    divergence, policy = eqx.apply_updates((first.divergence, first._policy), change)
-    expansion = replace(first, problem=problem, divergence=divergence, error=jnp.nan * first.error, _policy=policy)
-    return raise_on_failure(expansion, expansion._status, ())
+    divergence, policy = eqx.apply_updates((first.divergence, internals(first).policy), change)
+    expansion = replace(
+        with_internals(first, policy=policy), problem=problem, divergence=divergence, error=jnp.nan * first.error
+    )
+    return raise_on_failure(expansion, internals(expansion).status, ())
 
 
 def _split(state: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:

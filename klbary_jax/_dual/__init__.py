@@ -3,7 +3,8 @@
 from . import newton
 from .curvature import deviations, find_conflict
 from .newton import Cumulants, Found
-from .reweighting import Reweighting, reweight, sample_cumulants, tilt
+from .reweighting import Reweighting, reweight
+from .tilting import sample_cumulants, tilt
 
 __all__ = [
     "Cumulants",

@@ -108,3 +108,19 @@ def restored(basis: Basis, eta: Any, achieved: Any) -> tuple[Any, Any]:
         eta = jnp.matmul(basis.mixing, eta, precision="highest")
         achieved = jnp.matmul(achieved, np.linalg.inv(basis.mixing), precision="highest")
     return eta, achieved + basis.centre.astype(achieved.dtype) if basis.centre.any() else achieved
+
+
+def unmasked(values: Any, prior: Any) -> tuple[Any, Any, tuple[str, ...]]:
+    """A scenario with a masked value or a masked prior gets no weight."""
+    if not (np.ma.is_masked(values) or np.ma.is_masked(prior)) or np.ndim(values) not in (1, 2):
+        return values, prior, ()
+    gone = np.ma.getmaskarray(values).reshape(len(values), -1).any(axis=1)
+    prior = np.ones(len(values)) if prior is None else prior
+    if np.shape(prior) != gone.shape:
+        raise ValueError(f"`prior` needs one weight for each of {len(values)} scenarios, not shape {np.shape(prior)}.")
+    if (gone := gone | np.ma.getmaskarray(prior)).all():
+        raise ValueError("Every scenario of `values` has a masked entry.")
+    filled = np.array(np.ma.getdata(values))
+    filled[gone] = filled[np.argmin(gone)]
+    note = f"{gone.sum():,} of {gone.size:,} scenarios have a masked entry, and were given no weight."
+    return filled, np.where(gone, 0, np.ma.getdata(prior)), (note,)

@@ -7,9 +7,19 @@ from .constraints import Details, check_range
 from .dynamics import flat_drift
 from .polynomials import Affine, Quadratic
 from .precision import COARSEST_STATE, state_rounding, with_unseen_errors
-from .problem import Drift, Model, Problem, breaks_of, checked_drift, frozen_drift, recorded, with_breaks
-from .solution import Control, History, Policy, Solution, control_of, lean
-from .solver import AbstractSolver, Request
+from .problem import (
+    Drift,
+    Model,
+    Problem,
+    breaks_of,
+    checked_drift,
+    frozen_drift,
+    recorded,
+    with_breaks,
+    without_breaks,
+)
+from .solution import Control, History, Internals, Policy, Solution, control_of, internals, lean, with_internals
+from .solver import AbstractSolver, Request, refined, refusal, run_solver
 
 __all__ = [
     "AbstractSolver",
@@ -20,6 +30,7 @@ __all__ = [
     "Details",
     "Drift",
     "History",
+    "Internals",
     "Model",
     "Policy",
     "Problem",
@@ -36,13 +47,19 @@ __all__ = [
     "dynamics",
     "flat_drift",
     "frozen_drift",
+    "internals",
     "lean",
     "nudge",
     "recorded",
+    "refined",
+    "refusal",
     "room_for_breaks",
+    "run_solver",
     "segment_lengths",
     "state_rounding",
     "with_breaks",
+    "with_internals",
     "with_unseen_errors",
     "within",
+    "without_breaks",
 ]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._base import Status, compiled, detached, replace
 from . import constraints, dynamics
 from .problem import Problem, breaks_of
-from .solution import Solution
+from .solution import Solution, internals, with_internals
 
 COARSEST_STATE = 0.05  # the rounding of x0, against its travel, beyond which paths are mostly rounding
 _HARMLESS = 5e-3  # nats
@@ -58,7 +58,8 @@ def _combined(error: Array, own: Status, lost: Array, found: Status) -> tuple[Ar
 
 
 def with_unseen_errors(solution: Solution, solving: bool) -> Solution:
-    numbers = solution._status, solution.eta, solution.divergence, solution.achieved, solution._covariance
+    inner = internals(solution)
+    numbers = inner.status, solution.eta, solution.divergence, solution.achieved, inner.covariance
     unseen = _unseen(*detached((solution.problem, numbers)), solution.solver != "Riccati", solving)
-    error, status = _combined(solution.error, solution._status, *unseen)
-    return replace(solution, error=error, _status=status)
+    error, status = _combined(solution.error, inner.status, *unseen)
+    return replace(with_internals(solution, status=status), error=error)

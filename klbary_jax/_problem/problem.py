@@ -164,6 +164,10 @@ def breaks_of(problem: Problem) -> Breaks | None:
     return problem._breaks
 
 
+def without_breaks(problem: Problem) -> Problem:
+    return replace(problem, _breaks=None)
+
+
 def with_breaks(problem: Problem, drift: Drift | None = None) -> Problem:
     """With the breaks of its present numbers, which `tree_at` may have changed, and those of one more drift."""
     untargeted = lambda belief: replace(recorded(problem, belief), lower=None, upper=None, uncertainty=None, name=None)

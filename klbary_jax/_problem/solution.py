@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -46,6 +46,16 @@ class History(NamedTuple):
     eta: Float[Array, "updates beliefs"]
 
 
+class Internals(NamedTuple):
+    """What the package keeps of a solve, beyond what users see."""
+
+    status: Status
+    policy: Policy
+    covariance: Float[Array, "beliefs beliefs"]  # of the beliefs' quantities, under the optimum
+    shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
+    anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and the number that it became
+
+
 class Solution(eqx.Module):
     """The model closest to the experts that meets the beliefs.
 
@@ -67,26 +77,22 @@ class Solution(eqx.Module):
     error: Float[Array, ""]
     solver: str = eqx.field(static=True)
     history: History | None
-    _status: Status
-    _policy: Policy
-    _covariance: Float[Array, "beliefs beliefs"]
-    _anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and what it was settled to
-    _shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
+    _internals: Internals
 
     @property
     def result(self) -> RESULTS:
         """How the solve ended; compare it with `RESULTS.successful`."""
-        return self._status.result
+        return self._internals.status.result
 
     @property
     def message(self) -> str:
         """What went wrong, which beliefs are at fault, and what to try. Empty after a success."""
-        return self._status.describe(self.labels, self._shifts)
+        return self._internals.status.describe(self.labels, self._internals.shifts)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed."""
-        return notes_on(self._status, self.labels, self._shifts)
+        return notes_on(self._internals.status, self.labels, self._internals.shifts)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -103,23 +109,31 @@ class Solution(eqx.Module):
     @property
     def drift(self) -> Field:
         """`drift(t, x)`: the optimal drift theta = mu_bar + Sigma grad log omega, at one time and state."""
-        return Partial(_drift, self.problem, self._policy)
+        return Partial(_drift, self.problem, self._internals.policy)
 
     @property
     def value(self) -> Field:
         """`value(t, x)`: the value function L = -log omega. `LearnDrift` has none."""
-        return Partial(_value, self.problem, self._policy)
+        return Partial(_value, self.problem, self._internals.policy)
 
     @property
     def omega(self) -> Field:
         """`omega(t, x)`: the mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
-        return Partial(_omega, self.problem, self._policy)
+        return Partial(_omega, self.problem, self._internals.policy)
 
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:
         """The exact mean and covariance of X_t under the optimum. `Riccati` only."""
         t, _ = _as_point(self.problem, t, self.problem.x0)
-        mean, covariance = _moments(self.problem, self._policy, t)
+        mean, covariance = _moments(self.problem, self._internals.policy, t)
         return mean.reshape(self.problem.x0.shape), covariance.reshape(2 * self.problem.x0.shape)
+
+
+def internals(solution: Solution) -> Internals:
+    return solution._internals
+
+
+def with_internals(solution: Solution, **changes: Any) -> Solution:
+    return replace(solution, _internals=solution._internals._replace(**changes))
 
 
 def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
@@ -168,4 +182,4 @@ def lean(model: M) -> M:
 
 
 def control_of(solution: Solution) -> Control:
-    return lambda clock, x: solution._policy.control(solution.problem, clock, x)
+    return lambda clock, x: internals(solution).policy.control(solution.problem, clock, x)

@@ -28,6 +28,7 @@ class Request(NamedTuple):
 class AbstractSolver(eqx.Module):
     """The base of `Riccati`, `FiniteDifference`, `LearnDrift` and `LearnValue`."""
 
+    # A solver implements these, and the package calls them through the functions below.
     @abc.abstractmethod
     def _refusal(self, problem: Problem) -> str | None:
         """Why this solver cannot take the problem, and which can."""
@@ -38,3 +39,15 @@ class AbstractSolver(eqx.Module):
     def _refined(self, problem: Problem) -> "AbstractSolver | None":
         """The same solver on a finer grid, if the user left the grid to it."""
         return None
+
+
+def refusal(solver: AbstractSolver, problem: Problem) -> str | None:
+    return solver._refusal(problem)
+
+
+def run_solver(solver: AbstractSolver, problem: Problem, request: Request) -> Solution:
+    return solver._solve(problem, request)
+
+
+def refined(solver: AbstractSolver, problem: Problem) -> AbstractSolver | None:
+    return solver._refined(problem)

@@ -7,7 +7,19 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base import as_count, as_key, certified_gap, compiled_over_paths, effective_fraction, mean_and_error, replace
 from .._dual import deviations
-from .._problem import Clock, Drift, Model, Solution, constraints, control_of, dynamics, frozen_drift, lean, with_breaks
+from .._problem import (
+    Clock,
+    Drift,
+    Model,
+    Solution,
+    constraints,
+    control_of,
+    dynamics,
+    frozen_drift,
+    internals,
+    lean,
+    with_breaks,
+)
 from .._simulation import (
     GridChoice,
     Outcome,
@@ -22,7 +34,7 @@ from .._simulation import (
     weigh,
 )
 from .densities import Estimate
-from .report import Report
+from .report import Claims, Report
 
 
 @compiled_over_paths
@@ -64,26 +76,16 @@ def _diagnose(
     ratios = jnp.log(relative) + energy + martingale * (1 - 1 / relative)
     shares = dynamics.shares(problem)
     total = jnp.sum(jnp.where(shares > 0, shares * ratios, 0), axis=1)
-    bounds = constraints.bounds(problem)
-    gap, gap_error = certified_gap(log_weights)
-    return Report(
-        gap=gap,
-        gap_error=gap_error,
-        ess=effective_fraction(log_weights),
-        raw=Estimate(*mean_and_error(values, equal)),
-        weighted=Estimate(*mean_and_error(values, weights)),
-        divergence=Estimate(*mean_and_error(total, weights)),
-        expert_divergences=Estimate(*mean_and_error(ratios, weights)),
-        labels=solution.labels,
-        _shifts=solution._shifts,
-        _details=constraints.row_details(problem),
-        _solver=solution.solver,
-        _num_paths=num_paths,
-        _bounds=bounds,
-        _eta=solution.eta,
-        _promised=Estimate(solution.achieved, deviations(solution._covariance, bounds)),
-        _status=solution._status,
+    bounds, inner = constraints.bounds(problem), internals(solution)
+    promised, details = (
+        Estimate(solution.achieved, deviations(inner.covariance, bounds)),
+        constraints.row_details(problem),
     )
+    claims = Claims(solution.solver, num_paths, bounds, solution.eta, promised, inner.status, inner.shifts, details)
+    estimates = ((values, equal), (values, weights), (total, weights), (ratios, weights))
+    raw, weighted, divergence, to_experts = (Estimate(*mean_and_error(*pair)) for pair in estimates)
+    (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
+    return Report(gap, gap_error, ess, raw, weighted, divergence, to_experts, solution.labels, claims)
 
 
 def diagnose(
@@ -113,4 +115,4 @@ def diagnose(
     model = solution if drift is None else Model(solution.problem, drift)
     steps = lambda: build_grid(solution.problem, choice, num_steps)
     # The report on a failed solve is still wanted: it carries the reason.
-    return raise_if_broken(report, jnp.isnan(report.gap) & solution._status.ok, model, key, num_paths, steps)
+    return raise_if_broken(report, jnp.isnan(report.gap) & internals(solution).status.ok, model, key, num_paths, steps)

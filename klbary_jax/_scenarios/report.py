@@ -24,6 +24,19 @@ def _target(lower: float, upper: float, uncertainty: float) -> str:
     return text + (f" (soft, {uncertainty:.3g})" if uncertainty else "")
 
 
+class Claims(eqx.Module):
+    """What the solve said, which a report prints beside what it found."""
+
+    solver: str = eqx.field(static=True)
+    num_paths: int = eqx.field(static=True)  # that check it
+    bounds: Bounds
+    eta: Array
+    promised: Estimate  # the solver's value of each belief, and the quantity's standard deviation
+    status: Status
+    shifts: Array | None
+    details: Details
+
+
 class Report(eqx.Module):
     """How far a solution can be trusted. It prints as a table. Each `Estimate` has a `value` and an `error`.
 
@@ -47,37 +60,32 @@ class Report(eqx.Module):
     divergence: Estimate
     expert_divergences: Estimate
     labels: tuple[str, ...] = eqx.field(static=True)
-    _solver: str = eqx.field(static=True)
-    _num_paths: int = eqx.field(static=True)
-    _bounds: Bounds
-    _eta: Array
-    _promised: Estimate  # the solver's value of each belief, and the quantity's standard deviation
-    _status: Status
-    _shifts: Array | None
-    _details: Details
+    _claims: Claims
 
     @property
     def result(self) -> RESULTS:
         """How the solve ended."""
-        return self._status.result
+        return self._claims.status.result
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the solve assumed."""
-        return notes_on(self._status, self.labels, self._shifts)
+        return notes_on(self._claims.status, self.labels, self._claims.shifts)
 
     @property
     def warnings(self) -> list[str]:
         """Every reason to distrust the solution or this report."""
-        found = [] if self._status.ok else [self._status.describe(self.labels, self._shifts)]
-        effective = float(self.ess) * self._num_paths
+        found = [] if self._claims.status.ok else [self._claims.status.describe(self.labels, self._claims.shifts)]
+        effective = float(self.ess) * self._claims.num_paths
         if not (self.ess >= 0.1 and effective >= 200):
             found.append(
                 f"The effective sample is small ({effective:,.0f} paths), so the gap is too hopeful and the "
                 "weighted figures are unreliable. Train for longer, or raise `num_paths` and `num_steps`."
             )
-        miss = np.abs(np.asarray(self.weighted.value - self._promised.value))
-        allowed = np.asarray(5 * self.weighted.error + 0.02 * self._promised.error + 1e-5 * abs(self._promised.value))
+        miss = np.abs(np.asarray(self.weighted.value - self._claims.promised.value))
+        allowed = np.asarray(
+            5 * self.weighted.error + 0.02 * self._claims.promised.error + 1e-5 * abs(self._claims.promised.value)
+        )
         if missed := [label for label, far in zip(self.labels, miss > allowed, strict=True) if far]:
             found.append(f"The weighted scenarios miss {', '.join(missed)} by more than noise. Raise `num_steps`.")
         return found
@@ -85,20 +93,25 @@ class Report(eqx.Module):
     def _tables(self) -> list[Table]:
         beliefs = [["belief", "target", "raw", "weighted", "eta"]]
         for j, label in enumerate(self.labels):
-            threshold, date = (float(part[j]) for part in self._details)
+            threshold, date = (float(part[j]) for part in self._claims.details)
             label += "" if np.isnan(threshold) else f", threshold {threshold:.6g}"
             label += "" if np.isnan(date) else f", t = {date:.6g}"
             values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
             beliefs.append(
-                [label, _target(*(float(part[j]) for part in self._bounds)), *values, f"{float(self._eta[j]):.4g}"]
+                [
+                    label,
+                    _target(*(float(part[j]) for part in self._claims.bounds)),
+                    *values,
+                    f"{float(self._claims.eta[j]):.4g}",
+                ]
             )
-        summary = [["solver", self._solver], ["divergence", format_estimate(*self.divergence)]]
+        summary = [["solver", self._claims.solver], ["divergence", format_estimate(*self.divergence)]]
         summary += [
             [f"  to expert {k}", format_estimate(*pair)]
             for k, pair in enumerate(zip(*self.expert_divergences, strict=True))
         ]
         summary.append(["certified gap", format_estimate(self.gap, self.gap_error)])
-        summary.append(["effective sample size", f"{float(self.ess):.1%} of {self._num_paths:,}"])
+        summary.append(["effective sample size", f"{float(self.ess):.1%} of {self._claims.num_paths:,}"])
         return [beliefs, summary] if self.labels else [summary]
 
     def _remarks(self) -> list[tuple[str, str]]:

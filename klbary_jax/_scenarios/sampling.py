@@ -21,6 +21,7 @@ from .._problem import (
     room_for_breaks,
     state_rounding,
     with_breaks,
+    without_breaks,
 )
 from .._simulation import (
     Grid,
@@ -54,7 +55,7 @@ def _steps_and_times(
     problem = model.problem
     steps = build_grid(problem, grid, num_steps)
     if save_at is None and isinstance(grid, str) and grid == "even" and room_for_breaks(problem):
-        save_at = build_grid(replace(problem, _breaks=None), grid, num_steps).ts
+        save_at = build_grid(without_breaks(problem), grid, num_steps).ts
     if save_at is None and isinstance(grid, str):
         return steps, steps.ts, jnp.arange(steps.ts.size)
     times = jnp.minimum(jnp.asarray(grid if save_at is None else save_at), problem.horizon)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._base import SolveError, Status, as_floats, as_key, is_staging, is_traced, raise_on_failure, replace
+from .._base import SolveError, Status, as_floats, as_key, is_staging, is_traced, raise_on_failure
 from .._beliefs import has_relative
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints
+from .._problem import AbstractSolver, Problem, Request, Solution, constraints, internals, with_internals
 from .._storage import save
 from .dispatch import choose_and_run, first_fault
-from .relative import anchors_of, settle_targets
+from .relative import anchors_of, resolve_targets
 
 
 def solve(
@@ -54,21 +54,22 @@ def solve(
     if not isinstance(start, Solution | None) or (start is not None and start.problem.x0.shape != problem.x0.shape):
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
-    request = Request(
-        None if key is None else as_key(key), eta, start, mesh, None, is_traced((problem, eta)) or is_staging()
-    )
-    settled, barycentre = settle_targets(problem, solver, request) if has_relative(problem) else (problem, None)
-    if barycentre is not None and not is_traced(barycentre._status) and not barycentre._status.ok and throw:
+    key = None if key is None else as_key(key)
+    request = Request(key, eta, start, mesh, traced=is_traced((problem, eta)) or is_staging())
+    resolved, barycentre = resolve_targets(problem, solver, request) if has_relative(problem) else (problem, None)
+    earlier = None if barycentre is None else internals(barycentre).status
+    if barycentre is not None and throw and not is_traced(earlier) and barycentre.message:
         raise SolveError(f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre)
-    if eta is not None and eta.size != (count := constraints.count(settled)):
+    if eta is not None and eta.size != (count := constraints.count(resolved)):
         raise ValueError(f"`eta` needs one number for each of {count} belief rows, not {eta.size}.")
-    anchors = anchors_of(problem, settled)
+    anchors = anchors_of(problem, resolved)
     if checkpoint is not None:
         request = request._replace(on_chunk=functools.partial(save, checkpoint))
-    solution = replace(choose_and_run(settled, solver, request._replace(anchors=anchors)), _anchors=anchors)
-    if barycentre is not None:
-        before = Status(barycentre._status.code, jnp.zeros(solution.eta.shape, bool), barycentre._status.time)
-        solution = replace(solution, _status=first_fault(before, solution._status))
+    solution = choose_and_run(resolved, solver, request._replace(anchors=anchors))
+    status = internals(solution).status
+    if earlier is not None:
+        status = first_fault(Status(earlier.code, jnp.zeros(solution.eta.shape, bool), earlier.time), status)
+    solution = with_internals(solution, status=status, anchors=anchors)
     if checkpoint is not None and solution.history is None and not request.traced:
         save(checkpoint, solution)
-    return raise_on_failure(solution, solution._status, solution.labels, solution._shifts) if throw else solution
+    return raise_on_failure(solution, status, solution.labels, internals(solution).shifts) if throw else solution

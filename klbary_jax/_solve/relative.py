@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._base import compiled, replace
 from .._beliefs import Belief, Relative, Terminal, has_relative, is_relative
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, lean, recorded
+from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, internals, lean, recorded
 from .._simulation import brownian, build_grid, check_steps, in_chunks, weigh
 from .dispatch import choose_and_run
 
@@ -43,14 +43,14 @@ class _Baseline(NamedTuple):
     rows: slice
 
     def moments(self) -> tuple[Array, Array]:
-        return self.barycentre.achieved[self.rows], self.barycentre._covariance[self.rows, self.rows]
+        return self.barycentre.achieved[self.rows], internals(self.barycentre).covariance[self.rows, self.rows]
 
     def scenarios(self) -> tuple[Array, Array]:
         values, weights = self.draw()
         return values[:, self.rows], weights
 
 
-def settle_targets(problem: Problem, solver: AbstractSolver | None, request: Request) -> tuple[Problem, Solution]:
+def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Request) -> tuple[Problem, Solution]:
     """Replace relative targets by numbers, from the barycentre: the solution at eta = 0."""
     pending = [j for j, belief in enumerate(problem.beliefs) if has_relative(belief)]
     observed = []

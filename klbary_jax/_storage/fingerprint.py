@@ -11,8 +11,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array
 
-from .._base import compiled, replace
-from .._problem import Problem, Solution, breaks_of, constraints, control_of, dynamics, lean, recorded
+from .._base import compiled
+from .._problem import Problem, Solution, breaks_of, constraints, control_of, dynamics, lean, recorded, with_internals
 from .._simulation import brownian, make_grid, simulate
 from .._tracing import STATE, Frozen, read_switches, signature
 
@@ -110,8 +110,8 @@ def _stated(problem: Problem) -> dict[str, Array]:
 
 
 def take(solution: Solution) -> dict[str, Any]:
-    # Neither the status nor the anchors matter, and they would make this compile again.
-    points = _points(replace(lean(solution), _anchors=(), _shifts=None))
+    # What the points do not need would only make them compile again.
+    points = _points(with_internals(lean(solution), anchors=(), shifts=None))
     values, slack, units = _values(solution.problem, *points, None)
     parts = {"values": values, "slack": slack, "units": units, "traced": _traced(solution.problem)}
     return {"points": points, **_stated(solution.problem), **parts}

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._base import NAMES, Status, archive, as_function, is_traced, record, replace
 from .._beliefs import Relative, has_relative, is_relative
-from .._problem import History, Problem, Solution, constraints, with_breaks
+from .._problem import History, Internals, Problem, Solution, constraints, internals, with_breaks
 from .._solvers import (
     Curve,
     Features,
@@ -52,7 +52,7 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         raise ValueError("Call save(path, solution), with what `solve` returned. Experts go to `estimate.save`.")
     if is_traced(solution) or solution.divergence.ndim:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
-    policy, status, prints = solution._policy, solution._status, fingerprint.take(solution)
+    policy, status, prints = internals(solution).policy, internals(solution).status, fingerprint.take(solution)
     seen = edges_at(solution.problem, policy.features, *prints["points"]) if isinstance(policy, LearnedPolicy) else None
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
@@ -60,9 +60,9 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         **{name: getattr(solution, name) for name in _NUMBERS},
         "status": [NAMES[int(status.code)], status.culprits, status.time],
         "policy": policy,
-        "covariance": solution._covariance,
-        "anchors": solution._anchors,
-        "shifts": solution._shifts,
+        "covariance": internals(solution).covariance,
+        "anchors": internals(solution).anchors,
+        "shifts": internals(solution).shifts,
         "fingerprint": prints,
         "edges": seen,
     }
@@ -116,12 +116,5 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
-    return Solution(
-        problem=problem,
-        **{name: content[name] for name in _NUMBERS},
-        _status=status,
-        _policy=policy,
-        _covariance=content["covariance"],
-        _anchors=content["anchors"],
-        _shifts=content.get("shifts"),
-    )
+    inner = Internals(status, policy, content["covariance"], content.get("shifts"), content["anchors"])
+    return Solution(problem, *(content[name] for name in _NUMBERS), inner)

@@ -60,14 +60,13 @@ def test_two_processes_agree_with_one(alone):
 
 def training_step(problem):
     from klbary_jax._problem import Request
+    from klbary_jax._solvers.neural import planning
     from klbary_jax._solvers.neural.training import State, _chunk
 
-    learner, key = kb.LearnValue(), jr.key(0)
-    pilot, steps = learner._pilot(problem, key)
-    policy, (trainer, setup, _) = (
-        learner._policy(problem, pilot, key),
-        learner._plan(problem, Request(), pilot, steps),
-    )
+    options, key = kb.LearnValue()._options, jr.key(0)
+    pilot, steps = planning.fitting_pilot(options, problem, key)
+    policy = planning.new_policy(options, problem, pilot, key)
+    trainer, setup, _ = planning.plan_training(options, problem, Request(), pilot, steps)
     state = State(policy, jnp.zeros(2), jnp.eye(2), trainer.begin(policy), jnp.asarray(0))
     return lambda problem: _chunk(trainer, setup._replace(problem=problem), state, key, jnp.asarray(1))
 

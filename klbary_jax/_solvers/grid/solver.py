@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._base import Status, as_count, compiled, detached, repeat, replace, require, require_memory
 from ..._beliefs import Bounds
 from ..._dual import Cumulants, Found, newton
-from ..._problem import AbstractSolver, Problem, Request, Solution, constraints, room_for_breaks
+from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, room_for_breaks
 from .domain import Frame, find_frame, widened
 from .policy import MARGIN, GridPolicy
 from .stepping import sweep
@@ -217,8 +217,8 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     curvature = None if request.traced else coarse.found.at.covariance
     fine = _search(fixed(task), coarse.found.eta, solving, curvature, max_steps)
     done = _finish(task, frame, status, coarse, fine, request.eta, tolerance, request.traced)
-    covariance, shift = fine.found.at.covariance, done.shifts
-    return Solution(problem, *done[:4], "FiniteDifference", None, done.status, done.policy, covariance, _shifts=shift)
+    inner = Internals(done.status, done.policy, fine.found.at.covariance, done.shifts)
+    return Solution(problem, done.eta, done.divergence, done.achieved, done.error, "FiniteDifference", None, inner)
 
 
 class FiniteDifference(AbstractSolver):

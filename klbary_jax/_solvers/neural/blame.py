@@ -24,7 +24,7 @@ def verdict(problem: Problem, steps: int, key: Array) -> Status:
     bounds = newton.shifted(constraints.bounds(problem), offset)
     usual = jnp.nanmean(jnp.abs(values[: _PATHS // 2]), axis=0) + jnp.abs(bounds.binding(jnp.zeros_like(offset)))
     kept = jnp.all(jnp.abs(values) <= _FAR * usual + 1e-30, axis=1) | jnp.all(jnp.abs(values) <= 1, axis=1)
-    return tilt(values, jnp.where(kept, 0, -jnp.inf), bounds, magnitude=jnp.abs(offset))._status.flag(
+    return tilt(values, jnp.where(kept, 0, -jnp.inf), bounds, magnitude=jnp.abs(offset)).status.flag(
         "training_failed", True
     )
 

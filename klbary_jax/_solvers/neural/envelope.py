@@ -10,7 +10,18 @@ from jaxtyping import Array
 
 from ..._base import compiled, concrete, detached, is_staging, is_traced, replace
 from ..._beliefs import Quantile
-from ..._problem import Problem, Solution, constraints, dynamics, lean, recorded, room_for_breaks
+from ..._problem import (
+    Problem,
+    Solution,
+    constraints,
+    control_of,
+    dynamics,
+    internals,
+    lean,
+    recorded,
+    room_for_breaks,
+    with_internals,
+)
 from ..._simulation import brownian, make_grid, over_sides, simulate, weigh
 
 _PATHS = 2048
@@ -79,7 +90,7 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
     grid = make_grid(problem, steps, 3 if constraints.traits(problem).sharp else 2)
 
     def chunk(key: Array) -> Any:
-        control = lambda clock, x: solution._policy.control(problem, clock, x)
+        control = control_of(solution)
         outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
@@ -130,11 +141,6 @@ def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Arra
             strict=True,
         )
         change += sum(jnp.sum(slope * leaf) for slope, leaf in pairs)
-    eta, achieved, policy = _sealed(change, (solution.eta, solution.achieved, solution._policy))
-    return replace(
-        solution,
-        divergence=solution.divergence + (change - detached(change)),
-        eta=eta,
-        achieved=achieved,
-        _policy=policy,
-    )
+    eta, achieved, policy = _sealed(change, (solution.eta, solution.achieved, internals(solution).policy))
+    divergence = solution.divergence + (change - detached(change))
+    return replace(with_internals(solution, policy=policy), divergence=divergence, eta=eta, achieved=achieved)

@@ -91,9 +91,9 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     )
     if solving:
         found = tilt(outcome.values, log_prior, bounds, start=eta, magnitude=jnp.abs(offset))
-        final, divergence, mean, covariance = found.eta, found.divergence, found.achieved, found._covariance
-        status = status.then(found._status)
-        shifts = found._shifts
+        final, divergence, mean, covariance = found.eta, found.divergence, found.achieved, found.covariance
+        status = status.then(found.status)
+        shifts = found.shifts
     else:
         final, shifts, (_, mean, covariance) = eta, jnp.zeros_like(eta), trained
         divergence = newton.divergence_at(trained.log_mean, eta, mean, bounds, False)

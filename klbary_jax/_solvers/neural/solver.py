@@ -1,6 +1,5 @@
 """Algorithms 2 and 3: a network learns the drift, or the value function."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,30 +10,19 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..._base import Interrupted, Status, as_count, as_function, replace, require, require_memory
-from ..._problem import AbstractSolver, Clock, History, Problem, Request, Solution, constraints
-from ..._simulation import build_grid, check_tails, find_fault, make_grid, steps_per_segment
-from .batches import Setup
-from .blame import ran_away, verdict
+from ..._base import Interrupted, as_count, require
+from ..._problem import AbstractSolver, Problem, Request, Solution, constraints
+from ..._simulation import find_fault, make_grid
 from .envelope import untraced, with_derivatives
-from .features import LearnedPolicy, UserNetwork, time_features
 from .finishing import finish
-from .gauss_newton import GaussNewton
-from .gradient_descent import AsPrinted, Descent
-from .importance import find_scouts
-from .networks import SMALL, new_network
-from .pilot import PILOT_PATHS, Pilot, run_pilot
-from .training import State, Trained, Trainer, train
+from .gradient_descent import AsPrinted
+from .outcome import finished, unfinished
+from .pilot import PILOT_PATHS
+from .planning import Options, fitting_pilot, floats, new_policy, plan_training
+from .training import State, Trained, train
 from .warm_start import warm_start
 
-_MOST_STEPS = 4096
-_ROUGHEST = 0.15
-_OPTIMISER = optax.contrib.muon(0.02, beta=0.9, adam_b2=0.99, consistent_rms=0.2)
 _PRINTED_OPTIMISER = optax.adam(1e-3)
-
-
-def _floats(value: Any) -> Array:
-    return jnp.asarray(np.asarray(value, jnp.result_type(float)))
 
 
 class Learner(AbstractSolver):
@@ -62,67 +50,10 @@ class Learner(AbstractSolver):
     def _refusal(self, problem: Problem) -> str | None:
         return None
 
-    def _pilot(self, problem: Problem, key: Array) -> tuple[Pilot, int]:
-        """The pilot, on a grid fine enough for the coefficients unless the user chose one."""
-        smooth, sharp = (64, 256) if problem.x0.size <= SMALL else (32, 96)
-        default = 100 if self.as_printed else sharp if constraints.traits(problem).sharp else smooth
-        steps = steps_per_segment(problem, self.num_steps or default)
-        while True:
-            size = 8192.0 * steps * (len(constraints.early_dates(problem)) + 1) * problem.x0.size
-            require_memory(size, f"A pilot run of {steps:,} steps", "Lower `num_steps`.")
-            pilot = run_pilot(problem, steps, key, self.network is None)
-            excess = float(pilot.roughness) / _ROUGHEST
-            if self.num_steps or steps >= _MOST_STEPS or (excess <= 1 and pilot.sound):
-                return pilot, steps
-            steps = min(_MOST_STEPS, 32 * math.ceil(steps / 32 * (1.1 * excess if 1 < excess < 6 else 8)))
-
-    def _policy(self, problem: Problem, pilot: Pilot, key: Array) -> LearnedPolicy:
-        d = problem.x0.size
-        if self.network is None:
-            times = eqx.filter_eval_shape(
-                time_features, problem, Clock(problem.horizon, problem.horizon, jnp.asarray(0))
-            ).size
-            network = new_network(d, d + pilot.features.edge_scales.size, times, self._learns_value, key)
-        else:
-            module, wanted = as_function(self.network, "network"), 1 if self._learns_value else d
-            try:
-                size = eqx.filter_eval_shape(module, jnp.zeros(1 + d)).size
-            except (TypeError, ValueError):
-                size = None
-            if size != wanted:
-                raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
-            network = UserNetwork(module, _floats(0.1))
-        blank = _floats(np.zeros((len(constraints.early_dates(problem)) + 1, 1)))
-        return LearnedPolicy(
-            _floats(np.zeros(constraints.count(problem))), pilot.features, network, blank, blank, self._learns_value
-        )
-
-    def _plan(self, problem: Problem, request: Request, pilot: Pilot, steps: int) -> tuple[Trainer, Setup, Setup]:
-        """How to train, on what batches, and on what batches to finish."""
-        d, traits = problem.x0.size, constraints.traits(problem)
-        scouts = None if self.as_printed else find_scouts(problem, steps, pilot)
-        defaults = self.network is None and self.optimiser is None and not self.as_printed
-        if defaults and d + pilot.features.edge_scales.size <= SMALL:
-            trainer, paths, per_point = GaussNewton(self.tolerance), 2048 if steps * d <= 128 else 1024, 4 * d
-        else:
-            pathwise = traits.continuous and scouts is None
-            trainer = Descent(self.optimiser or _OPTIMISER, self.tolerance * d, pathwise)
-            paths, per_point = 1024 if self.as_printed else 64 if pathwise else 256, 60 * d + 400
-        paths = 64 * math.ceil((self.num_paths or paths) / 64)
-        size = float(paths) * steps * (len(constraints.early_dates(problem)) + 1) * per_point
-        require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
-        power = 3 if traits.sharp else 2
-        setup = Setup(
-            problem,
-            scouts,
-            paths,
-            steps,
-            1 if self.as_printed else power,
-            np.asarray(request.eta is None),
-            request.mesh,
-        )
-        final = setup._replace(num_paths=4096 if d <= 3 else 1024, steps=steps + min(steps, 128), power=power)
-        return trainer, setup, final
+    @property
+    def _options(self) -> Options:
+        sizes = self.num_paths, self.num_steps
+        return Options(self.network, self.optimiser, *sizes, self.tolerance, self.as_printed, self._learns_value)
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
         name = type(self).__name__
@@ -135,13 +66,19 @@ class Learner(AbstractSolver):
                     "A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver."
                 )
             solution = self._solve(untraced(problem), request._replace(traced=False))
-            return with_derivatives(solution, problem, 2 * self._pilot(solution.problem, keys[0])[1], keys[1])
+            return with_derivatives(
+                solution, problem, 2 * fitting_pilot(self._options, solution.problem, keys[0])[1], keys[1]
+            )
 
         count = constraints.count(problem)
-        pilot, steps = self._pilot(problem, keys[0])
-        eta = _floats(np.zeros(count)) if request.eta is None else request.eta
+        pilot, steps = fitting_pilot(self._options, problem, keys[0])
+        eta = floats(np.zeros(count)) if request.eta is None else request.eta
         state = State(
-            self._policy(problem, pilot, keys[1]), eta, _floats(np.zeros((count, count))), None, jnp.asarray(0, int)
+            new_policy(self._options, problem, pilot, keys[1]),
+            eta,
+            floats(np.zeros((count, count))),
+            None,
+            jnp.asarray(0, int),
         )
         status = constraints.check_inputs(problem, request.eta is None)
         if not pilot.sound:
@@ -149,21 +86,21 @@ class Learner(AbstractSolver):
                 find_fault(problem.average(), keys[0], PILOT_PATHS, make_grid(problem, steps, 1), None)
             )
         if int(status.code):
-            return _unfinished(name, problem, request, state, None, status)
+            return unfinished(name, problem, request, state, None, status)
         if request.start is not None:
             policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
             state = state._replace(policy=policy, eta=eta)
-        trainer, setup, final = self._plan(problem, request, pilot, steps)
+        trainer, setup, final = plan_training(self._options, problem, request, pilot, steps)
         if self.as_printed:
             first, _ = finish(final._replace(num_paths=16384), None, state.eta, keys[2], 16)
             if int(first.status.code):
-                return _unfinished(name, problem, request, state, None, first.status)
+                return unfinished(name, problem, request, state, None, first.status)
             state, targets = state._replace(eta=first.eta), first.achieved - constraints.offsets(problem)
             log_mean = -first.divergence - first.eta @ targets
             trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
 
         def so_far(trained: Trained) -> Solution:
-            return _unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
+            return unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
 
         on_chunk = request.on_chunk
         state = state._replace(memory=trainer.begin(state.policy))
@@ -174,87 +111,12 @@ class Learner(AbstractSolver):
         try:
             if trained.ending == "interrupted":
                 raise KeyboardInterrupt
-            solution = _finished(name, request, trained, final, keys[4])
+            solution = finished(name, request, trained, final, keys[4])
         except KeyboardInterrupt:
             raise Interrupted(so_far(trained)) from None
         if on_chunk is not None:
             on_chunk(solution)
         return solution
-
-
-def _history(problem: Problem, trained: Trained) -> History:
-    entries = trained.entries
-    return History(
-        *map(_floats, (entries.loss, entries.beliefs + np.asarray(constraints.offsets(problem)), entries.eta))
-    )
-
-
-def _unfinished(
-    name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status
-) -> Solution:
-    """A model with no final sample behind it, and so no divergence or value function."""
-    unknown, history = _floats(np.nan), trained and _history(problem, trained)
-    policy = replace(state.policy, level=unknown * state.policy.level)
-    return Solution(
-        problem,
-        state.eta,
-        unknown,
-        unknown * state.eta,
-        unknown,
-        name,
-        history,
-        status,
-        policy,
-        state.covariance,
-        request.anchors,
-    )
-
-
-def _finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
-    problem, policy = final.problem, trained.state.policy
-    done, level = finish(final, policy, trained.state.eta, key, 8)
-    policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
-    status = done.status
-    # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
-    gap = float(done.gap)
-    poor = (
-        not gap <= max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
-    )
-    if trained.ending != "converged" or poor:
-        status = status.flag("not_converged", True)
-        # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
-        if trained.ending == "limit" and len(trained.entries.loss) < 50:
-            status = Status.fine(done.eta.size).flag("not_converged", True)
-    trusted = not poor and trained.ending == "converged"
-    suspect = (
-        "infeasible",
-        "infinite_multiplier",
-        *(() if trusted else ("few_effective_scenarios", "nearly_dependent")),
-    )
-    if status.has(*suspect):
-        status = verdict(problem, final.steps, key)
-    status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
-    solution = Solution(
-        problem,
-        *done[:4],
-        name,
-        _history(problem, trained),
-        status,
-        policy,
-        done.covariance,
-        request.anchors,
-        done.shifts,
-    )
-    if done.status.has("nonfinite_drift", "nonfinite_belief"):
-        # Chasing a heavy tail makes the paths explode, so that cause is looked for first.
-        state, grid = trained.state, build_grid(problem, "graded", final.steps)
-        centres = constraints.offsets(problem)
-        cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, _floats(0))
-        fault = find_fault(replace(solution, eta=state.eta), key, 8 * final.num_paths, grid, None)
-        cause = cause.flag("training_failed", ran_away(problem, state.policy, grid, key, 8 * final.num_paths))
-        cause = cause.then(done.status if fault.has("nonfinite_belief") else fault)
-        return _unfinished(name, problem, request, state, trained, cause)
-    return solution
 
 
 class LearnDrift(Learner):

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array
 
 from ..._base import compiled, replace
-from ..._problem import Clock, Problem, Solution, clock_at, constraints, lean
+from ..._problem import Clock, Problem, Solution, clock_at, constraints, control_of, internals, lean
 from ..._simulation import brownian, make_grid, simulate
 from .features import LearnedPolicy
 
@@ -21,7 +21,7 @@ _PATHS, _BATCH, _UPDATES = 1024, 32, 600
 def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: int, key: Array) -> LearnedPolicy:
     """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
     grid = make_grid(problem, steps, 2)
-    control = lambda clock, x: teacher._policy.control(teacher.problem, clock_at(teacher.problem, clock.t), x)
+    control = lambda clock, x: control_of(teacher)(clock_at(teacher.problem, clock.t), x)
     noise = brownian(key, grid, (_PATHS, problem.x0.size))
     xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
@@ -55,6 +55,6 @@ def warm_start(
         jax.tree.structure(policy),
         [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))],
     )
-    if isinstance(start._policy, LearnedPolicy) and form(start._policy) == form(fresh):
-        return replace(fresh, features=start._policy.features, network=start._policy.network), eta
+    if isinstance(earlier := internals(start).policy, LearnedPolicy) and form(earlier) == form(fresh):
+        return replace(fresh, features=earlier.features, network=earlier.network), eta
     return _imitate(problem, fresh, lean(start), steps, key), eta

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
 from ..._dual import Cumulants, newton
-from ..._problem import AbstractSolver, Problem, Request, Solution, constraints, dynamics, room_for_breaks
+from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, dynamics, room_for_breaks
 from .equations import Form, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
 from .odes import Curve
 from .policy import RiccatiPolicy
@@ -74,7 +74,7 @@ def _solve(
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     numbers = eta, divergence, at.mean + offset, detached(error)
-    return Solution(problem, *numbers, "Riccati", None, status, policy, at.covariance, _shifts=shift)
+    return Solution(problem, *numbers, "Riccati", None, Internals(status, policy, at.covariance, shift))
 
 
 class Riccati(AbstractSolver):

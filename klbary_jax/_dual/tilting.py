@@ -1,0 +1,132 @@
+"""The dual on a sample: the exponential tilt of weighted scenarios that meets bounds on their means."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from .._base import Status, compiled, detached, effective_fraction, split_paths
+from .._beliefs import Bounds
+from .._problem import check_range
+from .newton import Cumulants, differentiable, divergence_at, find_eta, shifted
+
+_SMALL_EIGENVALUE = 3e-3
+_BLOCK = 512
+
+
+class Tilted(NamedTuple):
+    """The weights that `tilt` found."""
+
+    log_weights: Float[Array, " scenarios"]
+    eta: Float[Array, " beliefs"]
+    divergence: Float[Array, ""]
+    achieved: Float[Array, " beliefs"]
+    ess: Float[Array, ""]
+    covariance: Float[Array, "beliefs beliefs"]
+    status: Status
+    shifts: Float[Array, " beliefs"]
+
+
+def _long_sum(terms: Array, axis: int) -> Array:
+    """In two stages: one running total in float32 would drop the many small terms after a few large ones."""
+    whole = terms.shape[axis] // _BLOCK * _BLOCK
+    head, tail = jnp.split(terms, [whole], axis)
+    blocks = head.reshape(*terms.shape[:axis], whole // _BLOCK, _BLOCK, *terms.shape[axis + 1 :])
+    return jnp.sum(jax.lax.optimization_barrier(jnp.sum(blocks, axis + 1)), axis) + jnp.sum(tail, axis)
+
+
+def _gram(columns: Array) -> Array:
+    """columns' columns. A long sum's rounding would swamp small eigenvalues, so those are measured directly."""
+    first = columns.T @ columns
+    if len(first) < 2:
+        return first
+    scale = jax.lax.stop_gradient(jnp.sqrt(jnp.where(jnp.diag(first) > 0, jnp.diag(first), 1)))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(first) / jnp.outer(scale, scale))
+
+    def again() -> Array:
+        turned, back = columns @ (vectors / scale[:, None]), vectors * scale[:, None]
+        return back @ (turned.T @ turned) @ back.T
+
+    return jax.lax.cond(values[0] < _SMALL_EIGENVALUE, again, lambda: first)
+
+
+def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array, eta: Array) -> Cumulants:
+    exponent = log_prior - values @ eta
+    top = jax.lax.stop_gradient(jnp.max(exponent))
+    roots = jnp.exp((exponent - top) / 2)
+    total = _long_sum(roots**2, 0)
+    # Each layout is several times quicker than the other at its own width.
+    if values.shape[1] <= 8:
+        mean = _long_sum(values.T * roots**2, 1) / total
+        scaled = (values.T - mean[:, None]) * roots
+        return Cumulants(top + jnp.log(total), mean, _gram(scaled.T) / total)
+    mean = _long_sum(values * roots[:, None] ** 2, 0) / total
+    scaled = (values - mean) * roots[:, None]
+    return Cumulants(top + jnp.log(total), mean, _gram(scaled) / total)
+
+
+@compiled
+def tilt(
+    values: Float[Array, "scenarios beliefs"],
+    log_prior: Array,
+    bounds: Bounds,
+    *,
+    start: Array | float = 0.0,
+    magnitude: Array | float = 0.0,
+    exact: bool = False,
+    max_steps: int = 100,
+    min_effective: float = 0.0,
+    traced: bool = False,
+    mesh: Mesh | None = None,
+) -> Tilted:
+    """The core of `reweight`. The prior need not sum to 1: minus its log total adds to the divergence.
+
+    `magnitude` is that of `find_eta`, and `exact` says of all columns what `find_conflict` asks.
+    """
+    values, log_prior = split_paths(values, mesh), split_paths(log_prior, mesh)
+    possible = log_prior[:, None] > -jnp.inf
+    least = jnp.min(jnp.where(possible, values, jnp.inf), axis=0)
+    most = jnp.max(jnp.where(possible, values, -jnp.inf), axis=0)
+    centre, scale = detached((jnp.sum(jnp.where(possible, values, 0), axis=0) / jnp.sum(possible), most - least))
+    broken = ~jnp.isfinite(centre)
+    invalid = jnp.any(jnp.isnan(log_prior)) | ~jnp.all(bounds.lower <= bounds.upper)
+    status = Status.fine(values.shape[1]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
+    status = check_range(status, bounds, least, most)
+
+    events = exact or jnp.all((values == least) | (values == most) | ~possible, axis=0)
+    centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
+    scale = jnp.where((scale > 0) & ~broken, scale, 1)
+    values = jnp.where(possible & ~broken, (values - centre) / scale, 0)
+    per_unit = lambda bound: jnp.where(
+        jnp.isfinite(bound), (jnp.where(jnp.isfinite(bound), bound, 0) - centre) / scale, bound
+    )
+    scaled = Bounds(per_unit(bounds.lower), per_unit(bounds.upper), bounds.uncertainty / scale)
+    fixed = detached((values, log_prior))
+    found = find_eta(
+        lambda eta: (sample_cumulants(*fixed, eta), None),
+        detached(scaled),
+        (magnitude + jnp.abs(centre)) / scale,
+        start * scale,
+        max_steps,
+        status,
+        events,
+    )
+    eta, at, scaled = found.eta, found.at, shifted(scaled, -found.shift)
+    if traced:
+        eta = differentiable(found, lambda eta: sample_cumulants(values, log_prior, eta).mean, scaled)
+        at = sample_cumulants(values, log_prior, eta)
+    log_weights = log_prior - values @ eta - at.log_mean
+    ess = effective_fraction(log_weights)
+    # A small set of scenarios is not blamed for being small.
+    few = (ess * log_prior.size < min_effective) & (ess < 0.25 * effective_fraction(log_prior))
+    reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(values**2, axis=0))
+    status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
+    # The value is that of these very weights; the dual's form has the better derivative.
+    dual = divergence_at(at.log_mean, eta, at.mean, scaled, True)
+    divergence = detached(divergence_at(at.log_mean, eta, at.mean, scaled, False)) + (dual - detached(dual))
+    covariance = scale[:, None] * at.covariance * scale
+    return Tilted(
+        log_weights, eta / scale, divergence, centre + scale * at.mean, ess, covariance, status, found.shift * scale
+    )

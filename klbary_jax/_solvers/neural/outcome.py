@@ -1,0 +1,70 @@
+"""From a trained network to a `Solution`, with its status."""
+
+import numpy as np
+from jaxtyping import Array
+
+from ..._base import Status, replace
+from ..._problem import History, Internals, Problem, Request, Solution, constraints
+from ..._simulation import build_grid, check_tails, find_fault
+from .batches import Setup
+from .blame import ran_away, verdict
+from .finishing import finish
+from .planning import floats
+from .training import State, Trained
+
+
+def _history(problem: Problem, trained: Trained) -> History:
+    entries = trained.entries
+    return History(
+        *map(floats, (entries.loss, entries.beliefs + np.asarray(constraints.offsets(problem)), entries.eta))
+    )
+
+
+def unfinished(
+    name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status
+) -> Solution:
+    """A model with no final sample behind it, and so no divergence or value function."""
+    unknown, history = floats(np.nan), trained and _history(problem, trained)
+    policy = replace(state.policy, level=unknown * state.policy.level)
+    inner = Internals(status, policy, state.covariance, anchors=request.anchors)
+    return Solution(problem, state.eta, unknown, unknown * state.eta, unknown, name, history, inner)
+
+
+def finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
+    problem, policy = final.problem, trained.state.policy
+    done, level = finish(final, policy, trained.state.eta, key, 8)
+    policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
+    status = done.status
+    # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
+    gap = float(done.gap)
+    poor = (
+        not gap <= max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
+    )
+    if trained.ending != "converged" or poor:
+        status = status.flag("not_converged", True)
+        # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
+        if trained.ending == "limit" and len(trained.entries.loss) < 50:
+            status = Status.fine(done.eta.size).flag("not_converged", True)
+    trusted = not poor and trained.ending == "converged"
+    doubtful = status.has("few_effective_scenarios", "nearly_dependent") & (not trusted)
+    if (
+        status.has("infeasible", "infinite_multiplier")
+        or doubtful
+        or (trained.ending == "broken" and status.has("not_converged"))
+    ):
+        status = verdict(problem, final.steps, key)
+    status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
+    inner = Internals(status, policy, done.covariance, done.shifts, request.anchors)
+    solution = Solution(
+        problem, done.eta, done.divergence, done.achieved, done.error, name, _history(problem, trained), inner
+    )
+    if done.status.has("nonfinite_drift", "nonfinite_belief"):
+        # Chasing a heavy tail makes the paths explode, so that cause is looked for first.
+        state, grid = trained.state, build_grid(problem, "graded", final.steps)
+        centres = constraints.offsets(problem)
+        cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, floats(0))
+        fault = find_fault(replace(solution, eta=state.eta), key, 8 * final.num_paths, grid, None)
+        cause = cause.flag("training_failed", ran_away(problem, state.policy, grid, key, 8 * final.num_paths))
+        cause = cause.then(done.status if fault.has("nonfinite_belief") else fault)
+        return unfinished(name, problem, request, state, trained, cause)
+    return solution
