@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._base import RESULTS, Status, as_count, as_floats, compiled, is_traced, notes_on, raise_on_failure, require
 from .._beliefs import as_bounds, as_interval, as_uncertainty
-from .scenario_table import unmasked, by_label, conditioned, labels_of, restored
+from .scenario_table import by_label, conditioned, labels_of, restored, unmasked
 from .tilting import Tilted, tilt
 
 _COARSEST = 0.02  # the rounding of a column, against its deviation, beyond which its target is lost

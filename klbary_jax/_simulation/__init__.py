@@ -1,7 +1,7 @@
 """Time grids, the one stepping loop, path weights, and the faults that paths reveal."""
 
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
-from .grids import USUAL_STEPS, Grid, graded, make_grid, spaced_nodes, steps_per_segment, with_times
+from .grids import USUAL_STEPS, Grid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_steps, check_times
 from .stepping import Step, at_node, brownian, in_chunks, over_sides, simulate, trapezoid_sides
 from .tails import check_tails
@@ -26,6 +26,7 @@ __all__ = [
     "find_fault",
     "flag_faults",
     "graded",
+    "grading_power",
     "in_chunks",
     "make_grid",
     "over_sides",

@@ -39,6 +39,11 @@ def graded(u: ArrayLike, power: int) -> Array:
     return u if power == 1 else u**power / (0.25 + 0.75 * u ** (power - 1))
 
 
+def grading_power(problem: Problem) -> int:
+    """A belief that jumps makes the drift grow without bound towards its date, and so needs shorter last steps."""
+    return 3 if constraints.traits(problem).sharp else 2
+
+
 def steps_per_segment(problem: Problem, num_steps: int) -> int:
     return math.ceil(num_steps / math.sqrt(len(constraints.early_dates(problem)) + 1))
 

@@ -9,6 +9,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem import Problem, constraints, dynamics
 
+# The walk to an edge: more edges found, against false ones where the volatility only dips.
+_STRIDES, _GROWTH, _SHRINKAGE = 96, 1.6, 2.5
+_MIDWAY_FALL, _STRIDE_FALL, _REBOUND = 0.6, 0.5, 1.2  # of the volatility over one stride
+_JUMP_STRIDE, _JUMP_FLOOR = 1e-2, 0.05  # a fall over so short a stride, to no less than this, is a jump
+_FURTHEST = 300  # standard deviations
+_VANISHED = 0.03  # of the volatility at x0
+_ZERO = 1e-3  # of x0: an edge this near zero is zero
+
 
 class Warp(eqx.Module):
     """In each coordinate: a shift, a logarithm or a logit, for no edge, one or two. x0 goes to 0."""
@@ -56,15 +64,19 @@ def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
         position, stride = carry
         here, midway, there = jax.vmap(volatility)(position + side * stride * jnp.array([0, 0.5, 1]))
         # A bend upwards from the midpoint means that the step leapt over a zero.
-        gentle = (midway > 0.6 * here) & (there > 0.5 * here) & ~((midway < here) & (there > 1.2 * midway))
-        jump = (stride < 1e-2 * scale) & (there > 0.05 * first)
-        go = (gentle | jump) & (jnp.abs(position - x0[axis]) < 300 * scale)
-        return jnp.where(go, position + side * stride, position), jnp.where(go, 1.6 * stride, stride / 2.5)
+        gentle = (
+            (midway > _MIDWAY_FALL * here)
+            & (there > _STRIDE_FALL * here)
+            & ~((midway < here) & (there > _REBOUND * midway))
+        )
+        jump = (stride < _JUMP_STRIDE * scale) & (there > _JUMP_FLOOR * first)
+        go = (gentle | jump) & (jnp.abs(position - x0[axis]) < _FURTHEST * scale)
+        return jnp.where(go, position + side * stride, position), jnp.where(go, _GROWTH * stride, stride / _SHRINKAGE)
 
-    position, _ = jax.lax.fori_loop(0, 96, walk, (x0[axis], scale / 4))
-    found = volatility(position) < 0.03 * first
-    found &= jnp.abs(position - x0[axis]) < 300 * scale
-    position = jnp.where(jnp.abs(position) < 1e-3 * jnp.abs(x0[axis]), 0, position)
+    position, _ = jax.lax.fori_loop(0, _STRIDES, walk, (x0[axis], scale / 4))
+    found = volatility(position) < _VANISHED * first
+    found &= jnp.abs(position - x0[axis]) < _FURTHEST * scale
+    position = jnp.where(jnp.abs(position) < _ZERO * jnp.abs(x0[axis]), 0, position)
     return jnp.where(found, position, x0[axis] + side * scale), found
 
 

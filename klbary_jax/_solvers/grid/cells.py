@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._tracing import STATE, levels, read_switches, shape_of, signature
+from . import tuning
 from .domain import Frame
-
-_MOST_CUTS = 5  # a narrow window has two edges and a turn between them
-_HALVINGS = 16  # finds a window of 1e-5 of a cell
-_BLIND_PIECES = 16  # where the program does not show its jumps
 
 
 class Pieces(NamedTuple):
@@ -34,10 +31,10 @@ def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Arra
             same = read(middle)[0] == first
             return jnp.where(same, middle, bracket[0]), jnp.where(same, bracket[1], middle)
 
-        low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (start, half))
+        low, high = jax.lax.fori_loop(0, tuning.HALVINGS, halve, (start, half))
         return jnp.where(first == last, half, high), jnp.where(first == last, half, (low + high) / 2)
 
-    return jax.lax.scan(next_cut, -half, None, _MOST_CUTS)[1]
+    return jax.lax.scan(next_cut, -half, None, tuning.MOST_CUTS)[1]
 
 
 def cut_cell(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int) -> Pieces:
@@ -68,7 +65,7 @@ def cut_cell(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place:
         _, level, slope = read(s)
         slope = jax.lax.stop_gradient(slope)
         distance = level / jnp.where(slope == 0, 1, slope)
-        here = (slope != 0) & (jnp.abs(distance) < 0.25) & (s < 0.5)
+        here = (slope != 0) & (jnp.abs(distance) < tuning.NEAR_CUT) & (s < 0.5)
         # Both edges of a narrow window may be this near.
         gaps = jnp.where(here, jnp.abs(distance), jnp.inf)
         distance = jnp.where(here, distance, 0)[jnp.argmin(gaps)]
@@ -76,7 +73,7 @@ def cut_cell(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place:
 
     found = switches(x)
     flat = shape_of(lambda t, x: levels(switches(x)), t, x).degree <= 1
-    if flat and level.size <= _MOST_CUTS and all(switch.kind in ("edge", "kink") for switch in found):
+    if flat and level.size <= tuning.MOST_CUTS and all(switch.kind in ("edge", "kink") for switch in found):
         # Edges that are planes need no search.
         slope = jnp.sum(slopes * axis, axis=1)
         inside = jnp.abs(level) < jnp.abs(slope) / 2
@@ -85,7 +82,7 @@ def cut_cell(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place:
         cuts = jax.lax.stop_gradient(_bisected(lambda s: jax.lax.stop_gradient(read(s))))
         cuts = jax.vmap(on_edge)(cuts) if level.size else cuts
         if any(switch.kind == "opaque" for switch in found):
-            cuts = jnp.append(cuts, jnp.arange(1, _BLIND_PIECES) / _BLIND_PIECES - 0.5)
+            cuts = jnp.append(cuts, jnp.arange(1, tuning.BLIND_PIECES) / tuning.BLIND_PIECES - 0.5)
     borders = jnp.concatenate([jnp.array([-0.5]), jnp.sort(cuts) if cuts.size > 1 else cuts, jnp.array([0.5])])
     middles = (borders[1:] + borders[:-1]) / 2
     return Pieces(jnp.diff(borders), axis[:, None] * middles, jax.vmap(lambda s: fn(t, state(s)), out_axes=1)(middles))

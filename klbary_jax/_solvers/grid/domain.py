@@ -10,16 +10,14 @@ from ..._base import Status, compiled
 from ..._problem import Problem, constraints, dynamics
 from ..._simulation import fault_times, flag_faults, make_grid, simulate
 from ..transform import Warp, find_warp
-
-_DEGREE = 5
-_PILOT_PATHS = 128
+from . import tuning
 
 
 def _basis(share: Array) -> Array:
     """Chebyshev polynomials on [0, 1], less their values at 0."""
     s = 2 * share - 1
     terms = [jnp.ones_like(s), s]
-    for _ in range(_DEGREE - 1):
+    for _ in range(tuning.TRACK_DEGREE - 1):
         terms.append(2 * s * terms[-1] - terms[-2])
     return jnp.stack([term - (-1) ** k for k, term in enumerate(terms)][1:], axis=-1)
 
@@ -61,7 +59,7 @@ class Frame(eqx.Module):
 def find_frame(problem: Problem, steps: int) -> tuple[Frame, Status]:
     """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
     x0, warp, grid = dynamics.start(problem), find_warp(problem), make_grid(problem, steps, 1)
-    half = np.random.default_rng(0).standard_normal((grid.dts.size, _PILOT_PATHS // 2, x0.size))
+    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, x0.size))
     noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
     run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
     ts, xs = grid.starts.t, run.records
@@ -77,13 +75,13 @@ def find_frame(problem: Problem, steps: int) -> tuple[Frame, Status]:
     root = slope[:, None] * jnp.linalg.cholesky(covariance)
     frame = Frame(warp, problem.horizon, track, root, jnp.linalg.inv(root), jnp.zeros((2, x0.size)))
     white = jax.vmap(jax.vmap(frame.white, (None, 0)))(ts, xs)
-    mean, spread = jnp.mean(white, axis=1), 6 * jnp.std(white, axis=1)
-    low = jnp.minimum(jnp.min(mean - spread, axis=0), 1.25 * jnp.min(white, axis=(0, 1)))
-    high = jnp.maximum(jnp.max(mean + spread, axis=0), 1.25 * jnp.max(white, axis=(0, 1)))
+    mean, spread = jnp.mean(white, axis=1), tuning.WIDTH * jnp.std(white, axis=1)
+    low = jnp.minimum(jnp.min(mean - spread, axis=0), tuning.OVERHANG * jnp.min(white, axis=(0, 1)))
+    high = jnp.maximum(jnp.max(mean + spread, axis=0), tuning.OVERHANG * jnp.max(white, axis=(0, 1)))
     return eqx.tree_at(lambda frame: frame.sides, frame, jnp.stack([low, high])), status
 
 
 @compiled
 def widened(frame: Frame, walls: Array) -> Frame:
-    push = 0.3 * (frame.sides[1] - frame.sides[0]) * walls * jnp.array([[-1], [1]])
+    push = tuning.WIDENING * (frame.sides[1] - frame.sides[0]) * walls * jnp.array([[-1], [1]])
     return eqx.tree_at(lambda frame: frame.sides, frame, frame.sides + push)

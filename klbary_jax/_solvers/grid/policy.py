@@ -5,10 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._problem import Clock, Policy, Problem
+from . import tuning
 from .domain import Frame
 from .stepping import interpolate
-
-MARGIN = 0.06  # of the box on each side, where the walls bend omega
 
 
 class GridPolicy(Policy):
@@ -29,6 +28,6 @@ class GridPolicy(Policy):
             lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True
         )
         # Beyond the margin log omega goes on as a plane, so the control stays bounded.
-        edge = jnp.clip(place, MARGIN, 1 - MARGIN)
+        edge = jnp.clip(place, tuning.MARGIN, 1 - tuning.MARGIN)
         value, slope = jax.value_and_grad(inner)(edge)
         return value + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)) + blend(self.log_scale)

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from . import tuning
 from .tables import Level, Tables
-
-# At each time omega is scaled to lie between these. They span 110 nats, and leave float32 room for derivatives.
-_FLOOR, _CEILING = 1e-30, 2.0**60
 
 
 def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
@@ -73,7 +71,7 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
     if d == 2:
         explicit += mixed(omega)
         explicit += mixed(implicit(explicit)) / 2
-    return jnp.maximum(omega + implicit(explicit), omega / 10)
+    return jnp.maximum(omega + implicit(explicit), omega / tuning.STEEPEST_FALL)
 
 
 def _deposited(masses: Array, offsets: Array | None) -> Array:
@@ -91,7 +89,7 @@ def _deposited(masses: Array, offsets: Array | None) -> Array:
 def _log_share(omega: Array) -> Array:
     """The log of omega over the ceiling, with all its digits near the ceiling and no underflow far below."""
     large = omega > 1
-    return jnp.log(omega * jnp.where(large, 1 / _CEILING, 1)) - jnp.where(large, 0, math.log(_CEILING))
+    return jnp.log(omega * jnp.where(large, 1 / tuning.CEILING, 1)) - jnp.where(large, 0, math.log(tuning.CEILING))
 
 
 def sweep(
@@ -105,15 +103,14 @@ def sweep(
     d, points = tables.origin.size, tables.pieces.shape[-1]
     rates = eta[np.flatnonzero(running)]
     combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
-    # Crank-Nicolson never damps the ringing that a jump sets off, so the first, tiny steps are fully implicit.
-    # Four of them leave a trace in the drift, so there are up to eight where they take next to no time.
     number, elapsed = jnp.arange(tables.remaining.shape[1] - 1), tables.remaining[0, 1:] / tables.remaining[0, -1]
-    damping = jnp.where((number < 4) | ((number < 8) & (elapsed < 2e-3)), 1.0, 0.5)
-    middle = (slice(points * 7 // 16, points - points * 7 // 16),) * d
+    brief = (number < tuning.MOST_IMPLICIT_STEPS) & (elapsed < tuning.IMPLICIT_SHARE)
+    damping = jnp.where((number < tuning.IMPLICIT_STEPS) | brief, 1.0, 0.5)
+    middle = (slice(points * tuning.CORE // 16, points - points * tuning.CORE // 16),) * d
 
     def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
-        top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / _CEILING, _FLOOR))
-        return jnp.maximum(omega * (1 / top), _FLOOR * (1 + lift)), log_scale + jnp.log(top)
+        top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / tuning.CEILING, tuning.FLOOR))
+        return jnp.maximum(omega * (1 / top), tuning.FLOOR * (1 + lift)), log_scale + jnp.log(top)
 
     def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         level, implicitness = entry
@@ -131,7 +128,7 @@ def sweep(
         carry, earlier = jax.lax.scan(step, carry, (levels, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
-    first = jnp.full((points,) * d, _CEILING), jnp.zeros(())
+    first = jnp.full((points,) * d, tuning.CEILING), jnp.zeros(())
     (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:5], reverse=True)
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])

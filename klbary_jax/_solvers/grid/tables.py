@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._problem import Problem, constraints, dynamics, within
-from ..._simulation import dated_part, graded, running_part, spaced_nodes
+from ..._simulation import dated_part, graded, grading_power, running_part, spaced_nodes
 from .cells import Pieces, cut_cell
 from .domain import Frame
 
@@ -71,7 +71,7 @@ def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
 def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
     d, dates, points = problem.x0.size, constraints.dates(problem), size.points
     running = np.flatnonzero(constraints.layout(problem).running)
-    power = 3 if constraints.traits(problem).sharp else 2
+    power = grading_power(problem)
     remaining = spaced_nodes(problem, size.steps, lambda u: graded(u, power), parts=size.parts)
 
     def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:

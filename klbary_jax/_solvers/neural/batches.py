@@ -25,10 +25,9 @@ from ..._simulation import (
     steps_per_segment,
     weigh,
 )
+from . import tuning
 from .features import LearnedPolicy
 from .importance import Scouting
-
-_PATHS_A_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
 
 
 class Setup(NamedTuple):
@@ -50,14 +49,14 @@ class Setup(NamedTuple):
 class Batch(NamedTuple):
     grid: Grid
     outcome: Outcome
-    log_ratio: Float[Array, " paths"]  # undoes the scouts' pushes
+    log_ratio: Float[Array, " paths"]  # undoes the pushes
     xs: Float[Array, "steps paths d"]
     noise: Float[Array, "steps paths d"]
 
     @property
     def loss_weights(self) -> Float[Array, " paths"]:
-        """Scouts count for more than their probability: they are all that is known of their region."""
-        weights = jnp.maximum(jnp.exp(self.log_ratio), 0.1)
+        """Pushed paths count for more than their probability: they are all that is known of their region."""
+        weights = jnp.maximum(jnp.exp(self.log_ratio), tuning.LEAST_LOSS_WEIGHT)
         return weights / jnp.sum(weights)
 
 
@@ -77,8 +76,8 @@ def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
 def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
     """The part of the beliefs' raw means that is explained by the batch's noise not averaging to zero."""
     share = batch.grid.starts.t / setup.problem.horizon
-    shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(8 * (share - 1))])
-    if setup.scouts is not None or setup.num_paths < _PATHS_A_CONTROL * len(shapes) * setup.problem.x0.size:
+    shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(tuning.NOISE_DECAY * (share - 1))])
+    if setup.scouts is not None or setup.num_paths < tuning.PATHS_A_CONTROL * len(shapes) * setup.problem.x0.size:
         return 0.0
     controls = jnp.einsum("kt,tpd->pkd", shapes, batch.noise).reshape(setup.num_paths, -1)
     mean = jnp.mean(controls, axis=0)
@@ -99,26 +98,29 @@ def move_eta(
     if not eta.size:
         return eta, covariance
     values, log_weights = batch.outcome.values, batch.outcome.log_weights(eta)
-    powers = 0.5 ** jnp.arange(10)
-    healthy = jax.vmap(lambda power: effective_fraction(batch.log_ratio + power * log_weights))(powers) > 0.4
+    powers = 0.5 ** jnp.arange(tuning.TEMPERINGS)
+    healthy = (
+        jax.vmap(lambda power: effective_fraction(batch.log_ratio + power * log_weights))(powers)
+        > tuning.HEALTHY_SAMPLE
+    )
     power = powers[jnp.argmax(healthy.at[-1].set(True))]
     tempered, fresh = moments(values, jax.nn.softmax(batch.log_ratio + power * log_weights))
     raw = raw_means(batch)
     covariance = memory * covariance + (1 - memory) * fresh
     bounds = newton.shifted(constraints.bounds(setup.problem), constraints.offsets(setup.problem))
-    made_up = settling * min(setup.steps / steps_per_segment(setup.problem, USUAL_STEPS), 0.5)
+    made_up = settling * min(setup.steps / steps_per_segment(setup.problem, USUAL_STEPS), tuning.MOST_MADE_UP)
     mean = raw - _sampling_noise(setup, batch, raw) + (tempered - raw) / power * (1 - made_up)
     at = Cumulants(jnp.zeros(()), mean, covariance)
-    rounding = 1e-5 * (jnp.abs(raw) + jnp.abs(constraints.offsets(setup.problem)))
+    rounding = tuning.STILL * (jnp.abs(raw) + jnp.abs(constraints.offsets(setup.problem)))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
-    ridge = 1e-3 + eta.size * (1 - memory) / setup.num_paths
+    ridge = tuning.ETA_RIDGE + eta.size * (1 - memory) / setup.num_paths
     varies = deviations(covariance, bounds) > rounding
     conflict = find_conflict(mean, covariance, bounds, jnp.zeros_like(mean), varies, True)
     bounds = newton.shifted(bounds, jnp.where(jnp.any(conflict.beyond_rounding), 0, -conflict.shift))
     step = rate * newton.newton_step(at, eta, bounds, varies, rounding, ridge)
     # No path's weight may change by too much: Newton overshoots wildly on a rare event.
     largest = jnp.max(jnp.abs(jnp.sum((values - raw) * step, axis=1)))
-    step *= jnp.minimum(1, (1.5 + eta.size**0.5) / largest)
+    step *= jnp.minimum(1, (tuning.LARGEST_LOG_STEP + eta.size**0.5) / largest)
     return jnp.where(setup.solving, newton.moved(eta, step, bounds), eta), covariance
 
 

@@ -7,23 +7,22 @@ from ..._base import Status, compiled
 from ..._dual import newton, tilt
 from ..._problem import Problem, constraints
 from ..._simulation import Grid, Step, brownian, in_chunks, make_grid, simulate, weigh
+from . import tuning
 from .features import LearnedPolicy
-
-_PATHS = 8192
-_WIDEST = 8.0  # times the noise, on the paths that look for the targets
-_FAR = 100.0  # standard deviations of the pilot, where no belief leads
 
 
 @compiled
 def verdict(problem: Problem, steps: int, key: Array) -> Status:
     """The learner's fault if some weights on paths that owe nothing to it meet the beliefs, and else theirs."""
     grid, offset = make_grid(problem, steps, 1), constraints.offsets(problem)
-    plain = brownian(key, grid, (_PATHS, problem.x0.size))
-    widths = jnp.maximum(jnp.geomspace(1 / _WIDEST, _WIDEST, _PATHS), 1)[:, None]
+    plain = brownian(key, grid, (tuning.VERDICT_PATHS, problem.x0.size))
+    widths = jnp.maximum(jnp.geomspace(1 / tuning.WIDEST_NOISE, tuning.WIDEST_NOISE, tuning.VERDICT_PATHS), 1)[:, None]
     values = weigh(problem, grid, lambda i: widths * plain(i), None)[0].values
     bounds = newton.shifted(constraints.bounds(problem), offset)
-    usual = jnp.nanmean(jnp.abs(values[: _PATHS // 2]), axis=0) + jnp.abs(bounds.binding(jnp.zeros_like(offset)))
-    kept = jnp.all(jnp.abs(values) <= _FAR * usual + 1e-30, axis=1) | jnp.all(jnp.abs(values) <= 1, axis=1)
+    usual = jnp.nanmean(jnp.abs(values[: tuning.VERDICT_PATHS // 2]), axis=0) + jnp.abs(
+        bounds.binding(jnp.zeros_like(offset))
+    )
+    kept = jnp.all(jnp.abs(values) <= tuning.FAR * usual + 1e-30, axis=1) | jnp.all(jnp.abs(values) <= 1, axis=1)
     return tilt(values, jnp.where(kept, 0, -jnp.inf), bounds, magnitude=jnp.abs(offset)).status.flag(
         "training_failed", True
     )
@@ -36,7 +35,7 @@ def ran_away(problem: Problem, policy: LearnedPolicy, grid: Grid, key: Array, nu
 
     def far(step: Step) -> Array:
         size = jnp.max(jnp.abs(policy.features(problem, step.clock, step.x)[:d]))
-        return (jnp.all(jnp.isfinite(step.x)) & ((size > _FAR) | jnp.any(jnp.isinf(step.control)))).astype(int)
+        return (jnp.all(jnp.isfinite(step.x)) & ((size > tuning.FAR) | jnp.any(jnp.isinf(step.control)))).astype(int)
 
     control = lambda clock, x: policy.control(problem, clock, x)
     chunk = lambda key, size: simulate(problem, grid, brownian(key, grid, (size, d)), control=control, tally=far).totals

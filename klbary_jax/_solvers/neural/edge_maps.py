@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_KNOTS = 256
-_TOLERANCE = 0.01  # of an edge function's deviation
+from . import tuning
 
 
 class EdgeMaps(NamedTuple):
@@ -29,14 +28,18 @@ def _line(wanted: np.ndarray, given: np.ndarray, bent: bool) -> tuple[float, np.
     given, first = np.unique(given[sound], return_index=True)
     if given.size < 8:
         constant = sound.any() and np.ptp(wanted[sound]) == 0
-        return 0 if constant else np.inf, np.arange(_KNOTS), np.full(_KNOTS, wanted[sound][0] if constant else 0)
+        return (
+            0 if constant else np.inf,
+            np.arange(tuning.MAP_KNOTS),
+            np.full(tuning.MAP_KNOTS, wanted[sound][0] if constant else 0),
+        )
     wanted = wanted[sound][first]
     if bent:
-        knots = np.quantile(given, np.linspace(0, 1, _KNOTS))
+        knots = np.quantile(given, np.linspace(0, 1, tuning.MAP_KNOTS))
         values = np.interp(knots, given, wanted)
         misses = np.interp(given[1:-1:2], given[::2], wanted[::2]) - wanted[1:-1:2]
         return np.quantile(np.abs(misses), 0.98) / (wanted.std() or 1), knots, values
-    ratio, knots = wanted @ given / (given @ given), np.linspace(-1, 1, _KNOTS) * np.abs(given).max()
+    ratio, knots = wanted @ given / (given @ given), np.linspace(-1, 1, tuning.MAP_KNOTS) * np.abs(given).max()
     # A multiple must fit to rounding, so that a moved threshold is never taken for the same edge.
     return 100 * np.max(np.abs(ratio * given - wanted)) / (np.median(np.abs(wanted)) or 1), knots, ratio * knots
 
@@ -47,7 +50,7 @@ def fit_maps(wanted: np.ndarray, given: np.ndarray, allowed: np.ndarray, may_ben
     for i, column in enumerate(wanted.T.astype(float)):
         for bent in (False, True)[: 1 + may_bend]:
             lines = [(*_line(column, other, bent), j) for j, other in enumerate(given.T.astype(float)) if allowed[i, j]]
-            if (best := min(lines, key=lambda line: line[0], default=None)) and best[0] < _TOLERANCE:
+            if (best := min(lines, key=lambda line: line[0], default=None)) and best[0] < tuning.MAP_TOLERANCE:
                 chosen.append(best)
                 break
         else:

@@ -22,10 +22,8 @@ from ..._problem import (
     room_for_breaks,
     with_internals,
 )
-from ..._simulation import brownian, make_grid, over_sides, simulate, weigh
-
-_PATHS = 2048
-_CHUNKS = 8
+from ..._simulation import brownian, grading_power, make_grid, over_sides, simulate, weigh
+from . import tuning
 
 
 def _fixed_parts(problem: Problem) -> Any:
@@ -43,13 +41,15 @@ def _free_parts(problem: Problem) -> tuple[Any, Array]:
 @compiled
 def _moves_a_jump(problem: Problem, moving: Any) -> Array:
     """Whether a small change in the `moving` numbers changes a drift somewhere by far more than its slope says."""
-    experts, grid, key = _free_parts(problem)[0], make_grid(problem, 64, 1), jax.random.key(0)
-    xs = simulate(problem, grid, brownian(key, grid, (_PATHS, problem.x0.size)), record=lambda step: step.x).records
+    experts, grid, key = _free_parts(problem)[0], make_grid(problem, tuning.STEPS[0], 1), jax.random.key(0)
+    xs = simulate(
+        problem, grid, brownian(key, grid, (tuning.ENVELOPE_PATHS, problem.x0.size)), record=lambda step: step.x
+    ).records
     ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
     floats, rest = eqx.partition(experts, eqx.is_inexact_array)
     scale = jnp.minimum(problem.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
     size = lambda leaf, moves: (
-        None if leaf is None else 1e-3 * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+        None if leaf is None else tuning.JUMP_TRIAL * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
     )
     change = jax.tree.map(size, floats, moving, is_leaf=lambda leaf: leaf is None)
 
@@ -59,7 +59,9 @@ def _moves_a_jump(problem: Problem, moving: Any) -> Array:
 
     largest = lambda values: jnp.max(jnp.abs(values), axis=(0, 1))
     (before, slope), after = jax.jvp(drifts, (floats,), (change,)), drifts(jax.tree.map(jnp.add, floats, change))
-    return jnp.any(largest(after - before) > 3 * largest(slope) + 1e-4 * largest(before))
+    return jnp.any(
+        largest(after - before) > tuning.JUMP_EXCESS * largest(slope) + tuning.JUMP_ROUNDING * largest(before)
+    )
 
 
 def untraced(problem: Problem) -> Problem:
@@ -87,11 +89,13 @@ def untraced(problem: Problem) -> Problem:
 def _slopes(solution: Solution, steps: int, key: Array) -> Any:
     """The gradient of the weighted divergence with respect to the experts and weights, on fixed paths."""
     problem, d = solution.problem, solution.problem.x0.size
-    grid = make_grid(problem, steps, 3 if constraints.traits(problem).sharp else 2)
+    grid = make_grid(problem, steps, grading_power(problem))
 
     def chunk(key: Array) -> Any:
         control = control_of(solution)
-        outcome, run = weigh(problem, grid, brownian(key, grid, (_PATHS, d)), control, record=lambda step: step)
+        outcome, run = weigh(
+            problem, grid, brownian(key, grid, (tuning.ENVELOPE_PATHS, d)), control, record=lambda step: step
+        )
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
         def cost(varied: Problem, step: Any) -> Array:
@@ -109,7 +113,9 @@ def _slopes(solution: Solution, steps: int, key: Array) -> Any:
 
         return eqx.filter_grad(total)(_free_parts(problem))
 
-    return jax.tree.map(lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, _CHUNKS)))
+    return jax.tree.map(
+        lambda slopes: jnp.mean(slopes, axis=0), jax.lax.map(chunk, jax.random.split(key, tuning.ENVELOPE_CHUNKS))
+    )
 
 
 @eqx.filter_custom_vjp

@@ -14,15 +14,13 @@ from ..._base import product
 from ..._problem import Clock, Policy, Problem, constraints, dynamics, segment_lengths
 from ..._tracing import STATE, levels, read_switches
 from ..transform import Warp
+from . import tuning
 from .edge_maps import EdgeMaps
 from .networks import Network
 
-_MOST_EDGES = 128
-TRACK_KNOTS = 17
-
 
 def edges(
-    problem: Problem, t: Array, x: Array, most: int | None = _MOST_EDGES
+    problem: Problem, t: Array, x: Array, most: int | None = tuning.MOST_EDGES
 ) -> tuple[Float[Array, " edges"], np.ndarray, np.ndarray]:
     """Functions that vanish where a belief jumps or bends; whether each is running; and its last segment."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
@@ -39,8 +37,8 @@ def time_features(problem: Problem, clock: Clock) -> Float[Array, " features"]:
     """The first five suit a slowly varying coefficient; the Fourier terms follow."""
     lengths = segment_lengths(problem)
     share, left = clock.t / problem.horizon, jnp.minimum(clock.remaining / lengths[clock.segment], 1)
-    near_end = jnp.exp(-left / jnp.array([0.25, 0.06, 0.012])) * jnp.array([1.5, 2.0, 2.0])
-    angles = 2 * jnp.pi * share * jnp.array([1.0, 2.0, 3.0])
+    near_end = jnp.exp(-left / jnp.array(tuning.END_SCALES)) * jnp.array(tuning.END_HEIGHTS)
+    angles = 2 * jnp.pi * share * jnp.array(tuning.FREQUENCIES)
     which = jax.nn.one_hot(clock.segment, lengths.size)[1:]
     return jnp.concatenate(
         [jnp.stack([jnp.ones_like(share), 2 * share - 1]), near_end, which, jnp.sin(angles), jnp.cos(angles)]
@@ -68,19 +66,22 @@ class Features(eqx.Module):
 
     def __call__(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " inputs"]:
         """The standardised state, then the distance to each edge in the noise still to come."""
-        position = jnp.clip(clock.t / problem.horizon, 0, 1) * (TRACK_KNOTS - 1)
-        hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(TRACK_KNOTS)), 0)
+        position = jnp.clip(clock.t / problem.horizon, 0, 1) * (tuning.TRACK_KNOTS - 1)
+        hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(tuning.TRACK_KNOTS)), 0)
         centred = self.warp(x) - jnp.sum(hats[:, None] * self.track, axis=0)
         state = product(self.whitener, centred)
         if not self.edge_scales.size:
             return state
         values, running, segment = self.edges(problem, clock.t, x)
         dates = constraints.dates(problem)
-        ahead = jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0) + 1e-7 * problem.horizon
-        reach = jnp.sqrt(jnp.where(running, 0.03 * problem.horizon, ahead))
+        ahead = (
+            jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0)
+            + tuning.LEAST_REACH * problem.horizon
+        )
+        reach = jnp.sqrt(jnp.where(running, tuning.RUNNING_REACH * problem.horizon, ahead))
         distance = values * (self.edge_scales * (segment >= clock.segment) / reach)
-        distance = jnp.clip(jnp.where(jnp.isnan(distance), 0, distance), -1e4, 1e4)
-        return jnp.concatenate([state, distance * jax.lax.rsqrt(2.25 + distance**2 / 4)])
+        distance = jnp.clip(jnp.where(jnp.isnan(distance), 0, distance), -tuning.FURTHEST_EDGE, tuning.FURTHEST_EDGE)
+        return jnp.concatenate([state, distance * jax.lax.rsqrt(tuning.EDGE_KNEE + distance**2 / 4)])
 
 
 class UserNetwork(eqx.Module):

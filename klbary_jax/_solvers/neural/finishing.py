@@ -12,6 +12,7 @@ from ..._base import Status, compiled, effective_fraction
 from ..._dual import newton, sample_cumulants, tilt
 from ..._problem import constraints, dynamics
 from ..._simulation import Outcome, Step, brownian, make_grid, weigh
+from . import tuning
 from .batches import Setup, costs_so_far, step_cost
 from .features import LearnedPolicy, time_features
 from .importance import Scouting
@@ -36,10 +37,12 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         state = policy.features(problem, step.clock, step.x)[:d]
         terms = (
             jnp.concatenate([step.noise, jnp.outer(jnp.clip(state, -5, 5), step.noise).reshape(-1)])
-            if d <= 3
+            if d <= tuning.FEW_DIMENSIONS
             else step.noise
         )
-        return None, jnp.outer(time_features(problem, step.clock)[: 5 if d <= 20 else 2], terms).reshape(-1)
+        return None, jnp.outer(
+            time_features(problem, step.clock)[: 5 if d <= tuning.MANY_DIMENSIONS else 2], terms
+        ).reshape(-1)
 
     def record(step: Step) -> tuple[Array, Array] | None:
         if policy is None or not policy.learns_value:
@@ -81,8 +84,10 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     if martingales.shape[1]:
         # The nearest weights under which every martingale has its known mean.
         scaled = martingales / jnp.sqrt(jnp.mean(martingales**2, axis=0))
-        gram = scaled.T @ scaled / count + 1e-4 * jnp.eye(scaled.shape[1])
-        log_base = jnp.log(jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), 0.1))
+        gram = scaled.T @ scaled / count + tuning.CONTROL_RIDGE * jnp.eye(scaled.shape[1])
+        log_base = jnp.log(
+            jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), tuning.LEAST_CONTROL_WEIGHT)
+        )
     log_prior = jax.nn.log_softmax(log_base) + outcome.log_weights(0 * eta)
     bounds, trained = newton.shifted(bounds, offset), sample_cumulants(outcome.values, log_prior, eta)
     broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
@@ -100,7 +105,11 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     log_weights = log_ratio + outcome.log_weights(final)
     ess = effective_fraction(log_weights)
     reach = jnp.abs(final) * jnp.sqrt(jnp.diag(trained.covariance))
-    status = status.flag("few_effective_scenarios", ess * count < 100, reach > 0.2 * jnp.max(reach, initial=0))
+    status = status.flag(
+        "few_effective_scenarios",
+        ess * count < tuning.FEWEST_EFFECTIVE,
+        reach > tuning.BLAMED_SHARE * jnp.max(reach, initial=0),
+    )
     own = jax.nn.softmax(log_ratio)
     gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
     error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)

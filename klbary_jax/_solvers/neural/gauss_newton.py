@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from . import tuning
 from .batches import Setup, draw, move_eta, raw_means, spread
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
@@ -26,12 +27,14 @@ class Memory(NamedTuple):
 class GaussNewton(Trainer):
     tolerance: float
 
-    chunk = 2
-    default_steps = 400
+    chunk = tuning.GAUSS_NEWTON_CHUNK
+    default_steps = tuning.GAUSS_NEWTON_UPDATES
 
     def begin(self, policy: LearnedPolicy) -> Memory:
         size = sum(leaf.size for leaf in jax.tree.leaves(policy.network))
-        return Memory(*(jnp.asarray(value, float) for value in (np.zeros((size, size)), 0.1, 0.0, 0.0, 1.0)))
+        return Memory(
+            *(jnp.asarray(value, float) for value in (np.zeros((size, size)), tuning.FIRST_DAMPING, 0.0, 0.0, 1.0))
+        )
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, memory, first = setup.problem, state.memory, state.updates == 0
@@ -49,36 +52,36 @@ class GaussNewton(Trainer):
             return jnp.sum(jax.vmap(along)(batch.grid.starts, xs, noise))
 
         paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
-        size = setup.num_paths if setup.mesh else 64
+        size = setup.num_paths if setup.mesh else tuning.PATH_MULTIPLE
         scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
-        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, 0.3, 0.8))
+        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, *tuning.CURVATURE_MEMORY))
         curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
 
         # Two halves of the batch tell the signal in the gradient from its noise.
         signs = np.where(np.arange(setup.num_paths) < setup.num_paths // 2, 1, -1)
         gradients = (jnp.stack([residuals, signs * residuals]) * jnp.sqrt(weights)) @ rooted
-        ridge = memory.damping + 1e-6 * jnp.max(jnp.diag(curvature))
+        ridge = memory.damping + tuning.CURVATURE_RIDGE * jnp.max(jnp.diag(curvature))
         factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
         steps = jax.scipy.linalg.cho_solve(factor, gradients.T).T
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
-        blend = jnp.where(first, 0, 0.5)
+        blend = jnp.where(first, 0, tuning.SIGNAL_MEMORY)
         signal, noise = (
             blend * memory.signal + (1 - blend) * (total - noise),
             blend * memory.noise + (1 - blend) * noise,
         )
         rate = memory.rate
-        trust = jnp.maximum(0.5, loss / 4)
+        trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
         step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
 
         # The damping follows how far the network departs from its linear model along the step.
-        some = slice(0, 256)
+        some = slice(0, tuning.BEND_PATHS)
         predicted = jacobian[some] @ step
         actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
         bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
-        damping = memory.damping * jnp.clip(bend / 0.4, 0.4, 4)
-        damping = jnp.maximum(damping, 0.003 * loss)
-        step *= jnp.minimum(1, 0.7 / (bend + 1e-9))
+        damping = memory.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
+        damping = jnp.maximum(damping, tuning.LEAST_DAMPING * loss)
+        step *= jnp.minimum(1, tuning.MOST_BEND / (bend + 1e-9))
         memory = Memory(curvature, damping, signal, noise, rate)
         state = State(with_weights(flat + step), eta, covariance, memory, state.updates + 1)
         return state, Entry(loss, raw_means(batch), eta, signal)
@@ -94,11 +97,15 @@ class GaussNewton(Trainer):
             window = max(2, len(loss) // 4)
             level = (
                 len(loss) >= 2 * window
-                and np.median(loss[-window:]) > 0.9 * np.median(loss[-2 * window : -window]) - self.tolerance
+                and np.median(loss[-window:])
+                > tuning.LEVEL_LOSS * np.median(loss[-2 * window : -window]) - self.tolerance
             )
-            if not (level and memory.signal < 0.15 * loss[-1] + 6 * noise + self.tolerance):
+            if not (
+                level and memory.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
+            ):
                 return state, False
-        rate = 1 / (1 / rate + self.chunk / 5)
+        rate = 1 / (1 / rate + self.chunk / tuning.AVERAGING)
         state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
-        # Steps that shrink as 5 / n leave 5 / 9 of the noise of one step at the present rate.
-        return state, rate < 0.09 or (rate < 0.3 and 5 / 9 * rate * noise < self.tolerance)
+        # Steps that shrink as a / n leave a / (2 a - 1) of the noise of one step at the present rate.
+        left = tuning.AVERAGING / (2 * tuning.AVERAGING - 1) * rate * noise
+        return state, rate < tuning.LAST_RATE or (rate < tuning.EARLY_LAST_RATE and left < self.tolerance)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..._problem import Clock, constraints
 from ..._simulation import brownian, weigh
+from . import tuning
 from .batches import Batch, Setup, costs_so_far, draw, move_eta, raw_means, spread, step_cost
 from .features import LearnedPolicy
 from .training import Entry, State, Trainer
@@ -59,9 +60,9 @@ class Descent(Trainer):
     tolerance: float = eqx.field(static=True)
     pathwise: bool = eqx.field(static=True)
 
-    chunk = 25
-    level: ClassVar[float] = 0.04  # a smaller relative fall counts as none
-    default_steps = 20_000
+    chunk = tuning.DESCENT_CHUNK
+    level: ClassVar[float] = tuning.LEVEL_FALL
+    default_steps = tuning.DESCENT_UPDATES
 
     def begin(self, policy: LearnedPolicy) -> Memory:
         return Memory(
@@ -70,7 +71,7 @@ class Descent(Trainer):
 
     def shortest_window(self, state: State) -> int:
         """The fewest updates over which progress is judged."""
-        return 50
+        return tuning.SHORTEST_WINDOW
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Memory]:
         network, memory = state.policy.network, state.memory
@@ -89,13 +90,15 @@ class Descent(Trainer):
         residuals, loss = spread(batch.outcome.log_weights(state.eta), weights)
         pull = residuals[:, None] * batch.noise if slopes is None else slopes * batch.grid.dts[:, None, None]
         # Dividing by the residuals' size keeps Adam's memory of early, large gradients from slowing it later.
-        pull *= weights[:, None] * jax.lax.rsqrt(loss + 1e-6)
+        pull *= weights[:, None] * jax.lax.rsqrt(loss + tuning.LOSS_FLOOR)
         surrogate = lambda policy: (
             -jnp.sum(_over_paths(lambda *step: policy.along(setup.problem, *step), batch.grid.starts, batch.xs, pull))
         )
         _, policy, memory = self.descend(state, surrogate)
-        keep = jnp.minimum(state.updates / (state.updates + 1), 0.9)
-        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, 0.1 * memory.rate, keep, memory.rate < 1)
+        keep = jnp.minimum(state.updates / (state.updates + 1), tuning.COVARIANCE_MEMORY)
+        eta, covariance = move_eta(
+            setup, batch, state.eta, state.covariance, tuning.ETA_RATE * memory.rate, keep, memory.rate < 1
+        )
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
         return State(policy, eta, covariance, memory, state.updates + 1), Entry(loss, raw_means(batch), eta, watched)
@@ -103,14 +106,14 @@ class Descent(Trainer):
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
         since, shortest = int(memory.since) or count, self.shortest_window(state)
-        window = max(shortest, since // 6, min(count // 6, 2 * shortest))
+        window = max(shortest, since // tuning.WINDOWS, min(count // tuning.WINDOWS, 2 * shortest))
         before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
         # The rate falls only while the loss is level: what looked like the end may have been the steps' own noise.
         if count < 2 * window or before - now > max(self.level * now, self.tolerance):
             return state, False
-        rate = max(float(memory.rate) - self.chunk / max(since // 2, 200), float(memory.rate) / 2)
+        rate = max(float(memory.rate) - self.chunk / max(since // 2, tuning.SHORTEST_DECAY), float(memory.rate) / 2)
         memory = memory._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
-        return state._replace(memory=memory), rate < 0.03
+        return state._replace(memory=memory), rate < tuning.LAST_DESCENT_RATE
 
 
 class AsPrinted(Descent):
@@ -119,11 +122,11 @@ class AsPrinted(Descent):
     log_mean: Array  # log omega(0, x0), from Algorithm 1
     targets: Array  # less the centres
 
-    chunk = 100
-    level: ClassVar[float] = 0.06
+    chunk = tuning.PRINTED_CHUNK
+    level: ClassVar[float] = tuning.PRINTED_LEVEL_FALL
 
     def shortest_window(self, state: State) -> int:
-        return 500 if state.policy.learns_value else 200
+        return tuning.PRINTED_VALUE_WINDOW if state.policy.learns_value else tuning.PRINTED_DRIFT_WINDOW
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta
@@ -156,7 +159,7 @@ class AsPrinted(Descent):
 
         loss, policy, memory = self.descend(state, value_loss if state.policy.learns_value else drift_loss)
         # The value loss is nearly all noise that no network can remove, so progress is judged by the density.
-        some = slice(256 if state.policy.learns_value else None)
+        some = slice(tuning.PRINTED_WATCHED_PATHS if state.policy.learns_value else None)
         learned = log_density(state.policy, some)
         entry = Entry(
             loss, jax.nn.softmax(learned) @ outcome.values[some], eta, jnp.var(learned - outcome.log_weights(eta)[some])

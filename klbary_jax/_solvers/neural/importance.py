@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 from ..._base import compiled
 from ..._problem import Problem
 from ..._simulation import Grid, Step, make_grid, simulate
-from .pilot import BLOCKS, Pilot, block_of, edges_along
-
-_SCOUT_SHARE = 8  # one path in this many
+from . import tuning
+from .pilot import Pilot, block_of, edges_along
 
 
 @compiled
@@ -31,32 +30,34 @@ def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, sides
         value, slope = jax.value_and_grad(margin)(push, edge, side)
         size = jnp.linalg.norm(slope)
         length = (jnp.sum(slope * push) - value) / size
-        # Going half a standard deviation past the edge lands most scouts beyond it.
-        unit = jnp.sqrt(BLOCKS / problem.horizon)
-        return (jnp.maximum(length, -9 * unit) - unit / 2) * slope / size
+        # Going half a standard deviation past the edge lands most pushed paths beyond it.
+        unit = jnp.sqrt(tuning.BLOCKS / problem.horizon)
+        return (jnp.maximum(length, -tuning.FURTHEST_PUSH * unit) - unit / 2) * slope / size
 
-    return jax.lax.fori_loop(0, 4, lambda _, pushes: jax.vmap(improve)(pushes, edge, sides), pushes)
+    return jax.lax.fori_loop(
+        0, tuning.PUSH_ITERATIONS, lambda _, pushes: jax.vmap(improve)(pushes, edge, sides), pushes
+    )
 
 
 def find_scouts(problem: Problem, steps: int, pilot: Pilot) -> Float[Array, "scouts blocks d"] | None:
     """Pushes that carry a few training paths over the edges that the pilot hardly crossed."""
     closest = np.asarray(pilot.closest)
     frequency = np.mean(closest < 0, axis=0)
-    rare = [edge for edge in np.argsort(frequency)[:16] if frequency[edge] < 0.02]
+    rare = [edge for edge in np.argsort(frequency)[: tuning.MOST_RARE_EDGES] if frequency[edge] < tuning.RARE]
     if not rare:
         return None
     # Several starts, since an event may be reached in more than one way.
-    starts = max(1, 8 // len(rare))
+    starts = max(1, tuning.PUSH_STARTS // len(rare))
     paths, edge = np.argsort(closest[:, rare], axis=0)[:starts].T.reshape(-1), np.repeat(rare, starts)
     pushes = np.asarray(
         _cheapest_pushes(problem, steps, np.asarray(pilot.pushes)[paths], edge, np.asarray(pilot.sides)[edge])
     )
-    reachable = np.sum(pushes**2, axis=(1, 2)) * float(problem.horizon) / BLOCKS < 9**2
+    reachable = np.sum(pushes**2, axis=(1, 2)) * float(problem.horizon) / tuning.BLOCKS < tuning.FURTHEST_PUSH**2
     return jnp.asarray(pushes[reachable]) if reachable.any() else None
 
 
 class Scouting(NamedTuple):
-    """Noise in which one path in eight gets a push, with the density that undoes it."""
+    """Noise of which a few paths get a push, with the density that undoes it (defensive importance sampling)."""
 
     problem: Problem
     pushes: Float[Array, "scouts blocks d"] | None
@@ -65,7 +66,7 @@ class Scouting(NamedTuple):
     def _roles(self) -> np.ndarray:
         """Each path's push, or the last index for none."""
         index, count = np.arange(self.num_paths), 0 if self.pushes is None else len(self.pushes)
-        return np.where(index % _SCOUT_SHARE == 0, index // _SCOUT_SHARE % max(count, 1), count)
+        return np.where(index % tuning.PUSHED_SHARE == 0, index // tuning.PUSHED_SHARE % max(count, 1), count)
 
     def noise(self, plain: Callable[[Array], Array], grid: Grid) -> Callable[[Array], Array]:
         if self.pushes is None:

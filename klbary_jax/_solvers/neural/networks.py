@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import product, replace
-
-SMALL = 8  # the most inputs for which Gauss-Newton steps pay
-_FOURIER_TERMS = 6
+from . import tuning
 
 
 class Network(eqx.Module):
@@ -51,15 +49,21 @@ def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> 
     rng = np.random.default_rng(np.asarray(jr.key_data(key)))
     normal = lambda scale, *shape: jnp.asarray(scale * rng.standard_normal(shape), float)
     zeros = lambda *shape: normal(0.0, *shape)
-    slow, outputs = times - _FOURIER_TERMS, 1 if is_value else inputs
-    wide, narrow = (12 + 2 * inputs, 12) if inputs <= SMALL else (32 + 4 * inputs, 32)
-    bias_scale = np.where(np.arange(times) == 0, 0.8, np.where(np.arange(times) < slow, 0.3, 0.1))
+    slow, outputs = times - 2 * len(tuning.FREQUENCIES), 1 if is_value else inputs
+    if inputs <= tuning.SMALL:
+        narrow, growth, first_scale = tuning.SMALL_WIDTH, tuning.SMALL_WIDTH_AN_INPUT, tuning.SMALL_FIRST_SCALE
+    else:
+        narrow, growth, first_scale = tuning.WIDTH, tuning.WIDTH_AN_INPUT, tuning.FIRST_SCALE
+    wide = narrow + growth * inputs
+    bias_scale = np.repeat(
+        [tuning.BIAS_SCALE, tuning.SLOW_BIAS_SCALE, tuning.FOURIER_BIAS_SCALE], [1, slow - 1, times - slow]
+    )
     return Network(
-        normal((1.3 if inputs <= SMALL else 0.8) / inputs**0.5, wide, inputs),
+        normal(first_scale / inputs**0.5, wide, inputs),
         normal(bias_scale, wide, times),
         zeros(wide, slow),
-        normal(1.2 / wide**0.5, narrow, wide),
-        normal(0.3, narrow, slow),
+        normal(tuning.SECOND_SCALE / wide**0.5, narrow, wide),
+        normal(tuning.SLOW_BIAS_SCALE, narrow, slow),
         zeros(outputs, wide),
         zeros(outputs, narrow),
         zeros(d, times),

@@ -6,6 +6,7 @@ from jaxtyping import Array
 from ..._base import Status, replace
 from ..._problem import History, Internals, Problem, Request, Solution, constraints
 from ..._simulation import build_grid, check_tails, find_fault
+from . import tuning
 from .batches import Setup
 from .blame import ran_away, verdict
 from .finishing import finish
@@ -32,26 +33,22 @@ def unfinished(
 
 def finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
     problem, policy = final.problem, trained.state.policy
-    done, level = finish(final, policy, trained.state.eta, key, 8)
+    done, level = finish(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS)
     policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
     status = done.status
     # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
     gap = float(done.gap)
-    poor = (
-        not gap <= max(0.25, 0.05 * float(done.divergence)) or float(done.miss) > 0.02 + 0.001 * done.eta.size + gap / 4
-    )
+    allowed = tuning.POOR_MISS + tuning.POOR_MISS_A_BELIEF * done.eta.size + gap / 4
+    poor = not gap <= max(tuning.POOR_GAP, tuning.POOR_GAP_SHARE * float(done.divergence)) or float(done.miss) > allowed
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
         # Scenarios from a training that was cut short cannot show that the beliefs are at fault.
-        if trained.ending == "limit" and len(trained.entries.loss) < 50:
+        if trained.ending == "limit" and len(trained.entries.loss) < tuning.FEWEST_UPDATES:
             status = Status.fine(done.eta.size).flag("not_converged", True)
     trusted = not poor and trained.ending == "converged"
     doubtful = status.has("few_effective_scenarios", "nearly_dependent") & (not trusted)
-    if (
-        status.has("infeasible", "infinite_multiplier")
-        or doubtful
-        or (trained.ending == "broken" and status.has("not_converged"))
-    ):
+    broke = trained.ending == "broken" and status.has("not_converged")
+    if status.has("infeasible", "infinite_multiplier") or doubtful or broke:
         status = verdict(problem, final.steps, key)
     status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
     inner = Internals(status, policy, done.covariance, done.shifts, request.anchors)
@@ -63,8 +60,10 @@ def finished(name: str, request: Request, trained: Trained, final: Setup, key: A
         state, grid = trained.state, build_grid(problem, "graded", final.steps)
         centres = constraints.offsets(problem)
         cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, floats(0))
-        fault = find_fault(replace(solution, eta=state.eta), key, 8 * final.num_paths, grid, None)
-        cause = cause.flag("training_failed", ran_away(problem, state.policy, grid, key, 8 * final.num_paths))
+        fault = find_fault(replace(solution, eta=state.eta), key, tuning.FINAL_CHUNKS * final.num_paths, grid, None)
+        cause = cause.flag(
+            "training_failed", ran_away(problem, state.policy, grid, key, tuning.FINAL_CHUNKS * final.num_paths)
+        )
         cause = cause.then(done.status if fault.has("nonfinite_belief") else fault)
         return unfinished(name, problem, request, state, trained, cause)
     return solution

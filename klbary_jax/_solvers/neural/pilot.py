@@ -1,4 +1,4 @@
-"""A first look at a problem: scales for the network, how fine a grid it needs, and how to reach rare events."""
+"""A first look at a problem: scales for the network, how fine a grid it needs, and which events are rare."""
 
 from typing import Any, NamedTuple
 
@@ -11,10 +11,8 @@ from ..._base import compiled
 from ..._problem import Problem, dynamics
 from ..._simulation import Grid, Step, brownian, make_grid, simulate
 from ..transform import find_warp
-from .features import TRACK_KNOTS, Features, edges
-
-PILOT_PATHS = 1024
-BLOCKS = 16
+from . import tuning
+from .features import Features, edges
 
 
 class Pilot(NamedTuple):
@@ -27,7 +25,7 @@ class Pilot(NamedTuple):
 
 
 def block_of(problem: Problem, t: Array) -> Array:
-    return jnp.minimum((t / problem.horizon * BLOCKS + 1e-3).astype(int), BLOCKS - 1)
+    return jnp.minimum((t / problem.horizon * tuning.BLOCKS + 1e-3).astype(int), tuning.BLOCKS - 1)
 
 
 def edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]:
@@ -51,7 +49,7 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         return step.x, step.noise, [coefficients(side.t, step.x) for side in step.sides], varsigma
 
     problem = dynamics.factorised(problem)
-    run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (PILOT_PATHS, d)), record=record)
+    run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (tuning.PILOT_PATHS, d)), record=record)
     xs, noise, sides, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
     dts = grid.dts[:, None, None]
     shocks = jnp.sum(jnp.mean((jnp.diff(xs, axis=0) - sides[-1][:, :, 0] * dts) ** 2, axis=1), axis=0) / problem.horizon
@@ -60,26 +58,30 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
     warped = jax.vmap(jax.vmap(warp))(
-        xs[jnp.searchsorted(grid.ts, jnp.linspace(0, 1 - 1e-6, TRACK_KNOTS) * problem.horizon, method="compare_all")]
+        xs[
+            jnp.searchsorted(
+                grid.ts, jnp.linspace(0, 1 - 1e-6, tuning.TRACK_KNOTS) * problem.horizon, method="compare_all"
+            )
+        ]
     )
     track = jnp.mean(warped, axis=1)
     centred = (warped - track[:, None]).reshape(-1, d)
     scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
     correlation = (centred / scale).T @ (centred / scale) / len(centred)
-    whitener = jnp.linalg.inv(jnp.linalg.cholesky(correlation + 1e-5 * jnp.eye(d))) / scale
+    whitener = jnp.linalg.inv(jnp.linalg.cholesky(correlation + tuning.WHITENING_RIDGE * jnp.eye(d))) / scale
 
     values, matters = edges_along(problem, grid, xs)
     if not use_edges:
         values, matters = values[..., :0], matters[..., :0]
     # An edge function's volatility is measured where it is near zero, since that is where it is used.
-    near = 1 / (1e-3 + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
+    near = 1 / (tuning.EDGE_FOCUS + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
     rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
     sides = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, sides * values, jnp.inf), axis=0)
     pushes = (
-        jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(block_of(problem, grid.starts.t), BLOCKS), noise)
-        * BLOCKS
+        jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(block_of(problem, grid.starts.t), tuning.BLOCKS), noise)
+        * tuning.BLOCKS
         / problem.horizon
     )
     return Pilot(

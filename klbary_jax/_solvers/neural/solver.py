@@ -13,16 +13,16 @@ from jaxtyping import Array
 from ..._base import Interrupted, as_count, require
 from ..._problem import AbstractSolver, Problem, Request, Solution, constraints
 from ..._simulation import find_fault, make_grid
+from . import tuning
 from .envelope import untraced, with_derivatives
 from .finishing import finish
 from .gradient_descent import AsPrinted
 from .outcome import finished, unfinished
-from .pilot import PILOT_PATHS
 from .planning import Options, fitting_pilot, floats, new_policy, plan_training
 from .training import State, Trained, train
 from .warm_start import warm_start
 
-_PRINTED_OPTIMISER = optax.adam(1e-3)
+_PRINTED_OPTIMISER = optax.adam(tuning.PRINTED_RATE)
 
 
 class Learner(AbstractSolver):
@@ -83,7 +83,7 @@ class Learner(AbstractSolver):
         status = constraints.check_inputs(problem, request.eta is None)
         if not pilot.sound:
             status = status.then(
-                find_fault(problem.average(), keys[0], PILOT_PATHS, make_grid(problem, steps, 1), None)
+                find_fault(problem.average(), keys[0], tuning.PILOT_PATHS, make_grid(problem, steps, 1), None)
             )
         if int(status.code):
             return unfinished(name, problem, request, state, None, status)
@@ -92,7 +92,9 @@ class Learner(AbstractSolver):
             state = state._replace(policy=policy, eta=eta)
         trainer, setup, final = plan_training(self._options, problem, request, pilot, steps)
         if self.as_printed:
-            first, _ = finish(final._replace(num_paths=16384), None, state.eta, keys[2], 16)
+            first, _ = finish(
+                final._replace(num_paths=tuning.PRINTED_ETA_PATHS), None, state.eta, keys[2], tuning.PRINTED_ETA_CHUNKS
+            )
             if int(first.status.code):
                 return unfinished(name, problem, request, state, None, first.status)
             state, targets = state._replace(eta=first.eta), first.achieved - constraints.offsets(problem)

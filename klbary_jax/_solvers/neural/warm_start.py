@@ -12,9 +12,8 @@ from jaxtyping import Array
 from ..._base import compiled, replace
 from ..._problem import Clock, Problem, Solution, clock_at, constraints, control_of, internals, lean
 from ..._simulation import brownian, make_grid, simulate
+from . import tuning
 from .features import LearnedPolicy
-
-_PATHS, _BATCH, _UPDATES = 1024, 32, 600
 
 
 @compiled
@@ -22,11 +21,11 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
     """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
     grid = make_grid(problem, steps, 2)
     control = lambda clock, x: control_of(teacher)(clock_at(teacher.problem, clock.t), x)
-    noise = brownian(key, grid, (_PATHS, problem.x0.size))
+    noise = brownian(key, grid, (tuning.IMITATION_PATHS, problem.x0.size))
     xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
     with_weights = lambda weights: replace(policy, network=eqx.combine(weights, rest))
-    optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, _UPDATES))
+    optimiser = optax.adam(optax.cosine_decay_schedule(tuning.IMITATION_RATE, tuning.IMITATION_UPDATES))
 
     def loss(weights: Any, picks: Array) -> Array:
         def error(clock: Clock, x: Array, wanted: Array) -> Array:
@@ -38,7 +37,9 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
         changes, inner = optimiser.update(jax.grad(loss)(carry[0], picks), carry[1])
         return (optax.apply_updates(carry[0], changes), inner), None
 
-    picks = jr.randint(jr.fold_in(key, 0), (_UPDATES, _BATCH), 0, _PATHS)
+    picks = jr.randint(
+        jr.fold_in(key, 0), (tuning.IMITATION_UPDATES, tuning.IMITATION_BATCH), 0, tuning.IMITATION_PATHS
+    )
     return with_weights(jax.lax.scan(update, (weights, optimiser.init(weights)), picks)[0][0])
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
 from ..._dual import Cumulants, newton
 from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, dynamics, room_for_breaks
+from . import tuning
 from .equations import Form, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
 from .odes import Curve
 from .policy import RiccatiPolicy
@@ -28,14 +29,14 @@ def _check(problem: Problem, tables: Tables, states: Form, eta: Array) -> Status
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
     # Past this, explicit steps are unstable, and their output says nothing about the beliefs.
     rates = jnp.max(jnp.abs(jnp.einsum("stij,stji->sti", tables.rows.matrix, tables.rows.matrix)), axis=2) ** 0.5
-    status = status.flag("inaccurate", rates[:, 1:] * jnp.diff(tables.remaining, axis=1) > 0.4)
+    status = status.flag("inaccurate", rates[:, 1:] * jnp.diff(tables.remaining, axis=1) > tuning.STIFFEST_STEP)
     if tables.dated.square is None:
         return status
     squares = jnp.sum(tables.dated.square, axis=0)
     if tables.rows.running is not None:
         squares += jnp.mean(tables.rows.running.square, axis=(0, 1))
     spectra = jnp.linalg.eigvalsh(eta[:, None, None] * squares)
-    concave = spectra[:, 0] < -1e-4 * spectra[:, -1]
+    concave = spectra[:, 0] < -tuning.CONCAVITY * spectra[:, -1]
     gone = broken(states)
     return status.flag(
         "riccati_blow_up", jnp.any(gone) & jnp.any(concave), concave, jnp.max(jnp.where(gone, times[:, ::2], 0))
@@ -114,21 +115,20 @@ class Riccati(AbstractSolver):
         return None
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
-        steps = self.num_steps or 32 * problem.x0.dtype.itemsize * 4**self._level
+        steps = self.num_steps or tuning.STEPS_A_BYTE * problem.x0.dtype.itemsize * tuning.REFINEMENT**self._level
         steps += steps % 2
         rows = constraints.layout(problem)
         matrices = 12 + (len(rows.running) if constraints.traits(problem).belief_degree > 1 else 0)
         room = room_for_breaks(problem)
-        parts = min(4**self._level, max(1, steps // (4 * room))) if room else 1
-        size = (
-            8.0
-            * (steps + 4 * room * parts)
-            * (len(constraints.early_dates(problem)) + 1)
-            * matrices
-            * problem.x0.size**2
-        )
+        parts = min(tuning.REFINEMENT**self._level, max(1, steps // (tuning.STEPS_A_BREAK * room))) if room else 1
+        nodes = (steps + tuning.STEPS_A_BREAK * room * parts) * (len(constraints.early_dates(problem)) + 1)
+        size = 8.0 * nodes * matrices * problem.x0.size**2
         require_memory(size, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")
         return _solve(problem, request.eta, steps, parts, self.max_steps, self.tolerance, request.traced)
 
     def _refined(self, problem: Problem) -> "Riccati | None":
-        return replace(self, _level=self._level + 1) if self.num_steps is None and self._level < 3 else None
+        return (
+            replace(self, _level=self._level + 1)
+            if self.num_steps is None and self._level < tuning.MOST_REFINEMENTS
+            else None
+        )

@@ -1,0 +1,136 @@
+"""Finding eta on one grid, and a domain that holds the optimum."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import Status, compiled, repeat
+from ..._beliefs import Bounds
+from ..._dual import Cumulants, Found, newton
+from ..._problem import Problem, constraints
+from . import tuning
+from .domain import Frame, widened
+from .stepping import sweep
+from .tables import Size, Tables, tabulate
+
+
+class Task(NamedTuple):
+    """All that a search needs. It holds none of the user's functions, so problems share its compiled code."""
+
+    tables: Tables
+    bounds: Bounds
+    offset: Array
+    status: Status
+    running: tuple[bool, ...]
+    events: Array
+
+
+class Pass(NamedTuple):
+    """A solve on one grid."""
+
+    found: Found
+    divergence: Array
+    walls: Float[Array, "2 d"]  # the optimum's mass in each margin
+    floored: Array  # the share of omega that is only the floor under it
+
+
+def _check_tables(problem: Problem, tables: Tables) -> Status:
+    times = constraints.dates(problem)[:, None] - tables.remaining[:, 1:]
+    running = np.flatnonzero(constraints.layout(problem).running)
+    broken = lambda a, keep: jnp.any(~jnp.isfinite(a), axis=tuple(range(keep, a.ndim)))
+    status = Status.fine(constraints.count(problem))
+    for name, bad in (
+        ("nonfinite_drift", broken(tables.levels.up, 2)),
+        ("singular_diffusion", broken(tables.levels.varsigma, 2)),
+    ):
+        status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
+    rows = (
+        jnp.any(broken(tables.dated, 2), axis=0).at[running].set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+    )
+    return status.flag("nonfinite_belief", rows, rows)
+
+
+def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bounds) -> Status:
+    """Compare the targets with the range that each quantity takes in the box."""
+    rows, d, points = constraints.layout(problem), problem.x0.size, tables.pieces.shape[-1]
+    own = tables.dated[np.asarray(rows.segment, int), np.arange(len(rows.segment))]
+
+    def extreme(reduce: Callable[..., Array], margin: int) -> Array:
+        window, cells = (..., *[slice(margin, points - margin)] * d), tuple(range(-d, 0))
+        over_time = jnp.sum(reduce(tables.levels.running[window], axis=cells), axis=(0, 1))
+        return reduce(own[window], axis=(1, *cells)).at[np.flatnonzero(rows.running)].set(over_time)
+
+    least, most = extreme(jnp.min, 0), extreme(jnp.max, 0)
+    # A quantity that still grows at the walls could meet its target in a larger box.
+    rises = most - extreme(jnp.max, points // tuning.OUTER_BAND) > tuning.STILL_GROWING * (most - least)
+    falls = extreme(jnp.min, points // tuning.OUTER_BAND) - least > tuning.STILL_GROWING * (most - least)
+    beyond = (bounds.uncertainty == 0) & ((rises & (bounds.lower >= most)) | (falls & (bounds.upper <= least)))
+    # Constants are left to the search, which allows for their rounding.
+    widest = jnp.where(most - least > tuning.CONSTANT * jnp.abs(most), 0, jnp.finfo(own.dtype).max / 2)
+    return constraints.check_range(status.flag("inaccurate", beyond, beyond), bounds, least - widest, most + widest)
+
+
+@compiled
+def prepare(problem: Problem, frame: Frame, size: Size, solving: bool) -> Task:
+    tables, rows, offset = (tabulate(problem, frame, size), constraints.layout(problem), constraints.offsets(problem))
+    bounds, status = (newton.shifted(constraints.bounds(problem), offset), _check_tables(problem, tables))
+    if solving:
+        status = _check_reach(problem, tables, status, bounds)
+    return Task(tables, bounds, offset, status, rows.running, jnp.asarray(rows.event, bool))
+
+
+@compiled
+def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> Pass:
+    """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
+    tables, bounds, offset, status, running, events = task
+    d, points = tables.origin.size, tables.pieces.shape[-1]
+
+    def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Any]]:
+        log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)[0]
+        value, (gradient, shares) = jax.value_and_grad(log_mean, (0, 1))(eta, (jnp.zeros((points,) * d), 0.0))
+        return gradient, (value, gradient, shares)
+
+    def cumulants(eta: Array) -> tuple[Cumulants, Any]:
+        if curvature is None and eta.size:
+            hessian, (value, gradient, shares) = jax.jacfwd(slope, has_aux=True)(eta)
+        else:
+            hessian, (value, gradient, shares) = (jnp.zeros((0, 0)) if curvature is None else curvature, slope(eta)[1])
+        return Cumulants(value, -gradient, (hessian + hessian.T) / 2), shares
+
+    if solving:
+        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events)
+    else:
+        found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
+    density, floored = map(jnp.abs, found.extras)
+    density, band = density / jnp.sum(density), int(np.ceil(tuning.MARGIN * points))
+    along = jnp.stack(
+        [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
+    )
+    walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
+    bounds = newton.shifted(bounds, -found.shift)
+    divergence = newton.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
+    return Pass(found._replace(extras=None), divergence, walls, floored)
+
+
+@compiled
+def _crowded(done: Pass) -> Array:
+    # A target may only look infeasible because it lies beyond the box.
+    return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible") | done.found.status.has("inaccurate")
+
+
+def widen_to_fit(frame: Frame, search: Callable[[Frame], Pass], traced: bool) -> tuple[Frame, Pass]:
+    """Search again and again, moving out each wall that the optimum comes near."""
+
+    def attempt(carry: tuple[Frame, Any, Any, Any]) -> tuple[Frame, Pass, Array, Any]:
+        frame = widened(carry[0], carry[2])
+        done = search(frame)
+        return frame, done, _crowded(done), carry[3] + 1
+
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, frame)) if traced else None
+    go_on = lambda carry: (carry[3] == 0) | (carry[2].any() & (carry[3] < tuning.MOST_DOMAINS))
+    first: Any = frame, blank, np.zeros(frame.sides.shape, bool), 0
+    return repeat(go_on, attempt, first, traced)[:2]

@@ -1,0 +1,44 @@
+"""The grid solver's tuned numbers, each with what it trades."""
+
+# The size of the grid: accuracy against time and memory.
+POINTS = 384  # in one dimension
+POINTS_WITH_JUMPS = 2048  # the drift resolves a jump no more finely than a cell
+POINTS_2D = 96  # along each axis
+STEPS = 128  # between dates in one dimension, and half as many in two
+MOST_BREAKS_WITH_JUMPS = 1024  # with more, the memory goes to time steps and not to cells
+REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension
+MOST_REFINEMENTS = {1: 2, 2: 1}  # harder problems solved, against the wait before a refusal
+
+# The domain: a wider one is safer, and has coarser cells.
+PILOT_PATHS = 128
+LEAST_PILOT_STEPS = 128  # fewer would take a stiff drift for an exploding one
+WIDTH = 6  # standard deviations of the pilot on each side
+OVERHANG = 1.25  # times its furthest path
+WIDENING = 0.3  # of the width, for each wall that the optimum comes near
+MOST_DOMAINS = 5  # further targets reached, against the wait before a refusal
+CROWDED = 1e-5  # the optimum's mass in a margin that moves the wall out
+
+# Refusals: wrong numbers kept back, against sound ones.
+MOST_AT_WALLS = 1e-3  # the optimum's mass in a margin of the last domain
+MOST_FLOORED = 1e-5  # the share of omega that is only the floor under it
+OUTER_BAND = 8  # a quantity still grows at a wall if, in the outer 1 / OUTER_BAND of the domain,
+STILL_GROWING = 0.02  # it covers this share of its range
+CONSTANT = 1e-5  # a quantity's range, against its size, that is only rounding
+
+# Cutting cells: narrower windows found, against the time to tabulate.
+MOST_CUTS = 5  # a narrow window has two edges and a turn between them
+HALVINGS = 16  # finds a window of 1e-5 of a cell
+NEAR_CUT = 0.25  # in cells: an edge further from a cut is not what moves it
+BLIND_PIECES = 16  # where the program does not show its jumps
+
+# Time stepping: Crank-Nicolson never damps the ringing that a jump sets off, and implicit steps are first order.
+IMPLICIT_STEPS = 4  # after each date (Rannacher); they still leave a trace in the drift,
+MOST_IMPLICIT_STEPS = 8  # so there are up to this many
+IMPLICIT_SHARE = 2e-3  # within this share of the segment
+STEEPEST_FALL = 10  # of omega in one step: keeps it positive, at a bias where steps are too long
+CORE = 7  # sixteenths on each side are left out of the cost that all likely states share
+FLOOR, CEILING = 1e-30, 2.0**60  # of omega. They span 110 nats, and leave float32 room for derivatives
+
+# Saved solutions are read with these, so a change needs a new format.
+MARGIN = 0.06  # of the domain on each side, where the walls bend omega
+TRACK_DEGREE = 5  # of the centre's path: follows the mean more closely, against wiggles

@@ -1,0 +1,102 @@
+"""The learners' tuned numbers, each with what it trades."""
+
+from typing import Any
+
+# The time grid: less bias, against the cost of an update. Each pair is for smooth beliefs, then for ones that jump.
+STEPS = 64, 256
+STEPS_IN_MANY_DIMENSIONS = 32, 96
+MOST_STEPS = 4096
+ROUGHEST = 0.15  # the coefficients' change in a step, against its noise, before the pilot asks for more steps
+STEP_MULTIPLE = 32  # so that like problems share compiled code
+STEP_MARGIN, TRUSTED_EXCESS, BLIND_GROWTH = 1.1, 6, 8  # a far rougher pilot says little, so the steps just grow
+
+# Paths: less noise, against the cost of an update.
+PILOT_PATHS = 1024
+GAUSS_NEWTON_PATHS, CHEAP_PATH = 1024, 128  # doubled if a path has no more than CHEAP_PATH numbers
+PATHWISE_PATHS, SCORE_PATHS = 64, 256  # the pathwise gradient is the quieter
+PATH_MULTIPLE = 64  # also the paths whose Jacobians are held at once
+FINAL_PATHS, FINAL_PATHS_IN_FEW_DIMENSIONS, FINAL_CHUNKS = 1024, 4096, 8
+FINAL_EXTRA_STEPS = 128  # the final grid doubles the steps, by no more than this
+ENVELOPE_PATHS, ENVELOPE_CHUNKS = 2048, 8  # for derivatives
+FEW_DIMENSIONS, MANY_DIMENSIONS = 3, 20  # control variates grow with the square of the dimension, so are cut at these
+
+# The default network: more to fit with, against the cube of its size in a Gauss-Newton step.
+SMALL = 8  # the most inputs for which Gauss-Newton steps pay
+SMALL_WIDTH, SMALL_WIDTH_AN_INPUT, WIDTH, WIDTH_AN_INPUT = 12, 2, 32, 4
+# Its first weights: features that are more varied, against ones that are saturated.
+SMALL_FIRST_SCALE, FIRST_SCALE, SECOND_SCALE = 1.3, 0.8, 1.2
+BIAS_SCALE, SLOW_BIAS_SCALE, FOURIER_BIAS_SCALE = 0.8, 0.3, 0.1
+USER_GAIN = 0.1  # on a user's network, whose output does not start at zero
+MOST_EDGES = 128  # inputs for beliefs' edges
+WHITENING_RIDGE = 1e-5  # keeps coordinates that move together from blowing up their difference
+EDGE_FOCUS = 1e-3  # how near its zero an edge function's volatility is measured: nearer is truer, and noisier
+
+# Importance sampling: rarer events seen, against fewer paths for the common ones.
+PUSHED_SHARE = 8  # one path in this many is pushed
+RARE = 0.02  # the pilot's share beyond an edge, below which it gets pushes
+MOST_RARE_EDGES, PUSH_STARTS, PUSH_ITERATIONS = 16, 8, 4
+FURTHEST_PUSH = 9  # standard deviations
+BLOCKS = 16  # of time, over which a push is constant
+LEAST_LOSS_WEIGHT = 0.1  # of a pushed path in the loss
+
+# The multipliers' steps: faster, against overshooting on noise.
+HEALTHY_SAMPLE, TEMPERINGS = 0.4, 10  # weights are halved in the logarithm until this share is effective
+MOST_MADE_UP = 0.5  # of the network's shortfall, by aiming past the targets
+ETA_RIDGE = 1e-3
+LARGEST_LOG_STEP = 1.5  # in any path's weight, plus the root of the number of beliefs
+STILL = 1e-5  # a row's deviation, against its size, below which it is taken as constant
+PATHS_A_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
+NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reverting states
+
+# Gauss-Newton steps: longer, against leaving the linear model.
+GAUSS_NEWTON_CHUNK, GAUSS_NEWTON_UPDATES = 2, 400
+FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second is against the loss
+CURVATURE_MEMORY = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
+SIGNAL_MEMORY = 0.5
+TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
+BEND_PATHS = 256  # on which the departure from the linear model is measured
+USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
+# When they stop: a smaller gap, against more updates.
+LEVEL_LOSS, LEVEL_SIGNAL, LEVEL_NOISE = 0.9, 0.15, 6
+AVERAGING = 5  # steps then shrink as AVERAGING / n
+LAST_RATE, EARLY_LAST_RATE = 0.09, 0.3  # the second, if the noise left is within the tolerance
+
+# Gradient descent.
+DESCENT_CHUNK, DESCENT_UPDATES = 25, 20_000
+MUON: dict[str, Any] = {"learning_rate": 0.02, "beta": 0.9, "adam_b2": 0.99, "consistent_rms": 0.2}
+ETA_RATE, COVARIANCE_MEMORY = 0.1, 0.9  # small batches need slow multipliers
+LOSS_FLOOR = 1e-6  # under the loss that scales the gradient
+# When it stops: a smaller gap, against more updates.
+LEVEL_FALL, SHORTEST_WINDOW, WINDOWS = 0.04, 50, 6  # a smaller relative fall over a window counts as none
+SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
+
+# The algorithms as printed. The steps and the rate are the paper's.
+PRINTED_STEPS, PRINTED_PATHS, PRINTED_RATE = 100, 1024, 1e-3
+PRINTED_ETA_PATHS, PRINTED_ETA_CHUNKS = 16384, 16
+PRINTED_CHUNK, PRINTED_LEVEL_FALL = 100, 0.06
+PRINTED_VALUE_WINDOW, PRINTED_DRIFT_WINDOW = 500, 200  # the value loss is the noisier
+PRINTED_WATCHED_PATHS = 256
+
+# Imitating an earlier solution: a better start, against the wait for it.
+IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 600, 1e-2
+
+# Refusals: wrong numbers kept back, against sound ones.
+POOR_GAP, POOR_GAP_SHARE = 0.25, 0.05  # nats, or this share of the divergence
+POOR_MISS, POOR_MISS_A_BELIEF = 0.02, 0.001  # nats between the trained optimum and the final one
+FEWEST_EFFECTIVE = 100  # paths of the final sample
+FEWEST_UPDATES = 50  # before a sample can speak against the beliefs
+BLAMED_SHARE = 0.2  # of the strongest multiplier, for a belief to be named
+CONTROL_RIDGE, LEAST_CONTROL_WEIGHT = 1e-4, 0.1  # keep the control variates' weights positive
+VERDICT_PATHS, WIDEST_NOISE = 8192, 8.0  # of the paths that look for the targets after a failure
+FAR = 100.0  # standard deviations of the pilot, where no belief leads
+JUMP_TRIAL, JUMP_EXCESS, JUMP_ROUNDING = 1e-3, 3, 1e-4  # a change this small must move a drift as its slope says
+
+# Matching a saved network's edges to a rewritten problem's: more files opened, against a truer drift.
+MAP_KNOTS, MAP_TOLERANCE = 256, 0.01
+
+# Saved networks are read with these, so a change needs a new format.
+TRACK_KNOTS = 17  # of the pilot's mean
+END_SCALES, END_HEIGHTS = (0.25, 0.06, 0.012), (1.5, 2.0, 2.0)  # time features that rise towards a date
+FREQUENCIES = 1.0, 2.0, 3.0
+RUNNING_REACH, LEAST_REACH = 0.03, 1e-7  # of the horizon: the time whose noise measures the distance to an edge
+EDGE_KNEE, FURTHEST_EDGE = 2.25, 1e4  # where that distance saturates
