@@ -19,10 +19,10 @@ from ._problem import (
     checked_drift,
     flat_drift,
     internals,
-    lean,
     recorded,
     refusal,
     with_internals,
+    without_history,
 )
 from ._solve import solve
 from ._solvers import FiniteDifference, Riccati
@@ -58,7 +58,7 @@ def distort(
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     base = model.problem
     problem = Problem(
-        [_DriftOf(lean(model))],
+        [_DriftOf(without_history(model))],
         diffusion=recorded(base, base.diffusion),
         x0=base.x0,
         horizon=base.horizon,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base import as_floats, as_function, is_traced, replace
-from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, settle
+from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
 
 
 def identity(x: Array) -> Array:
@@ -63,11 +63,12 @@ class Belief(eqx.Module):
         return [""] if size == 1 else [f"[{row}]" for row in range(size)]
 
     def settled(self, baseline: Baseline) -> Self:
+        """With its `Relative` targets resolved to numbers."""
         mean, covariance = baseline.moments()
         return self.with_bounds(mean, jnp.sqrt(jnp.diag(covariance)))
 
     def with_bounds(self, value: Array, deviation: Array) -> Self:
-        return replace(self, lower=settle(self.lower, value, deviation), upper=settle(self.upper, value, deviation))
+        return replace(self, lower=resolve(self.lower, value, deviation), upper=resolve(self.upper, value, deviation))
 
 
 def map_functions(belief: Belief, change: Callable[[Any, str], Any]) -> Belief:

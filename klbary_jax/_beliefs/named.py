@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._base import as_floats, as_function, replace, require, statistics
 from .belief import Belief, identity
-from .targets import Baseline, Bounds, Relative, Target, as_bounds, as_target, settle
+from .targets import Baseline, Bounds, Relative, Target, as_bounds, as_target, resolve
 
 
 def _pinned(value: Any, name: str, belief: str) -> Target:
@@ -106,7 +106,7 @@ class Variance(Belief):
                 lambda v: ~(v <= 0),
                 f"The Relative target of a {type(self).__name__} must settle above 0.",
             )
-        return replace(settled, mean=settle(self.mean, mean, jnp.sqrt(variance)))
+        return replace(settled, mean=resolve(self.mean, mean, jnp.sqrt(variance)))
 
 
 class Volatility(Variance):
@@ -136,30 +136,32 @@ class Quantile(Belief):
         self.level = _as_level(level)
         self.exact = target.get("equals") is not None
 
-    def _sides(self) -> list[tuple[str, Any, Any, Any]]:
-        if self.exact:
-            return [("P(below)", self.lower, self.level, self.level)]
-        sides = [
-            ("P(below at_least)", self.lower, None, self.level),
-            ("P(below at_most)", self.upper, self.level, None),
-        ]
-        return [side for side in sides if side[1] is not None]
-
     def rows(self, quantity: Array) -> Array:
-        return jnp.concatenate([quantity <= _equal(side[1], quantity.size).lower for side in self._sides()])
+        return jnp.concatenate([quantity <= _equal(side[1], quantity.size).lower for side in _sides(self)])
 
     def bounds(self, size: int) -> Bounds:
-        sides = self._sides()
+        sides = _sides(self)
         return _join(*(as_bounds(side[2], side[3], self.uncertainty, size // len(sides)) for side in sides))
 
     def suffixes(self, size: int) -> list[str]:
-        return _name_rows([side[0] for side in self._sides()], size)
+        return _name_rows([side[0] for side in _sides(self)], size)
 
     def settled(self, baseline: Baseline) -> Self:
         values, weights = baseline.scenarios()
         return self.with_bounds(
             statistics.quantile(values, weights, self.level), jnp.sqrt(jnp.diag(baseline.moments()[1]))
         )
+
+
+def _sides(belief: Quantile) -> list[tuple[str, Any, Any, Any]]:
+    """For each of its bounds: a label, the threshold, and the least and the most probability below it."""
+    if belief.exact:
+        return [("P(below)", belief.lower, belief.level, belief.level)]
+    sides = [
+        ("P(below at_least)", belief.lower, None, belief.level),
+        ("P(below at_most)", belief.upper, belief.level, None),
+    ]
+    return [side for side in sides if side[1] is not None]
 
 
 class Shortfall(Belief):
@@ -195,7 +197,7 @@ class Shortfall(Belief):
     def settled(self, baseline: Baseline) -> Self:
         values, weights = baseline.scenarios()
         deviation = jnp.sqrt(jnp.diag(baseline.moments()[1]))
-        threshold = settle(self.value_at_risk, statistics.quantile(values, weights, self.level), deviation)
+        threshold = resolve(self.value_at_risk, statistics.quantile(values, weights, self.level), deviation)
         return replace(
             self.with_bounds(statistics.shortfall(values, weights, self.level), deviation), value_at_risk=threshold
         )
@@ -204,7 +206,7 @@ class Shortfall(Belief):
 def thresholds(belief: Belief, size: int) -> Array:
     """The level that each row of a quantile or a shortfall is about, and NaN for other rows."""
     if isinstance(belief, Quantile):
-        sides = belief._sides()
+        sides = _sides(belief)
         return jnp.concatenate([_equal(side[1], size // len(sides)).lower for side in sides])
     if isinstance(belief, Shortfall):
         return jnp.append(_equal(belief.value_at_risk, size // 2).lower, jnp.full(size // 2, jnp.nan))
@@ -250,11 +252,11 @@ class Correlation(Belief):
     def settled(self, baseline: Baseline) -> Self:
         mean, covariance = baseline.moments()
         deviation = jnp.sqrt(jnp.diag(covariance))
-        volatilities = settle(self.volatilities, deviation, deviation)
+        volatilities = resolve(self.volatilities, deviation, deviation)
         require(volatilities, lambda v: ~(v <= 0), "The Relative `volatilities` of a Correlation must settle above 0.")
         return replace(
             self.with_bounds(covariance[0, 1] / jnp.prod(deviation), jnp.ones(())),
-            means=settle(self.means, mean, deviation),
+            means=resolve(self.means, mean, deviation),
             volatilities=volatilities,
         )
 

@@ -44,7 +44,7 @@ class Bounds(NamedTuple):
 
 
 class Baseline(Protocol):
-    """What the barycentre says about one belief's `quantity`, for settling relative targets."""
+    """What the barycentre says about one belief's `quantity`, for resolving relative targets."""
 
     def moments(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]: ...
 
@@ -88,7 +88,8 @@ def as_bounds(lower: Any, upper: Any, uncertainty: Any, size: int) -> Bounds:
     return Bounds(*(jnp.broadcast_to(jnp.ravel(jnp.asarray(part, float)), (size,)) for part in parts))
 
 
-def settle(target: Any, value: Array, deviation: Array) -> Any:
+def resolve(target: Any, value: Array, deviation: Array) -> Any:
+    """A `Relative` as a number, given the barycentre's value and standard deviation."""
     if not isinstance(target, Relative):
         return target
     return target.scale * value + target.shift + target.deviations * deviation

@@ -53,7 +53,8 @@ def spectrum(covariance: Array, bounds: Bounds, rows: Array) -> Spectrum:
     if not inverse.size:
         return Spectrum(inverse, covariance, inverse)
     correlation = inverse[:, None] * (covariance + jnp.diag(bounds.uncertainty**2)) * inverse
-    return Spectrum(*jnp.linalg.eigh(correlation + jnp.diag(inverse == 0)), inverse)
+    values, vectors = jnp.linalg.eigh(correlation + jnp.diag(inverse == 0))
+    return Spectrum(values, vectors, inverse)
 
 
 class Conflict(NamedTuple):

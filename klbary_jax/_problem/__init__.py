@@ -18,7 +18,17 @@ from .problem import (
     with_breaks,
     without_breaks,
 )
-from .solution import Control, History, Internals, Policy, Solution, control_of, internals, lean, with_internals
+from .solution import (
+    Control,
+    History,
+    Internals,
+    Policy,
+    Solution,
+    control_of,
+    internals,
+    with_internals,
+    without_history,
+)
 from .solver import AbstractSolver, Request, refined, refusal, run_solver
 
 __all__ = [
@@ -48,7 +58,6 @@ __all__ = [
     "flat_drift",
     "frozen_drift",
     "internals",
-    "lean",
     "nudge",
     "recorded",
     "refined",
@@ -62,4 +71,5 @@ __all__ = [
     "with_unseen_errors",
     "within",
     "without_breaks",
+    "without_history",
 ]

@@ -161,8 +161,8 @@ class Traits(NamedTuple):
     belief_degree: float
     growth: float  # the same, leaving out events, which are bounded
     continuous: bool
-    sharp: bool  # a belief at a date may jump
-    rough: bool  # a drift or the volatility may jump with the state
+    terminal_jumps: bool  # a belief at a date may jump
+    dynamics_jump: bool  # a drift or the volatility may jump with the state
 
 
 @static
@@ -171,13 +171,13 @@ def traits(problem: Problem) -> Traits:
     drifts = shape_of(lambda t, x: dynamics.expert_drifts(problem, t, x), *point)
     given = recorded(problem, problem.diffusion)
     noise = shape_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
-    rough = not (drifts.continuous and noise.continuous)
-    degree, growth, continuous, sharp = 0.0, 0.0, not rough, False
+    dynamics_jump = not (drifts.continuous and noise.continuous)
+    degree, growth, continuous, terminal_jumps = 0.0, 0.0, not dynamics_jump, False
     for belief in problem.beliefs:
         rows = functools.partial(belief_rows, problem, belief)
         shape = shape_of(rows, *point)
         degree = max(degree, shape.degree)
         growth = growth if rows(*point).dtype == bool else max(growth, shape.degree)
         continuous &= shape.continuous
-        sharp |= not (shape.continuous or belief.running)
-    return Traits(drifts.degree <= 1, noise.degree == 0, degree, growth, continuous, sharp, rough)
+        terminal_jumps |= not (shape.continuous or belief.running)
+    return Traits(drifts.degree <= 1, noise.degree == 0, degree, growth, continuous, terminal_jumps, dynamics_jump)

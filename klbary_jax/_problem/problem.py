@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._base import Function, as_floats, as_function, call_checked, compiled, is_traced, replace, require
 from .._beliefs import Belief, has_relative, map_functions
-from .._tracing import Recording, freeze, replayed, warn_of_loop_variables
-from .breaks import Breaks, find_breaks
+from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
+from .breaks import Breaks
 from .coefficients import Coefficients
 from .polynomials import Affine, Quadratic
+from .survey import find_breaks
 
 Drift = Callable[[Array, Array], Any]
 _SAME_DATE = 1e-6
@@ -125,8 +126,8 @@ class _Recorder:
             fn = replace(fn, **{field: self(value, name, "t") for field, value in timed.items()})
         if isinstance(fn, Function):
             return freeze(fn, name, signature, *args)
-        if replayed(self.recordings, fn, len(args)) is fn and (frozen := freeze(fn, name, signature, *args)) is not fn:
-            self.recordings.append(Recording.of(fn, frozen))
+        if replayed(self.recordings, fn, len(args)) is fn and not is_value(fn):
+            self.recordings.append(Recording.of(fn, freeze(fn, name, signature, *args)))
         return fn
 
 

@@ -176,8 +176,8 @@ def _moments(problem: Problem, policy: Policy, t: Array) -> tuple[Array, Array]:
 M = TypeVar("M", bound=Solution | Model)
 
 
-def lean(model: M) -> M:
-    """Without its history, whose length would make every solution compile anew."""
+def without_history(model: M) -> M:
+    """Its history's length would make every solution compile anew."""
     return cast(M, replace(model, history=None) if isinstance(model, Solution) else model)
 
 

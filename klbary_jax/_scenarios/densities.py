@@ -19,10 +19,10 @@ from .._problem import (
     constraints,
     dynamics,
     frozen_drift,
-    lean,
     recorded,
     with_breaks,
     within,
+    without_history,
 )
 from .._simulation import (
     GridChoice,
@@ -129,7 +129,7 @@ def log_density(solution: Solution, ts: Any, xs: Any, *, against: Drift | int | 
         covers = lambda ts: [min(abs(ts - date)) <= 1e-5 * needed[-1] for date in needed]
         require(ts, covers, "`ts` must include 0, the horizon and each belief's date.")
     against = _as_drift(problem, against, "against")
-    value = _log_density(lean(solution), ts, xs)
+    value = _log_density(without_history(solution), ts, xs)
     return value if against is None else value + _girsanov(problem, None, against, ts, xs)
 
 

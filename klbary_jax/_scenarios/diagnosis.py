@@ -17,8 +17,8 @@ from .._problem import (
     dynamics,
     frozen_drift,
     internals,
-    lean,
     with_breaks,
+    without_history,
 )
 from .._simulation import (
     GridChoice,
@@ -111,7 +111,7 @@ def diagnose(
         solution = replace(solution, problem=with_breaks(solution.problem, drift))
     num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
     choice = check_grid(solution.problem, grid)
-    report = _diagnose(lean(solution), drift, key, num_paths, choice, num_steps, mesh)
+    report = _diagnose(without_history(solution), drift, key, num_paths, choice, num_steps, mesh)
     model = solution if drift is None else Model(solution.problem, drift)
     steps = lambda: build_grid(solution.problem, choice, num_steps)
     # The report on a failed solve is still wanted: it carries the reason.

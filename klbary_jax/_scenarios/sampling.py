@@ -17,11 +17,11 @@ from .._problem import (
     Solution,
     constraints,
     control_of,
-    lean,
     room_for_breaks,
     state_rounding,
     with_breaks,
     without_breaks,
+    without_history,
 )
 from .._simulation import (
     Grid,
@@ -145,6 +145,6 @@ def sample(
     require_memory(
         size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
     )
-    paths, broken = _sample(lean(model), key, num_paths, choice, num_steps, save_at, scheme, mesh)
+    paths, broken = _sample(without_history(model), key, num_paths, choice, num_steps, save_at, scheme, mesh)
     steps = lambda: _steps_and_times(model, choice, num_steps, save_at)[0]
     return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

@@ -41,7 +41,7 @@ def graded(u: ArrayLike, power: int) -> Array:
 
 def grading_power(problem: Problem) -> int:
     """A belief that jumps makes the drift grow without bound towards its date, and so needs shorter last steps."""
-    return 3 if constraints.traits(problem).sharp else 2
+    return 3 if constraints.traits(problem).terminal_jumps else 2
 
 
 def steps_per_segment(problem: Problem, num_steps: int) -> int:

@@ -12,7 +12,17 @@ from jaxtyping import Array
 
 from .._base import compiled, replace
 from .._beliefs import Belief, Relative, Terminal, has_relative, is_relative
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, internals, lean, recorded
+from .._problem import (
+    AbstractSolver,
+    Problem,
+    Request,
+    Solution,
+    constraints,
+    control_of,
+    internals,
+    recorded,
+    without_history,
+)
 from .._simulation import brownian, build_grid, check_steps, in_chunks, weigh
 from .dispatch import choose_and_run
 
@@ -70,13 +80,15 @@ def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Re
     key = jr.key(0) if request.key is None else request.key
     at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
     barycentre = choose_and_run(plain, solver, at_zero)
-    draw = functools.cache(lambda: _scenarios(lean(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99)))
+    draw = functools.cache(
+        lambda: _scenarios(without_history(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99))
+    )
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):
         beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))
     return replace(problem, beliefs=tuple(beliefs)), barycentre
 
 
-def anchors_of(stated: Problem, settled: Problem) -> tuple[tuple[Relative, Array], ...]:
-    pairs = zip(jax.tree.leaves(stated.beliefs, is_leaf=is_relative), jax.tree.leaves(settled.beliefs), strict=True)
+def anchors_of(stated: Problem, resolved: Problem) -> tuple[tuple[Relative, Array], ...]:
+    pairs = zip(jax.tree.leaves(stated.beliefs, is_leaf=is_relative), jax.tree.leaves(resolved.beliefs), strict=True)
     return tuple((leaf, number) for leaf, number in pairs if is_relative(leaf))

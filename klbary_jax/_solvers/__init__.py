@@ -1,6 +1,6 @@
 """Three families of solver, which share only the change of variable in `transform`."""
 
-from .grid import FiniteDifference, Frame, GridPolicy
+from .grid import Domain, FiniteDifference, GridPolicy
 from .neural import (
     Features,
     LearnDrift,
@@ -14,24 +14,24 @@ from .neural import (
     segment_features,
 )
 from .riccati import Curve, Form, Riccati, RiccatiPolicy
-from .transform import Warp
+from .transform import LogTransform
 
 __all__ = [
     "Curve",
+    "Domain",
     "Features",
     "FiniteDifference",
     "Form",
-    "Frame",
     "GridPolicy",
     "LearnDrift",
     "LearnValue",
     "LearnedPolicy",
     "Learner",
+    "LogTransform",
     "Network",
     "Riccati",
     "RiccatiPolicy",
     "UserNetwork",
-    "Warp",
     "edges",
     "fit_maps",
     "segment_features",

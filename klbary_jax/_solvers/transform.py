@@ -18,7 +18,7 @@ _VANISHED = 0.03  # of the volatility at x0
 _ZERO = 1e-3  # of x0: an edge this near zero is zero
 
 
-class Warp(eqx.Module):
+class LogTransform(eqx.Module):
     """In each coordinate: a shift, a logarithm or a logit, for no edge, one or two. x0 goes to 0."""
 
     origin: Float[Array, " d"]
@@ -80,10 +80,10 @@ def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
     return jnp.where(found, position, x0[axis] + side * scale), found
 
 
-def find_warp(problem: Problem) -> Warp:
+def find_transform(problem: Problem) -> LogTransform:
     """Edges are where a coordinate's volatility falls to zero."""
     x0 = dynamics.start(problem)
     if constraints.traits(problem).additive:
-        return Warp(x0, None, None)
+        return LogTransform(x0, None, None)
     along_axes = jax.vmap(lambda axis, side: _edge(problem, axis, side), (0, None))
-    return Warp(x0, *jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0])))
+    return LogTransform(x0, *jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0])))

@@ -12,7 +12,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import compiled
-from .._problem import Problem, Solution, breaks_of, constraints, control_of, dynamics, lean, recorded, with_internals
+from .._problem import (
+    Problem,
+    Solution,
+    breaks_of,
+    constraints,
+    control_of,
+    dynamics,
+    recorded,
+    with_internals,
+    without_history,
+)
 from .._simulation import brownian, make_grid, simulate
 from .._tracing import STATE, Frozen, read_switches, signature
 
@@ -111,7 +121,7 @@ def _stated(problem: Problem) -> dict[str, Array]:
 
 def take(solution: Solution) -> dict[str, Any]:
     # What the points do not need would only make them compile again.
-    points = _points(with_internals(lean(solution), anchors=(), shifts=None))
+    points = _points(with_internals(without_history(solution), anchors=(), shifts=None))
     values, slack, units = _values(solution.problem, *points, None)
     parts = {"values": values, "slack": slack, "units": units, "traced": _traced(solution.problem)}
     return {"points": points, **_stated(solution.problem), **parts}
@@ -135,7 +145,7 @@ def agree(saved: Any, given: Any, tolerance: float = 1e-6, slack: Any = 0.0) -> 
     return np.all((close & np.isfinite(saved)) | same | np.isinf(slack), axis=0)
 
 
-def _check_rows(problem: Problem, same: np.ndarray) -> None:
+def _check_rows(problem: Problem, same: Any) -> None:
     if not same.all():
         owners = np.repeat(np.arange(len(problem.beliefs)), constraints.layout(problem).sizes)
         raise differs(
@@ -151,7 +161,8 @@ def check(saved: dict[str, Any], problem: Problem) -> None:
             raise differs("experts" if name == "weights" and saved[name].shape != stated[name].shape else name)
     same = agree(saved["rows"][None], stated["rows"][None])
     _check_rows(problem, same.all(axis=1) if same.ndim else same)
-    values, traced = _values(problem, *saved["points"], saved["units"])[0], _traced(problem)
+    ts, xs = saved["points"]
+    values, traced = _values(problem, ts, xs, saved["units"])[0], _traced(problem)
     if values.keys() != saved["values"].keys():
         raise differs("beliefs", "their number")
     for name in _parts(problem):

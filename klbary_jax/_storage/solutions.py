@@ -13,31 +13,31 @@ from .._beliefs import Relative, has_relative, is_relative
 from .._problem import History, Internals, Problem, Solution, constraints, internals, with_breaks
 from .._solvers import (
     Curve,
+    Domain,
     Features,
     Form,
-    Frame,
     GridPolicy,
     LearnedPolicy,
+    LogTransform,
     Network,
     RiccatiPolicy,
     UserNetwork,
-    Warp,
 )
 from . import fingerprint
 from .migrations import edges_at, with_edges, without_instants
 
-# These names are the format. A change needs a new version and a migration.
+# The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
     "history": record(History, "loss beliefs eta"),
     "relative": record(Relative, "shift scale deviations"),
     "riccati": record(RiccatiPolicy, "eta origin curve"),
     "curve": record(Curve, "remaining values slopes"),
     "form": record(Form, "constant linear square"),
-    "grid": record(GridPolicy, "eta frame remaining table log_scale"),
-    "frame": record(Frame, "warp horizon track root inverse_root sides"),
-    "warp": record(Warp, "origin edges bounded"),
+    "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
+    "frame": record(Domain, "horizon track root inverse_root sides", warp="transform"),
+    "warp": record(LogTransform, "origin edges bounded"),
     "learned": record(LearnedPolicy, "eta features network remaining level learns_value"),
-    "features": record(Features, "warp track whitener edge_scales", absent={"maps": None}),
+    "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
     "network": record(
         Network, "first first_bias gain second second_bias from_first from_second linear square is_value"
     ),
@@ -69,7 +69,7 @@ def save(path: archive.PathLike, solution: Solution) -> None:
     archive.write(path, "a solution", content, TYPES)
 
 
-def _settled(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> Problem:
+def _resolved(problem: Problem, anchors: tuple[tuple[Relative, Array], ...]) -> Problem:
     leaves, structure = jax.tree.flatten(problem, is_leaf=is_relative)
     stated, saved = (jax.tree.leaves(list(filter(is_relative, leaves))), jax.tree.leaves([pair[0] for pair in anchors]))
     if len(stated) != len(saved) or not all(
@@ -103,7 +103,7 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     content = archive.read(path, "a solution", TYPES)
     if not isinstance(problem, Problem):
         raise ValueError(f"`problem` must be the Problem that was solved, not {type(problem).__name__}.")
-    problem = _settled(problem, content["anchors"]) if has_relative(problem) else problem
+    problem = _resolved(problem, content["anchors"]) if has_relative(problem) else problem
     problem, policy, (result, culprits, time) = with_breaks(problem), content["policy"], content["status"]
     if "fingerprint" in content:
         points, seen = content["fingerprint"]["points"], content["edges"]
@@ -117,4 +117,4 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
     inner = Internals(status, policy, content["covariance"], content.get("shifts"), content["anchors"])
-    return Solution(problem, *(content[name] for name in _NUMBERS), inner)
+    return Solution(problem, **{name: content[name] for name in _NUMBERS}, _internals=inner)

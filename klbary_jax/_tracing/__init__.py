@@ -1,7 +1,7 @@
 """Reading users' functions: freezing them as values, and finding their degree and their switches."""
 
 from .closures import warn_of_loop_variables
-from .frozen import Frozen, Recording, freeze, replayed
+from .frozen import Frozen, Recording, freeze, is_value, replayed
 from .indices import check_indices
 from .jaxprs import STATE, TIME
 from .structure import shape_of, without_lapack
@@ -15,6 +15,7 @@ __all__ = [
     "TIME",
     "check_indices",
     "freeze",
+    "is_value",
     "kinds",
     "levels",
     "read_switches",

@@ -102,7 +102,7 @@ class Recording(eqx.Module):
     source: _Source = eqx.field(static=True)
 
     @staticmethod
-    def of(module: Any, frozen: Frozen) -> "Recording":
+    def of(module: Any, frozen: Any) -> "Recording":
         return Recording(frozen.numbers, frozen.program, _source_of(module))
 
 

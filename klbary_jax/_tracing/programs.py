@@ -31,13 +31,17 @@ class Numbers(NamedTuple):
 
 
 def _is_amount(equation: Any, atom: Any) -> bool:
-    if not isinstance(atom, Literal) or atom.aval.shape:
+    """Whether an operand, or with no `equation` an output, is a number that could be edited."""
+    aval: Any = atom.aval
+    if not isinstance(atom, Literal) or aval.shape:
         return False
     if is_float(atom):
         return True
-    converts = equation is None or (equation.primitive.name == "convert_element_type" and is_float(equation.outvars[0]))
-    takes = converts or (equation.primitive.name == "jit" and equation.params["name"] in _TAKE_AMOUNTS)
-    return takes and atom.aval.dtype.kind == "i" and abs(int(atom.val)) < _EXACT_INTEGERS
+    if aval.dtype.kind != "i" or abs(int(atom.val)) >= _EXACT_INTEGERS:
+        return False
+    if equation is None or equation.primitive.name == "convert_element_type":
+        return equation is None or is_float(equation.outvars[0])
+    return equation.primitive.name == "jit" and equation.params["name"] in _TAKE_AMOUNTS
 
 
 def _atoms(jaxpr: Any) -> Iterator[tuple[Any, Any]]:
@@ -65,9 +69,9 @@ def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
         with jax.core.eval_context():
             data = np.asarray(jax.random.key_data(item) if keyed else item)
         return str(item.dtype), item.shape, hashlib.sha256(data.tobytes()).hexdigest()
-    if hasattr(item, "call_wrapped"):
+    if (rule := getattr(item, "debug_info", None)) is not None:
         # A custom derivative's rule is wrapped anew at each trace.
-        return item.debug_info.func_src_info
+        return rule.func_src_info
     if callable(item) or " at 0x" in repr(item):
         unnamed.append(None if getattr(item, "__module__", "").startswith("jax._src.custom_") else item)
         return type(item).__name__

@@ -1,7 +1,7 @@
 """Finite differences in one or two dimensions."""
 
-from .domain import Frame
+from .domain import Domain
 from .policy import GridPolicy
 from .solver import FiniteDifference
 
-__all__ = ["FiniteDifference", "Frame", "GridPolicy"]
+__all__ = ["Domain", "FiniteDifference", "GridPolicy"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._tracing import STATE, levels, read_switches, shape_of, signature
 from . import tuning
-from .domain import Frame
+from .domain import Domain
 
 
 class Pieces(NamedTuple):
@@ -37,19 +37,19 @@ def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Arra
     return jax.lax.scan(next_cut, -half, None, tuning.MOST_CUTS)[1]
 
 
-def cut_cell(fn: Callable[[Array, Array], Array], frame: Frame, t: Array, place: Array, points: int) -> Pieces:
+def cut_cell(fn: Callable[[Array, Array], Array], domain: Domain, t: Array, place: Array, points: int) -> Pieces:
     """`fn` on the pieces of the cell around `place`, which is cut along the axis that crosses the nearest edge."""
-    x = frame.state(t, place)
+    x = domain.state(t, place)
     if shape_of(fn, t, x).continuous:
         return Pieces(jnp.ones(1), jnp.zeros((place.size, 1)), fn(t, x)[:, None])
     switches = lambda x: [switch for switch in read_switches(fn, t, x) if switch.depends & STATE]
-    level_at = lambda place: levels(switches(frame.state(t, place)))
+    level_at = lambda place: levels(switches(domain.state(t, place)))
     level, slopes, axis = level_at(place), jax.jacfwd(level_at)(place) / points, jnp.ones(place.size)
     if level.size and place.size > 1:
         steepness = jnp.max(jnp.abs(slopes), axis=1)
         nearest = jnp.argmin(jnp.where(steepness > 0, jnp.abs(level) / steepness, jnp.inf))
         axis = jax.nn.one_hot(jnp.argmax(jnp.abs(slopes[nearest])), place.size)
-    state = lambda s: frame.state(t, place + s / points * axis)
+    state = lambda s: domain.state(t, place + s / points * axis)
 
     def read(s: Array) -> tuple[Array, Array, Array]:
         def both(s: Array) -> tuple[Array, list[Array]]:

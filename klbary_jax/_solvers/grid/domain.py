@@ -1,4 +1,4 @@
-"""The box that finite differences work in: it moves with the paths, and the noise is white in it."""
+"""The computational domain: a box that moves with the paths, and in which the noise is white."""
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..._base import Status, compiled
 from ..._problem import Problem, constraints, dynamics
 from ..._simulation import fault_times, flag_faults, make_grid, simulate
-from ..transform import Warp, find_warp
+from ..transform import LogTransform, find_transform
 from . import tuning
 
 
@@ -22,10 +22,10 @@ def _basis(share: Array) -> Array:
     return jnp.stack([term - (-1) ** k for k, term in enumerate(terms)][1:], axis=-1)
 
 
-class Frame(eqx.Module):
+class Domain(eqx.Module):
     """Maps (t, x) to a point of the unit box, and back."""
 
-    warp: Warp
+    transform: LogTransform
     horizon: Float[Array, ""]
     track: Float[Array, "degree d"]  # the coefficients of the centre's path
     root: Float[Array, "d d"]
@@ -34,7 +34,7 @@ class Frame(eqx.Module):
 
     def white(self, t: Array, x: Array) -> Array:
         centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
-        return jnp.sum(self.inverse_root * (self.warp(x) - centre), axis=1)
+        return jnp.sum(self.inverse_root * (self.transform(x) - centre), axis=1)
 
     def place(self, t: Array, x: Array) -> Array:
         return (self.white(t, x) - self.sides[0]) / (self.sides[1] - self.sides[0])
@@ -42,12 +42,12 @@ class Frame(eqx.Module):
     def state(self, t: Array, place: Array) -> Array:
         white = self.sides[0] + place * (self.sides[1] - self.sides[0])
         centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
-        return self.warp.inverse(centre + jnp.sum(self.root * white, axis=1))
+        return self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
 
     def dynamics(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
         """The drift and covariance of `place`, by Ito's formula."""
         derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
-        slope, bend = derivative(self.warp)(x), derivative(derivative(self.warp))(x)
+        slope, bend = derivative(self.transform)(x), derivative(derivative(self.transform))(x)
         linear = self.inverse_root / (self.sides[1] - self.sides[0])[:, None]
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
         moved = sliding + jnp.sum(linear * (slope * drift + bend * jnp.diag(covariance) / 2), axis=1)
@@ -56,32 +56,32 @@ class Frame(eqx.Module):
 
 
 @compiled
-def find_frame(problem: Problem, steps: int) -> tuple[Frame, Status]:
+def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
-    x0, warp, grid = dynamics.start(problem), find_warp(problem), make_grid(problem, steps, 1)
+    x0, transform, grid = dynamics.start(problem), find_transform(problem), make_grid(problem, steps, 1)
     half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, x0.size))
     noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
     run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
     ts, xs = grid.starts.t, run.records
     status = flag_faults(Status.fine(constraints.count(problem)), fault_times(problem, ts, xs))
-    crossed = jnp.any(jax.vmap(jax.vmap(warp.outside))(xs), axis=1)
+    crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(xs), axis=1)
     status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
 
-    warped = jax.vmap(jax.vmap(warp))(xs)
+    transformed = jax.vmap(jax.vmap(transform))(xs)
     basis, lengths = _basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
-    track = jnp.linalg.solve(basis.T @ (lengths * basis), basis.T @ (lengths * jnp.mean(warped, axis=1)))
-    slope = jax.jvp(warp, (x0,), (jnp.ones_like(x0),))[1]
+    track = jnp.linalg.solve(basis.T @ (lengths * basis), basis.T @ (lengths * jnp.mean(transformed, axis=1)))
+    slope = jax.jvp(transform, (x0,), (jnp.ones_like(x0),))[1]
     covariance = jnp.sum(lengths[..., None] * jax.vmap(lambda t: dynamics.covariance(problem, t, x0))(ts), axis=0)
     root = slope[:, None] * jnp.linalg.cholesky(covariance)
-    frame = Frame(warp, problem.horizon, track, root, jnp.linalg.inv(root), jnp.zeros((2, x0.size)))
-    white = jax.vmap(jax.vmap(frame.white, (None, 0)))(ts, xs)
+    domain = Domain(transform, problem.horizon, track, root, jnp.linalg.inv(root), jnp.zeros((2, x0.size)))
+    white = jax.vmap(jax.vmap(domain.white, (None, 0)))(ts, xs)
     mean, spread = jnp.mean(white, axis=1), tuning.WIDTH * jnp.std(white, axis=1)
     low = jnp.minimum(jnp.min(mean - spread, axis=0), tuning.OVERHANG * jnp.min(white, axis=(0, 1)))
     high = jnp.maximum(jnp.max(mean + spread, axis=0), tuning.OVERHANG * jnp.max(white, axis=(0, 1)))
-    return eqx.tree_at(lambda frame: frame.sides, frame, jnp.stack([low, high])), status
+    return eqx.tree_at(lambda domain: domain.sides, domain, jnp.stack([low, high])), status
 
 
 @compiled
-def widened(frame: Frame, walls: Array) -> Frame:
-    push = tuning.WIDENING * (frame.sides[1] - frame.sides[0]) * walls * jnp.array([[-1], [1]])
-    return eqx.tree_at(lambda frame: frame.sides, frame, frame.sides + push)
+def widened(domain: Domain, walls: Array) -> Domain:
+    push = tuning.WIDENING * (domain.sides[1] - domain.sides[0]) * walls * jnp.array([[-1], [1]])
+    return eqx.tree_at(lambda domain: domain.sides, domain, domain.sides + push)

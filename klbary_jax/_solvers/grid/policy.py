@@ -6,12 +6,12 @@ from jaxtyping import Array, Float
 
 from ..._problem import Clock, Policy, Problem
 from . import tuning
-from .domain import Frame
+from .domain import Domain
 from .stepping import interpolate
 
 
 class GridPolicy(Policy):
-    frame: Frame
+    domain: Domain
     remaining: Float[Array, "segments nodes"]
     table: Float[Array, "segments nodes *grid"]
     log_scale: Float[Array, "segments nodes"]
@@ -23,7 +23,7 @@ class GridPolicy(Policy):
             (clock.remaining - nodes[i]) / jnp.where(nodes[i + 1] > nodes[i], nodes[i + 1] - nodes[i], 1), 0, 1
         )
         blend = lambda a, *cell: (1 - share) * a[clock.segment, i, *cell] + share * a[clock.segment, i + 1, *cell]
-        place = self.frame.place(clock.t, x)
+        place = self.domain.place(clock.t, x)
         inner = lambda place: interpolate(
             lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True
         )

@@ -13,7 +13,7 @@ from ..._beliefs import Bounds
 from ..._dual import Cumulants, Found, newton
 from ..._problem import Problem, constraints
 from . import tuning
-from .domain import Frame, widened
+from .domain import Domain, widened
 from .stepping import sweep
 from .tables import Size, Tables, tabulate
 
@@ -75,8 +75,8 @@ def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bound
 
 
 @compiled
-def prepare(problem: Problem, frame: Frame, size: Size, solving: bool) -> Task:
-    tables, rows, offset = (tabulate(problem, frame, size), constraints.layout(problem), constraints.offsets(problem))
+def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task:
+    tables, rows, offset = (tabulate(problem, domain, size), constraints.layout(problem), constraints.offsets(problem))
     bounds, status = (newton.shifted(constraints.bounds(problem), offset), _check_tables(problem, tables))
     if solving:
         status = _check_reach(problem, tables, status, bounds)
@@ -122,15 +122,15 @@ def _crowded(done: Pass) -> Array:
     return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible") | done.found.status.has("inaccurate")
 
 
-def widen_to_fit(frame: Frame, search: Callable[[Frame], Pass], traced: bool) -> tuple[Frame, Pass]:
+def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool) -> tuple[Domain, Pass]:
     """Search again and again, moving out each wall that the optimum comes near."""
 
-    def attempt(carry: tuple[Frame, Any, Any, Any]) -> tuple[Frame, Pass, Array, Any]:
-        frame = widened(carry[0], carry[2])
-        done = search(frame)
-        return frame, done, _crowded(done), carry[3] + 1
+    def attempt(carry: tuple[Domain, Any, Any, Any]) -> tuple[Domain, Pass, Array, Any]:
+        domain = widened(carry[0], carry[2])
+        done = search(domain)
+        return domain, done, _crowded(done), carry[3] + 1
 
-    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, frame)) if traced else None
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
     go_on = lambda carry: (carry[3] == 0) | (carry[2].any() & (carry[3] < tuning.MOST_DOMAINS))
-    first: Any = frame, blank, np.zeros(frame.sides.shape, bool), 0
+    first: Any = domain, blank, np.zeros(domain.sides.shape, bool), 0
     return repeat(go_on, attempt, first, traced)[:2]

@@ -12,7 +12,7 @@ from ..._base import Status, as_count, compiled, detached, replace, require, req
 from ..._dual import newton
 from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, room_for_breaks
 from . import tuning
-from .domain import Frame, find_frame
+from .domain import Domain, fit_domain
 from .policy import GridPolicy
 from .search import Pass, Task, find_on_grid, prepare, widen_to_fit
 from .stepping import sweep
@@ -46,7 +46,7 @@ class _Extrapolated(NamedTuple):
 @compiled
 def _finish(
     task: Task,
-    frame: Frame,
+    domain: Domain,
     status: Status,
     coarse: Pass,
     fine: Pass,
@@ -75,7 +75,7 @@ def _finish(
     error = jnp.abs(correction) + nudge @ fine.found.at.covariance @ nudge / 2
     poor = ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence)))
     status = _judge(status.then(task.status), coarse, fine).flag("inaccurate", poor)
-    policy = GridPolicy(eta, frame, tables.remaining, table, log_scale)
+    policy = GridPolicy(eta, domain, tables.remaining, table, log_scale)
     shifts = jnp.where(status.ok, fine.found.shift, coarse.found.shift)
     return _Extrapolated(eta + nudge, divergence + correction, mean + offset, error, status, policy, shifts)
 
@@ -85,13 +85,15 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     count, frozen = constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
     first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
-    frame, status = find_frame(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
-    search = lambda frame: find_on_grid(prepare(frozen, frame, size.halved(), solving), first, solving, None, max_steps)
-    frame, coarse = widen_to_fit(frame, search, request.traced)
-    task = prepare(problem, frame, size, solving)
+    domain, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
+    search = lambda domain: find_on_grid(
+        prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
+    )
+    domain, coarse = widen_to_fit(domain, search, request.traced)
+    task = prepare(problem, domain, size, solving)
     curvature = None if request.traced else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
-    done = _finish(task, frame, status, coarse, fine, request.eta, tolerance, request.traced)
+    done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, request.traced)
     inner = Internals(done.status, done.policy, fine.found.at.covariance, done.shifts)
     return Solution(problem, done.eta, done.divergence, done.achieved, done.error, "FiniteDifference", None, inner)
 
@@ -135,7 +137,7 @@ class FiniteDifference(AbstractSolver):
         steps = 2 * ((self.num_steps or tuning.STEPS // d * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
-        jumps = (traits.sharp or traits.rough) and room <= tuning.MOST_BREAKS_WITH_JUMPS
+        jumps = (traits.terminal_jumps or traits.dynamics_jump) and room <= tuning.MOST_BREAKS_WITH_JUMPS
         default = tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_JUMPS if jumps else tuning.POINTS
         return Size(2 * ((self.num_points or default * finer) // 2), steps // parts, parts)
 

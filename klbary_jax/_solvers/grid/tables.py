@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..._problem import Problem, constraints, dynamics, within
 from ..._simulation import dated_part, graded, grading_power, running_part, spaced_nodes
 from .cells import Pieces, cut_cell
-from .domain import Frame
+from .domain import Domain
 
 
 class Level(NamedTuple):
@@ -43,7 +43,7 @@ class Size(NamedTuple):
         return Size(self.points // 2, self.steps, self.parts // 2)
 
 
-def _averaged(problem: Problem, frame: Frame, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
+def _averaged(problem: Problem, domain: Domain, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
     """A cell's drift, covariance and varsigma. Across a jump, their ratios to the variance are what add up."""
     d = place.size
 
@@ -51,13 +51,13 @@ def _averaged(problem: Problem, frame: Frame, t: Array, place: Array, points: in
         here = dynamics.local(problem, t, x)
         return jnp.concatenate([here.average, dynamics.covariance(problem, t, x).ravel(), here.varsigma[None]])
 
-    if constraints.traits(problem).rough:
-        shares, _, values = cut_cell(coefficients, frame, t, place, points)
+    if constraints.traits(problem).dynamics_jump:
+        shares, _, values = cut_cell(coefficients, domain, t, place, points)
         variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
         weights = shares / jnp.sum(variances / jax.lax.stop_gradient(jnp.max(variances, axis=0)), axis=1)
         values = jnp.sum(values * weights, axis=1) / jnp.sum(weights)
     else:
-        values = coefficients(t, frame.state(t, place))
+        values = coefficients(t, domain.state(t, place))
     return values[:d], values[d:-1].reshape(d, d), values[-1]
 
 
@@ -68,7 +68,7 @@ def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
 
 
-def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
+def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
     d, dates, points = problem.x0.size, constraints.dates(problem), size.points
     running = np.flatnonzero(constraints.layout(problem).running)
     power = grading_power(problem)
@@ -76,14 +76,14 @@ def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
 
     def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:
         t = within(problem, t, segment)
-        x, (average, covariance, varsigma) = frame.state(t, place), _averaged(problem, frame, t, place, points)
-        drift, covariance = frame.dynamics(t, x, average, covariance)
+        x, (average, covariance, varsigma) = domain.state(t, place), _averaged(problem, domain, t, place, points)
+        drift, covariance = domain.dynamics(t, x, average, covariance)
         flow = drift * points / 2
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
         is_open = constraints.is_open(problem, segment).astype(x.dtype)
         shares, _, values = cut_cell(
-            lambda t, x: running_part(problem, t, x, is_open)[running], frame, t, place, points
+            lambda t, x: running_part(problem, t, x, is_open)[running], domain, t, place, points
         )
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
@@ -96,8 +96,8 @@ def tabulate(problem: Problem, frame: Frame, size: Size) -> Tables:
 
     def due(segment: Array) -> Pieces:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
-        return _over_cells(lambda place: cut_cell(fn, frame, dates[segment], place, points), d, points)
+        return _over_cells(lambda place: cut_cell(fn, domain, dates[segment], place, points), d, points)
 
-    origin = frame.place(jnp.zeros_like(problem.horizon), dynamics.start(problem))
+    origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(problem))
     shares, offsets, dated = jax.vmap(due)(jnp.arange(dates.size))
     return Tables(remaining, levels, shares, offsets if shares.shape[1] > 1 else None, dated, origin)

@@ -27,14 +27,14 @@ from ..._simulation import (
 )
 from . import tuning
 from .features import LearnedPolicy
-from .importance import Scouting
+from .importance import DefensiveMixture
 
 
 class Setup(NamedTuple):
     """What stays fixed during training."""
 
     problem: Problem
-    scouts: Array | None
+    pushes: Array | None
     num_paths: int
     steps: int
     power: int
@@ -62,11 +62,11 @@ class Batch(NamedTuple):
 
 def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     problem, grid = setup.problem, setup.grid(key)
-    scouting = Scouting(problem, setup.scouts, setup.num_paths)
-    noise = scouting.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
+    mixture = DefensiveMixture(problem, setup.pushes, setup.num_paths)
+    noise = mixture.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
     control = lambda clock, x: policy.control(problem, clock, x)
-    outcome, run = weigh(problem, grid, noise, control, tally=scouting.tally, record=lambda step: (step.x, step.noise))
-    return Batch(grid, outcome, scouting.log_ratio(run.totals), *run.records)
+    outcome, run = weigh(problem, grid, noise, control, tally=mixture.tally, record=lambda step: (step.x, step.noise))
+    return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
 
 
 def raw_means(batch: Batch) -> Float[Array, " beliefs"]:
@@ -77,7 +77,7 @@ def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
     """The part of the beliefs' raw means that is explained by the batch's noise not averaging to zero."""
     share = batch.grid.starts.t / setup.problem.horizon
     shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(tuning.NOISE_DECAY * (share - 1))])
-    if setup.scouts is not None or setup.num_paths < tuning.PATHS_A_CONTROL * len(shapes) * setup.problem.x0.size:
+    if setup.pushes is not None or setup.num_paths < tuning.PATHS_A_CONTROL * len(shapes) * setup.problem.x0.size:
         return 0.0
     controls = jnp.einsum("kt,tpd->pkd", shapes, batch.noise).reshape(setup.num_paths, -1)
     mean = jnp.mean(controls, axis=0)

@@ -17,10 +17,10 @@ from ..._problem import (
     control_of,
     dynamics,
     internals,
-    lean,
     recorded,
     room_for_breaks,
     with_internals,
+    without_history,
 )
 from ..._simulation import brownian, grading_power, make_grid, over_sides, simulate, weigh
 from . import tuning
@@ -77,7 +77,7 @@ def untraced(problem: Problem) -> Problem:
             "the experts' parameters. Use an exact solver for others."
         )
     moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(problem)[0])
-    if (constraints.traits(problem).rough or room_for_breaks(problem)) and _moves_a_jump(numbers, moving):
+    if (constraints.traits(problem).dynamics_jump or room_for_breaks(problem)) and _moves_a_jump(numbers, moving):
         raise ValueError(
             "A learner has no derivative with respect to the date or the level at which a drift jumps. "
             "Use an exact solver."
@@ -142,7 +142,7 @@ def with_derivatives(solution: Solution, problem: Problem, steps: int, key: Arra
     parts = _free_parts(problem)
     if is_traced(parts):
         pairs = zip(
-            jax.tree.leaves(_slopes(lean(solution), steps, key)),
+            jax.tree.leaves(_slopes(without_history(solution), steps, key)),
             jax.tree.leaves(eqx.filter(parts, eqx.is_inexact_array)),
             strict=True,
         )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..._base import product
 from ..._problem import Clock, Policy, Problem, constraints, dynamics, segment_lengths
 from ..._tracing import STATE, levels, read_switches
-from ..transform import Warp
+from ..transform import LogTransform
 from . import tuning
 from .edge_maps import EdgeMaps
 from .networks import Network
@@ -51,7 +51,7 @@ def segment_features(segments: np.ndarray) -> np.ndarray:
 
 
 class Features(eqx.Module):
-    warp: Warp
+    transform: LogTransform
     track: Float[Array, "knots d"]  # the pilot's mean, at even times
     whitener: Float[Array, "d d"]
     edge_scales: Float[Array, " edges"]  # one over the volatility of each edge function
@@ -68,7 +68,7 @@ class Features(eqx.Module):
         """The standardised state, then the distance to each edge in the noise still to come."""
         position = jnp.clip(clock.t / problem.horizon, 0, 1) * (tuning.TRACK_KNOTS - 1)
         hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(tuning.TRACK_KNOTS)), 0)
-        centred = self.warp(x) - jnp.sum(hats[:, None] * self.track, axis=0)
+        centred = self.transform(x) - jnp.sum(hats[:, None] * self.track, axis=0)
         state = product(self.whitener, centred)
         if not self.edge_scales.size:
             return state

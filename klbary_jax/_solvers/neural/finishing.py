@@ -15,7 +15,7 @@ from ..._simulation import Outcome, Step, brownian, make_grid, weigh
 from . import tuning
 from .batches import Setup, costs_so_far, step_cost
 from .features import LearnedPolicy, time_features
-from .importance import Scouting
+from .importance import DefensiveMixture
 
 
 class Sample(NamedTuple):
@@ -27,12 +27,15 @@ class Sample(NamedTuple):
 @compiled
 def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: np.ndarray) -> tuple[Sample, Any]:
     problem, d = dynamics.factorised(setup.problem), setup.problem.x0.size
-    grid, scouting = (make_grid(problem, setup.steps, setup.power), Scouting(problem, setup.scouts, setup.num_paths))
+    grid, mixture = (
+        make_grid(problem, setup.steps, setup.power),
+        DefensiveMixture(problem, setup.pushes, setup.num_paths),
+    )
     plain = brownian(jr.fold_in(key, index), grid, (setup.num_paths, d), setup.mesh)
 
     def tally(step: Step) -> tuple[Any, Array]:
-        if policy is None or setup.scouts is not None or not eta.size:
-            return scouting.tally(step), jnp.zeros(0)
+        if policy is None or setup.pushes is not None or not eta.size:
+            return mixture.tally(step), jnp.zeros(0)
         # Integrals against dW: they explain most of the noise in a belief's value.
         state = policy.features(problem, step.clock, step.x)[:d]
         terms = (
@@ -52,9 +55,9 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
 
     control = None if policy is None else lambda clock, x: policy.control(problem, clock, x)
     outcome, run = weigh(
-        problem, grid, scouting.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
+        problem, grid, mixture.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
     )
-    sample = Sample(outcome, scouting.log_ratio(run.totals[0]), run.totals[1])
+    sample = Sample(outcome, mixture.log_ratio(run.totals[0]), run.totals[1])
     if run.records is None:
         return sample, None
     # Along a path, log omega is its first value plus the costs and the log density so far.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._base import compiled
 from ..._problem import Problem, dynamics
 from ..._simulation import Grid, Step, brownian, make_grid, simulate
-from ..transform import find_warp
+from ..transform import find_transform
 from . import tuning
 from .features import Features, edges
 
@@ -38,7 +38,7 @@ def edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]:
 
 @compiled
 def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilot:
-    d, grid, warp = problem.x0.size, make_grid(problem, steps, 1), find_warp(problem)
+    d, grid, transform = problem.x0.size, make_grid(problem, steps, 1), find_transform(problem)
 
     def coefficients(t: Array, x: Array) -> Array:
         kick = dynamics.sigma(problem, t, x).times(jnp.cos(1.0 + jnp.arange(d)))
@@ -57,15 +57,15 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     drifts, kicks = jnp.moveaxis(sides[0][1:] - sides[-1][:-1], 2, 0)
     changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
-    warped = jax.vmap(jax.vmap(warp))(
+    transformed = jax.vmap(jax.vmap(transform))(
         xs[
             jnp.searchsorted(
                 grid.ts, jnp.linspace(0, 1 - 1e-6, tuning.TRACK_KNOTS) * problem.horizon, method="compare_all"
             )
         ]
     )
-    track = jnp.mean(warped, axis=1)
-    centred = (warped - track[:, None]).reshape(-1, d)
+    track = jnp.mean(transformed, axis=1)
+    centred = (transformed - track[:, None]).reshape(-1, d)
     scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
     correlation = (centred / scale).T @ (centred / scale) / len(centred)
     whitener = jnp.linalg.inv(jnp.linalg.cholesky(correlation + tuning.WHITENING_RIDGE * jnp.eye(d))) / scale
@@ -85,5 +85,5 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         / problem.horizon
     )
     return Pilot(
-        Features(warp, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes
+        Features(transform, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes
     )

@@ -18,7 +18,7 @@ from .batches import Setup
 from .features import LearnedPolicy, UserNetwork, time_features
 from .gauss_newton import GaussNewton
 from .gradient_descent import Descent
-from .importance import find_scouts
+from .importance import find_pushes
 from .networks import new_network
 from .pilot import Pilot, run_pilot
 from .training import Trainer
@@ -51,8 +51,14 @@ class Plan(NamedTuple):
 
 def fitting_pilot(options: Options, problem: Problem, key: Array) -> tuple[Pilot, int]:
     """The pilot, on a grid fine enough for the coefficients unless the user chose one."""
-    smooth, sharp = tuning.STEPS if problem.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
-    default = tuning.PRINTED_STEPS if options.as_printed else sharp if constraints.traits(problem).sharp else smooth
+    smooth, jumping = tuning.STEPS if problem.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
+    default = (
+        tuning.PRINTED_STEPS
+        if options.as_printed
+        else jumping
+        if constraints.traits(problem).terminal_jumps
+        else smooth
+    )
     steps = steps_per_segment(problem, options.num_steps or default)
     while True:
         size = 8.0 * tuning.PILOT_PATHS * steps * (len(constraints.early_dates(problem)) + 1) * problem.x0.size
@@ -89,7 +95,7 @@ def new_policy(options: Options, problem: Problem, pilot: Pilot, key: Array) -> 
 
 def plan_training(options: Options, problem: Problem, request: Request, pilot: Pilot, steps: int) -> Plan:
     d, traits = problem.x0.size, constraints.traits(problem)
-    scouts = None if options.as_printed else find_scouts(problem, steps, pilot)
+    pushes = None if options.as_printed else find_pushes(problem, steps, pilot)
     defaults = options.network is None and options.optimiser is None and not options.as_printed
     if defaults and d + pilot.features.edge_scales.size <= tuning.SMALL:
         trainer, paths, per_point = (
@@ -98,7 +104,7 @@ def plan_training(options: Options, problem: Problem, request: Request, pilot: P
             4 * d,
         )
     else:
-        pathwise = traits.continuous and scouts is None
+        pathwise = traits.continuous and pushes is None
         trainer = Descent(options.optimiser or _OPTIMISER, options.tolerance * d, pathwise)
         usual = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS
         paths, per_point = tuning.PRINTED_PATHS if options.as_printed else usual, 60 * d + 400
@@ -107,7 +113,7 @@ def plan_training(options: Options, problem: Problem, request: Request, pilot: P
     require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
     power = grading_power(problem)
     setup = Setup(
-        problem, scouts, paths, steps, 1 if options.as_printed else power, np.asarray(request.eta is None), request.mesh
+        problem, pushes, paths, steps, 1 if options.as_printed else power, np.asarray(request.eta is None), request.mesh
     )
     paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
     final = setup._replace(num_paths=paths, steps=steps + min(steps, tuning.FINAL_EXTRA_STEPS), power=power)

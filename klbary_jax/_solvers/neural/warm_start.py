@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array
 
 from ..._base import compiled, replace
-from ..._problem import Clock, Problem, Solution, clock_at, constraints, control_of, internals, lean
+from ..._problem import Clock, Problem, Solution, clock_at, constraints, control_of, internals, without_history
 from ..._simulation import brownian, make_grid, simulate
 from . import tuning
 from .features import LearnedPolicy
@@ -58,4 +58,4 @@ def warm_start(
     )
     if isinstance(earlier := internals(start).policy, LearnedPolicy) and form(earlier) == form(fresh):
         return replace(fresh, features=earlier.features, network=earlier.network), eta
-    return _imitate(problem, fresh, lean(start), steps, key), eta
+    return _imitate(problem, fresh, without_history(start), steps, key), eta
