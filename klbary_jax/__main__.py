@@ -48,7 +48,9 @@ def _parser() -> argparse.ArgumentParser:
     smiles.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     smiles.add_argument("--axis", choices=["delta", "moneyness"])
     smiles.add_argument("--duplicates", choices=["mean", "first", "last"], help="what to do with conflicting quotes")
-    smiles.add_argument("--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid")
+    smiles.add_argument(
+        "--columns", nargs="+", default=[], metavar="ROLE=NAME", help="such as date=AsOf vol=Mid or RR25=skew"
+    )
     smiles.add_argument("--encoding")
     smiles.add_argument("--sheet")
     return parser
@@ -127,9 +129,14 @@ def _smiles(options: argparse.Namespace) -> None:
 
 def _as_flags(message: str) -> str:
     """Name the flags where the library names its arguments."""
-    message = re.sub(r"such as \{'(\w+)': '([\w ]+)'\}", r'such as "\1=\2"', message)
+    message = re.sub(r"\{'([^']+)': '([^']+)'\}", r'"\1=\2"', message)
     message = re.sub(r"Pass `(percent|dayfirst)=`", r"Pass --\1 or --no-\1", message)
-    return re.sub(rf"`({'|'.join(_READER_OPTIONS)}|columns|order)=?`", r"--\1", message)
+    message = re.sub(rf"`({'|'.join(_READER_OPTIONS)}|columns|order|skew)=?`", r"--\1", message)
+    message = message.replace("`num_paths` must", "--paths must").replace("`equals` must", "--skew must")
+    message = re.sub(r"`(times|values|source)`", "the history", message).replace("fewer `periods` or ", "")
+    # Advice that no flag can follow is left out.
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
+    return " ".join([sentences[0], *(each for each in sentences[1:] if not re.search(r"`\w+=?`", each))])
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -140,7 +147,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {error}. Install the extra: pip install '.[smiles]'", file=sys.stderr)
         return 2
     except (ValueError, OSError, kb.SolveError) as error:
-        print(f"error: {_as_flags(str(error))}", file=sys.stderr)
+        advice = " Try another --seed, or a milder --skew or --deviations." if isinstance(error, kb.SolveError) else ""
+        print(f"error: {_as_flags(str(error))}{advice}", file=sys.stderr)
         return 2
     return 0
 

@@ -1,6 +1,5 @@
-"""Reading numbers, dates and maturities as people and spreadsheets spell them."""
+"""Reading numbers, labels and maturities as people and spreadsheets spell them."""
 
-import datetime
 import re
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .files import tidy
+from .labels import tidy
 
 _MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "\u2013", "\u2014", ".", "?", "\\n", "n/a n/a"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "nat",
+        "nd",
+        "<na>",
+        "null",
+        "none",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        ".",
+        "?",
+        "\\n",
+        "n/a n/a",
+    ]
 )
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
-TENOR = r"\d+ ?[wmy]"
 
 
 def is_missing(text: str) -> bool:
@@ -70,43 +87,3 @@ def maturity(cell: Any) -> float:
     """Days, from a number of them or a tenor such as 2M."""
     match = re.fullmatch(r"([\d.]+) ?(d|w|m|y)[a-z]*", tidy(cell))
     return float(match[1]) * _DAYS[match[2]] if match else number(cell)
-
-
-_NUMERIC = re.compile(r"(\d{1,2})([/.\- ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?:[ t,].*)?")
-
-
-def _day_first(texts: list[str], notes: list[str]) -> bool:
-    matches = [match for text in texts if (match := _NUMERIC.fullmatch(text))]
-    if not matches:
-        return False
-    days, months = (any(int(match[group]) > 12 for match in matches) for group in (1, 3))
-    if days and months:
-        raise ValueError("Some dates have the day first and others the month. Write them all one way.")
-    if not (days or months) and matches[0][2] != ".":
-        raise ValueError(f"A date such as {matches[0][0]!r} could have the day or the month first. Pass `dayfirst=`.")
-    notes.append(f"Read dates with the {'month' if months else 'day'} first (`dayfirst=`).")
-    return not months
-
-
-def dates(column: pd.Series, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
-    if dayfirst is None:
-        dayfirst = _day_first([tidy(cell) for cell in column.unique()], notes)
-
-    def convert(cell: Any) -> datetime.date | None:
-        text = tidy(cell)
-        if is_missing(text):
-            return None
-        if match := _NUMERIC.fullmatch(text):
-            day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-            return datetime.datetime.strptime(
-                f"{match[4]} {month} {day}", "%Y %m %d" if len(match[4]) == 4 else "%y %m %d"
-            ).date()
-        if re.fullmatch(r"\d{5}([.,]\d*)?", text):
-            return datetime.date(1899, 12, 30) + datetime.timedelta(int(text[:5]))
-        text = re.sub(r"^(\d{8})\.0*$", r"\1", text)
-        if len(re.findall(r"\d", text)) < 3 or re.fullmatch(r"\d{1,7}|\d+[./-]\d+|[a-z]+\W*\d+", text):
-            raise ValueError
-        return pd.Timestamp(text.upper()).date()
-
-    codes, converted = by_distinct(column, convert)
-    return np.array(converted, "datetime64[D]")[codes]

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._problem import Affine
 from ._experts import Experts
-from ._series import Calendar, Moves, as_moves, split_periods
+from ._series import Moves, as_moves, split_periods
+from ._times import Calendar
 
 
 def regress(moves: Moves, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,18 +33,18 @@ def shock_root(shocks: np.ndarray, num_fits: int) -> np.ndarray:
     return np.linalg.cholesky(covariance)
 
 
-def fit_affine(times: Any, values: Any, periods: Any = 3, *, calendar: Calendar = None) -> Experts:
+def fit_affine(times: Any, values: Any = None, periods: Any = 3, *, calendar: Calendar = None) -> Experts:
     """Fit an `Affine` drift to each period, with one constant covariance, by Euler's likelihood.
 
     Each move counts for its own length of time. Rows with NaN are skipped, and so are moves across a gap of
-    more than ten times the usual spacing.
+    more than ten times the usual spacing. `experts.notes` says how many.
 
     Args:
-        times: Increasing numbers, or dates, which become years.
+        times: Numbers, or dates, which become years. Or a Series or DataFrame with a date index, and no `values`.
         values: Shape `(times,)` or `(times, d)`.
         periods: How many equal periods, or the times at which the second and later ones start.
         calendar: `"trading"` counts 252 weekdays to a year, and `"calendar"` 365 days. By default it is
-            trading when nine rows in ten fall on distinct weekdays.
+            trading for daily rows of which nine in ten fall on weekdays.
     """
     moves = as_moves(times, values, calendar)
     fits = [regress(moves, rows) for rows in split_periods(moves, periods)]
@@ -57,4 +58,5 @@ def fit_affine(times: Any, values: Any, periods: Any = 3, *, calendar: Calendar 
         jnp.asarray(root.reshape(2 * shape), float),
         jnp.asarray(moves.last, float),
         moves.calendar,
+        moves.notes,
     )

@@ -13,7 +13,8 @@ from .._base import compiled, solve
 from .._beliefs import Belief
 from .._problem import Drift, Problem
 from .._tracing import without_lapack
-from ._series import Calendar, as_moves
+from ._series import as_moves
+from ._times import Calendar
 
 _BANDWIDTH = 0.01
 
@@ -60,6 +61,7 @@ class Experts(eqx.Module):
         diffusion: A matrix, or a function of (t, x).
         last: The last state observed.
         calendar: How dates were turned into years.
+        notes: What was assumed, and which rows were left out.
     """
 
     drifts: tuple[Drift, ...]
@@ -67,13 +69,14 @@ class Experts(eqx.Module):
     diffusion: Array | Drift
     last: Float[Array, "*state"]
     calendar: Calendar = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     def problem(self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None) -> Problem:
         """The `Problem` of combining these experts, from the last state unless `x0` is given."""
         x0 = self.last if x0 is None else x0
         return Problem(self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
 
-    def score(self, times: Any, values: Any, *, expert: int | None = None) -> Score:
+    def score(self, times: Any, values: Any = None, *, expert: int | None = None) -> Score:
         """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""
         moves = as_moves(times, values, self.calendar)
         if moves.last.shape != self.last.shape:

@@ -15,7 +15,8 @@ from .._tracing import without_lapack
 from ._affine import regress, shock_root
 from ._experts import Experts, move_terms, pit_distance
 from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
-from ._series import Calendar, as_moves, split_periods
+from ._series import as_moves, split_periods
+from ._times import Calendar
 
 Pair = tuple[NeuralDrift, NeuralDiffusion]
 _ROUND, _PATIENCE = 10, 20
@@ -92,7 +93,7 @@ def _support(xs: np.ndarray) -> np.ndarray:
 
 def fit_neural(
     times: Any,
-    values: Any,
+    values: Any = None,
     periods: Any = 3,
     *,
     key: PRNGKeyArray,
@@ -141,4 +142,4 @@ def fit_neural(
     pair = train(pair, everything, 0, 2e-3, 1)
     pair = train(pair, everything, 5e-3, 0, 2)
     drifts = tuple(train(pair, rows, 5e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
-    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar)
+    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar, moves.notes)

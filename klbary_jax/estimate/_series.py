@@ -1,12 +1,13 @@
 """A time series as moves, each with its own length."""
 
-from typing import Any, Literal, NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import as_count
+from ._times import Calendar, as_times, step_lengths
 
-Calendar = Literal["trading", "calendar"] | None
 _LONGEST = 10  # times the usual spacing; one Euler step says nothing useful about a longer move
 
 
@@ -17,49 +18,99 @@ class Moves(NamedTuple):
     starts: np.ndarray  # the time at which each starts, as it was given
     last: np.ndarray  # the last state, in the shape that it was given
     calendar: Calendar
+    notes: tuple[str, ...]
 
 
-def _as_times(times: Any) -> np.ndarray:
-    given = np.asarray(times)
+def _indexed(series: Any) -> tuple[Any, Any]:
+    """The times and the values of a Series or a DataFrame."""
+    if not hasattr(series, "iloc"):
+        raise ValueError("Pass `times` and `values`, or one Series or DataFrame with a date index.")
+    from .._tables import DATE_NAMES, find_label, tidy
+
+    names = {tidy(name): name for name in getattr(series, "columns", ())}
+    if (found := find_label(names, DATE_NAMES)) is not None:
+        return series[names[found]], series.drop(columns=names[found])
+    if series.index.dtype.kind in "iu" and np.array_equal(np.diff(series.index), np.ones(len(series))[1:]):
+        raise ValueError("The index counts rows, and holds no dates. Set a date index, or pass `times` and `values`.")
+    return series.index, series
+
+
+def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Floats with NaN for what is missing, and a name for each column."""
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    names = [str(name) for name in getattr(values, "columns", ())]
     try:
-        return given.astype(float) if given.dtype.kind in "iuf" else given.astype("datetime64[us]")
+        array = np.asarray(values, float)
     except (TypeError, ValueError):
-        raise ValueError("`times` must be numbers or dates.") from None
+        try:
+            import pandas as pd
+
+            frame = pd.DataFrame(values)
+        except (ModuleNotFoundError, TypeError, ValueError):
+            raise ValueError("`values` must be numbers.") from None
+        from .._tables import read_values
+
+        array = np.column_stack([read_values(column, None, notes) for _, column in frame.items()]).reshape(
+            np.shape(values)
+        )
+    return array, names or [f"column {j}" for j in range(array[:1].size)]
 
 
-def _lengths(times: np.ndarray, calendar: Calendar) -> tuple[np.ndarray, Calendar]:
-    if times.dtype.kind == "f":
-        return np.diff(times), None
-    days = times.astype("datetime64[D]")
-    daily = len(np.unique(days)) == len(days)
-    if calendar is None:
-        calendar = "trading" if daily and np.mean(np.is_busday(days)) > 0.9 else "calendar"
-    if calendar == "trading" and daily:
-        return np.maximum(np.busday_count(days[:-1], days[1:]), 1) / 252, calendar
-    if calendar != "calendar":
-        raise ValueError(f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}.")
-    return np.diff(times) / np.timedelta64(365, "D"), calendar
+def _show(time: Any) -> str:
+    return str(time).removesuffix("T00:00:00.000000")
+
+
+def _in_order(times: np.ndarray, rows: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Oldest first, with each time once."""
+    if np.any(times[1:] < times[:-1]):
+        notes.append("Sorted the rows, oldest first.")
+    order = np.argsort(times, kind="stable")
+    times, rows = times[order], rows[order]
+    again = np.append(False, times[1:] == times[:-1])
+    if (clash := again[1:] & np.any(rows[1:] != rows[:-1], axis=1)).any():
+        raise ValueError(
+            f"`times` has {_show(times[1:][clash][0])} twice, with different values. Keep one row for each time."
+        )
+    if again.any():
+        notes.append(f"Left out {again.sum():,} rows that repeat another.")
+    return times[~again], rows[~again]
+
+
+def _complete(times: np.ndarray, rows: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:
+    """Which rows have a time and every value."""
+    missing, timed = np.isnan(rows), ~np.isnan(times)
+    known, counts = timed & ~missing.any(axis=1), missing.sum(axis=0)
+    worst = [f"{names[j]!r} lacks {counts[j]:,}" for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
+    worst += [f"{np.sum(~timed):,} have no time"] * (not timed.all())
+    note = f"Used {known.sum():,} of {known.size:,} rows"
+    note += f"; the others are incomplete: {', '.join(worst)}." if worst else "."
+    if known.sum() < 3:
+        raise ValueError(f"`values` has fewer than three rows without NaN. {note}")
+    if known.mean() < 0.5:
+        warnings.warn(f"Most rows were lost. {note} Leave such columns out.", stacklevel=4)
+    notes.append(note)
+    return known
 
 
 def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
-    times = _as_times(times)
-    try:
-        values = np.asarray(values, float)
-    except (TypeError, ValueError):
-        raise ValueError("`values` must be numbers.") from None
-    if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
+    if values is not None and np.ndim(values) == 0:
+        raise ValueError(f"`values` must be a list or a table, not {values!r:.80}. Pass `periods=` by name.")
+    notes = [*getattr(times if values is None else values, "attrs", {}).get("notes", ())]
+    times, values = _indexed(times) if values is None else (times, values)
+    times, (values, names) = as_times(times, notes), _as_values(values, notes)
+    if values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
         raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
-    if np.any(np.isinf(values)) or not np.all(times[1:] > times[:-1]):
-        raise ValueError(
-            "`times` must increase, with no repeats, and `values` must not be infinite. Sort the rows oldest first."
-        )
-    known = ~np.any(np.isnan(values.reshape(len(values), -1)), axis=1)
-    if known.sum() < 3:
-        raise ValueError("`values` has fewer than three rows without NaN.")
-    times, values = times[known], values[known]
-    xs, (dts, calendar) = values.reshape(len(values), -1), _lengths(times, calendar)
-    kept = dts <= _LONGEST * np.median(dts)
-    return Moves(xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept], values[-1], calendar)
+    rows = values.reshape(len(values), -1)
+    if len(infinite := np.argwhere(np.isinf(rows))):
+        raise ValueError(f"`values` is infinite at {_show(times[infinite[0, 0]])}, in {names[infinite[0, 1]]!r}.")
+    known = _complete(times, rows, names, notes)
+    times, xs = _in_order(times[known], rows[known], notes)
+    dts, calendar = step_lengths(times, calendar, notes)
+    if not (kept := dts <= _LONGEST * np.median(dts)).all():
+        notes.append(f"Left out {np.sum(~kept):,} moves across gaps of over {_LONGEST} times the usual spacing.")
+    last = xs[-1].reshape(values.shape[1:])
+    return Moves(xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept], last, calendar, tuple(notes))
 
 
 def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:
@@ -68,7 +119,7 @@ def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:
     if np.ndim(periods) == 0:
         groups = np.array_split(indices, as_count(periods, "periods"))
     else:
-        borders = _as_times(periods)
+        borders = as_times(periods, [], dated=moves.starts.dtype.kind == "M")
         if borders.dtype != moves.starts.dtype:
             raise ValueError("`periods` must be a count, or times of the same kind as `times`.")
         groups = np.split(indices, np.searchsorted(moves.starts, borders))

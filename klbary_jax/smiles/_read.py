@@ -6,9 +6,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._tables import cells, read_table
+from .._tables import Header, cells, dated_rows, read_dates, read_table, tidy
 from . import _layouts
+from ._columns import is_fx, one_smile_a_row, quote_columns
 from ._layouts import Quotes
+from ._names import read_names
 
 _MOST_POINTS = 200
 
@@ -33,15 +35,7 @@ class Smiles(NamedTuple):
 
 def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
     """Drop empty rows and repeated headers, and keep one asset and one maturity."""
-    stamps = cells.labels(table[roles["date"]])
-    undated = stamps.isin(
-        [text for text in stamps.categories if cells.is_missing(text) or not any(map(str.isdigit, text))]
-    )
-    if undated.any():
-        notes.append(f"Dropped {undated.sum():,} rows with no date.")
-    table = table[~undated]
-    if table.empty:
-        raise ValueError("The table has no rows with a date.")
+    table = dated_rows(table, roles["date"], notes)
     if "asset" in roles:
         names = cells.labels(table[roles["asset"]])
         table = table[names == _layouts.choose_asset(list(names.categories), asset)]
@@ -60,31 +54,46 @@ def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: A
 def _quotes(
     table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, axis: str | None, notes: list[str]
 ) -> Quotes:
-    fx = {} if "vol" in roles else _layouts.fx_columns(table)
-    assets = sorted({column[0] for column in fx.values()} - {""})
-    if assets:
-        chosen = _layouts.choose_asset(assets, asset)
-        fx = {name: column for name, column in fx.items() if column[0] == chosen}
-    tenors = sorted({column[1] for column in fx.values()} - {0.0})
-    if tenors:
-        tenor = _layouts.choose_days(tenors, days, notes)
-        fx = {name: column for name, column in fx.items() if column[1] == tenor}
-    for name, value, stated in (("asset", asset, assets), ("days", days, tenors)):
+    others = [name for name in table.columns if name not in roles.values() or name == roles.get("vol")]
+    named = quote_columns(read_names(others))
+    long = "vol" in roles and ("delta" in roles or "moneyness" in roles or not named)
+    for name, value in (("asset", asset), ("days", days)):
+        stated = not long and any(getattr(parts, name) is not None for parts in named.values())
         if value is not None and not stated and name not in roles:
             notes.append(f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`).")
-    if fx:
-        return _layouts.fx_quotes(table, fx, notes)
-    quotes = (
-        _layouts.one_quote_a_row(table, roles, axis, notes)
-        if "vol" in roles
-        else _layouts.one_smile_a_row(table, roles, axis, notes)
+    if long:
+        return _layouts.one_quote_a_row(table, roles, axis, notes)
+    unknown = [name for name in others if name not in named]
+    advice = (
+        f"Understood the columns {[*roles.values(), *named][:20]}, but not {unknown[:20]}. Say what they are with "
+        "`columns=`, such as {'ATM': 'name'}, {'RR25 3M': 'name'}, {'90%': 'name'} or {'vol': 'name'}."
     )
-    if quotes is None:
+    if not named:
+        raise ValueError(f"No volatilities were found. {advice}")
+    if is_fx(named) and len(kinds := {parts.kind for parts in named.values()}) < 3 and (unknown or "atm" not in kinds):
+        raise ValueError(f"FX quotes need an at-the-money volatility, a risk reversal and a butterfly. {advice}")
+    if unknown:
+        notes.append(f"Ignored the columns {unknown[:12]}, which name no quote (`columns=`).")
+    return one_smile_a_row(table, named, asset, days, axis, notes)
+
+
+def _renamed(table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
+    """With tidy names, and with the names that `columns` gives to quotes."""
+    names = [tidy(name) for name in table.columns]
+    if absent := [name for name in columns.values() if tidy(name) not in names]:
+        raise ValueError(f"`columns` names {absent[0]!r}, which is not among {names[:12]}.")
+    quotes = {tidy(name): tidy(meaning) for meaning, name in columns.items() if meaning not in _layouts.ROLES}
+    if unknown := set(quotes.values()) - set(read_names([*quotes.values()])):
         raise ValueError(
-            f"No volatilities were found among the columns {list(table.columns)[:12]}. "
-            f"Name them with `columns=`, such as {{'vol': 'name'}}."
+            f"`columns` takes {', '.join(_layouts.ROLES)}, or a quote such as ATM, RR25, 25P or 90%; "
+            f"not {unknown.pop()!r}."
         )
-    return quotes
+    table = table.set_axis([quotes.get(name, name) for name in names], axis=1)
+    if table.columns.has_duplicates:
+        raise ValueError(
+            f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one."
+        )
+    return table
 
 
 def _in_decimals(vols: np.ndarray, percent: bool | None, notes: list[str]) -> np.ndarray:
@@ -152,14 +161,16 @@ def read_smiles(
     readings, the error names the argument to pass.
 
     Args:
-        source: A text file of up to 1 GB, an Excel workbook of up to 50 MB, or a DataFrame.
+        source: A text or Parquet file of up to 1 GB, an Excel workbook of up to 50 MB, or a DataFrame. Text may be
+            compressed.
         days: The maturity. It finds one within 4%, so 60 finds 60.8 and 2M.
         asset: The id, ticker or currency pair.
         percent: Whether volatilities are in percent.
         dayfirst: Whether 01/02/2024 is in February.
         axis: What the points are.
         duplicates: What to do with different quotes for the same date and point.
-        columns: Your names for any of `date`, `asset`, `days`, `vol`, `delta`, `moneyness` and `side`.
+        columns: Your names for any of `date`, `asset`, `days`, `vol`, `delta`, `moneyness` and `side`, or for
+            a quote that is named as we would read it: `{"ATM": "level", "RR25": "skew", "BF25": "wings"}`.
         encoding: Of a text file.
         sheet: Of a workbook.
     """
@@ -167,22 +178,16 @@ def read_smiles(
     for name, value, allowed in (
         ("axis", {axis}, ("delta", "moneyness")),
         ("duplicates", {duplicates}, ("mean", "first", "last")),
-        ("columns", set(names), tuple(_layouts.ROLES)),
     ):
         if unknown := value - {None, *allowed}:
             raise ValueError(f"`{name}` takes {', '.join(allowed)}; not {unknown.pop()!r}.")
-    is_header = lambda cells: sum(map(bool, cells)) >= 3 and "date" in _layouts.find_roles(cells, names)
-    table = read_table(source, is_header, encoding, sheet, notes)
+    is_header = lambda row: sum(map(bool, row)) >= 3 and "date" in _layouts.find_roles(row, names)
+    header = Header(is_header, "date" not in names, "`columns=`, such as {'date': 'as of'}")
+    table = _renamed(read_table(source, header, encoding, sheet, notes), names)
     roles = _layouts.find_roles(list(table.columns), names)
-    if absent := [name for role, name in names.items() if role not in roles]:
-        raise ValueError(f"`columns` names {absent[0]!r}, which is not among {list(table.columns)[:12]}.")
-    if table.columns.has_duplicates:
-        raise ValueError(
-            f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one."
-        )
     table = _select_rows(table, roles, asset, days, notes)
     quotes = _quotes(table, roles, asset, days, axis, notes)
-    dates = cells.dates(table[roles["date"]], dayfirst, notes)
+    dates = read_dates(table[roles["date"]], dayfirst, notes)
 
     size = np.abs(quotes.points)
     usable = (quotes.vols > 0) & ((size > 0) & (size < 1) if quotes.axis == "delta" else quotes.points > 0)

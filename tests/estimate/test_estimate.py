@@ -43,7 +43,7 @@ def test_gaps_in_the_dates_are_not_one_day_moves():
 @pytest.mark.parametrize(
     ("times", "values", "message"),
     [
-        (np.arange(99)[::-1], np.arange(99), "oldest first"),
+        (np.arange(99) // 2, np.sin(np.arange(99)), "twice"),
         (np.arange(20), np.sin(np.arange(20)), "fewer `periods`"),
         (np.arange(99), np.ones(99), "does not move"),
         (np.arange(99), np.outer(np.sin(np.arange(99) ** 2), [1, 2]), "lockstep"),

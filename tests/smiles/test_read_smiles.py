@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from klbary_jax.__main__ import main
 from klbary_jax.smiles import read_smiles
 from tests.cases import ROOT, near
 
@@ -125,3 +126,124 @@ def test_real_fx_quotes():
     assert 100 * smiles.vols[-1, 3] == near(
         last["EURUSDV2M Curncy"] + last["EURUSD25B2M Curncy"] - last["EURUSD25R2M Curncy"] / 2
     )
+
+
+def read_line(tmp_path, header, row, **options):
+    (tmp_path / "line.csv").write_text(f"{header}\n{row}\n")
+    return read_smiles(tmp_path / "line.csv", **options)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "ATM,RR25D3M,BF25D3M",
+        "EURUSD1MATM,EURUSD1MRR,EURUSD1MBF",
+        "3M ATM Vol,3M 25D Risk Reversal,3M 25D Butterfly",
+        "atm_1m_usdjpy,25_rr_1m_usdjpy,25_fly_1m_usdjpy",
+        "GBP/USD 1Y ATM,GBP/USD 1Y 25RR,GBP/USD 1Y 25BF",
+        "USDBRL.ATM.1M,USDBRL.RR.25.1M,USDBRL.BF.25.1M",
+        "1MUSDCADATM,1MUSDCAD25RR,1MUSDCAD25BF",
+        "ATM-30D,RR-25D-30D,BF-25D-30D",
+        "atm30d,rr30d,bf30d",
+        "vol,rr,bf25",
+        "USDCHFV1W Curncy,USDCHF25R1W BGN Curncy,USDCHF25B1W BGN Curncy",
+        "gold_iv_2m,gold_rr_0.25_2m,gold_bf_0.25_2m",
+        "BTC ATM 1 Month,BTC 25\u0394 RR 1 Month,BTC 25\u0394 BF 1 Month",
+        "EURUSD1MATM,RR1M,EURUSDBF",
+    ],
+)
+def test_fx_names_in_any_order(header, tmp_path):
+    smiles = read_line(tmp_path, f"Date,{header}", "2024-01-15,8,-1,0.3")
+    assert_allclose([smiles.points, smiles.vols[0]], [[0.25, 0.5, 0.75], [0.078, 0.08, 0.088]])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "days"),
+    [
+        ("iv_{}_2m", 60),
+        ("30DAY_IMPVOL_{}.0%MNY_DF", 30),
+        ("3MTH_IMPVOL_{}.0%MNY_DF", 91),
+        ("SPX 1Y {}%", 365),
+        ("iv_30d_{}", 30),
+        ("iv.{}.6m", 182),
+        ("vol-{}-2w", 14),
+        ("aapl_m{}_91", 91),
+        ("IV1M{}", 30),
+    ],
+)
+def test_moneyness_names_in_any_order(pattern, days, tmp_path):
+    header = "date," + ",".join(pattern.format(point) for point in (90, 100, 110))
+    smiles = read_line(tmp_path, header, "2024-01-15,25,20,18", days=days)
+    assert_allclose([smiles.points, smiles.vols[0]], [[0.9, 1, 1.1], [0.25, 0.2, 0.18]])
+    assert smiles.axis == "moneyness"
+    with pytest.raises(ValueError, match="No maturity is near"):
+        read_line(tmp_path, header, "2024-01-15,25,20,18", days=2 * days)
+
+
+def test_several_assets_and_maturities_in_the_names(tmp_path):
+    names = [
+        f"{asset}_{point}_{tenor}"
+        for asset in ("spx", "ndx")
+        for tenor in ("1m", "3m")
+        for point in ("25dc", "atm", "25dp")
+    ]
+    lines = "date,spot 1," + ",".join(names), "2024-01-15,4000," + ",".join(map(str, range(10, 22)))
+    with pytest.raises(ValueError, match="NDX, SPX"):
+        read_line(tmp_path, *lines)
+    assert_allclose(read_line(tmp_path, *lines, asset="NDX", days="1M").vols, [[0.16, 0.17, 0.18]])
+    with pytest.raises(ValueError, match="no at-the-money"):
+        read_line(tmp_path, "date,atm,rr1m,bf1m,rr3m,bf3m", "2024-01-15,8,1,1,1,1", days=30)
+    both = read_line(tmp_path, "date,atm bid,atm ask,rr10,bf", "2024-01-15,7,9,-1,0.3")
+    assert_allclose([both.points, both.vols[0]], [[0.1, 0.5, 0.9], [0.078, 0.08, 0.088]])
+
+
+def test_names_that_are_not_understood_can_be_mapped(tmp_path):
+    lines = "date,ATM,skew,wings", "2024-01-15,8,-1,0.3"
+    with pytest.raises(ValueError, match=r"Understood .*'date'.* but not .*'skew', 'wings'.*`columns=`"):
+        read_line(tmp_path, *lines)
+    assert_allclose(read_line(tmp_path, *lines, columns={"RR25": "skew", "BF25": "Wings"}).vols, [[0.078, 0.08, 0.088]])
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv.gz", "csv.bz2", "csv.xz", "zip"])
+def test_parquet_and_compressed_text(suffix, tmp_path):
+    path = tmp_path / f"quotes.{suffix}"
+    LONG.set_index("date").to_parquet(path) if suffix == "parquet" else LONG.to_csv(path, index=False)
+    check(read_smiles(path))
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        read_smiles(path)
+
+
+def test_unpacked_size_is_limited(tmp_path, monkeypatch):
+    pd.concat([LONG] * 300).to_csv(tmp_path / "quotes.csv.gz")
+    monkeypatch.setattr("klbary_jax._tables.streams.MOST_BYTES", 100_000)
+    with pytest.raises(ValueError, match="too large once unpacked"):
+        read_smiles(tmp_path / "quotes.csv.gz")
+
+
+@pytest.mark.parametrize("month", ["2019-03", "2019/3", "201903", "2019M03", "Mar 2019", "03/2019", "March-2019"])
+def test_months_are_dates(month, tmp_path):
+    assert str(read_line(tmp_path, "Month,90,100", f"{month},25,20").dates[0]) == "2019-03-01"
+
+
+@pytest.mark.parametrize("content", [b"", b"\n \r\n", b"\xef\xbb\xbf"])
+def test_empty_file_is_called_empty(content, tmp_path):
+    (tmp_path / "quotes.csv").write_bytes(content)
+    with pytest.raises(ValueError, match="quotes.csv is empty"):
+        read_smiles(tmp_path / "quotes.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"),
+    [
+        ("date,a,b\n2024-01-15,1,2", '--columns, such as "ATM=name"'),
+        ("x,y,z\n1,2,3", '--columns, such as "date=as of"'),
+        ("date,90,100\n01/02/2024,25,20", "--dayfirst or --no-dayfirst"),
+        ("date,80,90,100,110,120\n2024-01-15,5,4,3,4,5", "history"),
+    ],
+)
+def test_command_line_names_flags(text, flag, tmp_path, capsys):
+    (tmp_path / "quotes.csv").write_text(text)
+    assert main(["smiles", str(tmp_path / "quotes.csv"), "--out", str(tmp_path)]) == 2
+    message = capsys.readouterr().err
+    assert flag in message and "`" not in message
