@@ -41,6 +41,7 @@ def _unseen(problem: Problem, numbers: tuple[Any, ...], on_states: bool, solving
     )
     sensitivity = 2 * size + jnp.sqrt(2 * size)
     if on_states:
+        # A coordinate that barely moves may be a constant of the model. If a belief is about it, its row shows that.
         coarse = jnp.min(state_rounding(problem))
         status, lost = status.flag("imprecise", coarse > COARSEST_STATE), lost + coarse * sensitivity / 4
     if (breaks := breaks_of(problem)) is not None:

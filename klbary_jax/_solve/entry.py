@@ -70,6 +70,8 @@ def solve(
     if earlier is not None:
         status = first_fault(Status(earlier.code, jnp.zeros(solution.eta.shape, bool), earlier.time), status)
     solution = with_internals(solution, status=status, anchors=anchors)
-    if checkpoint is not None and solution.history is None and not request.traced:
-        save(checkpoint, solution)
+    if checkpoint is not None and not request.traced:
+        # A solve that failed before any training must not replace an earlier run's work.
+        if status.ok or solution.history is not None or not os.path.exists(checkpoint):
+            save(checkpoint, solution)
     return raise_on_failure(solution, status, solution.labels, internals(solution).shifts) if throw else solution

@@ -151,3 +151,10 @@ def test_a_network_loads_with_its_event_written_another_way(tmp_path):
 def test_format_1_with_dates_a_rounding_apart(kind):
     solution = kb.load(SAVED / f"instant-{kind}.kb", instant())
     assert_allclose([solution.drift(0.1, 0.0), solution.drift(0.6, 0.0)], [1, 0], atol=2e-3)
+
+
+def test_a_failed_solve_leaves_the_checkpoint(tmp_path):
+    (tmp_path / "run").write_bytes(b"trained")
+    with pytest.raises(kb.SolveError, match="infeasible"):
+        kb.solve(brownian(kb.Mean(equals=2), kb.Mean(lambda x: x**2, equals=1)), checkpoint=tmp_path / "run")
+    assert (tmp_path / "run").read_bytes() == b"trained"

@@ -91,7 +91,7 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     )
     domain, coarse = widen_to_fit(domain, search, request.traced)
     task = prepare(problem, domain, size, solving)
-    curvature = None if request.traced else coarse.found.at.covariance
+    curvature = None if request.traced or not solving else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
     done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, request.traced)
     inner = Internals(done.status, done.policy, fine.found.at.covariance, done.shifts)
