@@ -66,9 +66,9 @@ class Conflict(NamedTuple):
 
 
 def find_conflict(
-    mean: Array, covariance: Array, bounds: Bounds, magnitude: Array, varies: Array, exact: Any
+    mean: Array, covariance: Array, bounds: Bounds, magnitude: Array, varies: Array, exact: Any, curved: Any = True
 ) -> Conflict:
-    """`exact` marks rows of which any dependence that shows is known to be exact."""
+    """`exact` marks rows of which any dependence is known to be exact. Unless `curved`, all rows are affine or events."""
     equal, eps = varies & (bounds.lower == bounds.upper) & (bounds.uncertainty == 0), jnp.finfo(mean.dtype).eps
     found = spectrum(covariance, bounds, equal)
     inexact = jnp.sum(jnp.where(exact, 0, found.vectors.T**2), axis=1) > 1e-4
@@ -80,6 +80,8 @@ def find_conflict(
     doubted = jnp.diag(project(null & inexact)) > 1e-4
     beyond = jnp.abs(shift) > rounding + jnp.where(doubted, 0, DECIMAL_SLACK)
     # Far from zero, x and its square cannot be told apart, though their targets may differ by much.
-    unreadable = doubted & ((jnp.max(size * doubted, initial=0) > 100) | (beyond & (jnp.abs(shift) < DECIMAL_SLACK)))
+    unreadable = doubted & (
+        (jnp.max(size * doubted * curved, initial=0) > 100) | (beyond & (jnp.abs(shift) < DECIMAL_SLACK))
+    )
     shift = jnp.where(jnp.abs(shift) > rounding / 10, shift * deviations(covariance, bounds), 0)
     return Conflict(shift, beyond, unreadable)

@@ -115,12 +115,12 @@ class _DampedNewton(optx.AbstractMinimiser):
         return Search(y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none)
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        bounds, magnitude, exact = args
+        bounds, magnitude, exact, curved = args
         _, (at, extras) = fn(y, args)
         eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
         spread = deviations(at.covariance, bounds)
         scale = jnp.where(first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale)
-        fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact)
+        fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact, curved)
         conflict = jax.tree.map(lambda new, old: jnp.where(first, new, old), fresh, state.conflict)
         bounds = shifted(bounds, -conflict.shift)
         value, (each, joint) = dual(at.log_mean, y, bounds), _misses(at, y, bounds, scale > 0)
@@ -170,11 +170,12 @@ def find_eta(
     max_steps: int,
     status: Status,
     exact: Any = False,
+    curved: Any = True,
 ) -> Found:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
     `magnitude` is the size of the offset already taken from each quantity, which sets its rounding error.
-    If `status` is already a failure, the answer is eta = 0. `exact` is that of `find_conflict`.
+    If `status` is already a failure, the answer is eta = 0. `exact` and `curved` are those of `find_conflict`.
     """
     eta = jnp.where(status.ok, eta, 0)
     bounds = bounds._replace(
@@ -187,9 +188,8 @@ def find_eta(
 
     eps = float(jnp.finfo(eta.dtype).eps)
     solver = _DampedNewton(rtol=3e-3, atol=eps**0.7 / 4)
-    search = optx.minimise(
-        objective, solver, eta, (bounds, magnitude, jnp.asarray(exact)), has_aux=True, max_steps=max_steps, throw=False
-    ).stats["search"]
+    args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved)
+    search = optx.minimise(objective, solver, eta, args, has_aux=True, max_steps=max_steps, throw=False).stats["search"]
     eta, at, varies = search.eta, search.at, search.scale > 0
     conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)
     slope = jnp.abs(residual(at.mean, eta, bounds))
@@ -202,10 +202,17 @@ def find_eta(
     ended, apart = search.done | (search.steps >= 30), ~(joint < _JOINT_ALLOWANCE * solver.rtol)
     # Rows that are all but dependent run off together, and leave the model as it was.
     hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > 1e-3))
+    # An inequality that binds is an equality too.
+    pressed = varies & (free | (slope > 0)) & ~jnp.any(missed) & jnp.any(bounds.lower < bounds.upper)
+    target = jnp.where(eta == 0, jnp.clip(at.mean, bounds.lower, bounds.upper), bounds.binding(eta))
+    held = find_conflict(
+        at.mean, at.covariance, Bounds(target, target, bounds.uncertainty), magnitude, pressed, exact, curved
+    )
     status = status.flag("infeasible", constant, constant)
     status = status.flag("nearly_dependent", conflict.unreadable, conflict.unreadable)
     status = status.flag("infeasible", conflict.beyond_rounding, conflict.shift != 0)
     status = status.flag("infeasible", jnp.any(missed) & ended & (furthest > 10), reach > 0.05 * furthest)
+    status = status.flag("nearly_dependent", held.unreadable, held.unreadable)
     status = status.flag("nearly_dependent", hidden, free).flag("not_converged", jnp.any(missed) | apart, missed)
     return Found(eta, at, search.extras, status, free, conflict.shift)
 

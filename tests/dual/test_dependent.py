@@ -42,6 +42,19 @@ def test_second_moment_beyond_float32_is_refused():
         kb.solve(second_moment(1000))
 
 
+def test_second_moment_as_a_lower_bound():
+    bounded = lambda x0: single(kb.Mean(equals=x0), kb.Mean(lambda x: x**2, at_least=x0**2 + 1.5625), x0=x0)
+    assert kb.solve(bounded(100.0)).divergence == near(WIDER, abs=5e-4)
+    for x0 in (1000.0, 2500.0):
+        with pytest.raises(kb.SolveError, match="so nearly the same|rounding decides"):
+            kb.solve(bounded(x0))
+
+
+def test_a_portfolio_beside_its_parts_far_from_zero():
+    beliefs = kb.Mean(equals=[500.5, 301]), kb.Mean(jnp.sum, equals=801.5)
+    assert kb.solve(single(*beliefs, x0=[500, 300])).divergence == near(0.625, abs=1e-3)
+
+
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("centre", [100, 10_000])
 def test_reweight_meets_a_second_moment(centre, x64):

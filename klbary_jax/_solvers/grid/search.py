@@ -27,6 +27,7 @@ class Task(NamedTuple):
     status: Status
     running: tuple[bool, ...]
     events: Array
+    curved: Array  # whether some row is neither affine nor an event
 
 
 class Pass(NamedTuple):
@@ -80,13 +81,21 @@ def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task
     bounds, status = (newton.shifted(constraints.bounds(problem), offset), _check_tables(problem, tables))
     if solving:
         status = _check_reach(problem, tables, status, bounds)
-    return Task(tables, bounds, offset, status, rows.running, jnp.asarray(rows.event, bool))
+    return Task(
+        tables,
+        bounds,
+        offset,
+        status,
+        rows.running,
+        jnp.asarray(rows.event, bool),
+        jnp.asarray(constraints.traits(problem).growth > 1),
+    )
 
 
 @compiled
 def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> Pass:
     """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
-    tables, bounds, offset, status, running, events = task
+    tables, bounds, offset, status, running, events, curved = task
     d, points = tables.origin.size, tables.pieces.shape[-1]
 
     def slope(eta: Array) -> tuple[Array, tuple[Array, Array, Any]]:
@@ -102,7 +111,7 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
         return Cumulants(value, -gradient, (hessian + hessian.T) / 2), shares
 
     if solving:
-        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events)
+        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events, curved)
     else:
         found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
     density, floored = map(jnp.abs, found.extras)

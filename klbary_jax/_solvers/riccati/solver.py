@@ -55,7 +55,9 @@ def _solve(
     if given is None and offset.size:
         frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
         cumulants = lambda eta: (cumulants_at(frozen, earlier, eta), None)
-        found = newton.find_eta(cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status)
+        found = newton.find_eta(
+            cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status, curved=tables.dated.square is not None
+        )
         eta, at, status, shift = found.eta, found.at, found.status, found.shift
         bounds = newton.shifted(bounds, -shift)
         if traced:
