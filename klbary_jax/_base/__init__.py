@@ -2,7 +2,7 @@
 
 from . import archive, statistics
 from .archive import record
-from .compiling import compiled, compiled_over_paths, is_staging, optimised, repeat, settings, static
+from .compiling import cached_by_structure, compiled, compiled_over_paths, is_staging, optimised, repeat, settings
 from .devices import require_memory, split_paths
 from .functions import Function, as_function, call_checked, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
@@ -24,6 +24,7 @@ __all__ = [
     "as_floats",
     "as_function",
     "as_key",
+    "cached_by_structure",
     "call_checked",
     "certified_gap",
     "cholesky",
@@ -53,6 +54,5 @@ __all__ = [
     "settings",
     "solve",
     "split_paths",
-    "static",
     "statistics",
 ]

@@ -97,7 +97,7 @@ def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
     return call
 
 
-def static(fn: Callable[[A], T]) -> Callable[[A], T]:
+def cached_by_structure(fn: Callable[[A], T]) -> Callable[[A], T]:
     """For a function of a pytree's structure and shapes alone: it is traced once for each, never compiled."""
 
     @functools.lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """Beliefs as risk managers state them, each reduced to bounds on expectations."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -137,14 +137,14 @@ class Quantile(Belief):
         self.exact = target.get("equals") is not None
 
     def rows(self, quantity: Array) -> Array:
-        return jnp.concatenate([quantity <= _equal(side[1], quantity.size).lower for side in _sides(self)])
+        return jnp.concatenate([quantity <= _equal(side.threshold, quantity.size).lower for side in _sides(self)])
 
     def bounds(self, size: int) -> Bounds:
         sides = _sides(self)
-        return _join(*(as_bounds(side[2], side[3], self.uncertainty, size // len(sides)) for side in sides))
+        return _join(*(as_bounds(side.least, side.most, self.uncertainty, size // len(sides)) for side in sides))
 
     def suffixes(self, size: int) -> list[str]:
-        return _name_rows([side[0] for side in _sides(self)], size)
+        return _name_rows([side.label for side in _sides(self)], size)
 
     def settled(self, baseline: Baseline) -> Self:
         values, weights = baseline.scenarios()
@@ -153,15 +153,19 @@ class Quantile(Belief):
         )
 
 
-def _sides(belief: Quantile) -> list[tuple[str, Any, Any, Any]]:
-    """For each of its bounds: a label, the threshold, and the least and the most probability below it."""
+class _Side(NamedTuple):
+    label: str
+    threshold: Any
+    least: Any  # probability at or below it
+    most: Any
+
+
+def _sides(belief: Quantile) -> list[_Side]:
     if belief.exact:
-        return [("P(below)", belief.lower, belief.level, belief.level)]
-    sides = [
-        ("P(below at_least)", belief.lower, None, belief.level),
-        ("P(below at_most)", belief.upper, belief.level, None),
-    ]
-    return [side for side in sides if side[1] is not None]
+        return [_Side("P(below)", belief.lower, belief.level, belief.level)]
+    lower = _Side("P(below at_least)", belief.lower, None, belief.level)
+    upper = _Side("P(below at_most)", belief.upper, belief.level, None)
+    return [side for side in (lower, upper) if side.threshold is not None]
 
 
 class Shortfall(Belief):
@@ -207,7 +211,7 @@ def thresholds(belief: Belief, size: int) -> Array:
     """The level that each row of a quantile or a shortfall is about, and NaN for other rows."""
     if isinstance(belief, Quantile):
         sides = _sides(belief)
-        return jnp.concatenate([_equal(side[1], size // len(sides)).lower for side in sides])
+        return jnp.concatenate([_equal(side.threshold, size // len(sides)).lower for side in sides])
     if isinstance(belief, Shortfall):
         return jnp.append(_equal(belief.value_at_risk, size // 2).lower, jnp.full(size // 2, jnp.nan))
     return jnp.full(size, jnp.nan)

@@ -2,13 +2,13 @@
 
 from . import newton
 from .curvature import deviations, find_conflict
-from .newton import Cumulants, Found
+from .newton import Cumulants, DualSolution
 from .reweighting import Reweighting, reweight
 from .tilting import sample_cumulants, tilt
 
 __all__ = [
     "Cumulants",
-    "Found",
+    "DualSolution",
     "Reweighting",
     "deviations",
     "find_conflict",

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._beliefs import Bounds
-
-_NOISE = 8  # eigenvalues below this many eps are rounding
-_EVENT_NOISE = 80  # the same for events, which are dependent exactly or else not nearly
-DECIMAL_SLACK = 3e-3  # in standard deviations: what typing a probability to three places can cost
+from . import tuning
 
 
 def deviations(covariance: Array, bounds: Bounds) -> Array:
@@ -25,7 +22,7 @@ class Spectrum(NamedTuple):
 
     @property
     def floor(self) -> Array:
-        return _NOISE * jnp.finfo(self.values.dtype).eps * jnp.max(self.values, initial=1) / 2
+        return tuning.EIGENVALUE_NOISE * jnp.finfo(self.values.dtype).eps * jnp.max(self.values, initial=1) / 2
 
     def components(self, slope: Array, rounding: Any) -> Array:
         """Along each eigenvector. Where there is no curvature, one that is only `rounding` is dropped."""
@@ -68,20 +65,23 @@ class Conflict(NamedTuple):
 def find_conflict(
     mean: Array, covariance: Array, bounds: Bounds, magnitude: Array, varies: Array, exact: Any, curved: Any = True
 ) -> Conflict:
-    """`exact` marks rows of which any dependence is known to be exact. Unless `curved`, all rows are affine or events."""
+    """`exact` marks rows whose dependence can only be exact. Unless `curved`, all rows are affine or events."""
     equal, eps = varies & (bounds.lower == bounds.upper) & (bounds.uncertainty == 0), jnp.finfo(mean.dtype).eps
     found = spectrum(covariance, bounds, equal)
-    inexact = jnp.sum(jnp.where(exact, 0, found.vectors.T**2), axis=1) > 1e-4
-    null = found.values < jnp.where(inexact, found.floor, found.floor * _EVENT_NOISE / _NOISE)
+    inexact = jnp.sum(jnp.where(exact, 0, found.vectors.T**2), axis=1) > tuning.INVOLVED
+    null = found.values < jnp.where(
+        inexact, found.floor, found.floor * tuning.EXACT_EIGENVALUE_NOISE / tuning.EIGENVALUE_NOISE
+    )
     project = lambda chosen: (found.vectors * chosen) @ found.vectors.T
     shift = -project(null) @ (found.inverse_scale * jnp.where(equal, bounds.lower - mean, 0))
     size = found.inverse_scale * (magnitude + jnp.abs(mean))
-    rounding = jnp.abs(project(null)) @ (eps * (4 * size + 100))
-    doubted = jnp.diag(project(null & inexact)) > 1e-4
-    beyond = jnp.abs(shift) > rounding + jnp.where(doubted, 0, DECIMAL_SLACK)
+    rounding = jnp.abs(project(null)) @ (eps * (tuning.MEAN_ROUNDING * size + tuning.CONFLICT_ROUNDING))
+    doubted = jnp.diag(project(null & inexact)) > tuning.INVOLVED
+    beyond = jnp.abs(shift) > rounding + jnp.where(doubted, 0, tuning.DECIMAL_SLACK)
     # Far from zero, x and its square cannot be told apart, though their targets may differ by much.
     unreadable = doubted & (
-        (jnp.max(size * doubted * curved, initial=0) > 100) | (beyond & (jnp.abs(shift) < DECIMAL_SLACK))
+        (jnp.max(size * doubted * curved, initial=0) > tuning.FAR_FROM_ZERO)
+        | (beyond & (jnp.abs(shift) < tuning.DECIMAL_SLACK))
     )
     shift = jnp.where(jnp.abs(shift) > rounding / 10, shift * deviations(covariance, bounds), 0)
     return Conflict(shift, beyond, unreadable)

@@ -1,4 +1,4 @@
-"""The convex dual, whose minimiser is eta*, by a damped Newton method in optimistix.
+"""The convex dual, whose minimiser is eta*, by a trust-region Newton method in optimistix.
 
 With K(eta) the log of the mean of exp(-eta . Y), the dual is
 K(eta) + sum_j max(eta_j lower_j, eta_j upper_j) + sum_j (uncertainty_j eta_j)^2 / 2.
@@ -14,9 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import Status, detached
 from .._beliefs import Bounds
+from . import tuning
 from .curvature import Conflict, deviations, find_conflict, spectrum
-
-_JOINT_ALLOWANCE = 3  # a combination of rows carries more rounding than any one of them
 
 
 class Cumulants(NamedTuple):
@@ -53,7 +52,8 @@ def residual(mean: Array, eta: Array, bounds: Bounds) -> Array:
 
 def _rounding(at: Cumulants, bounds: Bounds, magnitude: Any) -> Array:
     """The noise in the dual's slope."""
-    return jnp.finfo(at.mean.dtype).eps * (4 * (magnitude + jnp.abs(at.mean)) + 30 * deviations(at.covariance, bounds))
+    size, spread = magnitude + jnp.abs(at.mean), deviations(at.covariance, bounds)
+    return jnp.finfo(at.mean.dtype).eps * (tuning.MEAN_ROUNDING * size + tuning.DEVIATION_ROUNDING * spread)
 
 
 def newton_step(at: Cumulants, eta: Array, bounds: Bounds, usable: Array, magnitude: Array, ridge: Any = 0.0) -> Array:
@@ -67,7 +67,7 @@ def newton_step(at: Cumulants, eta: Array, bounds: Bounds, usable: Array, magnit
         free = free & ~(resting & (step * slope > 0))
         return free, -spectrum(at.covariance, bounds, free).solve(slope, _rounding(at, bounds, magnitude), ridge)
 
-    return jax.lax.fori_loop(0, 3, release, (free, jnp.zeros_like(eta)))[1]
+    return jax.lax.fori_loop(0, tuning.ACTIVE_SET_PASSES, release, (free, jnp.zeros_like(eta)))[1]
 
 
 def moved(eta: Array, step: Array, bounds: Bounds) -> Array:
@@ -77,7 +77,7 @@ def moved(eta: Array, step: Array, bounds: Bounds) -> Array:
     return jnp.where((bounds.lower < bounds.upper) & wrong, 0, new)
 
 
-class Search(NamedTuple):
+class _NewtonState(NamedTuple):
     eta: Array  # the best point so far
     at: Cumulants
     extras: Any
@@ -93,55 +93,60 @@ class Search(NamedTuple):
 def _misses(at: Cumulants, eta: Array, bounds: Bounds, varies: Array) -> tuple[Array, Array]:
     """In standard deviations: each row's miss, and that of the worst combination of rows."""
     slope = residual(at.mean, eta, bounds)
-    excess = jnp.maximum(jnp.abs(slope) - 4 * jnp.finfo(eta.dtype).eps * jnp.abs(at.mean), 0)
+    excess = jnp.maximum(jnp.abs(slope) - tuning.MEAN_ROUNDING * jnp.finfo(eta.dtype).eps * jnp.abs(at.mean), 0)
     each = jnp.where((excess == 0) | ~varies, 0, excess / deviations(at.covariance, bounds))
     binding = varies & ((eta != 0) | (slope != 0) | (bounds.lower == bounds.upper))
     joint = spectrum(at.covariance, bounds, binding).distance(slope)
     return each, jnp.where(jnp.isnan(joint), jnp.inf, joint)
 
 
-class _DampedNewton(optx.AbstractMinimiser):
+class _TrustRegionNewton(optx.AbstractMinimiser):
     """One evaluation a step, so that an expensive K is compiled once."""
 
     rtol: float
     atol: float
     norm: Callable[[Any], Array] = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Search:
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> _NewtonState:
         at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
         far = jnp.asarray(jnp.inf, y.dtype)
         none = Conflict(jnp.zeros_like(y), jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool))
-        radius = jnp.asarray(4.0, y.dtype)
-        return Search(y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none)
+        radius = jnp.asarray(tuning.FIRST_RADIUS, y.dtype)
+        return _NewtonState(
+            y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none
+        )
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         bounds, magnitude, exact, curved = args
         _, (at, extras) = fn(y, args)
         eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
         spread = deviations(at.covariance, bounds)
-        scale = jnp.where(first, jnp.where(spread > 8 * eps * (magnitude + jnp.abs(at.mean)), spread, 0), state.scale)
+        varies = spread > tuning.CONSTANT_SPREAD * eps * (magnitude + jnp.abs(at.mean))
+        scale = jnp.where(first, jnp.where(varies, spread, 0), state.scale)
         fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact, curved)
         conflict = jax.tree.map(lambda new, old: jnp.where(first, new, old), fresh, state.conflict)
         bounds = shifted(bounds, -conflict.shift)
         value, (each, joint) = dual(at.log_mean, y, bounds), _misses(at, y, bounds, scale > 0)
-        miss = jnp.maximum(jnp.max(each, initial=0), joint / _JOINT_ALLOWANCE)
+        miss = jnp.maximum(jnp.max(each, initial=0), joint / tuning.JOINT_ALLOWANCE)
         finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
         # Near the minimum rounding hides the fall in value, but not the fall in slope.
-        level = value < state.value + 1000 * eps * (1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / 100)
-        accept = first | (finite & ((value < state.value) | (level & (miss < state.miss))))
-        stalled = (state.miss < self.rtol) & ~(accept & (miss < 0.7 * state.miss))
+        size = 1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / tuning.EXPONENT_SHARE
+        flat = value < state.value + tuning.VALUE_ROUNDING * eps * size
+        accept = first | (finite & ((value < state.value) | (flat & (miss < state.miss))))
+        stalled = (state.miss < self.rtol) & ~(accept & (miss < tuning.PROGRESS * state.miss))
         length = jnp.linalg.norm((y - state.eta) * scale)
-        radius = jnp.where(accept, jnp.maximum(state.radius, 3 * length), length / 4)
+        radius = jnp.where(accept, jnp.maximum(state.radius, tuning.GROWTH * length), length / tuning.SHRINKAGE)
         pick = lambda new, old: jnp.where(accept, new, old)
-        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), (*state[:4], state.miss))
+        best = state.eta, state.at, state.extras, state.value, state.miss
+        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), best)
 
         step = newton_step(at, eta, bounds, scale > 0, magnitude)
         # Where the tilted model has collapsed there is no curvature, and only the slope is left.
         downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
         step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
         step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
-        done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > 1e9) | ~jnp.isfinite(value)
-        state = Search(eta, at, extras, value, scale, radius, miss, done, state.steps + 1, conflict)
+        done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > tuning.LARGEST_RADIUS) | ~jnp.isfinite(value)
+        state = _NewtonState(eta, at, extras, value, scale, radius, miss, done, state.steps + 1, conflict)
         return moved(eta, step, bounds), state, (at, extras)
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
@@ -153,7 +158,7 @@ class _DampedNewton(optx.AbstractMinimiser):
         return state.eta, aux, {"search": state}
 
 
-class Found(NamedTuple):
+class DualSolution(NamedTuple):
     eta: Float[Array, " beliefs"]
     at: Cumulants
     extras: Any
@@ -171,7 +176,7 @@ def find_eta(
     status: Status,
     exact: Any = False,
     curved: Any = True,
-) -> Found:
+) -> DualSolution:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
     `magnitude` is the size of the offset already taken from each quantity, which sets its rounding error.
@@ -187,21 +192,21 @@ def find_eta(
         return dual(at.log_mean, eta, args[0]), (at, extras)
 
     eps = float(jnp.finfo(eta.dtype).eps)
-    solver = _DampedNewton(rtol=3e-3, atol=eps**0.7 / 4)
+    solver = _TrustRegionNewton(rtol=tuning.TOLERANCE, atol=eps**tuning.AIM_POWER / tuning.AIM_SHARE)
     args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved)
     search = optx.minimise(objective, solver, eta, args, has_aux=True, max_steps=max_steps, throw=False).stats["search"]
     eta, at, varies = search.eta, search.at, search.scale > 0
     conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)
     slope = jnp.abs(residual(at.mean, eta, bounds))
-    constant = ~varies & ~(slope <= 100 * eps * (magnitude + jnp.abs(at.mean)))
+    constant = ~varies & ~(slope <= tuning.CONSTANT_MISS * eps * (magnitude + jnp.abs(at.mean)))
     each, joint = _misses(at, eta, bounds, varies)
     missed, free = ~(each < solver.rtol), varies & ((eta != 0) | (bounds.lower == bounds.upper))
     # Infeasible beliefs send their multipliers off along a ray, which singles them out.
     reach = jnp.abs(eta) * search.scale
     furthest = jnp.max(reach, initial=0)
-    ended, apart = search.done | (search.steps >= 30), ~(joint < _JOINT_ALLOWANCE * solver.rtol)
+    ended, apart = search.done | (search.steps >= tuning.ENOUGH_STEPS), ~(joint < tuning.JOINT_ALLOWANCE * solver.rtol)
     # Rows that are all but dependent run off together, and leave the model as it was.
-    hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > 1e-3))
+    hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > tuning.LOST_DIGITS))
     # An inequality that binds is an equality too.
     pressed = varies & (free | (slope > 0)) & ~jnp.any(missed) & jnp.any(bounds.lower < bounds.upper)
     target = jnp.where(eta == 0, jnp.clip(at.mean, bounds.lower, bounds.upper), bounds.binding(eta))
@@ -211,19 +216,19 @@ def find_eta(
     status = status.flag("infeasible", constant, constant)
     status = status.flag("nearly_dependent", conflict.unreadable, conflict.unreadable)
     status = status.flag("infeasible", conflict.beyond_rounding, conflict.shift != 0)
-    status = status.flag("infeasible", jnp.any(missed) & ended & (furthest > 10), reach > 0.05 * furthest)
+    runaway = jnp.any(missed) & ended & (furthest > tuning.RUNAWAY)
+    status = status.flag("infeasible", runaway, reach > tuning.BLAMED_SHARE * furthest)
     status = status.flag("nearly_dependent", held.unreadable, held.unreadable)
     status = status.flag("nearly_dependent", hidden, free).flag("not_converged", jnp.any(missed) | apart, missed)
-    return Found(eta, at, search.extras, status, free, conflict.shift)
+    return DualSolution(eta, at, search.extras, status, free, conflict.shift)
 
 
-def differentiable(found: Found, mean: Callable[[Array], Array], bounds: Bounds) -> Array:
+def implicit_eta(found: DualSolution, mean: Callable[[Array], Array], bounds: Bounds) -> Array:
     """eta* again, with the derivative that the implicit function theorem gives it."""
     slope = bounds.binding(found.eta) - mean(found.eta) + bounds.uncertainty**2 * found.eta
     change = jnp.where(found.free & jnp.isfinite(slope), slope - jax.lax.stop_gradient(slope), 0)
     hessian = spectrum(found.at.covariance, detached(bounds), found.free)
     # Dependent rows cannot move apart, so that part of a change is projected out.
-    kept = hessian._replace(values=jnp.where(hessian.values < hessian.floor, jnp.inf, hessian.values))
-    return found.eta - kept.inverse_scale * (
-        kept.vectors @ (kept.vectors.T @ (kept.inverse_scale * change) / kept.values)
-    )
+    curvature = jnp.where(hessian.values < hessian.floor, jnp.inf, hessian.values)
+    parts = hessian.vectors.T @ (hessian.inverse_scale * change)
+    return found.eta - hessian.inverse_scale * (hessian.vectors @ (parts / curvature))

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 from .._base import Status, compiled, detached, effective_fraction, split_paths
 from .._beliefs import Bounds
 from .._problem import check_range
-from .newton import Cumulants, differentiable, divergence_at, find_eta, shifted
+from . import tuning
+from .newton import Cumulants, divergence_at, find_eta, implicit_eta, shifted
 
-_SMALL_EIGENVALUE = 3e-3
-_BLOCK = 512
+_SMALL_EIGENVALUE = 3e-3  # below it a second pass over the sample pays
+_BLOCK = 512  # terms in one running total
 
 
 class Tilted(NamedTuple):
@@ -115,14 +116,14 @@ def tilt(
     )
     eta, at, scaled = found.eta, found.at, shifted(scaled, -found.shift)
     if traced:
-        eta = differentiable(found, lambda eta: sample_cumulants(values, log_prior, eta).mean, scaled)
+        eta = implicit_eta(found, lambda eta: sample_cumulants(values, log_prior, eta).mean, scaled)
         at = sample_cumulants(values, log_prior, eta)
     log_weights = log_prior - values @ eta - at.log_mean
     ess = effective_fraction(log_weights)
     # A small set of scenarios is not blamed for being small.
     few = (ess * log_prior.size < min_effective) & (ess < 0.25 * effective_fraction(log_prior))
     reach = jnp.abs(eta) * jnp.sqrt(jnp.mean(values**2, axis=0))
-    status = found.status.flag("few_effective_scenarios", few, reach > 0.2 * jnp.max(reach, initial=0))
+    status = found.status.flag("few_effective_scenarios", few, reach > tuning.STRONG_SHARE * jnp.max(reach, initial=0))
     # The value is that of these very weights; the dual's form has the better derivative.
     dual = divergence_at(at.log_mean, eta, at.mean, scaled, True)
     divergence = detached(divergence_at(at.log_mean, eta, at.mean, scaled, False)) + (dual - detached(dual))

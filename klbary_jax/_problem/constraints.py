@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Status, compiled, static
+from .._base import Status, cached_by_structure, compiled
 from .._beliefs import Belief, Bounds, thresholds
-from .._tracing import shape_of
+from .._tracing import structure_of
 from . import dynamics
 from .problem import Problem, early_dates, recorded
 
@@ -18,6 +18,10 @@ from .problem import Problem, early_dates, recorded
 def dates(problem: Problem) -> Float[Array, " segments"]:
     """The end of each segment: the beliefs' dates, then the horizon."""
     return jnp.append(jnp.asarray(early_dates(problem), problem.horizon.dtype), problem.horizon)
+
+
+def num_segments(problem: Problem) -> int:
+    return len(early_dates(problem)) + 1
 
 
 def segment_of(problem: Problem, belief: Belief) -> int:
@@ -40,7 +44,7 @@ class Layout(NamedTuple):
     sizes: tuple[int, ...]  # rows in each belief
 
 
-@static
+@cached_by_structure
 def layout(problem: Problem) -> Layout:
     running, event, segment, labels, sizes = [], [], [], [], []
     for j, belief in enumerate(problem.beliefs):
@@ -165,17 +169,17 @@ class Traits(NamedTuple):
     dynamics_jump: bool  # a drift or the volatility may jump with the state
 
 
-@static
+@cached_by_structure
 def traits(problem: Problem) -> Traits:
     point = problem.horizon, dynamics.start(problem)
-    drifts = shape_of(lambda t, x: dynamics.expert_drifts(problem, t, x), *point)
+    drifts = structure_of(lambda t, x: dynamics.expert_drifts(problem, t, x), *point)
     given = recorded(problem, problem.diffusion)
-    noise = shape_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
+    noise = structure_of(lambda t, x: given(t, x.reshape(problem.x0.shape)) if callable(given) else given, *point)
     dynamics_jump = not (drifts.continuous and noise.continuous)
     degree, growth, continuous, terminal_jumps = 0.0, 0.0, not dynamics_jump, False
     for belief in problem.beliefs:
         rows = functools.partial(belief_rows, problem, belief)
-        shape = shape_of(rows, *point)
+        shape = structure_of(rows, *point)
         degree = max(degree, shape.degree)
         growth = growth if rows(*point).dtype == bool else max(growth, shape.degree)
         continuous &= shape.continuous

@@ -1,6 +1,6 @@
 """Errors that no solver sees in its own steps: its inputs' rounding, and changes in time that its grid missed."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,6 +13,9 @@ from .solution import Solution, internals, with_internals
 COARSEST_STATE = 0.05  # the rounding of x0, against its travel, beyond which paths are mostly rounding
 _HARMLESS = 5e-3  # nats
 _WORST_SHARE = 0.2  # of the divergence
+_MOST_MISSED = 0.02  # nats, or this share of a larger divergence, from changes in time
+_STILL = 8  # times its rounding, within which a row is on its target, or is constant
+_BLAMED_SHARE = 0.1
 
 
 @compiled
@@ -24,20 +27,28 @@ def state_rounding(problem: Problem) -> Float[Array, " d"]:
     return jnp.finfo(x0.dtype).eps * jnp.abs(x0) / travel
 
 
+class _Figures(NamedTuple):
+    status: Status
+    eta: Array
+    divergence: Array
+    achieved: Array
+    covariance: Array
+
+
 @compiled
-def _unseen(problem: Problem, numbers: tuple[Any, ...], on_states: bool, solving: bool) -> tuple[Array, Status]:
-    own, eta, divergence, achieved, covariance = numbers
+def _unseen(problem: Problem, found: _Figures, on_states: bool, solving: bool) -> tuple[Array, Status]:
+    own, eta, divergence, achieved, covariance = found
     # A failed solve's figures say nothing about the rounding.
     eta, variance = jnp.where(own.ok, eta, 0), jnp.where(own.ok, jnp.diag(covariance), 0)
     bounds, eps, size = constraints.bounds(problem), jnp.finfo(eta.dtype).eps, jnp.abs(divergence)
     rounding = eps * jnp.abs(constraints.offsets(problem)) * solving
-    near = jnp.minimum(jnp.abs(achieved - bounds.lower), jnp.abs(achieved - bounds.upper)) <= 8 * rounding
+    near = jnp.minimum(jnp.abs(achieved - bounds.lower), jnp.abs(achieved - bounds.upper)) <= _STILL * rounding
     # A solver that works on states cannot tell a row this still from a constant.
-    variance = jnp.where(variance > (8 * rounding * on_states) ** 2, variance, jnp.inf) + bounds.uncertainty**2
+    variance = jnp.where(variance > (_STILL * rounding * on_states) ** 2, variance, jnp.inf) + bounds.uncertainty**2
     rows = jnp.abs(eta) * rounding + jnp.where(near, rounding**2 / (2 * variance), 0)
     lost = jnp.sum(rows)
     status = Status.fine(eta.size).flag(
-        "imprecise", lost > jnp.maximum(_HARMLESS, _WORST_SHARE * size), rows > 0.1 * jnp.max(rows, initial=0)
+        "imprecise", lost > jnp.maximum(_HARMLESS, _WORST_SHARE * size), rows > _BLAMED_SHARE * jnp.max(rows, initial=0)
     )
     sensitivity = 2 * size + jnp.sqrt(2 * size)
     if on_states:
@@ -46,7 +57,7 @@ def _unseen(problem: Problem, numbers: tuple[Any, ...], on_states: bool, solving
         status, lost = status.flag("imprecise", coarse > COARSEST_STATE), lost + coarse * sensitivity / 4
     if (breaks := breaks_of(problem)) is not None:
         missed = breaks.unresolved * (sensitivity + breaks.unresolved)
-        status, lost = status.flag("unresolved_time", missed > 0.02 * jnp.maximum(1, size)), lost + missed
+        status, lost = status.flag("unresolved_time", missed > _MOST_MISSED * jnp.maximum(1, size)), lost + missed
     return lost, status
 
 
@@ -60,7 +71,7 @@ def _combined(error: Array, own: Status, lost: Array, found: Status) -> tuple[Ar
 
 def with_unseen_errors(solution: Solution, solving: bool) -> Solution:
     inner = internals(solution)
-    numbers = inner.status, solution.eta, solution.divergence, solution.achieved, inner.covariance
-    unseen = _unseen(*detached((solution.problem, numbers)), solution.solver != "Riccati", solving)
+    figures = _Figures(inner.status, solution.eta, solution.divergence, solution.achieved, inner.covariance)
+    unseen = _unseen(*detached((solution.problem, figures)), inner.policy.reads_states, solving)
     error, status = _combined(solution.error, inner.status, *unseen)
     return replace(with_internals(solution, status=status), error=error)

@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,8 @@ class Policy(eqx.Module):
     """A solver's answer on flat states. It holds arrays only, so that it can be saved."""
 
     eta: Float[Array, " beliefs"]  # that it was built at, which a solver may afterwards refine
+
+    reads_states: ClassVar[bool] = True  # whether it was found from functions' values at states, and their rounding
 
     def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " d"]:
         """sigma^-1 (theta - mu_bar)."""

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import compiled, concrete, detached, is_traced, static
-from .._tracing import TIME, kinds, shape_of
+from .._base import cached_by_structure, compiled, concrete, detached, is_traced
+from .._tracing import TIME, kinds, structure_of
 from .breaks import Breaks, nudge, resolution
 from .coefficients import Coefficients
 from .switch_derivatives import tied_to_switches
@@ -164,10 +164,10 @@ class _Timing(NamedTuple):
     edges: int
 
 
-@static
+@cached_by_structure
 def _timing(coefficients: Coefficients) -> _Timing:
     point = coefficients.horizon, coefficients.x0.reshape(-1)
-    if not shape_of(coefficients, *point).timed:
+    if not structure_of(coefficients, *point).timed:
         return _Timing(False, False, 0)
     edges = sum(switch.branch.size for switch in coefficients.switches(*point) if switch.depends == TIME)
     return _Timing(True, any(on & TIME for _, on in kinds(coefficients, *point)), edges)

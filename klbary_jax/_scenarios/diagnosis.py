@@ -22,7 +22,7 @@ from .._problem import (
 )
 from .._simulation import (
     GridChoice,
-    Outcome,
+    PathTerms,
     Step,
     brownian,
     build_grid,
@@ -62,7 +62,7 @@ def _diagnose(
         energy = step.dt * (control**2 - held**2) + over_sides(step.sides, lambda t: departures(t) ** 2)
         return jnp.sum(energy, axis=1) / 2, jnp.sum(control * step.noise, axis=1)
 
-    def chunk(key: Array, size: int) -> tuple[Outcome, tuple[Array, Array]]:
+    def chunk(key: Array, size: int) -> tuple[PathTerms, tuple[Array, Array]]:
         control = control_of(solution) if drift is None else other_control
         outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
         return outcome, run.totals

@@ -24,8 +24,8 @@ from .._problem import (
     without_history,
 )
 from .._simulation import (
-    Grid,
     GridChoice,
+    TimeGrid,
     brownian,
     build_grid,
     check_grid,
@@ -51,7 +51,7 @@ def compared_models(solution: Solution) -> dict[str, Solution | Model]:
 
 def _steps_and_times(
     model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None
-) -> tuple[Grid, Array, Array]:
+) -> tuple[TimeGrid, Array, Array]:
     problem = model.problem
     steps = build_grid(problem, grid, num_steps)
     if save_at is None and isinstance(grid, str) and grid == "even" and room_for_breaks(problem):
@@ -137,7 +137,7 @@ def sample(
     check_scheme(problem, scheme)
     if (rounding := concrete(state_rounding(problem))) is not None and np.any(np.asarray(rounding) > COARSEST_STATE):
         warnings.warn(f"These scenarios are mostly rounding. {RESULTS[RESULTS.imprecise]}", stacklevel=2)
-    dates = len(constraints.early_dates(problem)) + 1
+    dates = constraints.num_segments(problem)
     times = dates * (steps_per_segment(problem, num_steps) + room_for_breaks(problem)) + 1
     times = times if isinstance(choice, str) else choice.size
     times = times if save_at is None else save_at.size

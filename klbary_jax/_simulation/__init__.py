@@ -1,17 +1,17 @@
 """Time grids, the one stepping loop, path weights, and the faults that paths reveal."""
 
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
-from .grids import USUAL_STEPS, Grid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
+from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_steps, check_times
 from .stepping import Step, at_node, brownian, in_chunks, over_sides, simulate, trapezoid_sides
 from .tails import check_tails
-from .weights import Outcome, dated_part, running_part, weigh
+from .weights import PathTerms, dated_part, running_part, weigh
 
 __all__ = [
-    "Grid",
     "GridChoice",
-    "Outcome",
+    "PathTerms",
     "Step",
+    "TimeGrid",
     "USUAL_STEPS",
     "at_node",
     "brownian",

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base import SolveError, Status, compiled, is_traced
 from .._problem import Drift, Model, Problem, Solution, control_of, dynamics
-from .grids import Grid
+from .grids import TimeGrid
 from .stepping import brownian, in_chunks, simulate
 
 
@@ -37,7 +37,7 @@ def flag_faults(status: Status, times: Float[Array, "paths 2"]) -> Status:
 
 
 @compiled
-def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: Grid, scheme: Any) -> Status:
+def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: TimeGrid, scheme: Any) -> Status:
     problem, d = model.problem, model.problem.x0.size
     drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
 
@@ -56,7 +56,7 @@ def raise_if_broken(
     model: Solution | Model,
     key: Array,
     num_paths: int,
-    steps: Callable[[], Grid],
+    steps: Callable[[], TimeGrid],
     scheme: Any = None,
 ) -> Any:
     """Looking for the fault at every step would slow all runs, so a broken one is run again."""

@@ -25,7 +25,7 @@ from .._problem import (
 USUAL_STEPS = 500  # for scenarios and reports
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     starts: Clock  # one for each step; just after it starts, where the problem has breaks
     stops: Float[Array, " steps"]  # likewise, just before it ends
     dts: Float[Array, " steps"]
@@ -45,7 +45,7 @@ def grading_power(problem: Problem) -> int:
 
 
 def steps_per_segment(problem: Problem, num_steps: int) -> int:
-    return math.ceil(num_steps / math.sqrt(len(constraints.early_dates(problem)) + 1))
+    return math.ceil(num_steps / math.sqrt(constraints.num_segments(problem)))
 
 
 def spaced_nodes(
@@ -98,13 +98,13 @@ def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
     return ys[i] + (x - xs[i]) / jnp.where(xs[i + 1] > xs[i], xs[i + 1] - xs[i], 1) * (ys[i + 1] - ys[i])
 
 
-def _grid(problem: Problem, starts: Clock, dts: Array, ends: Array) -> Grid:
+def _grid(problem: Problem, starts: Clock, dts: Array, ends: Array) -> TimeGrid:
     ts = jnp.append(starts.t, problem.horizon)
     after, before = within(problem, ts[:-1], starts.segment, 1), within(problem, ts[1:], starts.segment, -1)
-    return Grid(starts._replace(t=after), before, dts, ts, ends)
+    return TimeGrid(starts._replace(t=after), before, dts, ts, ends)
 
 
-def make_grid(problem: Problem, steps: int, power: int, jitter: ArrayLike = 0.0) -> Grid:
+def make_grid(problem: Problem, steps: int, power: int, jitter: ArrayLike = 0.0) -> TimeGrid:
     """`steps` steps in each segment, and one for each break. `jitter` moves the inner times by that part of a step."""
     # The even part keeps the times distinct in float32.
     even = min(3e-7 * steps, 1.0)
@@ -115,7 +115,7 @@ def make_grid(problem: Problem, steps: int, power: int, jitter: ArrayLike = 0.0)
     return _grid(problem, starts, -jnp.diff(remaining, axis=1).reshape(-1), steps * jnp.arange(1, dates.size + 1))
 
 
-def with_times(problem: Problem, grid: Grid, times: Float[Array, " n"]) -> tuple[Grid, Int[Array, " n"]]:
+def with_times(problem: Problem, grid: TimeGrid, times: Float[Array, " n"]) -> tuple[TimeGrid, Int[Array, " n"]]:
     """Add times to a grid, and say where they went. One already there adds a step of no length."""
     extra, starts = clock_at(problem, times), grid.starts._replace(t=grid.ts[:-1])
     twin = jnp.minimum(jnp.searchsorted(grid.ts, times), grid.dts.size - 1)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._base import as_count, as_floats, compiled, is_traced, require
 from .._problem import Problem, constraints, dynamics
-from .grids import USUAL_STEPS, Grid, make_grid, steps_per_segment, with_times
+from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_times
 
 GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
 
@@ -68,7 +68,7 @@ def check_scheme(problem: Problem, scheme: Any) -> None:
             raise ValueError(f"`scheme` must converge to the Ito solution; {remedy}")
 
 
-def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> Grid:
+def build_grid(problem: Problem, grid: str | Array, num_steps: int) -> TimeGrid:
     if isinstance(grid, str):
         return make_grid(problem, steps_per_segment(problem, num_steps), 3 if grid == "graded" else 1)
     return with_times(problem, make_grid(problem, 1, 1), grid[1:-1])[0]

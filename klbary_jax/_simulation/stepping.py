@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base import split_paths
 from .._problem import Clock, Control, Drift, Problem, breaks_of, constraints, dynamics
-from .grids import Grid
+from .grids import TimeGrid
 
 Noise = Callable[[Array], Array] | Float[Array, "steps paths d"]  # each step's increments, or all of them
 
@@ -73,7 +73,7 @@ class Side(NamedTuple):
     row_weights: Float[Array, "*nodes beliefs"]  # zero once a belief's date has passed
 
 
-def trapezoid_sides(problem: Problem, grid: Grid) -> tuple[Side, ...]:
+def trapezoid_sides(problem: Problem, grid: TimeGrid) -> tuple[Side, ...]:
     """For every node, the horizon included."""
     rows = jnp.where(constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
     half = lambda lengths, pad: jnp.pad(lengths, [pad] + [(0, 0)] * (lengths.ndim - 1)) / 2
@@ -104,6 +104,11 @@ class Step(NamedTuple):
     control: Float[Array, " d"]
     noise: Float[Array, " d"]  # dW, under the model that is simulated
 
+    @property
+    def log_density(self) -> Float[Array, ""]:
+        """Girsanov's increment, of the controlled model against the one without the control."""
+        return jnp.sum(self.control * (self.noise + self.control * self.dt / 2))
+
 
 class Run(NamedTuple):
     totals: Any  # the sum over steps of `tally`, for each path
@@ -112,7 +117,7 @@ class Run(NamedTuple):
     final: Float[Array, "paths d"]
 
 
-def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
+def brownian(key: Array, grid: TimeGrid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
     """The increments of each step. Steps of no length use up no random numbers."""
     counters = jnp.cumsum(grid.dts > 0)
     return lambda i: (
@@ -122,7 +127,7 @@ def brownian(key: Array, grid: Grid, shape: tuple[int, int], mesh: Mesh | None =
 
 def simulate(
     problem: Problem,
-    grid: Grid,
+    grid: TimeGrid,
     noise: Noise,
     *,
     drift: Drift | None = None,

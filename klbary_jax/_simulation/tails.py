@@ -9,7 +9,14 @@ from .._base import Status, compiled, detached
 from .._problem import Problem, clock_at, constraints, dynamics
 from .weights import dated_part, running_part
 
+# More tails found, against time and against false alarms.
 _RAY_STEPS = 128
+_DISTANCES = range(4, 15)  # powers of 2, in standard deviations
+_BELIEF_RAYS, _AXIS_RAYS = 4, 16
+_LARGEST_CHANGE, _CHANGE_FLOOR = 0.5, 1e-3  # of sigma across one step of a ray
+_IDLE = 3e-3  # a multiplier this small, against its row's deviation, is noise
+_ACTION_MARGIN, _EXCESS = 1.1, 1e3  # the tilt must beat the action by this factor and these nats
+_BLAMED_SHARE = 0.1
 
 
 def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
@@ -23,7 +30,9 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
         action = dt * (jnp.sum((push - volatility.solve(here.average)) ** 2) / 2 + here.varsigma)
         # A step across which sigma changes much could leap out of the state space.
         change = jnp.abs(dynamics.sigma(problem, t, after).value - volatility.value)
-        smooth = jnp.all(change <= 0.5 * jnp.abs(volatility.value) + 1e-3 * jnp.max(jnp.abs(volatility.value)))
+        smooth = jnp.all(
+            change <= _LARGEST_CHANGE * jnp.abs(volatility.value) + _CHANGE_FLOOR * jnp.max(jnp.abs(volatility.value))
+        )
         weight = dt * constraints.is_open(problem, clock_at(problem, t).segment)
         return after, (jnp.where(smooth, action, jnp.nan), running_part(problem, t, x, weight), after)
 
@@ -36,24 +45,24 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
 @compiled
 def _heavy_rows(problem: Problem, eta: Array, deviation: Array, mean: Array, divergence: Array) -> Array:
     x0, end = dynamics.start(problem), problem.horizon
-    eta = jnp.where(jnp.abs(eta) * deviation > 3e-3, eta, 0)
+    eta = jnp.where(jnp.abs(eta) * deviation > _IDLE, eta, 0)
     rows = lambda x: constraints.running_values(problem, end, x) + constraints.dated_values(problem, None, x)
     slopes = dynamics.sigma(problem, end, x0).transposed_times(jax.jacfwd(rows)(x0)) * eta[:, None]
-    strongest = slopes[jnp.argsort(-jnp.abs(eta) * deviation)[:4]]
+    strongest = slopes[jnp.argsort(-jnp.abs(eta) * deviation)[:_BELIEF_RAYS]]
     directions = jnp.concatenate(
-        [jnp.sum(slopes, axis=0)[None], strongest, jnp.eye(x0.size)[:16], jnp.ones((1, x0.size))]
+        [jnp.sum(slopes, axis=0)[None], strongest, jnp.eye(x0.size)[:_AXIS_RAYS], jnp.ones((1, x0.size))]
     )
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
-    distances = np.outer([-1.0, 1.0], 2.0 ** np.arange(4, 15)).reshape(-1, 1, 1)
+    distances = np.outer([-1.0, 1.0], 2.0 ** np.array(_DISTANCES)).reshape(-1, 1, 1)
     pushes = (distances * directions / jnp.sqrt(end)).reshape(-1, x0.size)
     action, values = jax.vmap(lambda push: _ray(problem, push))(pushes)
     centred = mean - constraints.offsets(problem)
     gains = jnp.where(eta == 0, 0, -eta * (values - centred))
     # The log density of such a path is at most about 0 if the optimum exists.
-    excess = jnp.sum(gains, axis=1) - 1.1 * action + divergence
+    excess = jnp.sum(gains, axis=1) - _ACTION_MARGIN * action + divergence
     excess = jnp.where(jnp.isfinite(excess), excess, -jnp.inf)
     worst = jnp.argmax(excess)
-    return (excess[worst] > 1e3 + jnp.abs(divergence)) & (gains[worst] > 0.1 * jnp.max(gains[worst]))
+    return (excess[worst] > _EXCESS + jnp.abs(divergence)) & (gains[worst] > _BLAMED_SHARE * jnp.max(gains[worst]))
 
 
 def check_tails(

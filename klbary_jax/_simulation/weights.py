@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._problem import Control, Problem, constraints, dynamics
-from .grids import Grid
+from .grids import TimeGrid
 from .stepping import Noise, Run, Side, Step, at_node, over_sides, simulate, trapezoid_sides
 
 
-class Outcome(NamedTuple):
+class PathTerms(NamedTuple):
     """What each path's weight needs."""
 
     varsigma: Float[Array, " paths"]  # its integral
@@ -38,7 +38,7 @@ def dated_part(problem: Problem, segment: int, x: Array) -> Float[Array, " belie
 
 def weigh(
     problem: Problem,
-    grid: Grid,
+    grid: TimeGrid,
     noise: Noise,
     control: Control | None,
     *,
@@ -46,7 +46,7 @@ def weigh(
     record: Callable[[Step], Any] = lambda step: None,
     save: Int[Array, " times"] | None = None,
     scheme: diffrax.AbstractSolver | None = None,
-) -> tuple[Outcome, Run]:
+) -> tuple[PathTerms, Run]:
     """Simulate a control against the average drift, and add up the terms of the log weight."""
     problem = dynamics.factorised(problem)
 
@@ -54,20 +54,19 @@ def weigh(
         values = functools.reduce(jnp.add, (running_part(problem, side.t, x, side.row_weights) for side in sides))
         return over_sides(sides, lambda t: dynamics.local(problem, t, x).varsigma), values
 
-    def terms(step: Step) -> tuple[Outcome, Any]:
-        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
-        return Outcome(*integrands(step.sides, step.x), log_density), tally(step)
+    def terms(step: Step) -> tuple[PathTerms, Any]:
+        return PathTerms(*integrands(step.sides, step.x), step.log_density), tally(step)
 
     early = grid.ends.size - 1
     wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
     run = simulate(problem, grid, noise, control=control, tally=terms, record=record, save=wanted, scheme=scheme)
 
-    def close(outcome: Outcome, at_dates: Array, x: Array) -> Outcome:
+    def close(outcome: PathTerms, at_dates: Array, x: Array) -> PathTerms:
         varsigma, values = integrands(at_node(trapezoid_sides(problem, grid), -1), x)
         values = outcome.values + values
         for segment, state in enumerate([*at_dates, x]):
             values += dated_part(problem, segment, state)
-        return Outcome(outcome.varsigma + varsigma, values, outcome.log_density)
+        return PathTerms(outcome.varsigma + varsigma, values, outcome.log_density)
 
     outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)
     return outcome, Run(run.totals[1], run.records, run.saved[early:], run.final)

@@ -26,6 +26,8 @@ from .._problem import (
 from .._simulation import brownian, build_grid, check_steps, in_chunks, weigh
 from .dispatch import choose_and_run
 
+_PATHS = 2**17  # behind a relative quantile: less noise in its target, against the wait
+
 
 class _Quantity(eqx.Module):
     """What a belief is about, as the function of a plain belief."""
@@ -38,11 +40,11 @@ class _Quantity(eqx.Module):
 
 
 @compiled
-def _scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
+def _draw_scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
     problem, d = solution.problem, solution.problem.x0.size
     grid = build_grid(problem, "graded", steps)
     chunk = lambda key, size: weigh(problem, grid, brownian(key, grid, (size, d)), control_of(solution))[0]
-    outcome = in_chunks(chunk, key, 2**17, d, None)
+    outcome = in_chunks(chunk, key, _PATHS, d, None)
     offset = constraints.offsets(problem)
     return outcome.values + offset, jax.nn.softmax(outcome.log_weights(solution.eta))
 
@@ -81,7 +83,7 @@ def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Re
     at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
     barycentre = choose_and_run(plain, solver, at_zero)
     draw = functools.cache(
-        lambda: _scenarios(without_history(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99))
+        lambda: _draw_scenarios(without_history(barycentre), check_steps(plain, None) // 2, jr.fold_in(key, 99))
     )
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):

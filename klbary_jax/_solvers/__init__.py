@@ -13,22 +13,22 @@ from .neural import (
     fit_maps,
     segment_features,
 )
-from .riccati import Curve, Form, Riccati, RiccatiPolicy
+from .riccati import HermiteInterpolant, QuadraticForm, Riccati, RiccatiPolicy
 from .transform import LogTransform
 
 __all__ = [
-    "Curve",
     "Domain",
     "Features",
     "FiniteDifference",
-    "Form",
     "GridPolicy",
+    "HermiteInterpolant",
     "LearnDrift",
     "LearnValue",
     "LearnedPolicy",
     "Learner",
     "LogTransform",
     "Network",
+    "QuadraticForm",
     "Riccati",
     "RiccatiPolicy",
     "UserNetwork",

@@ -1,4 +1,4 @@
-"""A change of variable that sends the edges of the state space, such as 0 for a price, to infinity."""
+"""A change of variable that sends the boundary of the state space, such as 0 for a price, to infinity."""
 
 from typing import Any
 
@@ -9,33 +9,33 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem import Problem, constraints, dynamics
 
-# The walk to an edge: more edges found, against false ones where the volatility only dips.
+# The walk to a boundary: more of them found, against false ones where the volatility only dips.
 _STRIDES, _GROWTH, _SHRINKAGE = 96, 1.6, 2.5
 _MIDWAY_FALL, _STRIDE_FALL, _REBOUND = 0.6, 0.5, 1.2  # of the volatility over one stride
 _JUMP_STRIDE, _JUMP_FLOOR = 1e-2, 0.05  # a fall over so short a stride, to no less than this, is a jump
 _FURTHEST = 300  # standard deviations
 _VANISHED = 0.03  # of the volatility at x0
-_ZERO = 1e-3  # of x0: an edge this near zero is zero
+_ZERO = 1e-3  # of x0: a boundary this near zero is zero
 
 
 class LogTransform(eqx.Module):
-    """In each coordinate: a shift, a logarithm or a logit, for no edge, one or two. x0 goes to 0."""
+    """In each coordinate: a shift, a logarithm or a logit, for no boundary, one or two. x0 goes to 0."""
 
     origin: Float[Array, " d"]
-    edges: Float[Array, "2 d"] | None  # below and above; `None` where sigma is constant
+    boundary: Float[Array, "2 d"] | None  # below and above; `None` where sigma is constant
     bounded: Bool[Array, "2 d"] | None
 
     def __call__(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        if self.edges is None or self.bounded is None:
+        if self.boundary is None or self.bounded is None:
             return x - self.origin
-        ratio = jnp.where(self.bounded, (x - self.edges) / (self.origin - self.edges), 1)
+        ratio = jnp.where(self.bounded, (x - self.boundary) / (self.origin - self.boundary), 1)
         below, above = jnp.log(jnp.maximum(ratio, 1e-12))
         return jnp.where(jnp.any(self.bounded, axis=0), below - above, x - self.origin)
 
     def inverse(self, u: Float[Array, " d"]) -> Float[Array, " d"]:
-        if self.edges is None or self.bounded is None:
+        if self.boundary is None or self.bounded is None:
             return self.origin + u
-        (low, high), (has_low, has_high) = self.edges, self.bounded
+        (low, high), (has_low, has_high) = self.boundary, self.bounded
         power = jnp.where(has_low | has_high, u, 0)
         one_sided = jnp.where(
             has_low, low + (self.origin - low) * jnp.exp(power), high - (high - self.origin) * jnp.exp(-power)
@@ -44,13 +44,13 @@ class LogTransform(eqx.Module):
         return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.origin + u))
 
     def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
-        if self.edges is None or self.bounded is None:
+        if self.boundary is None or self.bounded is None:
             return jnp.asarray(False)
-        return jnp.any(self.bounded & ((x - self.edges) / (self.origin - self.edges) <= 0))
+        return jnp.any(self.bounded & ((x - self.boundary) / (self.origin - self.boundary) <= 0))
 
 
-def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
-    """Walk along one axis in steps that never halve its volatility. They shrink to nothing only at an edge."""
+def _boundary(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
+    """Walk along one axis in steps that never halve its volatility. They shrink to nothing only at a boundary."""
     x0, t = dynamics.start(problem), problem.horizon / 2
 
     def volatility(position: Array) -> Array:
@@ -81,9 +81,9 @@ def _edge(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
 
 
 def find_transform(problem: Problem) -> LogTransform:
-    """Edges are where a coordinate's volatility falls to zero."""
+    """A boundary is where a coordinate's volatility falls to zero."""
     x0 = dynamics.start(problem)
     if constraints.traits(problem).additive:
         return LogTransform(x0, None, None)
-    along_axes = jax.vmap(lambda axis, side: _edge(problem, axis, side), (0, None))
+    along_axes = jax.vmap(lambda axis, side: _boundary(problem, axis, side), (0, None))
     return LogTransform(x0, *jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0])))

@@ -12,31 +12,32 @@ from .._base import NAMES, Status, archive, as_function, is_traced, record, repl
 from .._beliefs import Relative, has_relative, is_relative
 from .._problem import History, Internals, Problem, Solution, constraints, internals, with_breaks
 from .._solvers import (
-    Curve,
     Domain,
     Features,
-    Form,
     GridPolicy,
+    HermiteInterpolant,
     LearnedPolicy,
     LogTransform,
     Network,
+    QuadraticForm,
     RiccatiPolicy,
     UserNetwork,
 )
 from . import fingerprint
-from .migrations import edges_at, with_edges, without_instants
+from .edges import edges_at, with_edges
+from .migrations import without_instants
 
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
     "history": record(History, "loss beliefs eta"),
     "relative": record(Relative, "shift scale deviations"),
     "riccati": record(RiccatiPolicy, "eta origin curve"),
-    "curve": record(Curve, "remaining values slopes"),
-    "form": record(Form, "constant linear square"),
+    "curve": record(HermiteInterpolant, "remaining values slopes"),
+    "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
-    "frame": record(Domain, "horizon track root inverse_root sides", warp="transform"),
-    "warp": record(LogTransform, "origin edges bounded"),
-    "learned": record(LearnedPolicy, "eta features network remaining level learns_value"),
+    "frame": record(Domain, "horizon track root inverse_root", sides="corners", warp="transform"),
+    "warp": record(LogTransform, "origin bounded", edges="boundary"),
+    "learned": record(LearnedPolicy, "eta features network remaining learns_value", level="time_offset"),
     "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
     "network": record(
         Network, "first first_bias gain second second_bias from_first from_second linear square is_value"
@@ -111,7 +112,7 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     else:
         points, seen = content["points"], {"values": content["probes"]["beliefs"][2]}
         fingerprint.check_format_1(points, content["probes"], problem)
-        policy = without_instants(policy, len(constraints.early_dates(problem)) + 1)
+        policy = without_instants(policy, constraints.num_segments(problem))
     policy = policy if seen is None else with_edges(policy, problem, points, seen)
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)

@@ -39,7 +39,7 @@ class Header(NamedTuple):
 
     def guessed(self, cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> list[Any] | None:
         """The row above the first date, with that column called date."""
-        first = next((row for row in below if any(map(tidy, row))), ())
+        first = next((row for row in below if any(map(tidy, row))), [])
         if not (self.may_guess and len(first) == len(cells) > 1 and is_date(first[0]) and not is_date(cells[0])):
             return None
         return self.named(["date", *cells[1:]])

@@ -4,7 +4,8 @@ from .closures import warn_of_loop_variables
 from .frozen import Frozen, Recording, freeze, is_value, replayed
 from .indices import check_indices
 from .jaxprs import STATE, TIME
-from .structure import shape_of, without_lapack
+from .lapack import without_lapack
+from .structure import structure_of
 from .switches import Switch, kinds, levels, read_switches, signature
 
 __all__ = [
@@ -20,8 +21,8 @@ __all__ = [
     "levels",
     "read_switches",
     "replayed",
-    "shape_of",
     "signature",
+    "structure_of",
     "warn_of_loop_variables",
     "without_lapack",
 ]

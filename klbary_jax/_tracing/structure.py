@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array
 
-from .._base import cholesky
-from .jaxprs import CALLS, STATE, TIME, bind, bodies, dependence, interpret, is_float, propagate
+from .jaxprs import CALLS, STATE, TIME, bodies, dependence, is_float, propagate
 from .switches import StateFunction, kind_of
 
 _LINEAR = frozenset(
@@ -17,7 +16,7 @@ _LINEAR = frozenset(
 _INDEXED = frozenset({"gather", "dynamic_slice"})
 
 
-class Shape(NamedTuple):
+class Structure(NamedTuple):
     degree: float  # infinite unless the program proves a polynomial
     continuous: bool
     timed: bool  # whether it depends on time
@@ -50,7 +49,7 @@ def _degrees(equation: Any, degrees: list[float]) -> list[float]:
     return [_degree(equation, degrees)] * len(equation.outvars)
 
 
-def shape_of(fn: StateFunction, t: Array, x: Array) -> Shape:
+def structure_of(fn: StateFunction, t: Array, x: Array) -> Structure:
     """Proved, not sampled: an operation that is not known to keep a polynomial gives infinite degree."""
     program, jumps = jax.make_jaxpr(fn)(t, x), []
 
@@ -60,23 +59,4 @@ def shape_of(fn: StateFunction, t: Array, x: Array) -> Shape:
         jumps.append(hides and any(on & STATE for on in depends))
 
     timed = any(on & TIME for on in dependence(program, [TIME, STATE], visit))
-    return Shape(max(propagate(program, [0, 1], _degrees), default=0), not any(jumps), timed)
-
-
-def _with_own_cholesky(equation: Any, operands: list[Any]) -> list[Any]:
-    if equation.primitive.name in ("jit", "pjit"):
-        return interpret(equation.params["jaxpr"], operands, _with_own_cholesky)
-    if equation.primitive.name == "cholesky" and operands[0].ndim == 2:
-        return [cholesky(*operands)]
-    return bind(equation, operands)
-
-
-def without_lapack(fn: StateFunction, t: Array, x: Array) -> Any:
-    """fn(t, x), with `_linalg.cholesky` in place of JAX's, which is the usual way to write a full volatility."""
-    if x.size == 1:
-        return fn(t, x)
-    (program, shapes), names = jax.make_jaxpr(fn, return_shape=True)(t, x), set()
-    dependence(program, [TIME, STATE], lambda equation, _: names.add(equation.primitive.name))
-    if "cholesky" not in names:
-        return fn(t, x)
-    return jax.tree.unflatten(jax.tree.structure(shapes), interpret(program, [t, x], _with_own_cholesky))
+    return Structure(max(propagate(program, [0, 1], _degrees), default=0), not any(jumps), timed)

@@ -38,7 +38,7 @@ def _indexed(series: Any) -> tuple[Any, Any]:
 def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     """Floats with NaN for what is missing, and a name for each column."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     names = [str(name) for name in getattr(values, "columns", ())]
     try:
         array = np.asarray(values, float)

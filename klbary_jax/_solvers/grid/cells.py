@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._tracing import STATE, levels, read_switches, shape_of, signature
+from ..._tracing import STATE, levels, read_switches, signature, structure_of
 from . import tuning
 from .domain import Domain
 
@@ -40,7 +40,7 @@ def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Arra
 def cut_cell(fn: Callable[[Array, Array], Array], domain: Domain, t: Array, place: Array, points: int) -> Pieces:
     """`fn` on the pieces of the cell around `place`, which is cut along the axis that crosses the nearest edge."""
     x = domain.state(t, place)
-    if shape_of(fn, t, x).continuous:
+    if structure_of(fn, t, x).continuous:
         return Pieces(jnp.ones(1), jnp.zeros((place.size, 1)), fn(t, x)[:, None])
     switches = lambda x: [switch for switch in read_switches(fn, t, x) if switch.depends & STATE]
     level_at = lambda place: levels(switches(domain.state(t, place)))
@@ -72,7 +72,7 @@ def cut_cell(fn: Callable[[Array, Array], Array], domain: Domain, t: Array, plac
         return s - (distance - jax.lax.stop_gradient(distance))
 
     found = switches(x)
-    flat = shape_of(lambda t, x: levels(switches(x)), t, x).degree <= 1
+    flat = structure_of(lambda t, x: levels(switches(x)), t, x).degree <= 1
     if flat and level.size <= tuning.MOST_CUTS and all(switch.kind in ("edge", "kink") for switch in found):
         # Edges that are planes need no search.
         slope = jnp.sum(slopes * axis, axis=1)

@@ -30,17 +30,17 @@ class Domain(eqx.Module):
     track: Float[Array, "degree d"]  # the coefficients of the centre's path
     root: Float[Array, "d d"]
     inverse_root: Float[Array, "d d"]
-    sides: Float[Array, "2 d"]
+    corners: Float[Array, "2 d"]
 
     def white(self, t: Array, x: Array) -> Array:
         centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
         return jnp.sum(self.inverse_root * (self.transform(x) - centre), axis=1)
 
     def place(self, t: Array, x: Array) -> Array:
-        return (self.white(t, x) - self.sides[0]) / (self.sides[1] - self.sides[0])
+        return (self.white(t, x) - self.corners[0]) / (self.corners[1] - self.corners[0])
 
     def state(self, t: Array, place: Array) -> Array:
-        white = self.sides[0] + place * (self.sides[1] - self.sides[0])
+        white = self.corners[0] + place * (self.corners[1] - self.corners[0])
         centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
         return self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
 
@@ -48,7 +48,7 @@ class Domain(eqx.Module):
         """The drift and covariance of `place`, by Ito's formula."""
         derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
         slope, bend = derivative(self.transform)(x), derivative(derivative(self.transform))(x)
-        linear = self.inverse_root / (self.sides[1] - self.sides[0])[:, None]
+        linear = self.inverse_root / (self.corners[1] - self.corners[0])[:, None]
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
         moved = sliding + jnp.sum(linear * (slope * drift + bend * jnp.diag(covariance) / 2), axis=1)
         jacobian = linear * slope
@@ -78,10 +78,10 @@ def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     mean, spread = jnp.mean(white, axis=1), tuning.WIDTH * jnp.std(white, axis=1)
     low = jnp.minimum(jnp.min(mean - spread, axis=0), tuning.OVERHANG * jnp.min(white, axis=(0, 1)))
     high = jnp.maximum(jnp.max(mean + spread, axis=0), tuning.OVERHANG * jnp.max(white, axis=(0, 1)))
-    return eqx.tree_at(lambda domain: domain.sides, domain, jnp.stack([low, high])), status
+    return eqx.tree_at(lambda domain: domain.corners, domain, jnp.stack([low, high])), status
 
 
 @compiled
 def widened(domain: Domain, walls: Array) -> Domain:
-    push = tuning.WIDENING * (domain.sides[1] - domain.sides[0]) * walls * jnp.array([[-1], [1]])
-    return eqx.tree_at(lambda domain: domain.sides, domain, domain.sides + push)
+    push = tuning.WIDENING * (domain.corners[1] - domain.corners[0]) * walls * jnp.array([[-1], [1]])
+    return eqx.tree_at(lambda domain: domain.corners, domain, domain.corners + push)

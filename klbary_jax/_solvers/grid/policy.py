@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ..._problem import Clock, Policy, Problem
 from . import tuning
 from .domain import Domain
-from .stepping import interpolate
+from .interpolation import interpolate
 
 
 class GridPolicy(Policy):

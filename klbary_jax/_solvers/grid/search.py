@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, repeat
 from ..._beliefs import Bounds
-from ..._dual import Cumulants, Found, newton
+from ..._dual import Cumulants, DualSolution, newton
 from ..._problem import Problem, constraints
 from . import tuning
 from .domain import Domain, widened
@@ -33,7 +33,7 @@ class Task(NamedTuple):
 class Pass(NamedTuple):
     """A solve on one grid."""
 
-    found: Found
+    found: DualSolution
     divergence: Array
     walls: Float[Array, "2 d"]  # the optimum's mass in each margin
     floored: Array  # the share of omega that is only the floor under it
@@ -45,12 +45,14 @@ def _check_tables(problem: Problem, tables: Tables) -> Status:
     broken = lambda a, keep: jnp.any(~jnp.isfinite(a), axis=tuple(range(keep, a.ndim)))
     status = Status.fine(constraints.count(problem))
     for name, bad in (
-        ("nonfinite_drift", broken(tables.levels.up, 2)),
-        ("singular_diffusion", broken(tables.levels.varsigma, 2)),
+        ("nonfinite_drift", broken(tables.stencils.up, 2)),
+        ("singular_diffusion", broken(tables.stencils.varsigma, 2)),
     ):
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
     rows = (
-        jnp.any(broken(tables.dated, 2), axis=0).at[running].set(jnp.any(broken(tables.levels.running, 3), axis=(0, 1)))
+        jnp.any(broken(tables.dated, 2), axis=0)
+        .at[running]
+        .set(jnp.any(broken(tables.stencils.running, 3), axis=(0, 1)))
     )
     return status.flag("nonfinite_belief", rows, rows)
 
@@ -62,7 +64,7 @@ def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bound
 
     def extreme(reduce: Callable[..., Array], margin: int) -> Array:
         window, cells = (..., *[slice(margin, points - margin)] * d), tuple(range(-d, 0))
-        over_time = jnp.sum(reduce(tables.levels.running[window], axis=cells), axis=(0, 1))
+        over_time = jnp.sum(reduce(tables.stencils.running[window], axis=cells), axis=(0, 1))
         return reduce(own[window], axis=(1, *cells)).at[np.flatnonzero(rows.running)].set(over_time)
 
     least, most = extreme(jnp.min, 0), extreme(jnp.max, 0)
@@ -113,7 +115,7 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
     if solving:
         found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events, curved)
     else:
-        found = Found(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
+        found = DualSolution(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
     density, floored = map(jnp.abs, found.extras)
     density, band = density / jnp.sum(density), int(np.ceil(tuning.MARGIN * points))
     along = jnp.stack(
@@ -131,15 +133,22 @@ def _crowded(done: Pass) -> Array:
     return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible") | done.found.status.has("inaccurate")
 
 
+class _Attempt(NamedTuple):
+    domain: Domain
+    done: Any
+    crowded: Any  # the walls to move out next
+    number: Any
+
+
 def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool) -> tuple[Domain, Pass]:
     """Search again and again, moving out each wall that the optimum comes near."""
 
-    def attempt(carry: tuple[Domain, Any, Any, Any]) -> tuple[Domain, Pass, Array, Any]:
-        domain = widened(carry[0], carry[2])
+    def attempt(last: _Attempt) -> _Attempt:
+        domain = widened(last.domain, last.crowded)
         done = search(domain)
-        return domain, done, _crowded(done), carry[3] + 1
+        return _Attempt(domain, done, _crowded(done), last.number + 1)
 
-    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
-    go_on = lambda carry: (carry[3] == 0) | (carry[2].any() & (carry[3] < tuning.MOST_DOMAINS))
-    first: Any = domain, blank, np.zeros(domain.sides.shape, bool), 0
-    return repeat(go_on, attempt, first, traced)[:2]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
+    go_on = lambda last: (last.number == 0) | (last.crowded.any() & (last.number < tuning.MOST_DOMAINS))
+    last = repeat(go_on, attempt, _Attempt(domain, blank, np.zeros(domain.corners.shape, bool), 0), traced)
+    return last.domain, last.done

@@ -59,25 +59,25 @@ def _finish(
     eta, mean = fine.found.eta if given is None else given, fine.found.at.mean
     if traced and eta.size:
         mean_at = lambda eta: -jax.grad(lambda eta: sweep(tables, running, eta)[0])(eta)
-        eta = newton.differentiable(fine.found, mean_at, bounds) if given is None else eta
+        eta = newton.implicit_eta(fine.found, mean_at, bounds) if given is None else eta
         mean = mean_at(eta)
     value, (table, log_scale) = sweep(tables, running, eta)
     divergence = newton.divergence_at(value, eta, mean, bounds, given is None)
 
     # Halving both steps quarters the error, so a third of the change remains (Richardson).
     correction = (fine.divergence - coarse.divergence) / 3
-    nudge = jnp.where(fine.found.eta * coarse.found.eta > 0, (fine.found.eta - coarse.found.eta) / 3, 0)
+    eta_correction = jnp.where(fine.found.eta * coarse.found.eta > 0, (fine.found.eta - coarse.found.eta) / 3, 0)
     if given is None:
         targets = bounds.binding(eta)
-        divergence -= jnp.sum(nudge * (targets - detached(targets)))
+        divergence -= jnp.sum(eta_correction * (targets - detached(targets)))
     else:
         mean += (fine.found.at.mean - coarse.found.at.mean) / 3
-    error = jnp.abs(correction) + nudge @ fine.found.at.covariance @ nudge / 2
+    error = jnp.abs(correction) + eta_correction @ fine.found.at.covariance @ eta_correction / 2
     poor = ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence)))
     status = _judge(status.then(task.status), coarse, fine).flag("inaccurate", poor)
     policy = GridPolicy(eta, domain, tables.remaining, table, log_scale)
     shifts = jnp.where(status.ok, fine.found.shift, coarse.found.shift)
-    return _Extrapolated(eta + nudge, divergence + correction, mean + offset, error, status, policy, shifts)
+    return _Extrapolated(eta + eta_correction, divergence + correction, mean + offset, error, status, policy, shifts)
 
 
 def _solve(problem: Problem, request: Request, size: Size, max_steps: int, tolerance: float) -> Solution:
@@ -118,7 +118,7 @@ class FiniteDifference(AbstractSolver):
     num_steps: int | None = eqx.field(static=True, default=None)
     tolerance: float = eqx.field(static=True, default=1e-2)
     max_steps: int = eqx.field(static=True, default=40)
-    _level: int = eqx.field(static=True, default=0, repr=False)
+    _refinements: int = eqx.field(static=True, default=0, repr=False)
 
     def __check_init__(self) -> None:
         as_count(32 if self.num_points is None else self.num_points, "num_points", 32)
@@ -133,7 +133,7 @@ class FiniteDifference(AbstractSolver):
 
     def _size(self, problem: Problem) -> Size:
         d, traits, room = problem.x0.size, constraints.traits(problem), room_for_breaks(problem)
-        finer = tuning.REFINEMENT[d] ** self._level
+        finer = tuning.REFINEMENT[d] ** self._refinements
         steps = 2 * ((self.num_steps or tuning.STEPS // d * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
@@ -143,8 +143,9 @@ class FiniteDifference(AbstractSolver):
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
         size, d = self._size(problem), problem.x0.size
-        levels = (size.steps + room_for_breaks(problem)) * size.parts * (len(constraints.early_dates(problem)) + 1)
-        floats = float(size.points) ** d * levels * (24 + (12 if request.traced else 3) * constraints.count(problem))
+        levels = (size.steps + room_for_breaks(problem)) * size.parts * constraints.num_segments(problem)
+        per_row = tuning.TRACED_ROW_FLOATS if request.traced else tuning.ROW_FLOATS
+        floats = float(size.points) ** d * levels * (tuning.CELL_FLOATS + per_row * constraints.count(problem))
         require_memory(
             floats, f"A grid of {size.points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
         )
@@ -153,7 +154,7 @@ class FiniteDifference(AbstractSolver):
     def _refined(self, problem: Problem) -> "FiniteDifference | None":
         free = self.num_points is None and self.num_steps is None
         return (
-            replace(self, _level=self._level + 1)
-            if free and self._level < tuning.MOST_REFINEMENTS[problem.x0.size]
+            replace(self, _refinements=self._refinements + 1)
+            if free and self._refinements < tuning.MOST_REFINEMENTS[problem.x0.size]
             else None
         )

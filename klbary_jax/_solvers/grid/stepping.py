@@ -1,8 +1,6 @@
 """Stepping the equation for omega from the horizon back to 0."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,41 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from . import tuning
-from .tables import Level, Tables
-
-
-def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
-    """A cubic through four cells on each axis: Catmull-Rom's if `smooth`, or else Lagrange's."""
-    position = place * points - 0.5
-    base = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
-    s = position - base
-    if smooth:
-        weights = [
-            s * ((2 - s) * s - 1) / 2,
-            (s * s * (3 * s - 5) + 2) / 2,
-            s * ((4 - 3 * s) * s + 1) / 2,
-            s * s * (s - 1) / 2,
-        ]
-    else:
-        weights = [
-            -s * (s - 1) * (s - 2) / 6,
-            (s * s - 1) * (s - 2) / 2,
-            -s * (s + 1) * (s - 2) / 2,
-            s * (s * s - 1) / 6,
-        ]
-    middle = read(tuple(base))
-    total = middle
-    for corner in np.ndindex(*[4] * place.size):
-        weight = functools.reduce(jnp.multiply, [weights[k][axis] for axis, k in enumerate(corner)])
-        total += weight * (read(tuple(base[axis] + k - 1 for axis, k in enumerate(corner))) - middle)
-    return total
+from .interpolation import interpolate
+from .tables import Stencil, Tables
 
 
 def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
     return jnp.roll(omega, 1, axis), jnp.roll(omega, -1, axis)
 
 
-def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array:
+def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> Array:
     """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits."""
     d = omega.ndim
     # This is exact for killing alone, and keeps the matrices monotone however large the cost.
@@ -53,7 +25,7 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
 
     def implicit(change: Array) -> Array:
         for axis in range(d):
-            down, up = implicitness * level.down[axis], implicitness * level.up[axis]
+            down, up = implicitness * stencil.down[axis], implicitness * stencil.up[axis]
             parts = -down, 1 + down + up + killing / 2, -up, change
             lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
             solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
@@ -62,12 +34,12 @@ def _step(omega: Array, level: Level, cost: Array, implicitness: Array) -> Array
 
     def mixed(values: Array) -> Array:
         first = jnp.subtract(*_neighbours(values, 0))
-        return level.cross * jnp.subtract(*_neighbours(first, 1))
+        return stencil.cross * jnp.subtract(*_neighbours(first, 1))
 
     explicit = -d * killing * omega
     for axis in range(d):
         below, above = _neighbours(omega, axis)
-        explicit += level.down[axis] * (below - omega) + level.up[axis] * (above - omega)
+        explicit += stencil.down[axis] * (below - omega) + stencil.up[axis] * (above - omega)
     if d == 2:
         explicit += mixed(omega)
         explicit += mixed(implicit(explicit)) / 2
@@ -95,9 +67,9 @@ def _log_share(omega: Array) -> Array:
 def sweep(
     tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0
 ) -> tuple[Array, tuple[Array, Array]]:
-    """log omega(0, x0), and log omega on every level as a table whose largest entry is 0 and a shift.
+    """log omega(0, x0), and log omega at every time as a table whose largest entry is 0 and a shift.
 
-    The derivative with respect to `probe` is the optimum's density on the grid, summed over the levels. That
+    The derivative with respect to `probe` is the optimum's density on the grid, summed over the times. That
     with respect to `lift` is the share of omega(0, x0) that the floor made up.
     """
     d, points = tables.origin.size, tables.pieces.shape[-1]
@@ -112,24 +84,28 @@ def sweep(
         top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / tuning.CEILING, tuning.FLOOR))
         return jnp.maximum(omega * (1 / top), tuning.FLOOR * (1 + lift)), log_scale + jnp.log(top)
 
-    def step(carry: tuple[Array, Array], entry: tuple[Level, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        level, implicitness = entry
-        cost = level.varsigma + combine(rates, level.running)
+    def step(
+        carry: tuple[Array, Array], entry: tuple[Stencil, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        stencil, implicitness = entry
+        cost = stencil.varsigma + combine(rates, stencil.running)
         # The cost that all likely states share is taken out exactly, however large it is.
         shared = jnp.mean(cost[middle])
-        return rescaled(_step(carry[0], level, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
+        return rescaled(_step(carry[0], stencil, cost - shared, implicitness) * (1 + probe), carry[1] - shared), carry
 
     def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
-        levels, pieces, offsets, dated = part
+        stencils, pieces, offsets, dated = part
         exponent = -combine(eta, dated)
         top = jax.lax.stop_gradient(jnp.max(exponent))
         root = jnp.exp((exponent - top) / 2)  # the whole factor would underflow before omega does
         carry = rescaled(_deposited(carry[0] * root * (pieces * root), offsets), carry[1] + top)
-        carry, earlier = jax.lax.scan(step, carry, (levels, damping))
+        carry, earlier = jax.lax.scan(step, carry, (stencils, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
     first = jnp.full((points,) * d, tuning.CEILING), jnp.zeros(())
-    (omega, log_scale), (table, shifts) = jax.lax.scan(segment, first, tables[1:5], reverse=True)
+    (omega, log_scale), (table, shifts) = jax.lax.scan(
+        segment, first, (tables.stencils, tables.pieces, tables.offsets, tables.dated), reverse=True
+    )
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
     value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)

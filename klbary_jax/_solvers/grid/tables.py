@@ -15,7 +15,7 @@ from .cells import Pieces, cut_cell
 from .domain import Domain
 
 
-class Level(NamedTuple):
+class Stencil(NamedTuple):
     """One time step. Every rate is already multiplied by its length."""
 
     down: Float[Array, "d *grid"]
@@ -27,7 +27,7 @@ class Level(NamedTuple):
 
 class Tables(NamedTuple):
     remaining: Float[Array, "segments nodes"]
-    levels: Level
+    stencils: Stencil
     pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the jumps in it
     offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
     dated: Float[Array, "segments beliefs pieces *grid"]
@@ -74,7 +74,7 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
     power = grading_power(problem)
     remaining = spaced_nodes(problem, size.steps, lambda u: graded(u, power), parts=size.parts)
 
-    def level(t: Array, dt: Array, segment: Array, place: Array) -> Level:
+    def stencil(t: Array, dt: Array, segment: Array, place: Array) -> Stencil:
         t = within(problem, t, segment)
         x, (average, covariance, varsigma) = domain.state(t, place), _averaged(problem, domain, t, place, points)
         drift, covariance = domain.dynamics(t, x, average, covariance)
@@ -88,11 +88,11 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
-        return Level(down, up, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1))
+        return Stencil(down, up, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1))
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
-    at_time = lambda t, dt, segment: _over_cells(functools.partial(level, t, dt, segment), d, points)
-    levels = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
+    at_time = lambda t, dt, segment: _over_cells(functools.partial(stencil, t, dt, segment), d, points)
+    stencils = jax.vmap(jax.vmap(at_time, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), jnp.arange(dates.size))
 
     def due(segment: Array) -> Pieces:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)])[segment]
@@ -100,4 +100,4 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
 
     origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(problem))
     shares, offsets, dated = jax.vmap(due)(jnp.arange(dates.size))
-    return Tables(remaining, levels, shares, offsets if shares.shape[1] > 1 else None, dated, origin)
+    return Tables(remaining, stencils, shares, offsets if shares.shape[1] > 1 else None, dated, origin)

@@ -8,6 +8,7 @@ STEPS = 128  # between dates in one dimension, and half as many in two
 MOST_BREAKS_WITH_JUMPS = 1024  # with more, the memory goes to time steps and not to cells
 REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension
 MOST_REFINEMENTS = {1: 2, 2: 1}  # harder problems solved, against the wait before a refusal
+CELL_FLOATS, ROW_FLOATS, TRACED_ROW_FLOATS = 24, 3, 12  # held for each cell and step, to refuse what would not fit
 
 # The domain: a wider one is safer, and has coarser cells.
 PILOT_PATHS = 128

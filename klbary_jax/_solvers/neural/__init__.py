@@ -1,8 +1,9 @@
 """Networks that learn the drift or the value function, in any dimension."""
 
 from .edge_maps import fit_maps
-from .features import Features, LearnedPolicy, UserNetwork, edges, segment_features
+from .features import Features, edges, segment_features
 from .networks import Network
+from .policy import LearnedPolicy, UserNetwork
 from .solver import LearnDrift, Learner, LearnValue
 
 __all__ = [

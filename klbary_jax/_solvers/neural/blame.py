@@ -6,9 +6,9 @@ from jaxtyping import Array
 from ..._base import Status, compiled
 from ..._dual import newton, tilt
 from ..._problem import Problem, constraints
-from ..._simulation import Grid, Step, brownian, in_chunks, make_grid, simulate, weigh
+from ..._simulation import Step, TimeGrid, brownian, in_chunks, make_grid, simulate, weigh
 from . import tuning
-from .features import LearnedPolicy
+from .policy import LearnedPolicy
 
 
 @compiled
@@ -29,7 +29,7 @@ def verdict(problem: Problem, steps: int, key: Array) -> Status:
 
 
 @compiled
-def ran_away(problem: Problem, policy: LearnedPolicy, grid: Grid, key: Array, num_paths: int) -> Array:
+def ran_away(problem: Problem, policy: LearnedPolicy, grid: TimeGrid, key: Array, num_paths: int) -> Array:
     """Whether the network threw paths far out before anything stopped being finite."""
     d = problem.x0.size
 

@@ -11,15 +11,23 @@ from jaxtyping import Array, Float
 from ..._base import Status, compiled, effective_fraction
 from ..._dual import newton, sample_cumulants, tilt
 from ..._problem import constraints, dynamics
-from ..._simulation import Outcome, Step, brownian, make_grid, weigh
+from ..._simulation import PathTerms, Step, brownian, make_grid, weigh
 from . import tuning
 from .batches import Setup, costs_so_far, step_cost
-from .features import LearnedPolicy, time_features
+from .features import time_features
 from .importance import DefensiveMixture
+from .policy import LearnedPolicy
+
+
+class TimeOffset(NamedTuple):
+    """The part of log omega that depends on time alone."""
+
+    remaining: Float[Array, "segments nodes"]
+    values: Float[Array, "segments nodes"]
 
 
 class Sample(NamedTuple):
-    outcome: Outcome
+    outcome: PathTerms
     log_ratio: Float[Array, " paths"]
     martingales: Float[Array, "paths controls"]  # of mean zero, to cancel noise with
 
@@ -39,19 +47,24 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         # Integrals against dW: they explain most of the noise in a belief's value.
         state = policy.features(problem, step.clock, step.x)[:d]
         terms = (
-            jnp.concatenate([step.noise, jnp.outer(jnp.clip(state, -5, 5), step.noise).reshape(-1)])
+            jnp.concatenate(
+                [
+                    step.noise,
+                    jnp.outer(jnp.clip(state, -tuning.CONTROL_CLIP, tuning.CONTROL_CLIP), step.noise).reshape(-1),
+                ]
+            )
             if d <= tuning.FEW_DIMENSIONS
             else step.noise
         )
         return None, jnp.outer(
-            time_features(problem, step.clock)[: 5 if d <= tuning.MANY_DIMENSIONS else 2], terms
+            time_features(problem, step.clock)[: tuning.SLOW_FEATURES if d <= tuning.MANY_DIMENSIONS else 2], terms
         ).reshape(-1)
 
     def record(step: Step) -> tuple[Array, Array] | None:
         if policy is None or not policy.learns_value:
             return None
-        log_density = jnp.sum(step.control * (step.noise + step.control * step.dt / 2))
-        return step_cost(problem, step, eta) + log_density, policy.shape(problem, step.clock, step.x)
+        log_density = step.log_density
+        return step_cost(problem, step, eta) + log_density, policy.potential(problem, step.clock, step.x)
 
     control = None if policy is None else lambda clock, x: policy.control(problem, clock, x)
     outcome, run = weigh(
@@ -64,10 +77,10 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
     level = (costs_so_far(problem, grid, run.records[0], run.saved, eta) - run.records[1]) @ jax.nn.softmax(
         sample.log_ratio
     )
-    return sample, tuple(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level))
+    return sample, TimeOffset(*(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level)))
 
 
-class Finished(NamedTuple):
+class FinalEstimate(NamedTuple):
     eta: Array
     divergence: Array
     achieved: Array
@@ -81,7 +94,7 @@ class Finished(NamedTuple):
 
 
 @compiled
-def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> Finished:
+def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
     outcome, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
     count, log_base = log_ratio.size, log_ratio
     if martingales.shape[1]:
@@ -117,7 +130,9 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     gap = jax.nn.logsumexp(outcome.log_weights(final), b=own) - jnp.sum(own * outcome.log_weights(final))
     error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
     miss = (final - eta) @ covariance @ (final - eta) / 2
-    return Finished(final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss, shifts)
+    return FinalEstimate(
+        final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss, shifts
+    )
 
 
 @compiled
@@ -125,13 +140,13 @@ def _targets(setup: Setup) -> tuple[Any, Array]:
     return constraints.bounds(setup.problem), constraints.offsets(setup.problem)
 
 
-def finish(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int) -> tuple[Finished, Any]:
-    """Algorithm 1 on paths of `policy`, or of the average drift. Also the times and values of its level."""
-    samples, levels = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
-    finished = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
-    if levels[0] is None:
-        return finished, None
-    return finished, (
-        levels[0][0],
-        jnp.asarray(np.mean([level for _, level in levels], axis=0) + float(finished.log_mean)),
-    )
+def final_estimate(
+    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int
+) -> tuple[FinalEstimate, TimeOffset | None]:
+    """Algorithm 1 on paths of `policy`, or of the average drift."""
+    samples, offsets = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
+    estimate = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
+    if offsets[0] is None:
+        return estimate, None
+    values = np.mean([offset.values for offset in offsets], axis=0) + float(estimate.log_mean)
+    return estimate, TimeOffset(offsets[0].remaining, jnp.asarray(values))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -11,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from . import tuning
-from .batches import Setup, draw, move_eta, raw_means, spread
-from .features import LearnedPolicy
+from .batches import Setup, draw, raw_means, spread
+from .multipliers import move_eta
+from .policy import LearnedPolicy
 from .training import Entry, State, Trainer
 
 
@@ -45,7 +45,7 @@ class GaussNewton(Trainer):
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(eta), weights)
         flat, unflatten = ravel_pytree(state.policy.network)
-        with_weights = lambda flat: eqx.tree_at(lambda policy: policy.network, state.policy, unflatten(flat))
+        with_weights = lambda flat: state.policy.with_network(unflatten(flat))
 
         def score(flat: Array, xs: Array, noise: Array) -> Array:
             along = lambda *step: with_weights(flat).along(problem, *step)
@@ -95,13 +95,14 @@ class GaussNewton(Trainer):
         )
         if rate == 1:
             window = max(2, len(loss) // 4)
-            level = (
+            plateaued = (
                 len(loss) >= 2 * window
                 and np.median(loss[-window:])
                 > tuning.LEVEL_LOSS * np.median(loss[-2 * window : -window]) - self.tolerance
             )
             if not (
-                level and memory.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
+                plateaued
+                and memory.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
             ):
                 return state, False
         rate = 1 / (1 / rate + self.chunk / tuning.AVERAGING)

@@ -12,8 +12,9 @@ from jaxtyping import Array
 from ..._problem import Clock, constraints
 from ..._simulation import brownian, weigh
 from . import tuning
-from .batches import Batch, Setup, costs_so_far, draw, move_eta, raw_means, spread, step_cost
-from .features import LearnedPolicy
+from .batches import Batch, Setup, costs_so_far, draw, raw_means, spread, step_cost
+from .multipliers import move_eta
+from .policy import LearnedPolicy
 from .training import Entry, State, Trainer
 
 _ALL = slice(None)
@@ -23,10 +24,6 @@ class Memory(NamedTuple):
     optimiser: Any
     rate: Array
     since: Array  # the update at which the rate began to fall
-
-
-def _with_network(policy: LearnedPolicy, network: Any) -> LearnedPolicy:
-    return eqx.tree_at(lambda policy: policy.network, policy, network)
 
 
 def _over_paths(fn: Any, clocks: Clock, *arrays: Array) -> Array:
@@ -61,7 +58,7 @@ class Descent(Trainer):
     pathwise: bool = eqx.field(static=True)
 
     chunk = tuning.DESCENT_CHUNK
-    level: ClassVar[float] = tuning.LEVEL_FALL
+    least_fall: ClassVar[float] = tuning.LEVEL_FALL
     default_steps = tuning.DESCENT_UPDATES
 
     def begin(self, policy: LearnedPolicy) -> Memory:
@@ -75,10 +72,10 @@ class Descent(Trainer):
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Memory]:
         network, memory = state.policy.network, state.memory
-        value, gradient = eqx.filter_value_and_grad(lambda network: loss(_with_network(state.policy, network)))(network)
+        value, gradient = eqx.filter_value_and_grad(lambda network: loss(state.policy.with_network(network)))(network)
         updates, inner = self.optimiser.update(gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array))
         network = eqx.apply_updates(network, jax.tree.map(lambda update: memory.rate * update, updates))
-        return value, _with_network(state.policy, network), memory._replace(optimiser=inner)
+        return value, state.policy.with_network(network), memory._replace(optimiser=inner)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         batch, slopes = (
@@ -109,7 +106,7 @@ class Descent(Trainer):
         window = max(shortest, since // tuning.WINDOWS, min(count // tuning.WINDOWS, 2 * shortest))
         before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
         # The rate falls only while the loss is level: what looked like the end may have been the steps' own noise.
-        if count < 2 * window or before - now > max(self.level * now, self.tolerance):
+        if count < 2 * window or before - now > max(self.least_fall * now, self.tolerance):
             return state, False
         rate = max(float(memory.rate) - self.chunk / max(since // 2, tuning.SHORTEST_DECAY), float(memory.rate) / 2)
         memory = memory._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
@@ -123,7 +120,7 @@ class AsPrinted(Descent):
     targets: Array  # less the centres
 
     chunk = tuning.PRINTED_CHUNK
-    level: ClassVar[float] = tuning.PRINTED_LEVEL_FALL
+    least_fall: ClassVar[float] = tuning.PRINTED_LEVEL_FALL
 
     def shortest_window(self, state: State) -> int:
         return tuning.PRINTED_VALUE_WINDOW if state.policy.learns_value else tuning.PRINTED_DRIFT_WINDOW
@@ -154,7 +151,7 @@ class AsPrinted(Descent):
                 eta * self.targets
             )
             wanted = jnp.exp(outcome.log_weights(eta) + past + ahead[:, None])
-            omega = jnp.exp(_over_paths(lambda *step: policy.shape(problem, *step), grid.starts, xs))
+            omega = jnp.exp(_over_paths(lambda *step: policy.potential(problem, *step), grid.starts, xs))
             return jnp.sum(jnp.mean((omega - wanted) ** 2, axis=1) * grid.dts) / problem.horizon
 
         loss, policy, memory = self.descend(state, value_loss if state.policy.learns_value else drift_loss)

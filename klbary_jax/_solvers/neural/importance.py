@@ -10,24 +10,24 @@ from jaxtyping import Array, Float
 
 from ..._base import compiled
 from ..._problem import Problem
-from ..._simulation import Grid, Step, make_grid, simulate
+from ..._simulation import Step, TimeGrid, make_grid, simulate
 from . import tuning
 from .pilot import Pilot, block_of, edges_along
 
 
 @compiled
-def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, sides: Any) -> Array:
+def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, signs: Any) -> Array:
     """From each start, the push of least energy that reaches the edge, by repeated linearising."""
     grid = make_grid(problem, steps, 1)
 
-    def margin(push: Array, edge: Array, side: Array) -> Array:
+    def margin(push: Array, edge: Array, sign: Array) -> Array:
         noise = push[block_of(problem, grid.starts.t), None] * grid.dts[:, None, None]
         run = simulate(problem, grid, noise, record=lambda step: step.x)
         values, matters = edges_along(problem, grid, jnp.concatenate([run.records, run.final[None]]))
-        return jnp.min(jnp.where(matters, side * values, jnp.inf)[:, 0, edge])
+        return jnp.min(jnp.where(matters, sign * values, jnp.inf)[:, 0, edge])
 
-    def improve(push: Array, edge: Array, side: Array) -> Array:
-        value, slope = jax.value_and_grad(margin)(push, edge, side)
+    def improve(push: Array, edge: Array, sign: Array) -> Array:
+        value, slope = jax.value_and_grad(margin)(push, edge, sign)
         size = jnp.linalg.norm(slope)
         length = (jnp.sum(slope * push) - value) / size
         # Going half a standard deviation past the edge lands most pushed paths beyond it.
@@ -35,7 +35,7 @@ def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, sides
         return (jnp.maximum(length, -tuning.FURTHEST_PUSH * unit) - unit / 2) * slope / size
 
     return jax.lax.fori_loop(
-        0, tuning.PUSH_ITERATIONS, lambda _, pushes: jax.vmap(improve)(pushes, edge, sides), pushes
+        0, tuning.PUSH_ITERATIONS, lambda _, pushes: jax.vmap(improve)(pushes, edge, signs), pushes
     )
 
 
@@ -50,7 +50,7 @@ def find_pushes(problem: Problem, steps: int, pilot: Pilot) -> Float[Array, "cou
     starts = max(1, tuning.PUSH_STARTS // len(rare))
     paths, edge = np.argsort(closest[:, rare], axis=0)[:starts].T.reshape(-1), np.repeat(rare, starts)
     pushes = np.asarray(
-        _cheapest_pushes(problem, steps, np.asarray(pilot.pushes)[paths], edge, np.asarray(pilot.sides)[edge])
+        _cheapest_pushes(problem, steps, np.asarray(pilot.pushes)[paths], edge, np.asarray(pilot.signs)[edge])
     )
     reachable = np.sum(pushes**2, axis=(1, 2)) * float(problem.horizon) / tuning.BLOCKS < tuning.FURTHEST_PUSH**2
     return jnp.asarray(pushes[reachable]) if reachable.any() else None
@@ -68,7 +68,7 @@ class DefensiveMixture(NamedTuple):
         index, count = np.arange(self.num_paths), 0 if self.pushes is None else len(self.pushes)
         return np.where(index % tuning.PUSHED_SHARE == 0, index // tuning.PUSHED_SHARE % max(count, 1), count)
 
-    def noise(self, plain: Callable[[Array], Array], grid: Grid) -> Callable[[Array], Array]:
+    def noise(self, plain: Callable[[Array], Array], grid: TimeGrid) -> Callable[[Array], Array]:
         if self.pushes is None:
             return plain
         pushes, roles = jnp.pad(self.pushes, ((0, 1), (0, 0), (0, 0))), self._roles()

@@ -51,9 +51,9 @@ def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> 
     zeros = lambda *shape: normal(0.0, *shape)
     slow, outputs = times - 2 * len(tuning.FREQUENCIES), 1 if is_value else inputs
     if inputs <= tuning.SMALL:
-        narrow, growth, first_scale = tuning.SMALL_WIDTH, tuning.SMALL_WIDTH_AN_INPUT, tuning.SMALL_FIRST_SCALE
+        narrow, growth, first_scale = tuning.SMALL_WIDTH, tuning.SMALL_WIDTH_PER_INPUT, tuning.SMALL_FIRST_SCALE
     else:
-        narrow, growth, first_scale = tuning.WIDTH, tuning.WIDTH_AN_INPUT, tuning.FIRST_SCALE
+        narrow, growth, first_scale = tuning.WIDTH, tuning.WIDTH_PER_INPUT, tuning.FIRST_SCALE
     wide = narrow + growth * inputs
     bias_scale = np.repeat(
         [tuning.BIAS_SCALE, tuning.SLOW_BIAS_SCALE, tuning.FOURIER_BIAS_SCALE], [1, slow - 1, times - slow]

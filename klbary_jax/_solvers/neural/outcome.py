@@ -9,7 +9,7 @@ from ..._simulation import build_grid, check_tails, find_fault
 from . import tuning
 from .batches import Setup
 from .blame import ran_away, verdict
-from .finishing import finish
+from .finishing import final_estimate
 from .planning import floats
 from .training import State, Trained
 
@@ -21,24 +21,25 @@ def _history(problem: Problem, trained: Trained) -> History:
     )
 
 
-def unfinished(
+def partial_solution(
     name: str, problem: Problem, request: Request, state: State, trained: Trained | None, status: Status
 ) -> Solution:
     """A model with no final sample behind it, and so no divergence or value function."""
     unknown, history = floats(np.nan), trained and _history(problem, trained)
-    policy = replace(state.policy, level=unknown * state.policy.level)
+    policy = replace(state.policy, time_offset=unknown * state.policy.time_offset)
     inner = Internals(status, policy, state.covariance, anchors=request.anchors)
     return Solution(problem, state.eta, unknown, unknown * state.eta, unknown, name, history, inner)
 
 
-def finished(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
+def to_solution(name: str, request: Request, trained: Trained, final: Setup, key: Array) -> Solution:
     problem, policy = final.problem, trained.state.policy
-    done, level = finish(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS)
-    policy = policy if level is None else replace(policy, eta=trained.state.eta, remaining=level[0], level=level[1])
+    done, offset = final_estimate(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS)
+    if offset is not None:
+        policy = replace(policy, eta=trained.state.eta, remaining=offset.remaining, time_offset=offset.values)
     status = done.status
     # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
     gap = float(done.gap)
-    allowed = tuning.POOR_MISS + tuning.POOR_MISS_A_BELIEF * done.eta.size + gap / 4
+    allowed = tuning.POOR_MISS + tuning.POOR_MISS_PER_BELIEF * done.eta.size + gap / 4
     poor = not gap <= max(tuning.POOR_GAP, tuning.POOR_GAP_SHARE * float(done.divergence)) or float(done.miss) > allowed
     if trained.ending != "converged" or poor:
         status = status.flag("not_converged", True)
@@ -65,5 +66,5 @@ def finished(name: str, request: Request, trained: Trained, final: Setup, key: A
             "training_failed", ran_away(problem, state.policy, grid, key, tuning.FINAL_CHUNKS * final.num_paths)
         )
         cause = cause.then(done.status if fault.has("nonfinite_belief") else fault)
-        return unfinished(name, problem, request, state, trained, cause)
+        return partial_solution(name, problem, request, state, trained, cause)
     return solution

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._base import compiled
 from ..._problem import Problem, dynamics
-from ..._simulation import Grid, Step, brownian, make_grid, simulate
+from ..._simulation import Step, TimeGrid, brownian, make_grid, simulate
 from ..transform import find_transform
 from . import tuning
 from .features import Features, edges
@@ -19,7 +19,7 @@ class Pilot(NamedTuple):
     features: Features
     sound: Array  # whether every function stayed finite
     roughness: Float[Array, ""]  # how much the coefficients change in a step, against the step's noise
-    sides: Float[Array, " edges"]  # the sign of each edge function on most paths
+    signs: Float[Array, " edges"]  # the sign of each edge function on most paths
     closest: Float[Array, "paths edges"]  # negative where a path crosses to the other side
     pushes: Float[Array, "paths blocks d"]  # each path's noise, averaged over blocks of time
 
@@ -28,7 +28,7 @@ def block_of(problem: Problem, t: Array) -> Array:
     return jnp.minimum((t / problem.horizon * tuning.BLOCKS + 1e-3).astype(int), tuning.BLOCKS - 1)
 
 
-def edges_along(problem: Problem, grid: Grid, xs: Array) -> tuple[Array, Array]:
+def edges_along(problem: Problem, grid: TimeGrid, xs: Array) -> tuple[Array, Array]:
     """Each edge function along the paths, and the times at which it matters."""
     values = jax.vmap(jax.vmap(lambda t, x: edges(problem, t, x)[0], (None, 0)))(grid.ts, xs)
     _, running, segment = edges(problem, grid.ts[0], xs[0, 0])
@@ -77,13 +77,13 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     near = 1 / (tuning.EDGE_FOCUS + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
     rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
-    sides = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
-    closest = jnp.min(jnp.where(matters, sides * values, jnp.inf), axis=0)
+    signs = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
+    closest = jnp.min(jnp.where(matters, signs * values, jnp.inf), axis=0)
     pushes = (
         jnp.einsum("tb,tpd->pbd", jax.nn.one_hot(block_of(problem, grid.starts.t), tuning.BLOCKS), noise)
         * tuning.BLOCKS
         / problem.horizon
     )
     return Pilot(
-        Features(transform, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), sides, closest, pushes
+        Features(transform, track, whitener, edge_scales), sound, jnp.sqrt(jnp.mean(changes)), signs, closest, pushes
     )

@@ -15,12 +15,13 @@ from ..._problem import Clock, Problem, Request, constraints
 from ..._simulation import grading_power, steps_per_segment
 from . import tuning
 from .batches import Setup
-from .features import LearnedPolicy, UserNetwork, time_features
+from .features import time_features
 from .gauss_newton import GaussNewton
 from .gradient_descent import Descent
 from .importance import find_pushes
 from .networks import new_network
 from .pilot import Pilot, run_pilot
+from .policy import LearnedPolicy, UserNetwork
 from .training import Trainer
 
 _OPTIMISER = optax.contrib.muon(**tuning.MUON)
@@ -61,7 +62,7 @@ def fitting_pilot(options: Options, problem: Problem, key: Array) -> tuple[Pilot
     )
     steps = steps_per_segment(problem, options.num_steps or default)
     while True:
-        size = 8.0 * tuning.PILOT_PATHS * steps * (len(constraints.early_dates(problem)) + 1) * problem.x0.size
+        size = tuning.PILOT_FLOATS * tuning.PILOT_PATHS * steps * constraints.num_segments(problem) * problem.x0.size
         require_memory(size, f"A pilot run of {steps:,} steps", "Lower `num_steps`.")
         pilot = run_pilot(problem, steps, key, options.network is None)
         excess = float(pilot.roughness) / tuning.ROUGHEST
@@ -87,7 +88,7 @@ def new_policy(options: Options, problem: Problem, pilot: Pilot, key: Array) -> 
         if size != wanted:
             raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
         network = UserNetwork(module, floats(tuning.USER_GAIN))
-    blank = floats(np.zeros((len(constraints.early_dates(problem)) + 1, 1)))
+    blank = floats(np.zeros((constraints.num_segments(problem), 1)))
     return LearnedPolicy(
         floats(np.zeros(constraints.count(problem))), pilot.features, network, blank, blank, options.learns_value
     )
@@ -101,15 +102,18 @@ def plan_training(options: Options, problem: Problem, request: Request, pilot: P
         trainer, paths, per_point = (
             GaussNewton(options.tolerance),
             tuning.GAUSS_NEWTON_PATHS * (2 if steps * d <= tuning.CHEAP_PATH else 1),
-            4 * d,
+            tuning.GAUSS_NEWTON_FLOATS * d,
         )
     else:
         pathwise = traits.continuous and pushes is None
         trainer = Descent(options.optimiser or _OPTIMISER, options.tolerance * d, pathwise)
         usual = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS
-        paths, per_point = tuning.PRINTED_PATHS if options.as_printed else usual, 60 * d + 400
+        paths, per_point = (
+            tuning.PRINTED_PATHS if options.as_printed else usual,
+            tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS,
+        )
     paths = tuning.PATH_MULTIPLE * math.ceil((options.num_paths or paths) / tuning.PATH_MULTIPLE)
-    size = float(paths) * steps * (len(constraints.early_dates(problem)) + 1) * per_point
+    size = float(paths) * steps * constraints.num_segments(problem) * per_point
     require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
     power = grading_power(problem)
     setup = Setup(

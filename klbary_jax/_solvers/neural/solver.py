@@ -15,9 +15,9 @@ from ..._problem import AbstractSolver, Problem, Request, Solution, constraints
 from ..._simulation import find_fault, make_grid
 from . import tuning
 from .envelope import untraced, with_derivatives
-from .finishing import finish
+from .finishing import final_estimate
 from .gradient_descent import AsPrinted
-from .outcome import finished, unfinished
+from .outcome import partial_solution, to_solution
 from .planning import Options, fitting_pilot, floats, new_policy, plan_training
 from .training import State, Trained, train
 from .warm_start import warm_start
@@ -86,23 +86,23 @@ class Learner(AbstractSolver):
                 find_fault(problem.average(), keys[0], tuning.PILOT_PATHS, make_grid(problem, steps, 1), None)
             )
         if int(status.code):
-            return unfinished(name, problem, request, state, None, status)
+            return partial_solution(name, problem, request, state, None, status)
         if request.start is not None:
             policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
             state = state._replace(policy=policy, eta=eta)
         trainer, setup, final = plan_training(self._options, problem, request, pilot, steps)
         if self.as_printed:
-            first, _ = finish(
+            first, _ = final_estimate(
                 final._replace(num_paths=tuning.PRINTED_ETA_PATHS), None, state.eta, keys[2], tuning.PRINTED_ETA_CHUNKS
             )
             if int(first.status.code):
-                return unfinished(name, problem, request, state, None, first.status)
+                return partial_solution(name, problem, request, state, None, first.status)
             state, targets = state._replace(eta=first.eta), first.achieved - constraints.offsets(problem)
             log_mean = -first.divergence - first.eta @ targets
             trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
 
         def so_far(trained: Trained) -> Solution:
-            return unfinished(name, problem, request, trained.state, trained, status.flag("interrupted", True))
+            return partial_solution(name, problem, request, trained.state, trained, status.flag("interrupted", True))
 
         on_chunk = request.on_chunk
         state = state._replace(memory=trainer.begin(state.policy))
@@ -113,7 +113,7 @@ class Learner(AbstractSolver):
         try:
             if trained.ending == "interrupted":
                 raise KeyboardInterrupt
-            solution = finished(name, request, trained, final, keys[4])
+            solution = to_solution(name, request, trained, final, keys[4])
         except KeyboardInterrupt:
             raise Interrupted(so_far(trained)) from None
         if on_chunk is not None:

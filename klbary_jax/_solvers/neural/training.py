@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from ..._base import compiled
 from .batches import Setup
-from .features import LearnedPolicy
+from .policy import LearnedPolicy
 
 
 class State(NamedTuple):

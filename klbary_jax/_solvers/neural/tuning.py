@@ -20,9 +20,13 @@ FINAL_EXTRA_STEPS = 128  # the final grid doubles the steps, by no more than thi
 ENVELOPE_PATHS, ENVELOPE_CHUNKS = 2048, 8  # for derivatives
 FEW_DIMENSIONS, MANY_DIMENSIONS = 3, 20  # control variates grow with the square of the dimension, so are cut at these
 
+# Floats held for each path and step, to refuse what would not fit in memory: an early refusal, against a crash.
+PILOT_FLOATS, GAUSS_NEWTON_FLOATS, DESCENT_FLOATS = 8.0, 4, 60  # for each dimension
+DESCENT_BASE_FLOATS = 400
+
 # The default network: more to fit with, against the cube of its size in a Gauss-Newton step.
 SMALL = 8  # the most inputs for which Gauss-Newton steps pay
-SMALL_WIDTH, SMALL_WIDTH_AN_INPUT, WIDTH, WIDTH_AN_INPUT = 12, 2, 32, 4
+SMALL_WIDTH, SMALL_WIDTH_PER_INPUT, WIDTH, WIDTH_PER_INPUT = 12, 2, 32, 4
 # Its first weights: features that are more varied, against ones that are saturated.
 SMALL_FIRST_SCALE, FIRST_SCALE, SECOND_SCALE = 1.3, 0.8, 1.2
 BIAS_SCALE, SLOW_BIAS_SCALE, FOURIER_BIAS_SCALE = 0.8, 0.3, 0.1
@@ -45,7 +49,7 @@ MOST_MADE_UP = 0.5  # of the network's shortfall, by aiming past the targets
 ETA_RIDGE = 1e-3
 LARGEST_LOG_STEP = 1.5  # in any path's weight, plus the root of the number of beliefs
 STILL = 1e-5  # a row's deviation, against its size, below which it is taken as constant
-PATHS_A_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
+PATHS_PER_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
 NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reverting states
 
 # Gauss-Newton steps: longer, against leaving the linear model.
@@ -82,10 +86,11 @@ IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 
 
 # Refusals: wrong numbers kept back, against sound ones.
 POOR_GAP, POOR_GAP_SHARE = 0.25, 0.05  # nats, or this share of the divergence
-POOR_MISS, POOR_MISS_A_BELIEF = 0.02, 0.001  # nats between the trained optimum and the final one
+POOR_MISS, POOR_MISS_PER_BELIEF = 0.02, 0.001  # nats between the trained optimum and the final one
 FEWEST_EFFECTIVE = 100  # paths of the final sample
 FEWEST_UPDATES = 50  # before a sample can speak against the beliefs
 BLAMED_SHARE = 0.2  # of the strongest multiplier, for a belief to be named
+CONTROL_CLIP = 5  # standard deviations of the state in a control variate, against heavy tails
 CONTROL_RIDGE, LEAST_CONTROL_WEIGHT = 1e-4, 0.1  # keep the control variates' weights positive
 VERDICT_PATHS, WIDEST_NOISE = 8192, 8.0  # of the paths that look for the targets after a failure
 FAR = 100.0  # standard deviations of the pilot, where no belief leads
@@ -97,6 +102,7 @@ MAP_KNOTS, MAP_TOLERANCE = 256, 0.01
 # Saved networks are read with these, so a change needs a new format.
 TRACK_KNOTS = 17  # of the pilot's mean
 END_SCALES, END_HEIGHTS = (0.25, 0.06, 0.012), (1.5, 2.0, 2.0)  # time features that rise towards a date
+SLOW_FEATURES = 5  # the time features before the segments' marks: a constant, a line and those three
 FREQUENCIES = 1.0, 2.0, 3.0
 RUNNING_REACH, LEAST_REACH = 0.03, 1e-7  # of the horizon: the time whose noise measures the distance to an edge
 EDGE_KNEE, FURTHEST_EDGE = 2.25, 1e4  # where that distance saturates

@@ -13,7 +13,7 @@ from ..._base import compiled, replace
 from ..._problem import Clock, Problem, Solution, clock_at, constraints, control_of, internals, without_history
 from ..._simulation import brownian, make_grid, simulate
 from . import tuning
-from .features import LearnedPolicy
+from .policy import LearnedPolicy
 
 
 @compiled
@@ -24,7 +24,7 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
     noise = brownian(key, grid, (tuning.IMITATION_PATHS, problem.x0.size))
     xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
-    with_weights = lambda weights: replace(policy, network=eqx.combine(weights, rest))
+    with_weights = lambda weights: policy.with_network(eqx.combine(weights, rest))
     optimiser = optax.adam(optax.cosine_decay_schedule(tuning.IMITATION_RATE, tuning.IMITATION_UPDATES))
 
     def loss(weights: Any, picks: Array) -> Array:

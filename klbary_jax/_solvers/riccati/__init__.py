@@ -1,8 +1,8 @@
 """Affine experts and quadratic beliefs, exactly, in any dimension."""
 
-from .equations import Form
-from .odes import Curve
+from .equations import QuadraticForm
+from .odes import HermiteInterpolant
 from .policy import RiccatiPolicy
 from .solver import Riccati
 
-__all__ = ["Curve", "Form", "Riccati", "RiccatiPolicy"]
+__all__ = ["HermiteInterpolant", "QuadraticForm", "Riccati", "RiccatiPolicy"]

@@ -18,23 +18,24 @@ from jaxtyping import Array, Float
 from ..._dual import Cumulants
 from ..._problem import Problem, constraints, dynamics, within
 from ..._simulation import dated_part, graded, running_part, spaced_nodes
+from . import tuning
 from .odes import integrate, subdivided
 
 
-class Form(NamedTuple):
+class QuadraticForm(NamedTuple):
     """A quadratic in y, or a stack of them."""
 
     constant: Array
     linear: Array
-    square: Any  # `None` if it is linear
+    hessian: Any  # `None` if it is linear
 
 
 class _Row(NamedTuple):
     offset: Array
     matrix: Array
     covariance: Array
-    varsigma: Form
-    running: Form | None
+    varsigma: QuadraticForm
+    running: QuadraticForm | None
 
 
 class Tables(NamedTuple):
@@ -42,18 +43,18 @@ class Tables(NamedTuple):
 
     remaining: Float[Array, "segments nodes"]
     rows: _Row
-    dated: Form
+    dated: QuadraticForm
 
 
-def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> Form:
-    return Form(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
+def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> QuadraticForm:
+    return QuadraticForm(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
 
 
 def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
     x0, dates = dynamics.start(problem), constraints.dates(problem)
     curved = constraints.traits(problem).belief_degree > 1
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    nodes = spaced_nodes(problem, steps // (2 * parts), lambda u: graded(u, 3), parts=parts, paired=True)
+    nodes = spaced_nodes(problem, steps // (2 * parts), lambda u: graded(u, tuning.GRADING), parts=parts, paired=True)
     remaining = jax.vmap(lambda nodes: subdivided(nodes, 4))(nodes)
 
     def row(t: Array, segment: Array) -> _Row:
@@ -61,7 +62,7 @@ def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
         here = dynamics.local(problem, t, x0)
         slope = jax.jacfwd(lambda x: dynamics.local(problem, t, x)[:2])(x0)
         weighted = dynamics.shares(problem)[:, None, None] * slope[1]
-        varsigma = Form(
+        varsigma = QuadraticForm(
             here.varsigma,
             jnp.einsum("ki,kij->j", here.departures, weighted),
             jnp.einsum("kij,kil->jl", slope[1], weighted),
@@ -77,28 +78,28 @@ def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
     return Tables(remaining, rows, dated)
 
 
-def _less(form: Form, beliefs: Form | None, eta: Array) -> Form:
+def _less(form: QuadraticForm, beliefs: QuadraticForm | None, eta: Array) -> QuadraticForm:
     """`form` less eta . `beliefs`. Linear beliefs leave c free of eta, which makes many of them cheap."""
     if beliefs is None:
         return form
-    return Form(
+    return QuadraticForm(
         *(own if part is None else own - jnp.tensordot(eta, part, 1) for own, part in zip(form, beliefs, strict=True))
     )
 
 
-def time_derivative(state: Form, row: _Row, eta: Array) -> Form:
+def time_derivative(state: QuadraticForm, row: _Row, eta: Array) -> QuadraticForm:
     _, b, c = state
     cost, pulled = _less(row.varsigma, row.running, -eta), row.covariance @ b
     half = c @ (row.matrix + row.covariance @ c / 2)
-    return Form(
+    return QuadraticForm(
         b @ (row.offset + pulled / 2) + jnp.sum(row.covariance * c) / 2 - cost.constant,
         b @ row.matrix + c @ (row.offset + pulled) - cost.linear,
-        half + half.T - cost.square,
+        half + half.T - cost.hessian,
     )
 
 
-def sweep(tables: Tables, eta: Array, last: Form | None = None) -> tuple[Array, Form]:
-    def segment(state: Form, part: Tables) -> tuple[Form, Form]:
+def sweep(tables: Tables, eta: Array, last: QuadraticForm | None = None) -> tuple[Array, QuadraticForm]:
+    def segment(state: QuadraticForm, part: Tables) -> tuple[QuadraticForm, QuadraticForm]:
         return integrate(
             lambda y, row: time_derivative(y, row, eta), _less(state, part.dated, eta), part.remaining, part.rows
         )
@@ -107,7 +108,7 @@ def sweep(tables: Tables, eta: Array, last: Form | None = None) -> tuple[Array, 
     return first.constant, states
 
 
-def _zero(tables: Tables) -> Form:
+def _zero(tables: Tables) -> QuadraticForm:
     return jax.tree.map(lambda a: jnp.zeros_like(a[0, 0]), tables.rows.varsigma)
 
 
@@ -123,12 +124,12 @@ def cumulants_at(tables: Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
         jax.jacfwd(slope, has_aux=True)(eta[earlier]) if earlier.size else slope(eta[earlier])
     )
     # The derivatives with respect to b and c at the horizon are the first two moments of y there.
-    spread = law.square + law.square.T - jnp.outer(law.linear, law.linear)
-    _, linear, square = jax.tree.map(lambda a: a[-1], tables.dated)
-    linear = linear if square is None else linear + square @ law.linear
+    spread = law.hessian + law.hessian.T - jnp.outer(law.linear, law.linear)
+    _, linear, hessian = jax.tree.map(lambda a: a[-1], tables.dated)
+    linear = linear if hessian is None else linear + hessian @ law.linear
     covariance = linear @ spread @ linear.T
-    if square is not None:
-        covariance += jnp.einsum("jab,kba->jk", square @ spread, square @ spread) / 2
+    if hessian is not None:
+        covariance += jnp.einsum("jab,kba->jk", hessian @ spread, hessian @ spread) / 2
     if earlier.size:
         covariance = covariance.at[:, earlier].set(columns).at[earlier].set(columns.T)
     return Cumulants(value, -gradient, covariance)

@@ -51,7 +51,7 @@ def subdivided(nodes: Array, parts: int) -> Array:
     return jnp.append(inner, nodes[-1])
 
 
-class Curve(eqx.Module):
+class HermiteInterpolant(eqx.Module):
     """Values and slopes against the time left in each segment."""
 
     remaining: Float[Array, "segments nodes"]

@@ -1,16 +1,20 @@
 """The optimal drift and the exact moments, from the Riccati equations' solution."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._problem import Clock, Policy, Problem, constraints, dynamics, within
-from .odes import Curve, integrate, subdivided
+from .odes import HermiteInterpolant, integrate, subdivided
 
 
 class RiccatiPolicy(Policy):
     origin: Float[Array, " d"]
-    curve: Curve
+    curve: HermiteInterpolant
+
+    reads_states: ClassVar[bool] = False
 
     def _slope(self, clock: Clock, x: Array) -> Array:
         _, b, c = self.curve(clock)

@@ -10,31 +10,31 @@ from ..._base import Status, as_count, compiled, detached, replace, require, req
 from ..._dual import Cumulants, newton
 from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, dynamics, room_for_breaks
 from . import tuning
-from .equations import Form, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
-from .odes import Curve
+from .equations import QuadraticForm, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
+from .odes import HermiteInterpolant
 from .policy import RiccatiPolicy
 
 
-def _check(problem: Problem, tables: Tables, states: Form, eta: Array) -> Status:
+def _check(problem: Problem, tables: Tables, states: QuadraticForm, eta: Array) -> Status:
     times = constraints.dates(problem)[:, None] - tables.remaining
     broken = lambda tree: jax.tree.reduce(
         jnp.logical_or, jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree), False
     )
     status = Status.fine(eta.size)
     for name, bad in (
-        ("nonfinite_drift", broken(tables.rows[:2])),
-        ("singular_diffusion", broken(tables.rows[2:4])),
+        ("nonfinite_drift", broken((tables.rows.offset, tables.rows.matrix))),
+        ("singular_diffusion", broken((tables.rows.covariance, tables.rows.varsigma))),
         ("nonfinite_belief", broken(tables.rows.running)),
     ):
         status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
     # Past this, explicit steps are unstable, and their output says nothing about the beliefs.
     rates = jnp.max(jnp.abs(jnp.einsum("stij,stji->sti", tables.rows.matrix, tables.rows.matrix)), axis=2) ** 0.5
     status = status.flag("inaccurate", rates[:, 1:] * jnp.diff(tables.remaining, axis=1) > tuning.STIFFEST_STEP)
-    if tables.dated.square is None:
+    if tables.dated.hessian is None:
         return status
-    squares = jnp.sum(tables.dated.square, axis=0)
+    squares = jnp.sum(tables.dated.hessian, axis=0)
     if tables.rows.running is not None:
-        squares += jnp.mean(tables.rows.running.square, axis=(0, 1))
+        squares += jnp.mean(tables.rows.running.hessian, axis=(0, 1))
     spectra = jnp.linalg.eigvalsh(eta[:, None, None] * squares)
     concave = spectra[:, 0] < -tuning.CONCAVITY * spectra[:, -1]
     gone = broken(states)
@@ -56,13 +56,13 @@ def _solve(
         frozen, wanted, size = detached((tables, bounds, jnp.abs(offset)))
         cumulants = lambda eta: (cumulants_at(frozen, earlier, eta), None)
         found = newton.find_eta(
-            cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status, curved=tables.dated.square is not None
+            cumulants, wanted, size, jnp.zeros_like(offset), max_steps, status, curved=tables.dated.hessian is not None
         )
         eta, at, status, shift = found.eta, found.at, found.status, found.shift
         bounds = newton.shifted(bounds, -shift)
         if traced:
             mean = lambda eta: -jax.grad(lambda eta: sweep(tables, eta)[0])(eta)
-            eta = newton.differentiable(found, mean, bounds)
+            eta = newton.implicit_eta(found, mean, bounds)
             at = at._replace(mean=mean(eta))
     else:
         shift = jnp.zeros_like(offset)
@@ -73,7 +73,7 @@ def _solve(
     coarse = every_other(tables)
     error = jnp.abs(value - sweep(*detached((coarse, eta)))[0])
     slopes = jax.vmap(jax.vmap(lambda y, row: time_derivative(y, row, eta)))(states, coarse.rows)
-    policy = RiccatiPolicy(eta, dynamics.start(problem), Curve(coarse.remaining, states, slopes))
+    policy = RiccatiPolicy(eta, dynamics.start(problem), HermiteInterpolant(coarse.remaining, states, slopes))
     first = _check(problem, *detached((tables, states, eta))).flag("inaccurate", ~jnp.isfinite(value))
     status = first.then(status).flag("inaccurate", ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence))))
     numbers = eta, divergence, at.mean + offset, detached(error)
@@ -97,7 +97,7 @@ class Riccati(AbstractSolver):
     num_steps: int | None = eqx.field(static=True, default=None)
     tolerance: float = eqx.field(static=True, default=1e-3)
     max_steps: int = eqx.field(static=True, default=60)
-    _level: int = eqx.field(static=True, default=0, repr=False)
+    _refinements: int = eqx.field(static=True, default=0, repr=False)
 
     def __check_init__(self) -> None:
         as_count(2 if self.num_steps is None else self.num_steps, "num_steps", 2)
@@ -117,20 +117,24 @@ class Riccati(AbstractSolver):
         return None
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
-        steps = self.num_steps or tuning.STEPS_A_BYTE * problem.x0.dtype.itemsize * tuning.REFINEMENT**self._level
+        steps = (
+            self.num_steps or tuning.STEPS_PER_BYTE * problem.x0.dtype.itemsize * tuning.REFINEMENT**self._refinements
+        )
         steps += steps % 2
         rows = constraints.layout(problem)
-        matrices = 12 + (len(rows.running) if constraints.traits(problem).belief_degree > 1 else 0)
+        matrices = tuning.MATRICES + (len(rows.running) if constraints.traits(problem).belief_degree > 1 else 0)
         room = room_for_breaks(problem)
-        parts = min(tuning.REFINEMENT**self._level, max(1, steps // (tuning.STEPS_A_BREAK * room))) if room else 1
-        nodes = (steps + tuning.STEPS_A_BREAK * room * parts) * (len(constraints.early_dates(problem)) + 1)
-        size = 8.0 * nodes * matrices * problem.x0.size**2
+        parts = (
+            min(tuning.REFINEMENT**self._refinements, max(1, steps // (tuning.STEPS_PER_BREAK * room))) if room else 1
+        )
+        nodes = (steps + tuning.STEPS_PER_BREAK * room * parts) * constraints.num_segments(problem)
+        size = tuning.COPIES * nodes * matrices * problem.x0.size**2
         require_memory(size, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")
         return _solve(problem, request.eta, steps, parts, self.max_steps, self.tolerance, request.traced)
 
     def _refined(self, problem: Problem) -> "Riccati | None":
         return (
-            replace(self, _level=self._level + 1)
-            if self.num_steps is None and self._level < tuning.MOST_REFINEMENTS
+            replace(self, _refinements=self._refinements + 1)
+            if self.num_steps is None and self._refinements < tuning.MOST_REFINEMENTS
             else None
         )

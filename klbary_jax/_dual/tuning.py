@@ -1,0 +1,27 @@
+"""The dual's tuned numbers, each with what it trades. All three families of solver share them."""
+
+# When Newton's method stops: accuracy, against evaluations that only chase rounding.
+TOLERANCE = 3e-3  # the largest miss that is a success, in standard deviations
+JOINT_ALLOWANCE = 3  # times that for a combination of rows, which carries more rounding than any one
+AIM_POWER, AIM_SHARE = 0.7, 4  # it stops at once at a miss of eps^AIM_POWER / AIM_SHARE
+PROGRESS = 0.7  # within the tolerance, a step must cut the miss to this share
+ACTIVE_SET_PASSES = 3  # more inequalities released in one step, against one eigendecomposition each
+
+# The trust region, in standard deviations of the exponent: fewer steps, against overshooting into overflow.
+FIRST_RADIUS, GROWTH, SHRINKAGE, LARGEST_RADIUS = 4.0, 3, 4, 1e9
+
+# Rounding, in units of eps: noise taken for a miss, against a miss taken for noise.
+MEAN_ROUNDING, DEVIATION_ROUNDING = 4, 30  # in the slope, from a row's size and from its spread
+CONSTANT_SPREAD, CONSTANT_MISS = 8, 100  # below which a row is constant, and its target is met
+VALUE_ROUNDING, EXPONENT_SHARE = 1000, 100  # in the dual's value, to which the exponent's size adds a share
+EIGENVALUE_NOISE = 8
+EXACT_EIGENVALUE_NOISE = 80  # for rows that are dependent exactly or else not nearly
+CONFLICT_ROUNDING = 100
+
+# Naming a failure's cause.
+ENOUGH_STEPS, RUNAWAY = 30, 10  # a multiplier this many standard deviations out, after those steps, is running off
+LOST_DIGITS = 1e-3  # nats of rounding in the exponent, from multipliers that cancel
+BLAMED_SHARE, STRONG_SHARE = 0.05, 0.2  # of the furthest multiplier: for infeasible rows, and for a small sample
+INVOLVED = 1e-4  # a row's squared part in a dependence
+FAR_FROM_ZERO = 100  # standard deviations, beyond which a quantity and its square look dependent
+DECIMAL_SLACK = 3e-3  # in standard deviations: what typing a probability to three places can cost

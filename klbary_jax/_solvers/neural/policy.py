@@ -1,0 +1,63 @@
+"""The drift and the value function that a network defines."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._base import replace
+from ..._problem import Clock, Policy, Problem, dynamics
+from .features import Features, time_features
+from .networks import Network
+
+
+class UserNetwork(eqx.Module):
+    """A user's module, which sees the time and the standardised state."""
+
+    module: Callable[[Array], Any]
+    gain: Float[Array, ""]
+
+
+class LearnedPolicy(Policy):
+    """The network gives log omega, or else stands in for its gradient with respect to the inputs."""
+
+    features: Features
+    network: Network | UserNetwork
+    remaining: Float[Array, "segments nodes"]
+    time_offset: Float[Array, "segments nodes"]  # the part of log omega that depends on time alone
+    learns_value: bool = eqx.field(static=True)
+
+    def with_network(self, network: Any) -> "LearnedPolicy":
+        return replace(self, network=network)
+
+    def _output(self, problem: Problem, clock: Clock, inputs: Array) -> Array:
+        if isinstance(self.network, Network):
+            return self.network(time_features(problem, clock), inputs)
+        time = 2 * clock.t / problem.horizon - 1
+        return self.network.gain * jnp.ravel(self.network.module(jnp.concatenate([time[None], inputs])))
+
+    def potential(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, ""]:
+        """log omega, up to a function of time."""
+        return self._output(problem, clock, self.features(problem, clock, x))[0]
+
+    def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
+        inputs, pull_back = jax.vjp(lambda x: self.features(problem, clock, x), x)
+        output = lambda inputs: self._output(problem, clock, inputs)
+        slope = jax.grad(lambda inputs: output(inputs)[0])(inputs) if self.learns_value else output(inputs)
+        return dynamics.sigma(problem, clock.t, x).transposed_times(pull_back(slope)[0])
+
+    def along(self, problem: Problem, clock: Clock, x: Array, noise: Array) -> Float[Array, ""]:
+        """control . noise, by a forward derivative, which is cheaper to differentiate again."""
+        move = dynamics.sigma(problem, clock.t, x).times(noise)
+        inputs, change = jax.jvp(lambda x: self.features(problem, clock, x), (x,), (move,))
+        output = lambda inputs: self._output(problem, clock, inputs)
+        return jax.jvp(output, (inputs,), (change,))[1][0] if self.learns_value else jnp.sum(output(inputs) * change)
+
+    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
+        if not self.learns_value:
+            return super().log_omega(problem, clock, x)
+        offset = jnp.interp(clock.remaining, self.remaining[clock.segment], self.time_offset[clock.segment])
+        return self.potential(problem, clock, x) + offset
