@@ -11,6 +11,7 @@ from ._layouts import Quotes, choose_asset, choose_days, in_units
 from ._names import Parts
 
 _USUAL_DELTA = 25.0
+_USUAL_DAYS = {7, 10, 14, 21, 30, 45, 60, 90, 91, 120, 150, 180, 182, 270, 360, 365, 720, 730}
 
 Named = dict[str, Parts]
 
@@ -25,7 +26,9 @@ def quote_columns(named: Named) -> Named:
         found = {name: parts for name, parts in named.items() if parts.kind != "vol"}
         stated = {parts[:2] for parts in found.values() if parts.kind == "atm"}
         plain = {name: parts for name, parts in named.items() if parts.kind == "vol" and parts.point is None}
-        return {name: parts._replace(kind="atm") for name, parts in plain.items() if parts[:2] not in stated} | found
+        wanted = {parts[:2] for parts in found.values()} - stated
+        atms = {name: parts for name, parts in plain.items() if parts[:2] in wanted or not stated}
+        return {name: parts._replace(kind="atm") for name, parts in atms.items()} | found
     points = {name: parts for name, parts in named.items() if parts.point is not None and parts.kind == "vol"}
     counts = collections.Counter(parts.asset for parts in points.values())
     assets = {asset for asset, count in counts.items() if count > 1 or asset is None}
@@ -130,6 +133,8 @@ def _point_quotes(table: pd.DataFrame, named: Named, axis: str | None, notes: li
         said = {parts.axis for parts in named.values()} - {None}
         scaled = points / (100 if np.nanmax(np.abs(points), initial=0) > 3 else 1)
         reaches_one = np.nanmax(scaled, initial=0) >= 1
+        if {30, 60} <= set(points) <= _USUAL_DAYS or {30, 90} <= set(points) <= _USUAL_DAYS:
+            raise ValueError(f"The columns {list(named)[:12]} look like maturities. If they are points, pass `axis=`.")
         if said == {"moneyness", "delta"}:
             raise ValueError("Some column names give a delta and others a moneyness. Keep one kind.")
         axis = "moneyness" if reaches_one or said == {"moneyness"} else "delta"

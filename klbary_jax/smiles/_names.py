@@ -69,9 +69,13 @@ def _meanings(run: str) -> tuple[str, ...] | None:
 def _split(run: str, after_number: bool) -> tuple[list[str], str | None]:
     """Its words, and what is left as an asset. A ticker such as BRK or PM is not spelled out of single letters."""
     whole = _meanings(run)
-    singles = 0 if whole is None else sum(word in ("call", "put", "w", "y", *"dmvrb") for word in whole)
+    singles = 0 if whole is None else sum(word in ("call", "put", "moneyness", "w", "y", *"dmvrb") for word in whole)
     if whole is not None and (
-        len(whole) == 1 or singles < len(whole) or after_number or run in ("dc", "dp", "cd", "pd")
+        len(whole) == 1
+        or singles < len(whole)
+        or len(run) > len(whole)
+        or after_number
+        or run in ("dc", "dp", "cd", "pd")
     ):
         return list(whole), None
     # A currency pair has six letters. Any other asset is cut only from a word of several letters.
@@ -100,8 +104,12 @@ def _read(name: str) -> tuple[list[str], list[str], list[_Number]]:
     )
     if re.search(r"[a-z]\.|\.[a-z]", name):  # dots are separators here
         name = re.sub(r"(?<=[a-z])\.|\.(?=\d+[dwmy](?![a-z]{2}))", " ", name)
+    name = re.sub(r"(?<![\d.])(\d{2,3})[ p](5)(?= |%|$)", r"\1.\2", name)  # 97_5
+    name = re.sub(r"(?<=rr|bf)( ?(?:25|10))(\d\d?[wmy])", r"\1 \2", name)  # RR251M
+    ticker = re.match(r"([a-z&]{1,5})\d+[a-ce-lnoqs-uxz]?(?= .*(\d|atm))", name)  # SX5E, N225
+    assets, name = ([ticker[0]], name[ticker.end() :]) if ticker and _meanings(ticker[1]) is None else ([], name)
     tokens: list[str | float] = []
-    assets, matches = [], list(_TOKEN.finditer(name))
+    matches = list(_TOKEN.finditer(name))
     lone = sum(not match[0].isalpha() for match in matches) == 1 and name.count("-") == 1
     for match in matches:
         if match[0].isalpha():

@@ -1,4 +1,4 @@
-"""Files that format version 1 wrote. They must open in every later release, so never write them again."""
+"""Files that each format wrote; format 1 has no prefix. They must open in every later release, so never rewrite one."""
 
 import jax.numpy as jnp
 
@@ -18,3 +18,9 @@ def instant():
     """Format 1 has a segment of no length between these dates. The optimal drift is 1 until then."""
     beliefs = [kb.Mean(equals=0.3, at=0.3), kb.Mean(lambda x: x**2, equals=0.39, at=0.1 * 3)]
     return kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=beliefs)
+
+
+def switching():
+    """For format 2: a switch date, and rows whose targets were moved to agree."""
+    beliefs = [kb.Probability(lambda x: jnp.stack([x < 0, x >= 0]), equals=[0.333, 0.666])]
+    return kb.Problem([lambda t, x: jnp.where(t < 0.4, 1.0, -x)], diffusion=0.8, x0=0, horizon=1, beliefs=beliefs)

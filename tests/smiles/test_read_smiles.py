@@ -150,6 +150,7 @@ def read_line(tmp_path, header, row, **options):
         "gold_iv_2m,gold_rr_0.25_2m,gold_bf_0.25_2m",
         "BTC ATM 1 Month,BTC 25\u0394 RR 1 Month,BTC 25\u0394 BF 1 Month",
         "EURUSD1MATM,RR1M,EURUSDBF",
+        "USDINRATM1M,USDINRRR251M,USDINRBF251M",
     ],
 )
 def test_fx_names_in_any_order(header, tmp_path):
@@ -169,6 +170,8 @@ def test_fx_names_in_any_order(header, tmp_path):
         ("vol-{}-2w", 14),
         ("aapl_m{}_91", 91),
         ("IV1M{}", 30),
+        ("SX5E_1M_{}", 30),
+        ("BRK {}% 3M", 91),
     ],
 )
 def test_moneyness_names_in_any_order(pattern, days, tmp_path):
@@ -195,6 +198,11 @@ def test_several_assets_and_maturities_in_the_names(tmp_path):
         read_line(tmp_path, "date,atm,rr1m,bf1m,rr3m,bf3m", "2024-01-15,8,1,1,1,1", days=30)
     both = read_line(tmp_path, "date,atm bid,atm ask,rr10,bf", "2024-01-15,7,9,-1,0.3")
     assert_allclose([both.points, both.vols[0]], [[0.1, 0.5, 0.9], [0.078, 0.08, 0.088]])
+
+
+def test_a_term_structure_is_no_smile(tmp_path):
+    with pytest.raises(ValueError, match="look like maturities"):
+        read_line(tmp_path, "date,iv_30d,iv_60d,iv_90d", "2024-01-15,20,21,22")
 
 
 def test_names_that_are_not_understood_can_be_mapped(tmp_path):

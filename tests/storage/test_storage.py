@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from tests.cases import ROOT, brownian, near, run_python, single
-from tests.saved import instant, problem
+from tests.saved import instant, problem, switching
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -115,16 +115,16 @@ def test_changes_where_the_solution_lives_are_noticed(tmp_path):
 
 
 def test_a_moved_switch_date_is_noticed(tmp_path):
-    switching = lambda drift: single(kb.Mean(equals=1), drift=drift)
-    kb.save(tmp_path / "switch", kb.solve(switching(lambda t, x: jnp.where(t < 0.43, 0, 1))))
+    dated = lambda drift: single(kb.Mean(equals=1), drift=drift)
+    kb.save(tmp_path / "switch", kb.solve(dated(lambda t, x: jnp.where(t < 0.43, 0, 1))))
     for drift in (
         lambda t, x: jnp.where(t < 0.54, 0, 1),
         lambda t, x: 1.0 * (t >= 0.4301),
         lambda t, x: 1.0 * (t >= 0.4299),
     ):
         with pytest.raises(ValueError, match=r"experts\[0\]"):
-            kb.load(tmp_path / "switch", switching(drift))
-    assert kb.load(tmp_path / "switch", switching(lambda t, x: 1.0 * (100 * t > 43))).divergence == near(
+            kb.load(tmp_path / "switch", dated(drift))
+    assert kb.load(tmp_path / "switch", dated(lambda t, x: 1.0 * (100 * t > 43))).divergence == near(
         0.43**2 / 2, abs=1e-5
     )
 
@@ -158,3 +158,16 @@ def test_a_failed_solve_leaves_the_checkpoint(tmp_path):
     with pytest.raises(kb.SolveError, match="infeasible"):
         kb.solve(brownian(kb.Mean(equals=2), kb.Mean(lambda x: x**2, equals=1)), checkpoint=tmp_path / "run")
     assert (tmp_path / "run").read_bytes() == b"trained"
+
+
+@pytest.mark.parametrize("kind", ["riccati", "grid", "value", "neural"])
+def test_version_2_files_open_whole(kind):
+    expected = json.loads((SAVED / "v2-expected.json").read_text())[kind]
+    if kind == "neural":
+        saved = kb.estimate.load(SAVED / "v2-neural.kb")
+        found = np.ravel([saved.diffusion(0, jnp.array(x)) for x in ([0.3, -0.2], [1.5, 0.0])])
+    else:
+        saved = kb.load(SAVED / f"v2-{kind}.kb", switching() if kind == "grid" else problem(kind))
+        found = [saved.divergence, saved.eta[0], saved.drift(0.3, 1.1), saved.value(0.95, 1.6)]
+    assert_allclose(found, expected, rtol=1e-4)
+    assert bool(saved.notes) == (kind in ("grid", "neural"))
