@@ -15,7 +15,7 @@ _LONGEST_DAILY_STEP = 3  # days: the usual step of a series that counts trading 
 
 def as_dates(given: np.ndarray) -> np.ndarray:
     """Datetimes, perhaps with zones. A day's row keeps its local date, and rows within a day their true spacing."""
-    moments = [moment.to_timestamp() if hasattr(moment, "to_timestamp") else moment for moment in given]
+    moments: list[Any] = [moment.to_timestamp() if hasattr(moment, "to_timestamp") else moment for moment in given]
     moments = [None if repr(moment) in ("NaT", "nan", "<NA>") else moment for moment in moments]
     zoned = lambda moment: isinstance(moment, datetime.datetime) and moment.tzinfo is not None
     local = np.array([moment.replace(tzinfo=None) if zoned(moment) else moment for moment in moments], "datetime64[us]")

@@ -114,7 +114,7 @@ def _read(name: str) -> tuple[list[str], list[str], list[_Number]]:
     for match in matches:
         if match[0].isalpha():
             words, asset = _split(match[0], name[: match.start()][-1:].isdigit())
-            tokens, assets = tokens + words, assets + [asset] * (asset is not None)
+            tokens, assets = tokens + words, assets if asset is None else [*assets, asset]
         else:
             prefix = name[: match.start()]
             signed = prefix.endswith("-") and (lone or prefix == "-" or prefix.endswith(" -"))
