@@ -10,6 +10,7 @@ import klbary_jax as kb
 from .cases import assert_within, case, near, paper, solved, wells
 
 
+@pytest.mark.slow
 def test_distorting_the_barycentre_is_solving_directly():
     known, distorted = case("moments"), kb.distort(solved("pure"), case("moments").problem.beliefs)
     assert distorted.divergence == near(0.5052, abs=1e-3)

@@ -45,6 +45,7 @@ def alone():
     return job(None)
 
 
+@pytest.mark.slow
 def test_four_devices_agree_with_one(alone):
     assert_allclose(json.loads(run_python(JOB, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
 

@@ -60,6 +60,7 @@ def test_pit_distance_is_the_reflected_kernel_integral():
     assert pit_distance(jnp.asarray(pit)[:, None])[0] == near(np.mean((density - 1) ** 2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_neural_sde_recovers_a_nonlinear_model():
     drift, volatility = lambda x: 2 * (x - x**3), lambda x: 0.9 + 0.35 * np.tanh(2 * x)
     ts, xs = simulate(lambda i, x: drift(x), lambda x: volatility(x)[0], 30_000, 0.02)

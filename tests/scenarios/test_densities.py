@@ -75,6 +75,7 @@ def test_certified_gap_tracks_the_true_gap(size, turn):
     assert_within(report.gap, size**2 / 2, report.gap_error, bias=0.001)
 
 
+@pytest.mark.slow
 def test_report_on_interval():
     report = kb.diagnose(solved("interval"), key=KEY)
     assert_within(report.weighted.value, [0.2, 0.9], report.weighted.error)

@@ -55,6 +55,7 @@ def test_sweep_over_weights_is_one_call():
     )
 
 
+@pytest.mark.slow
 def test_learner_divergence_has_derivatives():
     def divergence(p, solver):
         problem = kb.Problem(

@@ -50,6 +50,7 @@ def test_two_mixed_dimensions():
     )
 
 
+@pytest.mark.slow
 def test_correlation_that_changes_with_time_and_state():
     """The first coordinate is bent, and the logarithms are Gaussian."""
     root = lambda t: jnp.array([[0.3, 0.0], [0.8 * (1 - 1.5 * t), 0.5]])

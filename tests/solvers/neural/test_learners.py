@@ -33,6 +33,7 @@ def test_only_learn_value_has_a_value_function():
         learned("moments", kb.LearnDrift).value(0, 0)
 
 
+@pytest.mark.slow
 def test_rare_event():
     solution = learned("tail", kb.LearnDrift)
     assert solution.divergence == near(case("tail").divergence, abs=0.02)
