@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -29,7 +30,7 @@ _OPTIMISER = optax.contrib.muon(**tuning.MUON)
 
 def floats(value: Any) -> Array:
     """Converted on the host, which compiles nothing."""
-    return jnp.asarray(np.asarray(value, jnp.result_type(float)))
+    return jax.device_put(np.asarray(value, jnp.result_type(float)))
 
 
 class Options(NamedTuple):
