@@ -3,6 +3,7 @@
 import importlib
 from types import ModuleType
 
+from . import models
 from ._base import RESULTS, Interrupted, SolveError
 from ._beliefs import (
     Correlation,
@@ -75,6 +76,7 @@ __all__ = [
     "girsanov_log_density",
     "load",
     "log_density",
+    "models",
     "posterior_weights",
     "reweight",
     "sample",

@@ -63,6 +63,9 @@ def distort(
         x0=base.x0,
         horizon=base.horizon,
         beliefs=beliefs,
+        names=base.names,
+        lower=base.lower,
+        upper=base.upper,
     )
     return solve(problem, solver, key=key, throw=throw)
 

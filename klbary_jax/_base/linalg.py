@@ -4,6 +4,8 @@ These avoid LAPACK: in jaxlib 0.10 a batched call blocks a thread of XLA's pool 
 machine with few cores two calls at once deadlock.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -38,6 +40,45 @@ def solve(matrix: Float[Array, "d d"], v: Float[Array, "*n d"]) -> Float[Array, 
     fixed = jax.lax.stop_gradient(matrix)
     forward, backward = lambda _, v: _eliminate(fixed, v), lambda _, v: _eliminate(fixed.T, v)
     return jax.lax.custom_linear_solve(lambda x: product(matrix, x.T).T, v, forward, backward)
+
+
+class PseudoInverse(NamedTuple):
+    matrix: Float[Array, "m d"]  # gives the shortest x with a @ x = v, for v in a's range
+    null: Float[Array, "d d"]  # sends that range to zero. Row i is zero unless a's row i depends on others
+
+
+_DEPENDENT = 4  # a row's remainder, in units of eps and of the root of the size, that is only rounding
+_UNROLLED = 4
+
+
+@jax.custom_jvp
+def pseudo_inverse(a: Float[Array, "d m"]) -> PseudoInverse:
+    """By Gram-Schmidt with pivoting. Rows are scaled first, since they may come in very different units."""
+    sizes, rows = jnp.max(jnp.abs(a), axis=1, keepdims=True), jnp.arange(len(a))
+    sizes, least = jnp.where(sizes == 0, 1, sizes), max(a.shape) * (_DEPENDENT * jnp.finfo(a.dtype).eps) ** 2
+
+    def peel(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, mixing, inverse = carry  # rest = mixing @ a
+        squares = jnp.sum(rest**2, axis=1)
+        largest = jnp.max(squares)
+        pivot = (rows == jnp.argmax(squares)) & ~(largest <= least)
+        pick = pivot * jax.lax.rsqrt(jnp.maximum(largest, least))
+        unit, source = product(pick, rest), product(pick, mixing)
+        shares, kept = product(rest, unit)[:, None], ~pivot[:, None]
+        return kept * (rest - shares * unit), kept * (mixing - shares * source), inverse + unit[:, None] * source
+
+    first, rank = (a / sizes, jnp.eye(len(a), dtype=a.dtype) / sizes, jnp.zeros_like(a.T)), min(a.shape)
+    _, null, inverse = jax.lax.fori_loop(0, rank, peel, first, unroll=rank <= _UNROLLED)
+    return PseudoInverse(inverse, null)
+
+
+@pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PseudoInverse, PseudoInverse]:
+    (a,), (change,) = primals, tangents
+    inverse, null = found = pseudo_inverse(a)
+    turn = product(product(inverse, change).T, inverse)
+    moved = turn - product(inverse, product(a, turn) + product(change, inverse))
+    return found, PseudoInverse(moved, jnp.zeros_like(null))
 
 
 def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -20,9 +20,8 @@ class RESULTS(eqx.Enumeration):
 
     successful = ""
     infeasible = (
-        "The beliefs are infeasible: no model within reach meets them (a probability lies between 0 and 1). "
-        "Move the targets, drop a belief, "
-        "or make them soft with `uncertainty=`."
+        "The beliefs are infeasible: no model within reach meets them (a probability lies between 0 and 1, and what "
+        "no noise moves cannot be changed). Move the targets, drop a belief, or make them soft with `uncertainty=`."
     )
     infinite_multiplier = (
         "A target lies on the edge of what is possible, such as a probability of exactly 0 or 1, so its "
@@ -33,12 +32,12 @@ class RESULTS(eqx.Enumeration):
         "Use more scenarios or milder beliefs."
     )
     no_exponential_moment = (
-        "A belief pushes into a tail so heavy that it has no exponential moment, so no optimum exists. "
-        "State the belief on the logarithm or on a probability."
+        "A belief pushes into a tail so heavy that it has no exponential moment, so no optimum exists, and the answer "
+        "depends on where the tail is cut. State the belief on the logarithm or on a probability."
     )
     singular_diffusion = (
-        "The volatility reached zero or stopped being finite. `diffusion` must stay invertible: model the "
-        "logarithm of the state, or put a floor under the volatility."
+        "The volatility stopped being finite, or paths passed the place where it vanishes, or experts differ where "
+        "there is no noise. If `diffusion` takes a square root, bound the state, as with `lower=0`."
     )
     nonfinite_drift = (
         "A drift exploded or gave NaN. Check `experts` on the states that paths reach; if the drift is only "
@@ -59,7 +58,7 @@ class RESULTS(eqx.Enumeration):
     )
     invalid_input = (
         "A traced input is not valid: `weights` must be non-negative and sum to 1, `horizon` positive and "
-        "after every belief's date, `at_least` no more than `at_most`, and all numbers finite."
+        "after every belief's date, `at_least` no more than `at_most`, `x0` within its bounds, and all numbers finite."
     )
     interrupted = "Training was interrupted. Pass this solution as `start=` to go on from it."
     imprecise = (
@@ -178,12 +177,20 @@ def _moved(labels: Sequence[str], shifts: Any) -> str:
     return ", ".join(f"{label} by {shift:+.2g}" for label, shift in pairs if shift)
 
 
-def notes_on(status: Status, labels: Sequence[str], shifts: Any) -> tuple[str, ...]:
-    """What a solve assumed. `shifts` are the changes that it made to the targets."""
+def notes_on(status: Status, labels: Sequence[str], shifts: Any, cut: Any = None) -> tuple[str, ...]:
+    """What a solve assumed. `shifts` are the changes that it made to the targets, and `cut` marks heavy tails."""
     status.require_single()
-    if not (status.ok and (moved := _moved(labels, shifts))):
-        return ()
-    return (f"Some rows depend on each other, and their targets agree only up to rounding. They were moved: {moved}.",)
+    notes = []
+    if moved := _moved(labels, shifts):
+        notes.append(
+            f"Some rows depend on each other, and their targets agree only up to rounding. They were moved: {moved}."
+        )
+    if cut is not None and (heavy := [label for label, is_cut in zip(labels, np.asarray(cut), strict=True) if is_cut]):
+        notes.append(
+            f"The tail that {', '.join(heavy)} pushes into is so heavy that in theory no optimum exists. This is the "
+            "optimum with that tail cut, and it is the same for any cut from 6 to 10 standard deviations out."
+        )
+    return tuple(notes) if status.ok else ()
 
 
 def raise_on_failure(value: T, status: Status, labels: Sequence[str], shifts: Any = None) -> T:

@@ -1,6 +1,6 @@
 """What users state: beliefs and their targets."""
 
-from .belief import Belief, Running, Terminal, map_functions
+from .belief import Arguments, Belief, Running, Terminal, map_functions
 from .named import (
     Correlation,
     Mean,
@@ -16,6 +16,7 @@ from .named import (
 from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative
 
 __all__ = [
+    "Arguments",
     "Belief",
     "Bounds",
     "Correlation",

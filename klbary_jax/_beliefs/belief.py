@@ -1,6 +1,6 @@
 """Beliefs: bounds on the expectation of a quantity at a date, or of its integral over time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,9 +10,18 @@ from jaxtyping import Array
 from .._base import as_floats, as_function, is_traced, replace
 from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
 
+Arguments = Callable[[Array, Any], tuple[Array, ...]]  # what a function receives at a time and a state
 
-def identity(x: Array) -> Array:
-    return x
+
+def identity(x: Array, *more: Array) -> Array:
+    return jnp.stack([x, *more]) if more else x
+
+
+def _as_of(of: Any) -> tuple[str, ...] | None:
+    listed = tuple(of) if isinstance(of, tuple | list) else (of,)
+    if of is not None and not (listed and all(isinstance(name, str) for name in listed)):
+        raise ValueError(f"`of` must be a coordinate's name or a tuple of names, not {of!r:.80}.")
+    return None if of is None else listed
 
 
 class Belief(eqx.Module):
@@ -24,6 +33,9 @@ class Belief(eqx.Module):
     uncertainty: Array
     at: float | None = eqx.field(static=True)
     name: str | None = eqx.field(static=True)
+    of: tuple[str, ...] | None = eqx.field(static=True)
+    picks: tuple[int, ...] | None = eqx.field(static=True, repr=False)  # where a problem keeps those coordinates
+    bare: bool = eqx.field(static=True, repr=False)  # whether it was given no function
 
     running: ClassVar[bool] = False
 
@@ -37,7 +49,9 @@ class Belief(eqx.Module):
         uncertainty: Any = 0.0,
         at: float | None = None,
         name: str | None = None,
+        of: str | Sequence[str] | None = None,
     ) -> None:
+        self.of, self.picks, self.bare = _as_of(of), None, fn is identity
         self.fn = as_function(fn, "fn")
         self.lower, self.upper = as_interval(equals, at_least, at_most)
         self.uncertainty = as_uncertainty(uncertainty)
@@ -48,9 +62,32 @@ class Belief(eqx.Module):
         self.at = at
         self.name = None if name is None else str(name)
 
+    def among(self, names: Sequence[str] | None) -> Self:
+        """The belief on a state whose coordinates have these names."""
+        if self.of is None:
+            return self
+        if unknown := [name for name in self.of if name not in (names or ())]:
+            known = f"`names` are {list(names)}" if names else "the problem has no `names`"
+            raise ValueError(f"`of` asks for {unknown[0]!r}, but {known}.")
+        return replace(self, picks=tuple(list(names or ()).index(name) for name in self.of))
+
+    def arguments(self, t: Array, x: Array) -> tuple[Array, ...]:
+        """Those of `fn`."""
+        state = (x,) if self.picks is None else tuple(x.reshape(-1)[pick] for pick in self.picks)
+        return (t, *state) if self.timed else state
+
+    @property
+    def timed(self) -> bool:
+        return self.running and type(self).quantity is Belief.quantity
+
+    @property
+    def signature(self) -> str:
+        names = ("t",) * self.timed + (self.of or ("x",))
+        return names[0] if len(names) == 1 else f"({', '.join(names)})"
+
     def quantity(self, t: Array, x: Array, span: Array) -> Array:
         """What the belief is about, flat. `span` is the time from 0 to the belief's date."""
-        return jnp.ravel(jnp.asarray(self.fn(t, x) if self.running else self.fn(x)))
+        return jnp.ravel(jnp.asarray(self.fn(*self.arguments(t, x))))
 
     def rows(self, quantity: Array) -> Array:
         """The values whose expectations are bounded."""
@@ -71,12 +108,11 @@ class Belief(eqx.Module):
         return replace(self, lower=resolve(self.lower, value, deviation), upper=resolve(self.upper, value, deviation))
 
 
-def map_functions(belief: Belief, change: Callable[[Any, str], Any]) -> Belief:
-    """The belief with `change(function, signature)` in place of each of its functions."""
-    timed = belief.running and type(belief).quantity is Belief.quantity
-    changed = {"fn": change(belief.fn, "(t, x)" if timed else "x")}
+def map_functions(belief: Belief, change: Callable[[Any, str, Arguments], Any]) -> Belief:
+    """The belief with `change(function, signature, arguments)` in place of each of its functions."""
+    changed = {"fn": change(belief.fn, belief.signature, belief.arguments)}
     if callable(barrier := getattr(belief, "barrier", None)):
-        changed["barrier"] = change(barrier, "t")
+        changed["barrier"] = change(barrier, "t", lambda t, x: (t,))
     return replace(belief, **changed)
 
 
@@ -91,6 +127,7 @@ class Terminal(Belief):
         uncertainty: If positive the belief is soft: missing it by m costs (m / uncertainty)^2 / 2 nats.
         at: The date; the horizon if left out.
         name: A label for reports and messages.
+        of: What `fn` receives in place of x: one of the problem's `names`, or a tuple for one argument each.
     """
 
     __init__ = Belief.__init__

@@ -182,7 +182,9 @@ class Shortfall(Belief):
     level: Array
     value_at_risk: Target
 
-    def __init__(self, fn: Callable[..., Any], *, level: Any, value_at_risk: Any = None, **target: Any) -> None:
+    def __init__(
+        self, fn: Callable[..., Any] = identity, *, level: Any, value_at_risk: Any = None, **target: Any
+    ) -> None:
         super().__init__(fn, **target)
         self.level = _as_level(level)
         self.value_at_risk = _pinned(value_at_risk, "value_at_risk", "Shortfall")
@@ -274,7 +276,7 @@ class TimeAverage(Belief):
         super().__init__(fn, **target)
 
     def quantity(self, t: Array, x: Array, span: Array) -> Array:
-        return jnp.ravel(jnp.asarray(self.fn(x))) / span
+        return super().quantity(t, x, span) / span
 
 
 class TimeBelow(Belief):
@@ -292,4 +294,4 @@ class TimeBelow(Belief):
 
     def quantity(self, t: Array, x: Array, span: Array) -> Array:
         barrier = self.barrier(t) if callable(self.barrier) else self.barrier
-        return jnp.ravel(jnp.asarray(self.fn(x)) < barrier)
+        return jnp.ravel(jnp.asarray(self.fn(*self.arguments(t, x))) < barrier)

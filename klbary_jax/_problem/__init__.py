@@ -1,6 +1,7 @@
 """A problem as a value and as flat arrays, and the form that solvers and their solutions take."""
 
 from . import constraints, dynamics
+from .box import Box, coordinate_label
 from .breaks import nudge
 from .clock import Clock, borders, clock_at, room_for_breaks, segment_lengths, within
 from .constraints import Details, check_range
@@ -11,12 +12,27 @@ from .problem import (
     Drift,
     Model,
     Problem,
+    box_of,
     breaks_of,
     checked_drift,
     frozen_drift,
+    is_bounded,
+    is_degenerate,
     recorded,
-    with_breaks,
+    surveyed,
+    walls_of,
     without_breaks,
+)
+from .sigma import Sigma
+from .singular import (
+    Roots,
+    contested_walls,
+    control_point,
+    limits,
+    rate_point,
+    root_walls,
+    step_varsigma,
+    wall_correction,
 )
 from .solution import (
     Control,
@@ -32,6 +48,21 @@ from .solution import (
 from .solver import AbstractSolver, Request, refined, refusal, run_solver
 
 __all__ = [
+    "Box",
+    "coordinate_label",
+    "box_of",
+    "is_bounded",
+    "is_degenerate",
+    "walls_of",
+    "Sigma",
+    "Roots",
+    "contested_walls",
+    "control_point",
+    "limits",
+    "rate_point",
+    "root_walls",
+    "step_varsigma",
+    "wall_correction",
     "AbstractSolver",
     "Affine",
     "COARSEST_STATE",
@@ -66,7 +97,7 @@ __all__ = [
     "run_solver",
     "segment_lengths",
     "state_rounding",
-    "with_breaks",
+    "surveyed",
     "with_internals",
     "with_unseen_errors",
     "within",

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, UInt32
 
 from .._beliefs import Belief
 from .._tracing import STATE, TIME, Switch, read_switches, signature, without_lapack
+from .box import Box
+from .sigma import Sigma
 
 _PROBES = (0.73, 0.0, -1.19)  # in standard deviations from x0; uneven, so that no symmetry hides a change
 _DIRECTIONS = 3  # along which a state of more dimensions is watched
@@ -24,33 +26,39 @@ class Coefficients(eqx.Module):
     running: tuple[Belief, ...]
     x0: Float[Array, "*state"]
     horizon: Float[Array, ""]
+    box: Box | None
     dates: tuple[float, ...] = eqx.field(static=True)  # of the beliefs, before the horizon
 
     @property
     def borders(self) -> Float[Array, " segments+1"]:
         return jnp.append(jnp.asarray((0.0, *self.dates), self.horizon.dtype), self.horizon)
 
-    def _sigma(self, t: Array, x: Array) -> Array:
-        given = self.diffusion
-        value = jnp.asarray(without_lapack(given, t, x.reshape(self.x0.shape)) if callable(given) else given, x.dtype)
-        return value if value.ndim == 2 else jnp.broadcast_to(value, x.shape)
+    def inside(self, x: Array) -> Array:
+        return x if self.box is None else self.box.inside(x)
+
+    def sigma(self, t: Array, x: Array) -> Sigma:
+        given, state = self.diffusion, self.inside(x).reshape(self.x0.shape)
+        value = jnp.asarray(without_lapack(given, t, state) if callable(given) else given, x.dtype)
+        return Sigma(value if value.ndim == 2 else jnp.broadcast_to(value, x.shape))
 
     def __call__(self, t: Array, x: Array) -> tuple[Array, Array, Array]:
-        state = x.reshape(self.x0.shape)
+        state = self.inside(x).reshape(self.x0.shape)
         drifts = [jnp.broadcast_to(jnp.ravel(jnp.asarray(drift(t, state), x.dtype)), x.shape) for drift in self.drifts]
         running = [belief.quantity(t, state, self.horizon).astype(x.dtype) for belief in self.running]
-        return jnp.stack(drifts), self._sigma(t, x), jnp.concatenate([jnp.zeros(0, x.dtype), *running])
+        return jnp.stack(drifts), self.sigma(t, x).value, jnp.concatenate([jnp.zeros(0, x.dtype), *running])
 
     def spread(self) -> Float[Array, " d"]:
         """About how far noise carries each coordinate by the horizon."""
         x0 = self.x0.reshape(-1)
-        sigmas = jax.vmap(self._sigma, (0, None))(self.horizon * (jnp.arange(16) + 0.5) / 16, x0)
+        sigmas = jax.vmap(self.sigma, (0, None))(self.horizon * (jnp.arange(16) + 0.5) / 16, x0).value
         variance = jnp.nanmean(jnp.sum(sigmas.reshape(16, x0.size, -1) ** 2, axis=2), axis=0) * self.horizon
         return jax.lax.stop_gradient(jnp.sqrt(jnp.where(variance > 0, variance, 1)))
 
     def probes(self) -> Float[Array, "probes d"]:
         pattern = np.outer(_PROBES, np.cos(np.arange(self.x0.size))).astype(self.x0.dtype)
-        return jax.lax.stop_gradient(self.x0.reshape(-1)) + self.spread() * pattern
+        probes = self.x0.reshape(-1) + self.spread() * pattern
+        # Reflected rather than clipped, since coefficients may be extreme on a wall.
+        return jax.lax.stop_gradient(probes if self.box is None else jax.vmap(self.box.reflected)(probes))
 
     def switches(self, t: Array, x: Array) -> list[Switch]:
         return [switch for switch in read_switches(self, t, x) if switch.depends & TIME]

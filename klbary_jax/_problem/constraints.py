@@ -1,6 +1,7 @@
 """All of a problem's beliefs as one flat vector of rows, and the dates that split the horizon."""
 
 import functools
+import re
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from .._base import Status, cached_by_structure, compiled
 from .._beliefs import Belief, Bounds, thresholds
 from .._tracing import structure_of
 from . import dynamics
-from .problem import Problem, early_dates, recorded
+from .problem import Problem, box_of, early_dates, recorded
 
 
 def dates(problem: Problem) -> Float[Array, " segments"]:
@@ -44,6 +45,16 @@ class Layout(NamedTuple):
     sizes: tuple[int, ...]  # rows in each belief
 
 
+def _labels(problem: Problem, j: int, size: int) -> list[str]:
+    belief = problem.beliefs[j]
+    suffixes, names = belief.suffixes(size), belief.of or problem.names
+    if belief.bare and names and len(names) > 1:
+        by_name = lambda row: f"[{names[int(row[1]) % len(names)]}]"
+        return [(belief.name or f"beliefs[{j}]") + re.sub(r"\[(\d+)]", by_name, end) for end in suffixes]
+    about = belief.of or (names if belief.bare else None)
+    return [(belief.name or f"beliefs[{j}]" + (f" ({', '.join(about)})" if about else "")) + end for end in suffixes]
+
+
 @cached_by_structure
 def layout(problem: Problem) -> Layout:
     running, event, segment, labels, sizes = [], [], [], [], []
@@ -52,7 +63,7 @@ def layout(problem: Problem) -> Layout:
         running += [belief.running] * rows.size
         event += [rows.dtype == bool] * rows.size
         segment += [segment_of(problem, belief)] * rows.size
-        labels += [(belief.name or f"beliefs[{j}]") + suffix for suffix in belief.suffixes(rows.size)]
+        labels += _labels(problem, j, rows.size)
         sizes.append(rows.size)
     return Layout(*map(tuple, (running, event, segment, labels, sizes)))
 
@@ -152,6 +163,8 @@ def check_inputs(problem: Problem, targets_matter: bool) -> Status:
         & (problem.horizon > 0)
         & jnp.all(dates(problem) <= problem.horizon)
     )
+    if (box := box_of(problem)) is not None:
+        valid &= jnp.all((box.distances(box.x0) >= 0) & jnp.isfinite(box.levels))
     status = Status.fine(event.size).flag("invalid_input", ~valid | jnp.any(bad_rows), bad_rows)
     if not targets_matter:
         return status

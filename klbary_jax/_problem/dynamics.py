@@ -1,39 +1,15 @@
 """A problem's drifts and volatility at one time and one flat state of shape (d,)."""
 
+import functools
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import product, replace, solve
+from .._base import cached_by_structure, product, replace
 from .._tracing import without_lapack
-from .problem import Drift, Problem, checked_drift, recorded
-
-
-class Sigma(eqx.Module):
-    """A volatility kept as a scalar, a diagonal or a matrix, whichever it was given as."""
-
-    value: Array
-    factors: tuple[Array, Array, Array] | None = None  # of a constant matrix: see `factorised`
-
-    def times(self, v: Float[Array, " d"]) -> Float[Array, " d"]:
-        return product(self.value, v) if self.value.ndim == 2 else self.value * v
-
-    def transposed_times(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
-        return product(v, self.value) if self.value.ndim == 2 else self.value * v
-
-    def solve(self, v: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
-        if self.factors is None:
-            return solve(self.value, v) if self.value.ndim == 2 else v / self.value
-        left, singular, right = self.factors
-        forward = lambda _, v: (v @ left / singular) @ right
-        backward = lambda _, v: (v @ right.T / singular) @ left.T
-        return jax.lax.custom_linear_solve(lambda v: v @ self.value.T, v, forward, backward)
-
-    def matrix(self, d: int) -> Float[Array, "d d"]:
-        return self.value if self.value.ndim == 2 else jnp.diag(jnp.broadcast_to(self.value, (d,)))
+from .problem import Drift, Problem, box_of, checked_drift, recorded
+from .sigma import Sigma, drift_rounding
 
 
 def start(problem: Problem) -> Float[Array, " d"]:
@@ -50,23 +26,34 @@ def as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Float[Array,
     return t, x.reshape(-1)
 
 
+def inside(problem: Problem, x: Array) -> Float[Array, "*n d"]:
+    return x if (box := box_of(problem)) is None else box.inside(x)
+
+
+def _state(problem: Problem, x: Array) -> Float[Array, "*state"]:
+    return inside(problem, x).reshape(problem.x0.shape)
+
+
 def sigma(problem: Problem, t: Array, x: Array) -> Sigma:
     given = recorded(problem, problem.diffusion)
     if isinstance(given, Sigma):
         return given
-    value = jnp.asarray(without_lapack(given, t, x.reshape(problem.x0.shape)) if callable(given) else given, x.dtype)
-    return Sigma(value.reshape(()) if x.size == 1 else value)
+    value = jnp.asarray(without_lapack(given, t, _state(problem, x)) if callable(given) else given, x.dtype)
+    return Sigma(value.reshape(()) if value.size == 1 else value)
+
+
+@cached_by_structure
+def noises(problem: Problem) -> int:
+    """m, the number of Brownian motions."""
+    return sigma(problem, problem.horizon, start(problem)).matrix(problem.x0.size).shape[1]
 
 
 def factorised(problem: Problem) -> Problem:
-    """Decompose a constant matrix once, before a loop: solves by its singular vectors are matrix products."""
+    """Invert a constant matrix once, before a loop."""
     value = problem.diffusion
     if not isinstance(value, Array) or value.ndim < 2 or value.size == 1:
         return problem
-    fixed = jax.lax.stop_gradient(value)
-    rows = jnp.linalg.norm(fixed, axis=1, keepdims=True)
-    left, singular, right = jnp.linalg.svd(fixed / rows)
-    return replace(problem, diffusion=Sigma(value, (left / rows, singular, right)))
+    return replace(problem, diffusion=Sigma(value).inverted())
 
 
 def covariance(problem: Problem, t: Array, x: Array) -> Float[Array, "d d"]:
@@ -86,7 +73,7 @@ def flat_drift(problem: Problem, drift: Drift | None, t: Array, x: Array) -> Flo
     """A user's drift on a flat state; `None` is the average drift."""
     if drift is None:
         return _weighted_drifts(problem, t, x)[1]
-    return checked_drift(recorded(problem, drift), "drift", t, x.reshape(problem.x0.shape))
+    return checked_drift(recorded(problem, drift), "drift", t, _state(problem, x))
 
 
 def _weighted_drifts(problem: Problem, t: Array, x: Array) -> tuple[list[Array], Array]:
@@ -101,17 +88,34 @@ def _weighted_drifts(problem: Problem, t: Array, x: Array) -> tuple[list[Array],
 
 class Local(NamedTuple):
     average: Float[Array, " d"]
-    departures: Float[Array, "experts d"]  # sigma^-1 (mu_k - mu_bar)
+    departures: Float[Array, "experts m"]  # sigma^-1 (mu_k - mu_bar)
     varsigma: Float[Array, ""]
+    unreached: Bool[Array, ""]  # whether experts differ where there is no noise, which makes varsigma infinite
 
 
 def local(problem: Problem, t: Array, x: Array) -> Local:
     drifts, average = _weighted_drifts(problem, t, x)
     volatility, weights = sigma(problem, t, x), shares(problem)
+    if len(drifts) == 1:
+        # Zero, unless a coefficient is not finite.
+        nothing = 0 * (jnp.sum(average) + jnp.sum(volatility.value))
+        return Local(average, jnp.full((1, noises(problem)), nothing), nothing, jnp.asarray(False))
+    volatility, rounding = volatility.inverted(), drift_rounding(jnp.stack(drifts), x, problem.horizon)
     if volatility.value.ndim == 2:
-        departures = list(volatility.solve(jnp.stack(drifts) - average))
+        changes = jnp.stack(drifts) - average
+        departures, apart = list(volatility.solve(changes)), list(volatility.unreached(changes, rounding))
     else:
         departures = [volatility.solve(drift - average) for drift in drifts]
+        apart = [volatility.unreached(drift - average, rounding) for drift in drifts]
     # Summing a list fuses into one loop over paths; reducing over a short stacked axis does not.
-    squares = sum((weights[k] * departure**2 for k, departure in enumerate(departures)), jnp.zeros_like(x))
-    return Local(average, jnp.stack(departures), 0.5 * jnp.sum(squares))
+    squares = sum(weights[k] * departure**2 for k, departure in enumerate(departures))
+    unreached = jnp.any(functools.reduce(jnp.logical_or, [(weights[k] > 0) & each for k, each in enumerate(apart)]))
+    return Local(average, jnp.stack(departures), jnp.where(unreached, jnp.inf, 0.5 * jnp.sum(squares)), unreached)
+
+
+def control_between(problem: Problem, t: Array, x: Array, drift: Drift | None, base: Drift | None) -> Array:
+    """sigma^-1 (drift - base): infinite if they differ where there is no noise."""
+    pair = jnp.stack([flat_drift(problem, each, t, x) for each in (drift, base)])
+    volatility, change = sigma(problem, t, x).inverted(), pair[0] - pair[1]
+    unreached = jnp.any(volatility.unreached(change, drift_rounding(pair, x, problem.horizon)))
+    return jnp.where(unreached, jnp.inf, volatility.solve(change))

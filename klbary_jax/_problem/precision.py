@@ -20,11 +20,13 @@ _BLAMED_SHARE = 0.1
 
 @compiled
 def state_rounding(problem: Problem) -> Float[Array, " d"]:
-    """The spacing of floats at x0, against how far each coordinate moves."""
+    """The spacing of floats at x0, against how far each coordinate moves. NaN for one that stays."""
     x0, end = dynamics.start(problem), problem.horizon
     spread = jnp.sqrt(end * jnp.diag(dynamics.covariance(problem, end / 2, x0)))
-    travel = spread + end * jnp.abs(dynamics.flat_drift(problem, None, end / 2, x0))
-    return jnp.finfo(x0.dtype).eps * jnp.abs(x0) / travel
+    # A coordinate without noise may start at rest, and be carried off by the others.
+    carried = dynamics.flat_drift(problem, None, end / 2, x0 + jnp.where(jnp.all(spread > 0), 0, spread))
+    travel = spread + end * jnp.abs(carried)
+    return jnp.where(travel > 0, jnp.finfo(x0.dtype).eps * jnp.abs(x0) / travel, jnp.nan)
 
 
 class _Figures(NamedTuple):
@@ -53,7 +55,7 @@ def _unseen(problem: Problem, found: _Figures, on_states: bool, solving: bool) -
     sensitivity = 2 * size + jnp.sqrt(2 * size)
     if on_states:
         # A coordinate that barely moves may be a constant of the model. If a belief is about it, its row shows that.
-        coarse = jnp.min(state_rounding(problem))
+        coarse = jnp.nan_to_num(jnp.nanmin(state_rounding(problem)))
         status, lost = status.flag("imprecise", coarse > COARSEST_STATE), lost + coarse * sensitivity / 4
     if (breaks := breaks_of(problem)) is not None:
         missed = breaks.unresolved * (sensitivity + breaks.unresolved)

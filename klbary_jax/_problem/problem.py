@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base import Function, as_floats, as_function, call_checked, compiled, is_traced, replace, require
-from .._beliefs import Belief, has_relative, map_functions
+from .._base import Function, as_floats, as_function, call_checked, compiled, concrete, is_traced, replace, require
+from .._beliefs import Arguments, Belief, has_relative, map_functions
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
+from .box import Box, Sides, as_bounds, as_names
 from .breaks import Breaks
 from .coefficients import Coefficients
+from .noise import require_agreement, sigma_at_start
 from .polynomials import Affine, Quadratic
 from .survey import find_breaks
+from .walls import Walls, find_walls
 
 Drift = Callable[[Array, Array], Any]
 _SAME_DATE = 1e-6
@@ -29,11 +32,15 @@ class Problem(eqx.Module):
     Args:
         experts: The drifts mu_k, each a function of (t, x) that returns the shape of x.
         weights: The weights pi_k, which sum to 1; equal if left out.
-        diffusion: sigma: a scalar, a diagonal `(d,)` or an invertible `(d, d)` matrix, or a function of
-            (t, x) that returns one.
+        diffusion: sigma: a scalar, a diagonal `(d,)` or a `(d, m)` matrix of any rank, or a function of (t, x)
+            that returns one. Experts may differ only where it gives noise.
         x0: The state at time 0, of shape `()` or `(d,)`.
         horizon: The final time T.
         beliefs: Any number of `Terminal`, `Running` and named beliefs.
+        names: A name for each coordinate, for `of=` in beliefs and for reports, plots and tables.
+        lower: The least value of the state: one number, or one for each coordinate, with `-inf` where there is
+            none. Paths are reflected there. A square-root volatility needs `lower=0`.
+        upper: Likewise, the greatest.
 
     Raises:
         ValueError: If an argument is not valid. The message names it.
@@ -45,8 +52,14 @@ class Problem(eqx.Module):
     x0: Float[Array, "*state"]
     horizon: Float[Array, ""]
     beliefs: tuple[Belief, ...]
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    lower: Float[Array, "*state"] | None
+    upper: Float[Array, "*state"] | None
     _recordings: tuple[Recording, ...] = eqx.field(repr=False)
     _breaks: Breaks | None = eqx.field(repr=False)
+    _walls: Walls | None = eqx.field(repr=False)
+    _sides: Sides = eqx.field(static=True, repr=False)
+    _degenerate: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -57,6 +70,9 @@ class Problem(eqx.Module):
         x0: Any,
         horizon: Any,
         beliefs: Sequence[Belief] = (),
+        names: Sequence[str] | str | None = None,
+        lower: Any = None,
+        upper: Any = None,
     ) -> None:
         if callable(experts) or not hasattr(experts, "__len__") or not len(experts):
             raise ValueError("`experts` must be a list of one or more drift functions.")
@@ -80,13 +96,16 @@ class Problem(eqx.Module):
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
         if not isinstance(beliefs, Sequence):
             raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
-        self.beliefs = _dated(beliefs, self.horizon)
-        self._recordings, self._breaks = (), None
+        self.names = as_names(names, self.x0.size)
+        self.lower, self.upper, self._sides = as_bounds(lower, upper, self.x0, self.names)
+        self.beliefs = _named(_dated(beliefs, self.horizon), self.names)
+        self._recordings, self._breaks, self._walls, self._degenerate = (), None, None, False
         frozen = _frozen(replace(self))
-        check_start(frozen)
+        self._degenerate = _check_start(frozen)
         _warn_of_loops(self, frozen)
+        frozen = surveyed(frozen)
         self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
-        self._recordings, self._breaks = frozen._recordings, with_breaks(frozen)._breaks
+        self._recordings, self._breaks, self._walls = frozen._recordings, frozen._breaks, frozen._walls
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -105,12 +124,12 @@ class Model(eqx.Module):
 
     def __init__(self, problem: Problem, drift: Drift | None = None) -> None:
         recorder = _Recorder(problem)
-        self.drift = None if drift is None else recorder(drift, "drift", "(t, x)")
+        self.drift = None if drift is None else recorder(drift, "drift")
         self.problem = replace(problem, _recordings=tuple(recorder.recordings))
 
 
-def _arguments(problem: Problem, signature: str) -> tuple[Array, ...]:
-    return {"(t, x)": (problem.horizon, problem.x0), "x": (problem.x0,), "t": (problem.horizon,)}[signature]
+def _examples(problem: Problem, arguments: Arguments) -> tuple[Any, ...]:
+    return arguments(problem.horizon, np.zeros(problem.x0.shape, problem.x0.dtype))
 
 
 class _Recorder:
@@ -119,11 +138,11 @@ class _Recorder:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.recordings = problem, list(problem._recordings)
 
-    def __call__(self, fn: Any, name: str, signature: str) -> Any:
-        fn, args = as_function(fn, name), _arguments(self.problem, signature)
+    def __call__(self, fn: Any, name: str, signature: str = "(t, x)", arguments: Arguments = lambda *args: args) -> Any:
+        fn, args = as_function(fn, name), _examples(self.problem, arguments)
         if type(fn) in (Affine, Quadratic):
             timed = {field: value for field, value in vars(fn).items() if isinstance(value, Function)}
-            fn = replace(fn, **{field: self(value, name, "t") for field, value in timed.items()})
+            fn = replace(fn, **{field: self(value, name, "t", lambda t, x: (t,)) for field, value in timed.items()})
         if isinstance(fn, Function):
             return freeze(fn, name, signature, *args)
         if replayed(self.recordings, fn, len(args)) is fn and not is_value(fn):
@@ -135,10 +154,10 @@ def _frozen(problem: Problem) -> Problem:
     record, sigma = _Recorder(problem), problem.diffusion
     return replace(
         problem,
-        experts=tuple(record(expert, f"experts[{k}]", "(t, x)") for k, expert in enumerate(problem.experts)),
-        diffusion=record(sigma, "diffusion", "(t, x)") if callable(sigma) else sigma,
+        experts=tuple(record(expert, f"experts[{k}]") for k, expert in enumerate(problem.experts)),
+        diffusion=record(sigma, "diffusion") if callable(sigma) else sigma,
         beliefs=tuple(
-            map_functions(belief, lambda fn, signature, j=j: record(fn, f"beliefs[{j}]", signature))
+            map_functions(belief, lambda fn, *how, j=j: record(fn, f"beliefs[{j}]", *how))
             for j, belief in enumerate(problem.beliefs)
         ),
         _recordings=tuple(record.recordings),
@@ -148,7 +167,7 @@ def _frozen(problem: Problem) -> Problem:
 def recorded(problem: Problem, part: Any) -> Any:
     """A drift, the diffusion or a belief, in the form to call: as it was when the problem was built."""
     if isinstance(part, Belief):
-        return map_functions(part, lambda fn, how: replayed(problem._recordings, fn, len(_arguments(problem, how))))
+        return map_functions(part, lambda fn, _, how: replayed(problem._recordings, fn, len(_examples(problem, how))))
     return replayed(problem._recordings, part, 2) if callable(part) else part
 
 
@@ -169,23 +188,49 @@ def without_breaks(problem: Problem) -> Problem:
     return replace(problem, _breaks=None)
 
 
-def with_breaks(problem: Problem, drift: Drift | None = None) -> Problem:
-    """With the breaks of its present numbers, which `tree_at` may have changed, and those of one more drift."""
+def box_of(problem: Problem) -> Box | None:
+    return Box.of(problem.lower, problem.upper, problem.x0, problem._sides)
+
+
+def is_bounded(problem: Problem) -> bool:
+    return bool(problem._sides)
+
+
+def walls_of(problem: Problem) -> Walls | None:
+    return problem._walls
+
+
+def is_degenerate(problem: Problem) -> bool:
+    """Whether some direction may have no noise."""
+    return problem._degenerate
+
+
+def _coefficients(problem: Problem, drift: Drift | None = None) -> Coefficients:
     untargeted = lambda belief: replace(recorded(problem, belief), lower=None, upper=None, uncertainty=None, name=None)
-    coefficients = Coefficients(
+    return Coefficients(
         tuple(recorded(problem, each) for each in (*problem.experts, drift) if each is not None),
         recorded(problem, problem.diffusion),
         tuple(untargeted(belief) for belief in problem.beliefs if belief.running),
         problem.x0,
         problem.horizon,
+        box_of(problem),
         tuple(early_dates(problem)),
     )
-    return replace(problem, _breaks=find_breaks(coefficients, problem._breaks))
+
+
+def surveyed(problem: Problem, drift: Drift | None = None) -> Problem:
+    """With the breaks and walls of its present numbers, which `tree_at` may have changed, and one more drift's."""
+    coefficients = _coefficients(problem, drift)
+    return replace(problem, _breaks=find_breaks(coefficients, problem._breaks), _walls=find_walls(coefficients))
 
 
 def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
     def form(part: Any) -> Any:
-        return (type(part), part.at, part.fn, getattr(part, "barrier", None)) if isinstance(part, Belief) else part
+        return (
+            (type(part), part.at, part.of, part.fn, getattr(part, "barrier", None))
+            if isinstance(part, Belief)
+            else part
+        )
 
     for field in ("experts", "beliefs"):
         given, kept = ({f"{field}[{k}]": part for k, part in enumerate(getattr(p, field))} for p in (stated, frozen))
@@ -211,24 +256,30 @@ def _dated(beliefs: Sequence[Any], horizon: Array) -> tuple[Belief, ...]:
     return tuple(replace(belief, at=merged[belief.at]) for belief in beliefs)
 
 
-def check_start(problem: Problem) -> None:
-    drifts, sigma = _start_values(problem)
-    if is_traced((drifts, sigma, problem.weights)):
-        return
-    for k, (drift, weight) in enumerate(zip(np.asarray(drifts), np.asarray(problem.weights), strict=True)):
+def _named(beliefs: Sequence[Belief], names: tuple[str, ...] | None) -> tuple[Belief, ...]:
+    found = []
+    for j, belief in enumerate(beliefs):
+        try:
+            found.append(belief.among(names))
+        except ValueError as error:
+            raise ValueError(f"`beliefs[{j}]`: {error}") from None
+    return tuple(found)
+
+
+def _check_start(problem: Problem) -> bool:
+    """Raise for what is wrong at the start, and say whether some direction may have no noise."""
+    if (known := concrete((*_start_values(problem), problem.weights))) is None:
+        return problem.x0.size > 1
+    drifts, sigmas, degenerate, weights = map(np.asarray, known)
+    for k, (drift, weight) in enumerate(zip(drifts, weights, strict=True)):
         if weight > 0:
             require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
-    require(sigma, _is_invertible, "`diffusion` must be finite and invertible at t = 0 and x0.")
-
-
-def _is_invertible(sigma: np.ndarray) -> bool:
-    if not np.all(np.isfinite(sigma)):
-        return False
-    if sigma.ndim < 2:
-        return bool(np.all(sigma != 0))
-    # Rows are scaled first, since coordinates may come in very different units.
-    rows = np.linalg.norm(sigma.astype(float), axis=1, keepdims=True)
-    return bool(np.all(rows > 0) and np.linalg.cond(sigma / rows) * np.finfo(sigma.dtype).eps < 0.1)
+    require(sigmas[0], np.isfinite, "`diffusion` must be finite at t = 0 and x0.")
+    if not sigmas.any():
+        raise ValueError("`diffusion` is zero at x0, so there is no noise. If x0 is the state's bound, pass `lower=`.")
+    if degenerate:
+        require_agreement(_coefficients(problem), problem.weights, problem.names)
+    return bool(degenerate)
 
 
 def checked_drift(drift: Drift, name: str, t: ArrayLike, x: Array) -> Float[Array, " d"]:
@@ -239,20 +290,21 @@ def checked_drift(drift: Drift, name: str, t: ArrayLike, x: Array) -> Float[Arra
 
 
 @compiled
-def _start_values(problem: Problem) -> tuple[Array, Array]:
+def _start_values(problem: Problem) -> tuple[Array, Array, Array]:
     """Shapes are checked while this traces, so once for each set of functions."""
-    t, x, d = jnp.zeros_like(problem.horizon), problem.x0, problem.x0.size
+    coefficients, t, d = _coefficients(problem), jnp.zeros_like(problem.horizon), problem.x0.size
+    x = coefficients.inside(problem.x0.reshape(-1)).reshape(problem.x0.shape)
     drifts = [checked_drift(recorded(problem, mu), f"experts[{k}]", t, x) for k, mu in enumerate(problem.experts)]
     sigma = recorded(problem, problem.diffusion)
     sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
-    if sigma.shape not in ((), (d,), (d, d)):
+    if sigma.shape not in ((), (d,)) and not (sigma.ndim == 2 and len(sigma) == d and sigma.size):
         raise ValueError(
-            f"`diffusion` must have shape (), ({d},) or ({d}, {d}) to match x0, not {sigma.shape}. "
+            f"`diffusion` must have shape (), ({d},) or ({d}, m) to match x0, not {sigma.shape}. "
             "The experts share it; for one each, see `volatility_problem`."
         )
     for j, belief in enumerate(problem.beliefs):
-        signature = "(t, x)" if type(belief).quantity is Belief.quantity and belief.running else "x"
-        quantity = call_checked(recorded(problem, belief).quantity, f"beliefs[{j}]", signature, t, x, problem.horizon)
+        quantity = recorded(problem, belief).quantity
+        quantity = call_checked(quantity, f"beliefs[{j}]", belief.signature, t, x, problem.horizon)
         try:
             if not quantity.size:
                 raise ValueError("its function returns no values.")
@@ -260,4 +312,4 @@ def _start_values(problem: Problem) -> tuple[Array, Array]:
                 belief.bounds(belief.rows(quantity).size)
         except ValueError as error:
             raise ValueError(f"`beliefs[{j}]`: {error}") from None
-    return jnp.stack(drifts), sigma.astype(x.dtype)
+    return jnp.stack(drifts), *sigma_at_start(coefficients)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require
 from .._beliefs import Relative
@@ -27,7 +27,7 @@ class Policy(eqx.Module):
 
     reads_states: ClassVar[bool] = True  # whether it was found from functions' values at states, and their rounding
 
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " d"]:
+    def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " m"]:
         """sigma^-1 (theta - mu_bar)."""
         slope = jax.grad(lambda x: self.log_omega(problem, clock, x))(x)
         return dynamics.sigma(problem, clock.t, x).transposed_times(slope)
@@ -56,6 +56,7 @@ class Internals(NamedTuple):
     covariance: Float[Array, "beliefs beliefs"]  # of the beliefs' quantities, under the optimum
     shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
     anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and the number that it became
+    cut: Bool[Array, " beliefs"] | None = None  # the rows whose heavy tail was cut
 
 
 class Solution(eqx.Module):
@@ -94,7 +95,7 @@ class Solution(eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed."""
-        return notes_on(self._internals.status, self.labels, self._internals.shifts)
+        return notes_on(self._internals.status, self.labels, self._internals.shifts, self._internals.cut)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -159,6 +160,7 @@ def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike) -> Arra
 
 @compiled
 def _flat_drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
+    x = dynamics.inside(problem, x)
     push = dynamics.sigma(problem, t, x).times(policy.control(problem, clock_at(problem, t), x))
     return (dynamics.flat_drift(problem, None, t, x) + push).reshape(problem.x0.shape)
 
@@ -167,7 +169,7 @@ def _flat_drift(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
 def _flat_value(problem: Problem, policy: Policy, t: Array, x: Array) -> Array:
     offset = constraints.bounds(problem).binding(policy.eta) - constraints.offsets(problem)
     ahead = jnp.sum(policy.eta * offset * constraints.share_ahead(problem, t))
-    return -policy.log_omega(problem, clock_at(problem, t), x) - ahead
+    return -policy.log_omega(problem, clock_at(problem, t), dynamics.inside(problem, x)) - ahead
 
 
 @compiled

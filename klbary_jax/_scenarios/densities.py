@@ -3,6 +3,7 @@
 Densities take one path: its times `ts`, from 0 to the horizon, and its states `xs`. They are logarithms.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,19 @@ from .._problem import (
     Model,
     Problem,
     Solution,
+    box_of,
     clock_at,
     constraints,
+    control_point,
     dynamics,
     frozen_drift,
+    limits,
+    rate_point,
     recorded,
-    with_breaks,
+    root_walls,
+    step_varsigma,
+    surveyed,
+    walls_of,
     within,
     without_history,
 )
@@ -33,7 +41,7 @@ from .._simulation import (
     check_grid,
     check_steps,
     in_chunks,
-    over_sides,
+    node_length,
     raise_if_broken,
     simulate,
     trapezoid_sides,
@@ -76,16 +84,30 @@ def _as_drift(problem: Problem, drift: Drift | int | None, name: str) -> Drift |
     return recorded(problem, problem.experts[drift])
 
 
+def _origins(problem: Problem, x: Array, after: Array) -> tuple[Array, Array]:
+    """The moves that lead from x to `after`: the direct one, and one by way of each plain wall."""
+    box, walls = box_of(problem), walls_of(problem)
+    if box is None or walls is None:
+        return (after - x)[None], jnp.ones(1, bool)
+    mirrored = box.beside(after, -box.distances(after))
+    return jnp.concatenate([after[None], mirrored]) - x, jnp.append(True, (walls.slope == 0) & ~walls.natural)
+
+
 @compiled
 def _girsanov(problem: Problem, drift: Drift | None, against: Drift | None, ts: Array, xs: Array) -> Array:
-    def term(t: Array, dt: Array, x: Array, dx: Array) -> Array:
-        base = dynamics.flat_drift(problem, against, t, x)
-        parts = jnp.stack([dynamics.flat_drift(problem, drift, t, x) - base, dx - base * dt])
-        control, noise = dynamics.sigma(problem, t, x).solve(parts)
-        return jnp.sum(control * (noise - control * dt / 2))
+    def term(t: Array, dt: Array, x: Array, after: Array) -> Array:
+        (moves, possible), base = _origins(problem, x, after), dynamics.flat_drift(problem, against, t, x)
+        point = control_point(problem, x, dt)
+        control = dynamics.control_between(problem, t, point, drift, against)
+        noises = dynamics.sigma(problem, t, point).solve(moves - base * dt)
+        ratios = jnp.sum(control * (noises - control * dt / 2), axis=1)
+        if len(moves) > 1:
+            odds = jax.nn.log_softmax(-jnp.sum(noises**2, axis=1) / (2 * jnp.where(dt > 0, dt, 1)), where=possible)
+            ratios = jax.nn.logsumexp(odds + ratios, where=possible, keepdims=True)
+        return jnp.where(jnp.any(jnp.isinf(control)), -jnp.inf, ratios[0])
 
     starts = within(problem, ts[:-1], clock_at(problem, (ts[:-1] + ts[1:]) / 2).segment, 1)
-    return jnp.sum(jax.vmap(term)(starts, jnp.diff(ts), xs[:-1], jnp.diff(xs, axis=0)))
+    return jnp.sum(jax.vmap(term)(starts, jnp.diff(ts), xs[:-1], xs[1:]))
 
 
 def girsanov_log_density(
@@ -106,10 +128,10 @@ def _log_density(solution: Solution, ts: Array, xs: Array) -> Array:
 
     def trapezoid(rate: Any) -> Array:
         starts, stops = within(problem, ts[:-1], segments, 1), within(problem, ts[1:], segments, -1)
-        return (jax.vmap(rate)(starts, xs[:-1]) + jax.vmap(rate)(stops, xs[1:])) / 2
+        return (jax.vmap(rate)(starts, xs[:-1], dts) + jax.vmap(rate)(stops, xs[1:], dts)) / 2
 
-    varsigma = trapezoid(lambda t, x: dynamics.local(problem, t, x).varsigma)
-    running = trapezoid(lambda t, x: constraints.running_values(problem, t, x))
+    varsigma = trapezoid(functools.partial(step_varsigma, problem))
+    running = trapezoid(lambda t, x, dt: constraints.running_values(problem, t, x))
     values = dts @ jnp.where(constraints.is_open(problem, segments), running, 0)
     for segment, date in enumerate(constraints.dates(problem)):
         values += constraints.dated_values(problem, segment, xs[jnp.argmin(jnp.abs(ts - date))])
@@ -138,19 +160,28 @@ def _weighted_divergence(model: Model, key: Array, num_paths: int, grid: str | A
     problem, d = dynamics.factorised(model.problem), model.problem.x0.size
     steps = build_grid(problem, grid, num_steps)
 
-    def rate(t: Array, x: Array) -> Array:
-        here = dynamics.local(problem, t, x)
-        control = dynamics.sigma(problem, t, x).solve(dynamics.flat_drift(problem, model.drift, t, x) - here.average)
-        return here.varsigma + jnp.sum(control**2) / 2
+    def plain_rate(t: Array, x: Array) -> Array:
+        control = dynamics.control_between(problem, t, x, model.drift, None)
+        return dynamics.local(problem, t, x).varsigma + jnp.sum(control**2) / 2
+
+    def rate(t: Array, x: Array, dt: Array) -> Array:
+        if (roots := root_walls(problem)) is None:
+            return plain_rate(t, x)
+        # The rate's mean is infinite if it grows like 1 / y at a wall that paths reach.
+        found, point = limits(problem, roots, t, x, model.drift, plain_rate), rate_point(problem, x, dt)
+        touches = roots.box.distances(x) < roots.box.distances(point) / 2
+        return jnp.where(jnp.any((found.c > 0) & (2 * found.a <= found.s) & touches), jnp.inf, plain_rate(t, point))
 
     def tally(step: Step) -> Array:
-        return over_sides(step.sides, lambda t: rate(t, step.x))
+        rates = [(side.weight, rate(side.t, step.x, node_length(step.sides))) for side in step.sides]
+        return sum((weight * jnp.where(weight > 0, value, 0) for weight, value in rates), jnp.zeros(()))
 
     def chunk(key: Array, size: int) -> Array:
-        run = simulate(problem, steps, brownian(key, steps, (size, d)), drift=model.drift, tally=tally)
+        run = simulate(problem, steps, brownian(problem, key, steps, size), drift=model.drift, tally=tally)
         # The optimal drift may have no value at the horizon itself.
         last = at_node(trapezoid_sides(problem, steps), -1)[0]
-        return run.totals + last.weight * jax.vmap(rate, (None, 0))(steps.starts.t[-1], run.final)
+        costs = run.totals + last.weight * jax.vmap(rate, (None, 0, None))(steps.starts.t[-1], run.final, last.weight)
+        return jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), costs, jnp.nan)
 
     costs = in_chunks(chunk, key, num_paths, d, None)
     return Estimate(jnp.mean(costs), jax.lax.stop_gradient(jnp.std(costs)) / num_paths**0.5)
@@ -167,10 +198,11 @@ def weighted_divergence(
 ) -> Estimate:
     """sum_k pi_k KL(Q[drift] || P_k) = E int (varsigma + |sigma^-1 (drift - mu_bar)|^2 / 2) dt, by simulation.
 
-    `drift` is as in `girsanov_log_density`, and the other arguments as in `sample`.
+    `drift` is as in `girsanov_log_density`, and the other arguments as in `sample`. It is infinite if the drift
+    differs from an expert's where there is no noise, as at a root wall that its paths reach.
     """
     drift, key = _as_drift(problem, drift, "drift"), as_key(key)
-    problem = with_breaks(problem, drift)
+    problem = surveyed(problem, drift)
     model = Model(problem, drift)
     num_paths, num_steps, choice = (
         as_count(num_paths, "num_paths", 2),
@@ -179,7 +211,7 @@ def weighted_divergence(
     )
     estimate = _weighted_divergence(model, key, num_paths, choice, num_steps)
     steps = lambda: build_grid(problem, choice, num_steps)
-    return raise_if_broken(estimate, ~jnp.isfinite(estimate.value), model, key, num_paths, steps)
+    return raise_if_broken(estimate, jnp.isnan(estimate.value), model, key, num_paths, steps)
 
 
 def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " experts"]:
@@ -190,5 +222,5 @@ def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " expe
     ts, xs = _as_path(problem, ts, xs)
     evidence = jnp.stack([_girsanov(problem, expert, None, ts, xs) for expert in problem.experts])
     evidence = jnp.where(problem.weights > 0, evidence, 0)
-    require(evidence, jnp.isfinite, "The experts and `diffusion` must be finite and invertible along `xs`.")
+    require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")
     return jax.nn.softmax(evidence + jnp.log(problem.weights))

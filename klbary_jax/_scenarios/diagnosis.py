@@ -17,7 +17,9 @@ from .._problem import (
     dynamics,
     frozen_drift,
     internals,
-    with_breaks,
+    rate_point,
+    surveyed,
+    wall_correction,
     without_history,
 )
 from .._simulation import (
@@ -29,6 +31,7 @@ from .._simulation import (
     check_grid,
     check_steps,
     in_chunks,
+    node_length,
     over_sides,
     raise_if_broken,
     weigh,
@@ -51,20 +54,21 @@ def _diagnose(
     steps = build_grid(problem, grid, num_steps)
 
     def other_control(clock: Clock, x: Array) -> Array:
-        excess = dynamics.flat_drift(problem, drift, clock.t, x) - dynamics.flat_drift(problem, None, clock.t, x)
-        return dynamics.sigma(problem, clock.t, x).solve(excess)
+        return dynamics.control_between(problem, clock.t, x, drift, None)
 
     def against_experts(step: Step) -> tuple[Array, Array]:
-        departures = lambda t: dynamics.local(problem, t, step.x).departures
+        length = node_length(step.sides)
+        departures = lambda t: dynamics.local(problem, t, rate_point(problem, step.x, length)).departures
         held = departures(step.clock.t)
         control = step.control - held
         # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
         energy = step.dt * (control**2 - held**2) + over_sides(step.sides, lambda t: departures(t) ** 2)
-        return jnp.sum(energy, axis=1) / 2, jnp.sum(control * step.noise, axis=1)
+        shared = over_sides(step.sides, lambda t: wall_correction(problem, t, step.x, length))
+        return jnp.sum(energy, axis=1) / 2 + shared, jnp.sum(control * step.noise, axis=1)
 
     def chunk(key: Array, size: int) -> tuple[PathTerms, tuple[Array, Array]]:
         control = control_of(solution) if drift is None else other_control
-        outcome, run = weigh(problem, steps, brownian(key, steps, (size, d), mesh), control, tally=against_experts)
+        outcome, run = weigh(problem, steps, brownian(problem, key, steps, size, mesh), control, tally=against_experts)
         return outcome, run.totals
 
     outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
@@ -81,7 +85,9 @@ def _diagnose(
         Estimate(solution.achieved, deviations(inner.covariance, bounds)),
         constraints.row_details(problem),
     )
-    claims = Claims(solution.solver, num_paths, bounds, solution.eta, promised, inner.status, inner.shifts, details)
+    claims = Claims(
+        solution.solver, num_paths, bounds, solution.eta, promised, inner.status, inner.shifts, inner.cut, details
+    )
     estimates = ((values, equal), (values, weights), (total, weights), (ratios, weights))
     raw, weighted, divergence, to_experts = (Estimate(*mean_and_error(*pair)) for pair in estimates)
     (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
@@ -108,7 +114,7 @@ def diagnose(
         raise ValueError("`solution` must be what `solve` returned.")
     key, drift = as_key(key), None if drift is None else frozen_drift(solution.problem, drift, "drift")
     if drift is not None:
-        solution = replace(solution, problem=with_breaks(solution.problem, drift))
+        solution = replace(solution, problem=surveyed(solution.problem, drift))
     num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
     choice = check_grid(solution.problem, grid)
     report = _diagnose(without_history(solution), drift, key, num_paths, choice, num_steps, mesh)

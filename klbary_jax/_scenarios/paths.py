@@ -30,11 +30,13 @@ class Paths(eqx.Module):
         ts: The saved times.
         xs: The states, of shape `(paths, times, *x0.shape)`.
         log_weights: The logarithms of `weights`.
+        names: The problem's names for the coordinates, if it has any.
     """
 
     ts: Float[Array, " times"]
     xs: Float[Array, "paths times *state"]
     log_weights: Float[Array, " paths"]
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def weights(self) -> Float[Array, " paths"]:
@@ -52,7 +54,7 @@ class Paths(eqx.Module):
         index = int(np.argmin(np.abs(ts - t)))
         if abs(ts[index] - t) > 1e-6 * ts[-1]:
             raise ValueError(f"The time {t:g} was not saved; the nearest is {ts[index]:g}. Add it to `save_at`.")
-        return Paths(self.ts[index : index + 1], self.xs[:, index : index + 1], self.log_weights)
+        return Paths(self.ts[index : index + 1], self.xs[:, index : index + 1], self.log_weights, self.names)
 
     def _values(self, fn: PathFunction | None) -> Array:
         if fn is None:
@@ -90,7 +92,7 @@ class Paths(eqx.Module):
         mass = jnp.cumsum(self.weights)
         picks = jnp.searchsorted(mass, (jnp.arange(count) + 1 - jr.uniform(offset_key)) / count * mass[-1])
         picks = jr.permutation(order_key, jnp.minimum(picks, mass.size - 1))
-        return Paths(self.ts, self.xs[picks], jnp.full(count, -np.log(count), self.xs.dtype))
+        return Paths(self.ts, self.xs[picks], jnp.full(count, -np.log(count), self.xs.dtype), self.names)
 
     def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
         """One row for each path and time, with a column for each coordinate and one for the weight."""
@@ -102,7 +104,9 @@ class Paths(eqx.Module):
         count, times = self.xs.shape[:2]
         states = np.asarray(self.xs).reshape(count * times, -1)
         if names is None:
-            names = ["x"] if self.xs.ndim == 2 else [f"x{i}" for i in range(states.shape[1])]
+            names = list(self.names or ()) or (
+                ["x"] if self.xs.ndim == 2 else [f"x{i}" for i in range(states.shape[1])]
+            )
         if len(names) != states.shape[1] or "weight" in names:
             raise ValueError(
                 f"`names` needs {states.shape[1]} labels, one for each coordinate, and none may be 'weight'."

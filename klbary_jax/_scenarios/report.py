@@ -34,6 +34,7 @@ class Claims(eqx.Module):
     promised: Estimate  # the solver's value of each belief, and the quantity's standard deviation
     status: Status
     shifts: Array | None
+    cut: Array | None
     details: Details
 
 
@@ -70,7 +71,7 @@ class Report(eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the solve assumed."""
-        return notes_on(self._claims.status, self.labels, self._claims.shifts)
+        return notes_on(self._claims.status, self.labels, self._claims.shifts, self._claims.cut)
 
     @property
     def warnings(self) -> list[str]:

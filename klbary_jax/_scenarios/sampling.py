@@ -19,7 +19,7 @@ from .._problem import (
     control_of,
     room_for_breaks,
     state_rounding,
-    with_breaks,
+    surveyed,
     without_breaks,
     without_history,
 )
@@ -78,7 +78,7 @@ def _sample(
     steps, ts, places = _steps_and_times(model, grid, num_steps, save_at)
 
     def chunk(key: Array, size: int) -> tuple[Array, Array]:
-        noise = brownian(key, steps, (size, d), mesh)
+        noise = brownian(problem, key, steps, size, mesh)
         if isinstance(model, Model):
             run, log_weights = (
                 simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme),
@@ -90,7 +90,7 @@ def _sample(
         return jnp.moveaxis(run.saved, 0, 1), jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan)
 
     xs, log_weights = in_chunks(chunk, key, num_paths, d, mesh)
-    paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights))
+    paths = Paths(ts, xs.reshape(*xs.shape[:2], *problem.x0.shape), jax.nn.log_softmax(log_weights), problem.names)
     return paths, jnp.any(jnp.isnan(paths.log_weights))
 
 
@@ -121,7 +121,7 @@ def sample(
             times from 0 to the horizon. The paths also step on each date where a coefficient switches.
         save_at: The times to keep, which are added to the grid. By default all of the grid is kept.
         scheme: A diffrax solver, such as `diffrax.Euler()`. The default takes Heun's rule for the drift and
-            Euler's for the noise.
+            Euler's for the noise, which it skews near a bound where a square-root volatility vanishes.
         mesh: Devices to split the paths across.
         throw: Whether paths that are not finite raise `SolveError`.
     """
@@ -129,7 +129,7 @@ def sample(
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
     if isinstance(model, Model):
         own = any(model.drift is expert for expert in model.problem.experts)
-        model = replace(model, problem=with_breaks(model.problem, None if own else model.drift))
+        model = replace(model, problem=surveyed(model.problem, None if own else model.drift))
     problem, key = model.problem, as_key(key)
     num_paths, num_steps = as_count(num_paths, "num_paths"), check_steps(problem, num_steps)
     choice = check_grid(problem, grid)

@@ -1,21 +1,26 @@
 """Time grids, the one stepping loop, path weights, and the faults that paths reveal."""
 
+from .cutting import Tilt
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_steps, check_times
-from .stepping import Step, at_node, brownian, in_chunks, over_sides, simulate, trapezoid_sides
+from .stepping import Step, at_node, brownian, in_chunks, node_length, over_sides, simulate, trapezoid_sides
 from .tails import check_tails
+from .unmoved import check_beliefs
 from .weights import PathTerms, dated_part, running_part, weigh
 
 __all__ = [
     "GridChoice",
     "PathTerms",
     "Step",
+    "Tilt",
     "TimeGrid",
     "USUAL_STEPS",
     "at_node",
     "brownian",
     "build_grid",
+    "check_beliefs",
+    "node_length",
     "check_grid",
     "check_scheme",
     "check_steps",

@@ -20,8 +20,7 @@ def fault_times(
     """When the volatility and the drift first fail on each path; infinite if never."""
 
     def faults(t: Array, x: Array) -> Array:
-        volatility = dynamics.sigma(problem, t, x)
-        usable = jnp.all(jnp.isfinite(volatility.value)) & jnp.all(jnp.isfinite(volatility.solve(jnp.ones_like(x))))
+        usable = jnp.all(jnp.isfinite(dynamics.sigma(problem, t, x).value)) & ~dynamics.local(problem, t, x).unreached
         # A state whose square overflows has exploded, whichever function notices first.
         tame = jnp.isfinite(jnp.sum(x**2))
         sound = tame & jnp.all(jnp.isfinite(dynamics.flat_drift(problem, drift, t, x)))
@@ -42,7 +41,7 @@ def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: TimeG
     drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
 
     def chunk(key: Array, size: int) -> Array:
-        noise = brownian(key, steps, (size, d))
+        noise = brownian(problem, key, steps, size)
         run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
         return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
 

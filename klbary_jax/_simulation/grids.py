@@ -16,6 +16,7 @@ from .._problem import (
     breaks_of,
     clock_at,
     constraints,
+    contested_walls,
     nudge,
     room_for_breaks,
     segment_lengths,
@@ -40,8 +41,8 @@ def graded(u: ArrayLike, power: int) -> Array:
 
 
 def grading_power(problem: Problem) -> int:
-    """A belief that jumps makes the drift grow without bound towards its date, and so needs shorter last steps."""
-    return 3 if constraints.traits(problem).terminal_jumps else 2
+    """A belief that jumps, or a contested wall, makes omega change fast near a date, and needs shorter last steps."""
+    return 3 if constraints.traits(problem).terminal_jumps or contested_walls(problem) else 2
 
 
 def steps_per_segment(problem: Problem, num_steps: int) -> int:

@@ -6,7 +6,7 @@ exact for any one-step scheme, so weights carry only the scheme's own error.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -16,10 +16,23 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._base import split_paths
-from .._problem import Clock, Control, Drift, Problem, breaks_of, constraints, dynamics
+from .._problem import (
+    Clock,
+    Control,
+    Drift,
+    Problem,
+    Sigma,
+    box_of,
+    breaks_of,
+    constraints,
+    control_point,
+    dynamics,
+    root_walls,
+)
 from .grids import TimeGrid
+from .schemes import Trapezoid, Walled
 
-Noise = Callable[[Array], Array] | Float[Array, "steps paths d"]  # each step's increments, or all of them
+Noise = Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
 
 
 class Increment(diffrax.AbstractPath):
@@ -31,23 +44,6 @@ class Increment(diffrax.AbstractPath):
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
         return self.value
-
-
-class Trapezoid(diffrax.Euler):
-    """Heun's rule for the drift and Euler's for the noise.
-
-    Unlike `diffrax.Heun` it converges to the Ito solution. Its weak order is 2 when sigma is constant.
-    """
-
-    term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        drift, noise = terms.terms
-        dt = drift.contr(t0, t1)
-        kick = noise.vf_prod((t0 + t1) / 2, y0, args, noise.contr(t0, t1))
-        first = drift.vf_prod(t0, y0, args, dt)
-        y1 = y0 + (kick + (first + drift.vf_prod(t1, y0 + (first + kick), args, dt)) / 2)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
 class _Term(diffrax.AbstractTerm):
@@ -88,6 +84,10 @@ def at_node(sides: tuple[Side, ...], index: Any) -> tuple[Side, ...]:
     return jax.tree.map(lambda field: field[index], sides)
 
 
+def node_length(sides: tuple[Side, ...]) -> Array:
+    return functools.reduce(jnp.add, (side.weight for side in sides))
+
+
 def over_sides(sides: tuple[Side, ...], rate: Callable[[Array], Array]) -> Array:
     """A node's part of the integral of rate(t)."""
     return functools.reduce(jnp.add, (side.weight * rate(side.t) for side in sides))
@@ -101,8 +101,9 @@ class Step(NamedTuple):
     dt: Float[Array, ""]
     sides: tuple[Side, ...]  # of this step's start
     x: Float[Array, " d"]
-    control: Float[Array, " d"]
-    noise: Float[Array, " d"]  # dW, under the model that is simulated
+    control_point: Float[Array, " d"]  # where the control was read: x, unless that is close to a root wall
+    control: Float[Array, " m"]
+    noise: Float[Array, " m"]  # dW, under the model that is simulated
 
     @property
     def log_density(self) -> Float[Array, ""]:
@@ -117,9 +118,11 @@ class Run(NamedTuple):
     final: Float[Array, "paths d"]
 
 
-def brownian(key: Array, grid: TimeGrid, shape: tuple[int, int], mesh: Mesh | None = None) -> Callable[[Array], Array]:
+def brownian(
+    problem: Problem, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None
+) -> Callable[[Array], Array]:
     """The increments of each step. Steps of no length use up no random numbers."""
-    counters = jnp.cumsum(grid.dts > 0)
+    counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises(problem))
     return lambda i: (
         jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
     )
@@ -138,27 +141,31 @@ def simulate(
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
     """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
-    solver = Trapezoid() if scheme is None else scheme
+    box = box_of(problem)
+    solver = scheme if scheme is not None else Trapezoid() if box is None else Walled(box, root_walls(problem))
     sides, count = trapezoid_sides(problem, grid), grid.dts.size
 
     def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:
         clock, dt = Clock(*(field[i] for field in grid.starts)), grid.dts[i]
-        u = jnp.zeros_like(x) if control is None else control(clock, x)
+        point = control_point(problem, x, dt)
+        u = jnp.zeros_like(dw) if control is None else control(clock, point)
         terms = diffrax.MultiTerm(
             _Term(lambda t, y: dynamics.flat_drift(problem, drift, t, y), jnp.multiply, Increment(dt)),
-            _Term(lambda t, y: dynamics.sigma(problem, t, y), dynamics.Sigma.times, Increment(dw + u * dt)),
+            _Term(lambda t, y: dynamics.sigma(problem, t, y), Sigma.times, Increment(dw + u * dt)),
         )
         state = solver.init(terms, clock.t, grid.stops[i], x, None)
         moved = solver.step(terms, clock.t, grid.stops[i], x, None, state, False)[0]
+        moved = moved if box is None else box.reflected(moved)
         # The clock's own time on the later side lets XLA share the evaluation.
         *earlier, later = at_node(sides, i)
-        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, u, dw)
+        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, point, u, dw)
         return moved, tally(step), record(step)
 
     advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
-    shape = jax.eval_shape(noise, 0).shape if callable(noise) else noise.shape[1:]
+    increments = jax.eval_shape(noise if callable(noise) else lambda i: noise[i], 0)
+    shape = len(increments), problem.x0.size
     x0 = jnp.broadcast_to(dynamics.start(problem), shape)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, x0)[1])
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, increments)[1])
     # Times that are not wanted are written to a spare slot.
     kept = 0 if save is None else save.size
     slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))

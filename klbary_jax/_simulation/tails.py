@@ -1,12 +1,15 @@
 """Finding tails too heavy to tilt, which no sample or grid reaches."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import Status, compiled, detached
-from .._problem import Problem, clock_at, constraints, dynamics
+from .._base import Status, compiled, concrete, detached
+from .._problem import Problem, clock_at, constraints, dynamics, is_bounded, is_degenerate
+from .cutting import Tilt, explore
 from .weights import dated_part, running_part
 
 # More tails found, against time and against false alarms.
@@ -42,40 +45,60 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
     return jnp.sum(actions), jnp.sum(running, axis=0) + dated
 
 
-@compiled
-def _heavy_rows(problem: Problem, eta: Array, deviation: Array, mean: Array, divergence: Array) -> Array:
-    x0, end = dynamics.start(problem), problem.horizon
-    eta = jnp.where(jnp.abs(eta) * deviation > _IDLE, eta, 0)
+def _directions(problem: Problem, tilt: Tilt) -> Array:
+    """Of the noise: those that the beliefs favour at x0, and the axes."""
+    x0, end, m = dynamics.start(problem), problem.horizon, dynamics.noises(problem)
     rows = lambda x: constraints.running_values(problem, end, x) + constraints.dated_values(problem, None, x)
-    slopes = dynamics.sigma(problem, end, x0).transposed_times(jax.jacfwd(rows)(x0)) * eta[:, None]
-    strongest = slopes[jnp.argsort(-jnp.abs(eta) * deviation)[:_BELIEF_RAYS]]
-    directions = jnp.concatenate(
-        [jnp.sum(slopes, axis=0)[None], strongest, jnp.eye(x0.size)[:_AXIS_RAYS], jnp.ones((1, x0.size))]
-    )
-    directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
-    distances = np.outer([-1.0, 1.0], 2.0 ** np.array(_DISTANCES)).reshape(-1, 1, 1)
-    pushes = (distances * directions / jnp.sqrt(end)).reshape(-1, x0.size)
-    action, values = jax.vmap(lambda push: _ray(problem, push))(pushes)
-    centred = mean - constraints.offsets(problem)
-    gains = jnp.where(eta == 0, 0, -eta * (values - centred))
-    # The log density of such a path is at most about 0 if the optimum exists.
-    excess = jnp.sum(gains, axis=1) - _ACTION_MARGIN * action + divergence
-    excess = jnp.where(jnp.isfinite(excess), excess, -jnp.inf)
+    slopes = dynamics.sigma(problem, end, x0).transposed_times(jax.jacfwd(rows)(x0)) * tilt.eta[:, None]
+    strongest = slopes[jnp.argsort(-jnp.abs(tilt.eta) * tilt.deviation)[:_BELIEF_RAYS]]
+    found = jnp.concatenate([jnp.sum(slopes, axis=0)[None], strongest, jnp.eye(m)[:_AXIS_RAYS], jnp.ones((1, m))])
+    return found / jnp.linalg.norm(found, axis=1, keepdims=True)
+
+
+def _active(tilt: Tilt) -> Tilt:
+    return tilt._replace(eta=jnp.where(jnp.abs(tilt.eta) * tilt.deviation > _IDLE, tilt.eta, 0))
+
+
+def _blamed(tilt: Tilt, log_densities: Array, gains: Array) -> Array:
+    """The log density of any one path is at most about 0 if the optimum exists."""
+    excess = jnp.where(jnp.isfinite(log_densities), log_densities, -jnp.inf)
     worst = jnp.argmax(excess)
-    return (excess[worst] > _EXCESS + jnp.abs(divergence)) & (gains[worst] > _BLAMED_SHARE * jnp.max(gains[worst]))
+    heavy = excess[worst] > _EXCESS + jnp.abs(tilt.divergence)
+    return heavy & (gains[worst] > _BLAMED_SHARE * jnp.max(gains[worst]))
 
 
-def check_tails(
-    problem: Problem, status: Status, eta: Array, covariance: Array, mean: Array, divergence: Array
-) -> Status:
-    """Flag beliefs whose tilt outgrows the cost of reaching far states.
+@compiled
+def _heavy_rows(problem: Problem, tilt: Tilt) -> Array:
+    tilt = _active(tilt)
+    directions, distances = _directions(problem, tilt), np.outer([-1.0, 1.0], 2.0 ** np.array(_DISTANCES))
+    pushes = (distances.reshape(-1, 1, 1) * directions / jnp.sqrt(problem.horizon)).reshape(-1, directions.shape[1])
+    action, values = jax.vmap(lambda push: _ray(problem, push))(pushes)
+    gains = jnp.where(tilt.eta == 0, 0, -tilt.eta * (values - (tilt.mean - constraints.offsets(problem))))
+    return _blamed(tilt, jnp.sum(gains, axis=1) - _ACTION_MARGIN * action + tilt.divergence, gains)
 
-    A sample or a box never sees those states, and returns a number that only looks stable. So follow
-    single paths out to thousands of standard deviations, and compare their action with their tilt.
+
+@compiled
+def _judged(problem: Problem, status: Status, tilt: Tilt, heavy: Array, seen: Array) -> tuple[Status, Array]:
+    tilt = _active(tilt)
+    tails = explore(problem, tilt, _directions(problem, tilt), seen, _ACTION_MARGIN)
+    heavy |= _blamed(tilt, tails.log_densities, tails.gains)
+    vague = status.has("not_converged", "inaccurate", "few_effective_scenarios", "training_failed")
+    refused = Status.fine(heavy.size).flag("no_exponential_moment", heavy & (vague | status.ok) & tails.moves, heavy)
+    return refused.then(status), heavy
+
+
+def check_tails(problem: Problem, status: Status, tilt: Tilt, seen: Any = 0.0) -> tuple[Status, Array | None]:
+    """Find the rows whose tilt outgrows the cost of reaching far states, and flag them if that moves the answer.
+
+    A sample or a box never sees those states, and returns a number that only looks stable. So follow single paths
+    out to thousands of standard deviations, and compare their action with their tilt. The solver saw `seen` of them.
     """
-    traits = constraints.traits(problem)
-    if traits.growth <= (2 if traits.additive else 0):
-        return status
-    heavy = _heavy_rows(*detached((problem, eta, jnp.sqrt(jnp.abs(jnp.diag(covariance))), mean, divergence)))
-    vague = status.has("successful", "not_converged", "inaccurate", "few_effective_scenarios", "training_failed")
-    return Status.fine(eta.size).flag("no_exponential_moment", heavy & vague, heavy).then(status)
+    traits, degenerate = constraints.traits(problem), is_degenerate(problem)
+    if traits.growth <= (2 if traits.additive and (traits.affine or not degenerate) else 0):
+        return status, None
+    problem, tilt, seen = detached((problem, tilt, seen))
+    heavy = _heavy_rows(problem, tilt)
+    # Straight rays miss what lies along a wall, or where only the drift leads.
+    if (known := concrete(heavy)) is not None and not (np.any(known) or degenerate or is_bounded(problem)):
+        return status, None
+    return _judged(problem, status, tilt, heavy, seen)

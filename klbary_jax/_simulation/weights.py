@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._problem import Control, Problem, constraints, dynamics
+from .._problem import Control, Problem, constraints, dynamics, step_varsigma
 from .grids import TimeGrid
-from .stepping import Noise, Run, Side, Step, at_node, over_sides, simulate, trapezoid_sides
+from .stepping import Noise, Run, Side, Step, at_node, node_length, over_sides, simulate, trapezoid_sides
 
 
 class PathTerms(NamedTuple):
@@ -52,7 +52,7 @@ def weigh(
 
     def integrands(sides: tuple[Side, ...], x: Array) -> tuple[Array, Array]:
         values = functools.reduce(jnp.add, (running_part(problem, side.t, x, side.row_weights) for side in sides))
-        return over_sides(sides, lambda t: dynamics.local(problem, t, x).varsigma), values
+        return over_sides(sides, lambda t: step_varsigma(problem, t, x, node_length(sides))), values
 
     def terms(step: Step) -> tuple[PathTerms, Any]:
         return PathTerms(*integrands(step.sides, step.x), step.log_density), tally(step)

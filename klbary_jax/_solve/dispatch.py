@@ -6,16 +6,15 @@ from .._problem import (
     Problem,
     Request,
     Solution,
-    constraints,
     internals,
     refined,
     refusal,
     run_solver,
-    with_breaks,
+    surveyed,
     with_internals,
     with_unseen_errors,
 )
-from .._simulation import check_tails
+from .._simulation import check_beliefs
 from .._solvers import FiniteDifference, Learner, LearnValue, Riccati
 
 
@@ -40,18 +39,16 @@ def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution
     if isinstance(solver, Learner):
         return run_solver(solver, problem, request)
     current: AbstractSolver | None = solver
+    before = check_beliefs(problem, request.eta is None)
     while True:
         solution = run_solver(current, problem, request)
-        status, covariance = internals(solution).status, internals(solution).covariance
-        status = check_tails(problem, status, solution.eta, covariance, solution.achieved, solution.divergence)
-        status = first_fault(constraints.check_inputs(problem, request.eta is None), status)
-        solution = with_internals(solution, status=status)
+        solution = with_internals(solution, status=first_fault(before, internals(solution).status))
         if not _needs_finer(solution) or (current := refined(current, problem)) is None:
             return solution
 
 
 def choose_and_run(problem: Problem, solver: AbstractSolver | None, request: Request) -> Solution:
-    problem = with_breaks(problem)
+    problem = surveyed(problem)
     solution = _run(problem, solver or _pick(problem), request)
     can_learn = solver is None and request.key is not None and not request.traced
     if can_learn and solution.solver == "FiniteDifference" and internals(solution).status.has("inaccurate"):

@@ -43,7 +43,7 @@ class _Quantity(eqx.Module):
 def _draw_scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
     problem, d = solution.problem, solution.problem.x0.size
     grid = build_grid(problem, "graded", steps)
-    chunk = lambda key, size: weigh(problem, grid, brownian(key, grid, (size, d)), control_of(solution))[0]
+    chunk = lambda key, size: weigh(problem, grid, brownian(problem, key, grid, size), control_of(solution))[0]
     outcome = in_chunks(chunk, key, _PATHS, d, None)
     offset = constraints.offsets(problem)
     return outcome.values + offset, jax.nn.softmax(outcome.log_weights(solution.eta))

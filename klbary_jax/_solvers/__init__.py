@@ -1,6 +1,6 @@
 """Three families of solver, which share only the change of variable in `transform`."""
 
-from .grid import Domain, FiniteDifference, GridPolicy
+from .grid import Domain, FiniteDifference, GridPolicy, WallAxes
 from .neural import (
     Features,
     LearnDrift,
@@ -32,6 +32,7 @@ __all__ = [
     "Riccati",
     "RiccatiPolicy",
     "UserNetwork",
+    "WallAxes",
     "edges",
     "fit_maps",
     "segment_features",

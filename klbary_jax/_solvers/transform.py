@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._problem import Problem, constraints, dynamics
+from .._problem import Problem, box_of, constraints, dynamics, root_walls, walls_of
 
 # The walk to a boundary: more of them found, against false ones where the volatility only dips.
 _STRIDES, _GROWTH, _SHRINKAGE = 96, 1.6, 2.5
@@ -16,6 +16,7 @@ _JUMP_STRIDE, _JUMP_FLOOR = 1e-2, 0.05  # a fall over so short a stride, to no l
 _FURTHEST = 300  # standard deviations
 _VANISHED = 0.03  # of the volatility at x0
 _ZERO = 1e-3  # of x0: a boundary this near zero is zero
+_CHORD, _LEAST_RISE = 1000, 1e-3  # times `Walls.near`, over which the volatility must rise by this share
 
 
 class LogTransform(eqx.Module):
@@ -77,13 +78,34 @@ def _boundary(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]
     found = volatility(position) < _VANISHED * first
     found &= jnp.abs(position - x0[axis]) < _FURTHEST * scale
     position = jnp.where(jnp.abs(position) < _ZERO * jnp.abs(x0[axis]), 0, position)
-    return jnp.where(found, position, x0[axis] + side * scale), found
+    return jnp.where(found, position, x0[axis] + side * jnp.where(first > 0, scale, 1 + jnp.abs(x0[axis]))), found
 
 
 def find_transform(problem: Problem) -> LogTransform:
-    """A boundary is where a coordinate's volatility falls to zero."""
-    x0 = dynamics.start(problem)
+    """A boundary is where a coordinate's volatility falls to zero, so fast that no path arrives."""
+    x0, box, walls = dynamics.start(problem), box_of(problem), walls_of(problem)
     if constraints.traits(problem).additive:
         return LogTransform(x0, None, None)
     along_axes = jax.vmap(lambda axis, side: _boundary(problem, axis, side), (0, None))
-    return LogTransform(x0, *jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0])))
+    boundary, found = jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0]))
+    if box is None or walls is None:
+        return LogTransform(x0, boundary, found)
+    # Behind a plain wall, such as a floor under a price, the boundary is where the volatility would have vanished.
+    at = lambda x: dynamics.sigma(problem, problem.horizon / 2, x).variances(x.size) ** 0.5
+    volatilities = lambda distance: jnp.diagonal(box.inward(jax.vmap(at)(box.beside(x0, distance)))) * box.signs
+    step = _CHORD * walls.near
+    there, further = volatilities(0 * step), volatilities(step)
+    beyond = (walls.slope == 0) & ~walls.natural & (further > (1 + _LEAST_RISE) * there) & (there > 0)
+    behind = jnp.where(beyond, step * there / jnp.where(beyond, further - there, 1), 0)
+    usable = beyond | (walls.natural & (box.distances(x0) > 0))
+    places = jnp.where(usable, box.levels - box.signs * behind, box.inward(x0) * box.signs - box.signs * step)
+    return LogTransform(x0, box.table(places, boundary), box.table(usable, found))
+
+
+def softened(transform: LogTransform, problem: Problem, margins: Float[Array, " roots"]) -> LogTransform:
+    """With a boundary this far behind each root wall, which tames the tail that a square root gives."""
+    if (roots := root_walls(problem)) is None or transform.boundary is None:
+        return transform
+    box, real = roots.box, roots.box.table(roots.slope > 0, False)
+    boundary = jnp.where(real, box.table(box.levels - box.signs * margins, 0), transform.boundary)
+    return LogTransform(transform.origin, boundary, real | jnp.asarray(transform.bounded))

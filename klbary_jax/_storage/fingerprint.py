@@ -30,11 +30,13 @@ _FLOATS = 4096  # in the states of the probe points on paths
 _COMBINATIONS = 3  # kept of a function with more values
 _ROUNDING = 16 * np.finfo(np.float32).eps  # a file may be read in either precision
 _TOLERANCE = 1e-4
+_OPEN = {"lower": -np.inf, "upper": np.inf}
 
 
 def _parts(problem: Problem) -> dict[str, Callable[[Array, Array], Array]]:
     """Each function, under the name that a message gives it."""
-    covariance = lambda t, x: dynamics.sigma(problem, t, x).matrix(x.size) @ jnp.cos(1.0 + jnp.arange(x.size))
+    noises = dynamics.noises(problem)
+    covariance = lambda t, x: dynamics.sigma(problem, t, x).matrix(x.size) @ jnp.cos(1.0 + jnp.arange(noises))
     drift, rows = (functools.partial(fn, problem) for fn in (dynamics.flat_drift, constraints.belief_rows))
     return {
         **{f"experts[{k}]": functools.partial(drift, expert) for k, expert in enumerate(problem.experts)},
@@ -61,7 +63,7 @@ def _points(solution: Solution) -> tuple[Array, Array]:
     problem, x0 = solution.problem, dynamics.start(solution.problem)
     count, keys = max(256, _FLOATS // x0.size // 4), jr.split(jr.key(0), 4)
     grid = make_grid(problem, 64, 3)
-    noise = brownian(keys[0], grid, (count, x0.size))
+    noise = brownian(problem, keys[0], grid, count)
     steps = jr.randint(keys[1], (count,), 0, grid.dts.size)
     own, plain = (
         simulate(problem, grid, noise, control=u, record=lambda step: step.x) for u in (control_of(solution), None)
@@ -69,7 +71,7 @@ def _points(solution: Solution) -> tuple[Array, Array]:
     on_way = lambda run: run.records[steps, jnp.arange(count)]
     wide = x0 + (plain.final - x0) * jnp.geomspace(1, 4, count)[:, None]
     xs = jnp.concatenate([on_way(own), own.final, on_way(plain), wide])
-    xs = jnp.where(jnp.isfinite(xs), xs, x0)
+    xs = dynamics.inside(problem, jnp.where(jnp.isfinite(xs), xs, x0))
     ts = jnp.concatenate([grid.ts[steps], *jr.uniform(keys[2], (3, count)) * problem.horizon])
     pairs = jr.randint(keys[3], (2, count // 2), 0, len(xs))
     sides = jax.vmap(functools.partial(_astride, problem))(ts[pairs[0]], xs[pairs[0]], xs[pairs[1]])
@@ -116,12 +118,20 @@ def _traced(problem: Problem) -> dict[str, tuple[str, np.ndarray]]:
 def _stated(problem: Problem) -> dict[str, Array]:
     ends = constraints.dates(problem)[np.asarray(constraints.layout(problem).segment, int)]
     rows = jnp.stack([*constraints.bounds(problem), ends, jnp.asarray(constraints.layout(problem).running, float)], 1)
-    return {"horizon": problem.horizon, "x0": problem.x0, "weights": problem.weights, "rows": rows}
+    bounds = {name: getattr(problem, name) for name in _OPEN}
+    bounds = {name: jnp.full_like(problem.x0, _OPEN[name]) if at is None else at for name, at in bounds.items()}
+    return {"horizon": problem.horizon, "x0": problem.x0, "weights": problem.weights, "rows": rows, **bounds}
+
+
+def _check_bounds(saved: dict[str, Any], stated: dict[str, Array]) -> None:
+    for name, open_side in _OPEN.items():
+        if not agree(np.broadcast_to(saved.get(name, open_side), stated[name].shape)[None], stated[name][None]).all():
+            raise differs(name)
 
 
 def take(solution: Solution) -> dict[str, Any]:
     # What the points do not need would only make them compile again.
-    points = _points(with_internals(without_history(solution), anchors=(), shifts=None))
+    points = _points(with_internals(without_history(solution), anchors=(), shifts=None, cut=None))
     values, slack, units = _values(solution.problem, *points, None)
     parts = {"values": values, "slack": slack, "units": units, "traced": _traced(solution.problem)}
     return {"points": points, **_stated(solution.problem), **parts}
@@ -159,6 +169,7 @@ def check(saved: dict[str, Any], problem: Problem) -> None:
     for name in ("x0", "horizon", "weights"):
         if not agree(saved[name][None], stated[name][None]).all():
             raise differs("experts" if name == "weights" and saved[name].shape != stated[name].shape else name)
+    _check_bounds(saved, stated)
     same = agree(saved["rows"][None], stated["rows"][None])
     _check_rows(problem, same.all(axis=1) if same.ndim else same)
     ts, xs = saved["points"]
@@ -186,6 +197,7 @@ def check_format_1(points: tuple[Array, Array], saved: dict[str, Any], problem: 
     for name in ("x0", "horizon", "weights"):
         if not agree(saved[name][0], stated[name][None]).all():
             raise differs(name)
+    _check_bounds({}, stated)
     parts, beliefs = _first_probes(problem, *points)
     for name, old in zip(_parts(problem), (*saved["experts"], *saved["diffusion"]), strict=False):
         if not agree(old, parts[name], _TOLERANCE).all():

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._base import NAMES, Status, archive, as_function, is_traced, record, replace
 from .._beliefs import Relative, has_relative, is_relative
-from .._problem import History, Internals, Problem, Solution, constraints, internals, with_breaks
+from .._problem import History, Internals, Problem, Solution, constraints, internals, surveyed
 from .._solvers import (
     Domain,
     Features,
@@ -22,6 +22,7 @@ from .._solvers import (
     QuadraticForm,
     RiccatiPolicy,
     UserNetwork,
+    WallAxes,
 )
 from . import fingerprint
 from .edges import edges_at, with_edges
@@ -35,7 +36,14 @@ TYPES = {
     "curve": record(HermiteInterpolant, "remaining values slopes"),
     "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
-    "frame": record(Domain, "horizon track root inverse_root", sides="corners", warp="transform"),
+    "frame": record(
+        Domain,
+        "horizon track root inverse_root axes",
+        {"axes": None, "carried": None},
+        sides="corners",
+        warp="transform",
+    ),
+    "wall_axes": record(WallAxes, "walled rooted poles limits"),
     "warp": record(LogTransform, "origin bounded", edges="boundary"),
     "learned": record(LearnedPolicy, "eta features network remaining learns_value", level="time_offset"),
     "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
@@ -64,6 +72,7 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         "covariance": internals(solution).covariance,
         "anchors": internals(solution).anchors,
         "shifts": internals(solution).shifts,
+        "cut": internals(solution).cut,
         "fingerprint": prints,
         "edges": seen,
     }
@@ -105,7 +114,7 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     if not isinstance(problem, Problem):
         raise ValueError(f"`problem` must be the Problem that was solved, not {type(problem).__name__}.")
     problem = _resolved(problem, content["anchors"]) if has_relative(problem) else problem
-    problem, policy, (result, culprits, time) = with_breaks(problem), content["policy"], content["status"]
+    problem, policy, (result, culprits, time) = surveyed(problem), content["policy"], content["status"]
     if "fingerprint" in content:
         points, seen = content["fingerprint"]["points"], content["edges"]
         fingerprint.check(content["fingerprint"], problem)
@@ -117,5 +126,7 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
-    inner = Internals(status, policy, content["covariance"], content.get("shifts"), content["anchors"])
+    inner = Internals(
+        status, policy, content["covariance"], content.get("shifts"), content["anchors"], content.get("cut")
+    )
     return Solution(problem, **{name: content[name] for name in _NUMBERS}, _internals=inner)

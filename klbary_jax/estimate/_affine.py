@@ -59,4 +59,5 @@ def fit_affine(times: Any, values: Any = None, periods: Any = 3, *, calendar: Ca
         jnp.asarray(moves.last, float),
         moves.calendar,
         moves.notes,
+        moves.names,
     )

@@ -62,6 +62,7 @@ class Experts(eqx.Module):
         last: The last state observed.
         calendar: How dates were turned into years.
         notes: What was assumed, and which rows were left out.
+        names: The columns' labels, which `problem` gives to the coordinates.
     """
 
     drifts: tuple[Drift, ...]
@@ -70,11 +71,14 @@ class Experts(eqx.Module):
     last: Float[Array, "*state"]
     calendar: Calendar = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def problem(self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None) -> Problem:
         """The `Problem` of combining these experts, from the last state unless `x0` is given."""
         x0 = self.last if x0 is None else x0
-        return Problem(self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
+        return Problem(
+            self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs, names=self.names
+        )
 
     def score(self, times: Any, values: Any = None, *, expert: int | None = None) -> Score:
         """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""

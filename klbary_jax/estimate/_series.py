@@ -19,6 +19,7 @@ class Moves(NamedTuple):
     last: np.ndarray  # the last state, in the shape that it was given
     calendar: Calendar
     notes: tuple[str, ...]
+    names: tuple[str, ...] | None
 
 
 def _indexed(series: Any) -> tuple[Any, Any]:
@@ -93,11 +94,19 @@ def _complete(times: np.ndarray, rows: np.ndarray, names: list[str], notes: list
     return known
 
 
+def _names_of(values: Any) -> tuple[str, ...] | None:
+    """A table's column labels or a Series' name, if they are words that tell the columns apart."""
+    labels = tuple(getattr(values, "columns", [getattr(values, "name", None)]))
+    usable = all(isinstance(label, str) and label not in ("", "weight") for label in labels)
+    return labels if usable and len(set(labels)) == len(labels) else None
+
+
 def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
     if values is not None and np.ndim(values) == 0:
         raise ValueError(f"`values` must be a list or a table, not {values!r:.80}. Pass `periods=` by name.")
     notes = [*getattr(times if values is None else values, "attrs", {}).get("notes", ())]
     times, values = _indexed(times) if values is None else (times, values)
+    labels = _names_of(values)
     times, (values, names) = as_times(times, notes), _as_values(values, notes)
     if values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
         raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
@@ -110,7 +119,8 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
     if not (kept := dts <= _LONGEST * np.median(dts)).all():
         notes.append(f"Left out {np.sum(~kept):,} moves across gaps of over {_LONGEST} times the usual spacing.")
     last = xs[-1].reshape(values.shape[1:])
-    return Moves(xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept], last, calendar, tuple(notes))
+    moves = xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept]
+    return Moves(*moves, last, calendar, tuple(notes), labels)
 
 
 def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:

@@ -7,7 +7,9 @@ from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
 
 # These names are the format. A change needs a new version and a migration.
 _TYPES = {
-    "experts": record(Experts, "drifts pooled diffusion last calendar notes", absent={"notes": ()}),
+    "experts": record(
+        Experts, "drifts pooled diffusion last calendar notes names", absent={"notes": (), "names": None}
+    ),
     "affine": record(Affine, "matrix offset"),
     "neural_drift": record(NeuralDrift, "affine units network"),
     "neural_diffusion": record(NeuralDiffusion, "units network support", absent={"support": None}),

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from .._problem import Solution
 from .._scenarios import Paths, compared_models, sample
-from ._style import axes_or_new, colour, legend, state_label
+from ._style import axes_or_new, colour, find_coordinate, legend
 
 
 def _coordinate(paths: Paths, coordinate: int) -> np.ndarray:
@@ -26,12 +26,13 @@ def fans(
     solution: Solution,
     *,
     key: PRNGKeyArray,
-    coordinate: int = 0,
+    coordinate: int | str = 0,
     num_paths: int = 2000,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
     """For each expert, the average and the optimum: the median, the 10-90% band, and paths on the same noise."""
-    models, label = compared_models(solution), state_label(solution.problem.x0.size, coordinate)
+    models = compared_models(solution)
+    coordinate, label = find_coordinate(solution.problem.names, solution.problem.x0.size, coordinate)
     if axes is None:
         axes = list(
             plt.subplots(1, len(models), figsize=(2.9 * len(models), 3.2), sharey=True, layout="constrained")[1]
@@ -50,10 +51,11 @@ def fans(
     return list(axes)
 
 
-def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, ax: Axes | None = None) -> Axes:
+def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int | str = 0, ax: Axes | None = None) -> Axes:
     """The optimal drift over time and one coordinate, where paths go. The others follow their means."""
     ax, problem = axes_or_new(ax), solution.problem
-    label, ts = state_label(problem.x0.size, coordinate), jnp.linspace(0, 0.99 * problem.horizon, 100)
+    coordinate, label = find_coordinate(problem.names, problem.x0.size, coordinate)
+    ts = jnp.linspace(0, 0.99 * problem.horizon, 100)
     paths = sample(solution, key=key, num_paths=1000, save_at=ts)
     values = _coordinate(paths, coordinate)
     xs = jnp.linspace(np.quantile(values, 0.001), np.quantile(values, 0.999), 120)
@@ -71,9 +73,12 @@ def drift(solution: Solution, *, key: PRNGKeyArray, coordinate: int = 0, ax: Axe
     return ax
 
 
-def terminal(scenarios: Mapping[str, Paths], *, coordinate: int = 0, bins: int = 60, ax: Axes | None = None) -> Axes:
+def terminal(
+    scenarios: Mapping[str, Paths], *, coordinate: int | str = 0, bins: int = 60, ax: Axes | None = None
+) -> Axes:
     """Weighted distributions at the last saved time, such as `{"barycentre": before, "optimum": after}`."""
-    ax, label = axes_or_new(ax), state_label(next(iter(scenarios.values())).xs[0, 0].size, coordinate)
+    ax, first = axes_or_new(ax), next(iter(scenarios.values()))
+    coordinate, label = find_coordinate(first.names, first.xs[0, 0].size, coordinate)
     values = {name: _coordinate(paths, coordinate)[:, -1] for name, paths in scenarios.items()}
     low, high = np.quantile(np.concatenate(list(values.values())), [0.0005, 0.9995])
     borders = np.linspace(low, high, bins + 1)

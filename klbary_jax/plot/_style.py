@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from .._base import plain
+from .._problem import coordinate_label
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#009E73", "#56B4E9", "#E69F00", "#F0E442")
@@ -34,7 +35,10 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
         text.set(text=plain(label), parse_math=False)
 
 
-def state_label(size: int, coordinate: int) -> str:
-    if not 0 <= coordinate < size:
-        raise ValueError(f"`coordinate` must be from 0 to {size - 1}, not {coordinate}.")
-    return "x" if size == 1 else f"x[{coordinate}]"
+def find_coordinate(names: Sequence[str] | None, size: int, coordinate: int | str) -> tuple[int, str]:
+    """Its index, and its label as text that no axis reads as a formula."""
+    index = list(names or ()).index(coordinate) if coordinate in (names or ()) else coordinate
+    if isinstance(index, str) or not 0 <= index < size:
+        named = f", or one of {list(names)}" if names else ""
+        raise ValueError(f"`coordinate` must be from 0 to {size - 1}{named}, not {coordinate!r}.")
+    return index, plain(coordinate_label(names, size, index)).replace("$", r"\$")

@@ -1,7 +1,7 @@
 """Finite differences in one or two dimensions."""
 
-from .domain import Domain
+from .domain import Domain, WallAxes
 from .policy import GridPolicy
 from .solver import FiniteDifference
 
-__all__ = ["Domain", "FiniteDifference", "GridPolicy"]
+__all__ = ["Domain", "FiniteDifference", "GridPolicy", "WallAxes"]

@@ -3,23 +3,42 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._base import Status, compiled
-from ..._problem import Problem, constraints, dynamics
-from ..._simulation import fault_times, flag_faults, make_grid, simulate
-from ..transform import LogTransform, find_transform
+from ..transform import LogTransform
 from . import tuning
 
 
-def _basis(share: Array) -> Array:
+def basis(share: Array) -> Array:
     """Chebyshev polynomials on [0, 1], less their values at 0."""
     s = 2 * share - 1
     terms = [jnp.ones_like(s), s]
     for _ in range(tuning.TRACK_DEGREE - 1):
         terms.append(2 * s * terms[-1] - terms[-2])
     return jnp.stack([term - (-1) ** k for k, term in enumerate(terms)][1:], axis=-1)
+
+
+class WallAxes(eqx.Module):
+    """Axes that end at a wall. Each follows one coordinate, and stands still.
+
+    Beside a root wall an axis follows the root of the distance, in which the noise is constant.
+    """
+
+    walled: Bool[Array, " d"]
+    rooted: Bool[Array, " d"]
+    poles: Float[Array, "2 d"]  # the root walls; where there is only one, the other lies far off
+    limits: Float[Array, "2 d"]  # where the walls lie along each axis; infinite for none
+
+    def __call__(self, transform: LogTransform, x: Array) -> Array:
+        below, above = (jnp.where(self.rooted, gap, 1) for gap in (x - self.poles[0], self.poles[1] - x))
+        root = lambda gap: jnp.where(gap > 0, jnp.sqrt(jnp.where(gap > 0, gap, 1)), 0)
+        return jnp.where(self.rooted, jnp.arctan2(root(below), root(above)), transform(x))
+
+    def inverse(self, transform: LogTransform, s: Array) -> Array:
+        (low, high), angle = self.poles, jnp.where(self.rooted, s, 0)
+        # From the nearer pole, which keeps the digits of the distance to it.
+        x = jnp.where(angle < 1, low + (high - low) * jnp.sin(angle) ** 2, high - (high - low) * jnp.cos(angle) ** 2)
+        return jnp.where(self.rooted, x, transform.inverse(jnp.where(self.walled & ~self.rooted, s, 0)))
 
 
 class Domain(eqx.Module):
@@ -31,57 +50,45 @@ class Domain(eqx.Module):
     root: Float[Array, "d d"]
     inverse_root: Float[Array, "d d"]
     corners: Float[Array, "2 d"]
+    axes: WallAxes | None
+    carried: Bool[Array, " d"] | None  # axes along which drift, rather than noise, may move the paths
+
+    @property
+    def at_walls(self) -> Bool[Array, "2 d"]:
+        """The sides of the box that are the state's own bounds."""
+        return jnp.zeros(self.corners.shape, bool) if self.axes is None else self.corners == self.axes.limits
+
+    def _centre(self, t: Array) -> Array:
+        return jnp.sum(basis(t / self.horizon)[:, None] * self.track, axis=0)
 
     def white(self, t: Array, x: Array) -> Array:
-        centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
-        return jnp.sum(self.inverse_root * (self.transform(x) - centre), axis=1)
+        white = jnp.sum(self.inverse_root * (self.transform(x) - self._centre(t)), axis=1)
+        return white if self.axes is None else jnp.where(self.axes.walled, self.axes(self.transform, x), white)
 
     def place(self, t: Array, x: Array) -> Array:
         return (self.white(t, x) - self.corners[0]) / (self.corners[1] - self.corners[0])
 
     def state(self, t: Array, place: Array) -> Array:
-        white = self.corners[0] + place * (self.corners[1] - self.corners[0])
-        centre = jnp.sum(_basis(t / self.horizon)[:, None] * self.track, axis=0)
-        return self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
+        white, centre = self.corners[0] + place * (self.corners[1] - self.corners[0]), self._centre(t)
+        free = lambda white: self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
+        if self.axes is None:
+            return free(white)
+        walled, held = self.axes.walled, self.axes.inverse(self.transform, white)
+        # A walled axis has a 1 in `root`, and nothing else in its row.
+        return jnp.where(walled, held, free(jnp.where(walled, self.transform(held) - centre, white)))
 
     def dynamics(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
         """The drift and covariance of `place`, by Ito's formula."""
         derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
-        slope, bend = derivative(self.transform)(x), derivative(derivative(self.transform))(x)
-        linear = self.inverse_root / (self.corners[1] - self.corners[0])[:, None]
+        slope, bend = (
+            self.inverse_root * fn(x) for fn in (derivative(self.transform), derivative(derivative(self.transform)))
+        )
+        if (axes := self.axes) is not None:
+            own = derivative(lambda x: axes(self.transform, x))
+            slope = jnp.where(axes.walled[:, None], jnp.diag(own(x)), slope)
+            bend = jnp.where(axes.walled[:, None], jnp.diag(derivative(own)(x)), bend)
+        widths = self.corners[1] - self.corners[0]
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
-        moved = sliding + jnp.sum(linear * (slope * drift + bend * jnp.diag(covariance) / 2), axis=1)
-        jacobian = linear * slope
+        moved = sliding + jnp.sum(slope * drift + bend * jnp.diag(covariance) / 2, axis=1) / widths
+        jacobian = slope / widths[:, None]
         return moved, jnp.sum(jacobian[:, None, :, None] * jacobian[None, :, None, :] * covariance, axis=(2, 3))
-
-
-@compiled
-def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
-    """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
-    x0, transform, grid = dynamics.start(problem), find_transform(problem), make_grid(problem, steps, 1)
-    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, x0.size))
-    noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
-    run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
-    ts, xs = grid.starts.t, run.records
-    status = flag_faults(Status.fine(constraints.count(problem)), fault_times(problem, ts, xs))
-    crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(xs), axis=1)
-    status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
-
-    transformed = jax.vmap(jax.vmap(transform))(xs)
-    basis, lengths = _basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
-    track = jnp.linalg.solve(basis.T @ (lengths * basis), basis.T @ (lengths * jnp.mean(transformed, axis=1)))
-    slope = jax.jvp(transform, (x0,), (jnp.ones_like(x0),))[1]
-    covariance = jnp.sum(lengths[..., None] * jax.vmap(lambda t: dynamics.covariance(problem, t, x0))(ts), axis=0)
-    root = slope[:, None] * jnp.linalg.cholesky(covariance)
-    domain = Domain(transform, problem.horizon, track, root, jnp.linalg.inv(root), jnp.zeros((2, x0.size)))
-    white = jax.vmap(jax.vmap(domain.white, (None, 0)))(ts, xs)
-    mean, spread = jnp.mean(white, axis=1), tuning.WIDTH * jnp.std(white, axis=1)
-    low = jnp.minimum(jnp.min(mean - spread, axis=0), tuning.OVERHANG * jnp.min(white, axis=(0, 1)))
-    high = jnp.maximum(jnp.max(mean + spread, axis=0), tuning.OVERHANG * jnp.max(white, axis=(0, 1)))
-    return eqx.tree_at(lambda domain: domain.corners, domain, jnp.stack([low, high])), status
-
-
-@compiled
-def widened(domain: Domain, walls: Array) -> Domain:
-    push = tuning.WIDENING * (domain.corners[1] - domain.corners[0]) * walls * jnp.array([[-1], [1]])
-    return eqx.tree_at(lambda domain: domain.corners, domain, domain.corners + push)

@@ -28,6 +28,7 @@ class GridPolicy(Policy):
             lambda cell: blend(self.table, *cell), self.table.shape[-1], place, smooth=True
         )
         # Beyond the margin log omega goes on as a plane, so the control stays bounded.
-        edge = jnp.clip(place, tuning.MARGIN, 1 - tuning.MARGIN)
+        margins = jnp.where(self.domain.at_walls, -tuning.MARGIN, tuning.MARGIN)
+        edge = jnp.clip(place, margins[0], 1 - margins[1])
         value, slope = jax.value_and_grad(inner)(edge)
         return value + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)) + blend(self.log_scale)

@@ -13,7 +13,8 @@ from ..._beliefs import Bounds
 from ..._dual import Cumulants, DualSolution, newton
 from ..._problem import Problem, constraints
 from . import tuning
-from .domain import Domain, widened
+from .domain import Domain
+from .fitting import tied_to_walls, widened
 from .stepping import sweep
 from .tables import Size, Tables, tabulate
 
@@ -35,7 +36,7 @@ class Pass(NamedTuple):
 
     found: DualSolution
     divergence: Array
-    walls: Float[Array, "2 d"]  # the optimum's mass in each margin
+    walls: Float[Array, "2 d"]  # the optimum's mass in each margin, but for those at the state's own bounds
     floored: Array  # the share of omega that is only the floor under it
 
 
@@ -63,9 +64,11 @@ def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bound
     own = tables.dated[np.asarray(rows.segment, int), np.arange(len(rows.segment))]
 
     def extreme(reduce: Callable[..., Array], margin: int) -> Array:
-        window, cells = (..., *[slice(margin, points - margin)] * d), tuple(range(-d, 0))
-        over_time = jnp.sum(reduce(tables.stencils.running[window], axis=cells), axis=(0, 1))
-        return reduce(own[window], axis=(1, *cells)).at[np.flatnonzero(rows.running)].set(over_time)
+        places, cells = np.moveaxis(np.indices((points,) * d), 0, -1), tuple(range(-d, 0))
+        below, above = (places >= margin) | tables.at_walls[0], (places < points - margin) | tables.at_walls[1]
+        window = {"where": jnp.all(below & above, axis=-1), "initial": jnp.inf if reduce is jnp.min else -jnp.inf}
+        over_time = jnp.sum(reduce(tables.stencils.running, axis=cells, **window), axis=(0, 1))
+        return reduce(own, axis=(1, *cells), **window).at[np.flatnonzero(rows.running)].set(over_time)
 
     least, most = extreme(jnp.min, 0), extreme(jnp.max, 0)
     # A quantity that still grows at the walls could meet its target in a larger box.
@@ -79,7 +82,8 @@ def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bound
 
 @compiled
 def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task:
-    tables, rows, offset = (tabulate(problem, domain, size), constraints.layout(problem), constraints.offsets(problem))
+    tables = tabulate(problem, tied_to_walls(domain, problem), size)
+    rows, offset = constraints.layout(problem), constraints.offsets(problem)
     bounds, status = (newton.shifted(constraints.bounds(problem), offset), _check_tables(problem, tables))
     if solving:
         status = _check_reach(problem, tables, status, bounds)
@@ -121,7 +125,7 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
     along = jnp.stack(
         [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
     )
-    walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)])
+    walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)]) * ~tables.at_walls
     bounds = newton.shifted(bounds, -found.shift)
     divergence = newton.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
     return Pass(found._replace(extras=None), divergence, walls, floored)

@@ -11,8 +11,10 @@ from jaxtyping import Array
 from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
 from ..._dual import newton
 from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, room_for_breaks
+from ..._simulation import Tilt, check_tails
 from . import tuning
-from .domain import Domain, fit_domain
+from .domain import Domain
+from .fitting import fit_domain, reach_of, tied_to_walls
 from .policy import GridPolicy
 from .search import Pass, Task, find_on_grid, prepare, widen_to_fit
 from .stepping import sweep
@@ -85,16 +87,19 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     count, frozen = constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
     first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
-    domain, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
+    fitted, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
     search = lambda domain: find_on_grid(
         prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
     )
-    domain, coarse = widen_to_fit(domain, search, request.traced)
+    domain, coarse = widen_to_fit(fitted, search, request.traced)
     task = prepare(problem, domain, size, solving)
     curvature = None if request.traced or not solving else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
+    domain = tied_to_walls(domain, problem) if request.traced else domain
     done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, request.traced)
-    inner = Internals(done.status, done.policy, fine.found.at.covariance, done.shifts)
+    tilt = Tilt(done.eta, fine.found.at.covariance, done.achieved, done.divergence)
+    status, cut = check_tails(problem, done.status, tilt, reach_of(fitted, domain))
+    inner = Internals(status, done.policy, tilt.covariance, done.shifts, cut=cut)
     return Solution(problem, done.eta, done.divergence, done.achieved, done.error, "FiniteDifference", None, inner)
 
 

@@ -26,7 +26,8 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> A
     def implicit(change: Array) -> Array:
         for axis in range(d):
             down, up = implicitness * stencil.down[axis], implicitness * stencil.up[axis]
-            parts = -down, 1 + down + up + killing / 2, -up, change
+            sink = 0 if stencil.sink is None else implicitness * stencil.sink[axis]
+            parts = -down, 1 + down + up + sink + killing / 2, -up, change
             lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
             solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
             change = jnp.moveaxis(solved[..., 0], -1, axis)
@@ -40,6 +41,11 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> A
     for axis in range(d):
         below, above = _neighbours(omega, axis)
         explicit += stencil.down[axis] * (below - omega) + stencil.up[axis] * (above - omega)
+        if stencil.sink is not None:
+            explicit -= stencil.sink[axis] * omega
+        if stencil.damping is not None:
+            bend = (below - omega) + (above - omega)
+            explicit -= stencil.damping[axis] * (jnp.add(*_neighbours(bend, axis)) - 2 * bend)
     if d == 2:
         explicit += mixed(omega)
         explicit += mixed(implicit(explicit)) / 2

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._problem import Problem, constraints, dynamics, within
+from ..._problem import Problem, Roots, constraints, contested_walls, dynamics, limits, within
 from ..._simulation import dated_part, graded, grading_power, running_part, spaced_nodes
+from . import tuning
 from .cells import Pieces, cut_cell
 from .domain import Domain
 
@@ -23,6 +24,8 @@ class Stencil(NamedTuple):
     cross: Any  # the mixed derivative's coefficient; `None` in one dimension
     varsigma: Float[Array, "*grid"]
     running: Float[Array, "running *grid"]
+    sink: Float[Array, "d *grid"] | None  # the part of varsigma that grows without bound at each axis's walls
+    damping: Float[Array, "d *grid"] | None  # of ripples, on axes that drift carries
 
 
 class Tables(NamedTuple):
@@ -32,6 +35,7 @@ class Tables(NamedTuple):
     offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
     dated: Float[Array, "segments beliefs pieces *grid"]
     origin: Float[Array, " d"]  # where x0 is at time 0
+    at_walls: Bool[Array, "2 d"]
 
 
 class Size(NamedTuple):
@@ -61,6 +65,23 @@ def _averaged(problem: Problem, domain: Domain, t: Array, place: Array, points: 
     return values[:d], values[d:-1].reshape(d, d), values[-1]
 
 
+def _sink(
+    problem: Problem, roots: Roots, t: Array, x: Array, beside: Array, rates: Array, local: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
+    """Split varsigma into a sink on each axis and the rest. The sink makes the differences exact for omega = y^p.
+
+    `beside` and `rates` hold the neighbouring states and the rates of moving there, by side and axis.
+    """
+    (average, covariance, varsigma), box, found = local, roots.box, limits(problem, roots, t, x)
+    p, y, axes = found.power, box.distances(dynamics.inside(problem, x)), box.coordinates
+    ratios = jnp.diagonal(box.distances(dynamics.inside(problem, beside))[:, axes], axis1=1, axis2=2) / y
+    by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log(ratios)), axis=0)
+    exactly = p / y * (box.inward(average) + jnp.diag(covariance)[axes] * (p - 1) / (2 * y))
+    parts = 2 * found.c / y
+    parts *= jnp.minimum(1, varsigma / jnp.where(jnp.any(found.c > 0), jnp.sum(parts), 1))
+    return (parts + by_differences - exactly) @ np.abs(box.normals), varsigma - jnp.sum(parts)
+
+
 def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
     """`fn` at the centre of each cell, with the grid's axes last."""
     centres = (np.arange(points) + 0.5) / points
@@ -76,19 +97,28 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
 
     def stencil(t: Array, dt: Array, segment: Array, place: Array) -> Stencil:
         t = within(problem, t, segment)
-        x, (average, covariance, varsigma) = domain.state(t, place), _averaged(problem, domain, t, place, points)
-        drift, covariance = domain.dynamics(t, x, average, covariance)
-        flow = drift * points / 2
+        x, local = dynamics.inside(problem, domain.state(t, place)), _averaged(problem, domain, t, place, points)
+        (drift, covariance), varsigma, sink, damping = domain.dynamics(t, x, *local[:2]), local[2], None, None
+        flow, own = drift * points / 2, jnp.diag(covariance) * points**2 / 2
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
-        spread = jnp.maximum(jnp.diag(covariance) * points**2 / 2, jnp.abs(flow))
+        spread = jnp.maximum(own, jnp.abs(flow))
+        if domain.carried is not None:
+            central = domain.carried & (jnp.abs(place - 0.5) < 0.5 - 2 / points)
+            damping = central * jnp.minimum(tuning.RIPPLE_DAMPING * dt * (spread - own), tuning.MOST_RIPPLE_DAMPING)
+            spread = jnp.where(central, own, spread)
         is_open = constraints.is_open(problem, segment).astype(x.dtype)
         shares, _, values = cut_cell(
             lambda t, x: running_part(problem, t, x, is_open)[running], domain, t, place, points
         )
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
-        down, up = dt * (spread - flow) * has_below, dt * (spread + flow) * has_above
-        return Stencil(down, up, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1))
+        rates = jnp.stack([(spread - flow) * has_below, (spread + flow) * has_above])
+        if (roots := contested_walls(problem)) is not None:
+            moves = np.array([-1, 1])[:, None, None] * np.eye(d) / points
+            beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
+            sink, varsigma = _sink(problem, roots, t, x, beside, rates, local)
+            sink *= dt
+        return Stencil(*dt * rates, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1), sink, damping)
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
     at_time = lambda t, dt, segment: _over_cells(functools.partial(stencil, t, dt, segment), d, points)
@@ -100,4 +130,4 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
 
     origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(problem))
     shares, offsets, dated = jax.vmap(due)(jnp.arange(dates.size))
-    return Tables(remaining, stencils, shares, offsets if shares.shape[1] > 1 else None, dated, origin)
+    return Tables(remaining, stencils, shares, offsets if shares.shape[1] > 1 else None, dated, origin, domain.at_walls)

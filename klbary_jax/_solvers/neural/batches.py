@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..._problem import Problem, constraints, dynamics
+from ..._problem import Problem, constraints, step_varsigma
 from ..._simulation import PathTerms, Step, TimeGrid, brownian, dated_part, make_grid, running_part, weigh
 from . import tuning
 from .importance import DefensiveMixture
@@ -37,8 +37,8 @@ class Batch(NamedTuple):
     grid: TimeGrid
     outcome: PathTerms
     log_ratio: Float[Array, " paths"]  # undoes the pushes
-    xs: Float[Array, "steps paths d"]
-    noise: Float[Array, "steps paths d"]
+    xs: Float[Array, "steps paths d"]  # where the controls were read
+    noise: Float[Array, "steps paths m"]
 
     @property
     def loss_weights(self) -> Float[Array, " paths"]:
@@ -50,9 +50,11 @@ class Batch(NamedTuple):
 def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     problem, grid = setup.problem, setup.grid(key)
     mixture = DefensiveMixture(problem, setup.pushes, setup.num_paths)
-    noise = mixture.noise(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh), grid)
+    noise = mixture.noise(brownian(problem, key, grid, setup.num_paths, setup.mesh), grid)
     control = lambda clock, x: policy.control(problem, clock, x)
-    outcome, run = weigh(problem, grid, noise, control, tally=mixture.tally, record=lambda step: (step.x, step.noise))
+    outcome, run = weigh(
+        problem, grid, noise, control, tally=mixture.tally, record=lambda step: (step.control_point, step.noise)
+    )
     return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
 
 
@@ -69,7 +71,7 @@ def spread(residuals: Array, weights: Array) -> tuple[Array, Array]:
 def step_cost(problem: Problem, step: Step, eta: Array) -> Float[Array, ""]:
     """varsigma + eta . g over one step."""
     running = running_part(problem, step.clock.t, step.x, step.dt * constraints.is_open(problem, step.clock.segment))
-    return step.dt * dynamics.local(problem, step.clock.t, step.x).varsigma + jnp.sum(eta * running)
+    return step.dt * step_varsigma(problem, step.clock.t, step.x, step.dt) + jnp.sum(eta * running)
 
 
 def costs_so_far(

@@ -15,7 +15,7 @@ from .policy import LearnedPolicy
 def verdict(problem: Problem, steps: int, key: Array) -> Status:
     """The learner's fault if some weights on paths that owe nothing to it meet the beliefs, and else theirs."""
     grid, offset = make_grid(problem, steps, 1), constraints.offsets(problem)
-    plain = brownian(key, grid, (tuning.VERDICT_PATHS, problem.x0.size))
+    plain = brownian(problem, key, grid, tuning.VERDICT_PATHS)
     widths = jnp.maximum(jnp.geomspace(1 / tuning.WIDEST_NOISE, tuning.WIDEST_NOISE, tuning.VERDICT_PATHS), 1)[:, None]
     values = weigh(problem, grid, lambda i: widths * plain(i), None)[0].values
     bounds = newton.shifted(constraints.bounds(problem), offset)
@@ -38,5 +38,7 @@ def ran_away(problem: Problem, policy: LearnedPolicy, grid: TimeGrid, key: Array
         return (jnp.all(jnp.isfinite(step.x)) & ((size > tuning.FAR) | jnp.any(jnp.isinf(step.control)))).astype(int)
 
     control = lambda clock, x: policy.control(problem, clock, x)
-    chunk = lambda key, size: simulate(problem, grid, brownian(key, grid, (size, d)), control=control, tally=far).totals
+    chunk = lambda key, size: (
+        simulate(problem, grid, brownian(problem, key, grid, size), control=control, tally=far).totals
+    )
     return jnp.any(in_chunks(chunk, key, num_paths, d, None) > 0)

@@ -13,16 +13,20 @@ from ..._beliefs import Quantile
 from ..._problem import (
     Problem,
     Solution,
+    box_of,
     constraints,
     control_of,
     dynamics,
     internals,
+    is_degenerate,
     recorded,
     room_for_breaks,
+    root_walls,
+    step_varsigma,
     with_internals,
     without_history,
 )
-from ..._simulation import brownian, grading_power, make_grid, over_sides, simulate, weigh
+from ..._simulation import brownian, grading_power, make_grid, node_length, over_sides, simulate, weigh
 from . import tuning
 
 
@@ -31,7 +35,12 @@ def _fixed_parts(problem: Problem) -> Any:
         belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
         for belief in problem.beliefs
     ]
-    return [recorded(problem, part) for part in (problem.diffusion, *beliefs)], problem.x0, problem.horizon
+    return (
+        [recorded(problem, part) for part in (problem.diffusion, *beliefs)],
+        problem.x0,
+        problem.horizon,
+        box_of(problem),
+    )
 
 
 def _free_parts(problem: Problem) -> tuple[Any, Array]:
@@ -39,12 +48,12 @@ def _free_parts(problem: Problem) -> tuple[Any, Array]:
 
 
 @compiled
-def _moves_a_jump(problem: Problem, moving: Any) -> Array:
-    """Whether a small change in the `moving` numbers changes a drift somewhere by far more than its slope says."""
+def _unseen_moves(problem: Problem, moving: Any) -> tuple[Array, Array]:
+    """Whether a small change in the `moving` numbers moves a drift by far more than its slope says, and whether it
+    moves one that has no noise."""
     experts, grid, key = _free_parts(problem)[0], make_grid(problem, tuning.STEPS[0], 1), jax.random.key(0)
-    xs = simulate(
-        problem, grid, brownian(key, grid, (tuning.ENVELOPE_PATHS, problem.x0.size)), record=lambda step: step.x
-    ).records
+    noise = brownian(problem, key, grid, tuning.ENVELOPE_PATHS)
+    xs = simulate(problem, grid, noise, record=lambda step: step.x).records
     ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
     floats, rest = eqx.partition(experts, eqx.is_inexact_array)
     scale = jnp.minimum(problem.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
@@ -59,9 +68,9 @@ def _moves_a_jump(problem: Problem, moving: Any) -> Array:
 
     largest = lambda values: jnp.max(jnp.abs(values), axis=(0, 1))
     (before, slope), after = jax.jvp(drifts, (floats,), (change,)), drifts(jax.tree.map(jnp.add, floats, change))
-    return jnp.any(
-        largest(after - before) > tuning.JUMP_EXCESS * largest(slope) + tuning.JUMP_ROUNDING * largest(before)
-    )
+    jump = largest(after - before) > tuning.JUMP_EXCESS * largest(slope) + tuning.JUMP_ROUNDING * largest(before)
+    unreached = lambda t, x, slope: dynamics.sigma(problem, t, x).unreached(slope, jnp.zeros_like(x))
+    return jnp.any(jump), jnp.any(jax.vmap(jax.vmap(unreached))(ts, xs, slope))
 
 
 def untraced(problem: Problem) -> Problem:
@@ -77,33 +86,38 @@ def untraced(problem: Problem) -> Problem:
             "the experts' parameters. Use an exact solver for others."
         )
     moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(problem)[0])
-    if (constraints.traits(problem).dynamics_jump or room_for_breaks(problem)) and _moves_a_jump(numbers, moving):
+    may_jump = constraints.traits(problem).dynamics_jump or room_for_breaks(problem)
+    jumps, silent = _unseen_moves(numbers, moving) if may_jump or is_degenerate(problem) else (False, False)
+    if may_jump and jumps:
         raise ValueError(
             "A learner has no derivative with respect to the date or the level at which a drift jumps. "
             "Use an exact solver."
         )
+    if silent:
+        raise ValueError("A learner has no derivative with respect to a drift that has no noise. Use an exact solver.")
     return numbers
 
 
 @compiled
 def _slopes(solution: Solution, steps: int, key: Array) -> Any:
     """The gradient of the weighted divergence with respect to the experts and weights, on fixed paths."""
-    problem, d = solution.problem, solution.problem.x0.size
+    problem = solution.problem
     grid = make_grid(problem, steps, grading_power(problem))
 
     def chunk(key: Array) -> Any:
         control = control_of(solution)
         outcome, run = weigh(
-            problem, grid, brownian(key, grid, (tuning.ENVELOPE_PATHS, d)), control, record=lambda step: step
+            problem, grid, brownian(problem, key, grid, tuning.ENVELOPE_PATHS), control, record=lambda step: step
         )
         weights = jax.nn.softmax(outcome.log_weights(solution.eta))
 
         def cost(varied: Problem, step: Any) -> Array:
             def rate(t: Array) -> Array:
-                here = dynamics.local(varied, t, step.x)
-                return here.varsigma - jnp.sum(
-                    step.control * dynamics.sigma(problem, step.clock.t, step.x).solve(here.average)
-                )
+                average = dynamics.flat_drift(varied, None, t, step.x)
+                # The step's own volatility, which at a root wall is that of half a step later.
+                middle = step.x + (root_walls(problem) is not None) * detached(average) * step.dt / 2
+                pull = dynamics.sigma(problem, step.clock.t, middle).solve(average)
+                return step_varsigma(varied, t, step.x, node_length(step.sides)) - jnp.sum(step.control * pull)
 
             return over_sides(step.sides, rate)
 

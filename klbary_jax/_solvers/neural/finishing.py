@@ -39,7 +39,7 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         make_grid(problem, setup.steps, setup.power),
         DefensiveMixture(problem, setup.pushes, setup.num_paths),
     )
-    plain = brownian(jr.fold_in(key, index), grid, (setup.num_paths, d), setup.mesh)
+    plain = brownian(problem, jr.fold_in(key, index), grid, setup.num_paths, setup.mesh)
 
     def tally(step: Step) -> tuple[Any, Array]:
         if policy is None or setup.pushes is not None or not eta.size:
@@ -99,7 +99,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     count, log_base = log_ratio.size, log_ratio
     if martingales.shape[1]:
         # The nearest weights under which every martingale has its known mean.
-        scaled = martingales / jnp.sqrt(jnp.mean(martingales**2, axis=0))
+        scaled = martingales / jnp.maximum(jnp.sqrt(jnp.mean(martingales**2, axis=0)), jnp.finfo(eta.dtype).tiny)
         gram = scaled.T @ scaled / count + tuning.CONTROL_RIDGE * jnp.eye(scaled.shape[1])
         log_base = jnp.log(
             jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), tuning.LEAST_CONTROL_WEIGHT)

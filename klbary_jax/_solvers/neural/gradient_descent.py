@@ -33,7 +33,7 @@ def _over_paths(fn: Any, clocks: Clock, *arrays: Array) -> Array:
 def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array]:
     """A batch, and the derivative of each log weight with respect to each Brownian increment."""
     problem, grid = setup.problem, setup.grid(key)
-    noise = jax.vmap(brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh))(jnp.arange(grid.dts.size))
+    noise = jax.vmap(brownian(problem, key, grid, setup.num_paths, setup.mesh))(jnp.arange(grid.dts.size))
 
     def total(noise: Array) -> tuple[Array, Batch]:
         outcome, run = weigh(
@@ -127,13 +127,13 @@ class AsPrinted(Descent):
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         problem, grid, eta = setup.problem, setup.grid(key), state.eta
-        noise = brownian(key, grid, (setup.num_paths, problem.x0.size), setup.mesh)
+        noise = brownian(problem, key, grid, setup.num_paths, setup.mesh)
         outcome, run = weigh(
             problem,
             grid,
             noise,
             None,
-            record=lambda step: (step.x, step.noise, step_cost(problem, step, eta)),
+            record=lambda step: (step.control_point, step.noise, step_cost(problem, step, eta)),
             save=grid.ends[:-1],
         )
         xs, dws, costs = run.records

@@ -39,7 +39,7 @@ def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, signs
     )
 
 
-def find_pushes(problem: Problem, steps: int, pilot: Pilot) -> Float[Array, "count blocks d"] | None:
+def find_pushes(problem: Problem, steps: int, pilot: Pilot) -> Float[Array, "count blocks m"] | None:
     """Pushes that carry a few training paths over the edges that the pilot hardly crossed."""
     closest = np.asarray(pilot.closest)
     frequency = np.mean(closest < 0, axis=0)
@@ -60,7 +60,7 @@ class DefensiveMixture(NamedTuple):
     """Noise of which a few paths get a push, with the density that undoes it (defensive importance sampling)."""
 
     problem: Problem
-    pushes: Float[Array, "count blocks d"] | None
+    pushes: Float[Array, "count blocks m"] | None
     num_paths: int
 
     def _roles(self) -> np.ndarray:

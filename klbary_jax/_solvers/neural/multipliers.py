@@ -16,7 +16,7 @@ def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
     """The part of the beliefs' raw means that is explained by the batch's noise not averaging to zero."""
     share = batch.grid.starts.t / setup.problem.horizon
     shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(tuning.NOISE_DECAY * (share - 1))])
-    if setup.pushes is not None or setup.num_paths < tuning.PATHS_PER_CONTROL * len(shapes) * setup.problem.x0.size:
+    if setup.pushes is not None or setup.num_paths < tuning.PATHS_PER_CONTROL * len(shapes) * batch.noise.shape[2]:
         return 0.0
     controls = jnp.einsum("kt,tpd->pkd", shapes, batch.noise).reshape(setup.num_paths, -1)
     mean = jnp.mean(controls, axis=0)

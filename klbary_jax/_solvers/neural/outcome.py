@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from ..._base import Status, replace
 from ..._problem import History, Internals, Problem, Request, Solution, constraints
-from ..._simulation import build_grid, check_tails, find_fault
+from ..._simulation import Tilt, build_grid, check_tails, find_fault
 from . import tuning
 from .batches import Setup
 from .blame import ran_away, verdict
@@ -51,16 +51,16 @@ def to_solution(name: str, request: Request, trained: Trained, final: Setup, key
     broke = trained.ending == "broken" and status.has("not_converged")
     if status.has("infeasible", "infinite_multiplier") or doubtful or broke:
         status = verdict(problem, final.steps, key)
-    status = check_tails(problem, status, done.eta, done.covariance, done.achieved, done.divergence)
-    inner = Internals(status, policy, done.covariance, done.shifts, request.anchors)
+    status, cut = check_tails(problem, status, Tilt(done.eta, done.covariance, done.achieved, done.divergence))
+    inner = Internals(status, policy, done.covariance, done.shifts, request.anchors, cut)
     solution = Solution(
         problem, done.eta, done.divergence, done.achieved, done.error, name, _history(problem, trained), inner
     )
     if done.status.has("nonfinite_drift", "nonfinite_belief"):
         # Chasing a heavy tail makes the paths explode, so that cause is looked for first.
         state, grid = trained.state, build_grid(problem, "graded", final.steps)
-        centres = constraints.offsets(problem)
-        cause = check_tails(problem, Status.fine(state.eta.size), state.eta, state.covariance, centres, floats(0))
+        tilt = Tilt(state.eta, state.covariance, constraints.offsets(problem), floats(0))
+        cause = check_tails(problem, Status.fine(state.eta.size), tilt)[0]
         fault = find_fault(replace(solution, eta=state.eta), key, tuning.FINAL_CHUNKS * final.num_paths, grid, None)
         cause = cause.flag(
             "training_failed", ran_away(problem, state.policy, grid, key, tuning.FINAL_CHUNKS * final.num_paths)

@@ -8,9 +8,9 @@ import jax.random as jr
 from jaxtyping import Array, Float
 
 from ..._base import compiled
-from ..._problem import Problem, dynamics
+from ..._problem import Problem, Roots, contested_walls, dynamics, is_degenerate, limits, root_walls
 from ..._simulation import Step, TimeGrid, brownian, make_grid, simulate
-from ..transform import find_transform
+from ..transform import find_transform, softened
 from . import tuning
 from .features import Features, edges
 
@@ -21,7 +21,7 @@ class Pilot(NamedTuple):
     roughness: Float[Array, ""]  # how much the coefficients change in a step, against the step's noise
     signs: Float[Array, " edges"]  # the sign of each edge function on most paths
     closest: Float[Array, "paths edges"]  # negative where a path crosses to the other side
-    pushes: Float[Array, "paths blocks d"]  # each path's noise, averaged over blocks of time
+    pushes: Float[Array, "paths blocks m"]  # each path's noise, averaged over blocks of time
 
 
 def block_of(problem: Problem, t: Array) -> Array:
@@ -36,12 +36,21 @@ def edges_along(problem: Problem, grid: TimeGrid, xs: Array) -> tuple[Array, Arr
     return values, jnp.where(running, index <= grid.ends[segment], index == grid.ends[segment])
 
 
+def _margins(problem: Problem, roots: Roots, xs: Array) -> Array:
+    """How far behind each root wall the state's logarithm is taken from."""
+    usual = tuning.ROOT_MARGIN * jnp.mean(roots.box.distances(xs), axis=(0, 1))
+    if contested_walls(problem) is None:
+        return usual
+    singular = limits(problem, roots, problem.horizon / 2, jnp.mean(xs, axis=(0, 1))).c > 0
+    return jnp.where(singular, jnp.minimum(usual, tuning.CONTESTED_MARGIN * roots.slope * problem.horizon), usual)
+
+
 @compiled
 def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilot:
     d, grid, transform = problem.x0.size, make_grid(problem, steps, 1), find_transform(problem)
 
     def coefficients(t: Array, x: Array) -> Array:
-        kick = dynamics.sigma(problem, t, x).times(jnp.cos(1.0 + jnp.arange(d)))
+        kick = dynamics.sigma(problem, t, x).times(jnp.cos(1.0 + jnp.arange(dynamics.noises(problem))))
         return jnp.stack([dynamics.flat_drift(problem, None, t, x), kick])
 
     def record(step: Step) -> tuple[Any, ...]:
@@ -49,14 +58,21 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
         return step.x, step.noise, [coefficients(side.t, step.x) for side in step.sides], varsigma
 
     problem = dynamics.factorised(problem)
-    run = simulate(problem, grid, brownian(jr.fold_in(key, 0), grid, (tuning.PILOT_PATHS, d)), record=record)
+    run = simulate(problem, grid, brownian(problem, jr.fold_in(key, 0), grid, tuning.PILOT_PATHS), record=record)
     xs, noise, sides, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
     dts = grid.dts[:, None, None]
     shocks = jnp.sum(jnp.mean((jnp.diff(xs, axis=0) - sides[-1][:, :, 0] * dts) ** 2, axis=1), axis=0) / problem.horizon
+    if is_degenerate(problem):
+        # A coordinate without noise of its own has the spread that the others give it.
+        silent = jnp.all(sides[-1][:, :, 1] == 0, axis=(0, 1))
+        shocks = jnp.where(silent, jnp.var(xs, axis=(0, 1)) / problem.horizon, shocks)
+        shocks = jnp.where(shocks > 0, shocks, jnp.inf)
     # Within each step: a jump at a break needs no finer grid.
     drifts, kicks = jnp.moveaxis(sides[0][1:] - sides[-1][:-1], 2, 0)
     changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
+    if (roots := root_walls(problem)) is not None:
+        transform = softened(transform, problem, _margins(problem, roots, xs))
     transformed = jax.vmap(jax.vmap(transform))(
         xs[
             jnp.searchsorted(
@@ -67,6 +83,8 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     track = jnp.mean(transformed, axis=1)
     centred = (transformed - track[:, None]).reshape(-1, d)
     scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
+    # A coordinate that is the same on every path tells the network nothing.
+    scale = jnp.where(scale > tuning.STILL * jnp.max(jnp.abs(track), axis=0), scale, jnp.inf)
     correlation = (centred / scale).T @ (centred / scale) / len(centred)
     whitener = jnp.linalg.inv(jnp.linalg.cholesky(correlation + tuning.WHITENING_RIDGE * jnp.eye(d))) / scale
 
@@ -76,6 +94,12 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     # An edge function's volatility is measured where it is near zero, since that is where it is used.
     near = 1 / (tuning.EDGE_FOCUS + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
     rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
+    if is_degenerate(problem):
+        # One that has no noise of its own moves smoothly, and its steps say nothing of its spread.
+        smooth = jnp.mean(jnp.diff(values, 2, axis=0) ** 2, axis=(0, 1)) < jnp.mean(
+            jnp.diff(values, axis=0) ** 2, (0, 1)
+        )
+        rates = jnp.where(smooth, jnp.max(jnp.var(values, axis=1), axis=0) / problem.horizon, rates)
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
     signs = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, signs * values, jnp.inf), axis=0)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._base import Interrupted, as_count, require
 from ..._problem import AbstractSolver, Problem, Request, Solution, constraints
-from ..._simulation import find_fault, make_grid
+from ..._simulation import check_beliefs, find_fault, make_grid
 from . import tuning
 from .envelope import untraced, with_derivatives
 from .finishing import final_estimate
@@ -80,7 +80,7 @@ class Learner(AbstractSolver):
             None,
             jnp.asarray(0, int),
         )
-        status = constraints.check_inputs(problem, request.eta is None)
+        status = check_beliefs(problem, request.eta is None)
         if not pilot.sound:
             status = status.then(
                 find_fault(problem.average(), keys[0], tuning.PILOT_PATHS, make_grid(problem, steps, 1), None)
@@ -116,8 +116,6 @@ class Learner(AbstractSolver):
             solution = to_solution(name, request, trained, final, keys[4])
         except KeyboardInterrupt:
             raise Interrupted(so_far(trained)) from None
-        if on_chunk is not None:
-            on_chunk(solution)
         return solution
 
 

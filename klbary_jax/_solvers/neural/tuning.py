@@ -34,6 +34,9 @@ USER_GAIN = 0.1  # on a user's network, whose output does not start at zero
 MOST_EDGES = 128  # inputs for beliefs' edges
 WHITENING_RIDGE = 1e-5  # keeps coordinates that move together from blowing up their difference
 EDGE_FOCUS = 1e-3  # how near its zero an edge function's volatility is measured: nearer is truer, and noisier
+# The logarithm of the distance to a root wall starts behind it: a wide range of states, against detail beside the wall.
+ROOT_MARGIN = 0.5  # of the mean distance
+CONTESTED_MARGIN = 2e-3  # of the variance's slope times the horizon, where omega follows a power of the distance
 
 # Importance sampling: rarer events seen, against fewer paths for the common ones.
 PUSHED_SHARE = 8  # one path in this many is pushed

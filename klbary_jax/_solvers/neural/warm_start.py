@@ -21,8 +21,10 @@ def _imitate(problem: Problem, policy: LearnedPolicy, teacher: Solution, steps: 
     """Fit the network to the teacher's control, by least squares on the teacher's own paths."""
     grid = make_grid(problem, steps, 2)
     control = lambda clock, x: control_of(teacher)(clock_at(teacher.problem, clock.t), x)
-    noise = brownian(key, grid, (tuning.IMITATION_PATHS, problem.x0.size))
-    xs, wanted = simulate(problem, grid, noise, control=control, record=lambda step: (step.x, step.control)).records
+    noise = brownian(problem, key, grid, tuning.IMITATION_PATHS)
+    xs, wanted = simulate(
+        problem, grid, noise, control=control, record=lambda step: (step.control_point, step.control)
+    ).records
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
     with_weights = lambda weights: policy.with_network(eqx.combine(weights, rest))
     optimiser = optax.adam(optax.cosine_decay_schedule(tuning.IMITATION_RATE, tuning.IMITATION_UPDATES))

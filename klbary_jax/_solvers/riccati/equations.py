@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._dual import Cumulants
-from ..._problem import Problem, constraints, dynamics, within
+from ..._problem import Problem, constraints, dynamics, is_degenerate, within
 from ..._simulation import dated_part, graded, running_part, spaced_nodes
 from . import tuning
 from .odes import integrate, subdivided
@@ -62,8 +62,12 @@ def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
         here = dynamics.local(problem, t, x0)
         slope = jax.jacfwd(lambda x: dynamics.local(problem, t, x)[:2])(x0)
         weighted = dynamics.shares(problem)[:, None, None] * slope[1]
+        # Experts may agree at x0 alone on a drift that has no noise.
+        elsewhere = x0 + (1 + jnp.abs(x0)) * np.cos(1 + np.arange(x0.size), dtype=x0.dtype)
         varsigma = QuadraticForm(
-            here.varsigma,
+            jnp.where(
+                is_degenerate(problem) and dynamics.local(problem, t, elsewhere).unreached, jnp.inf, here.varsigma
+            ),
             jnp.einsum("ki,kij->j", here.departures, weighted),
             jnp.einsum("kij,kil->jl", slope[1], weighted),
         )

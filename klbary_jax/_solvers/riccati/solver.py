@@ -8,7 +8,17 @@ from jaxtyping import Array
 
 from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
 from ..._dual import Cumulants, newton
-from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, dynamics, room_for_breaks
+from ..._problem import (
+    AbstractSolver,
+    Internals,
+    Problem,
+    Request,
+    Solution,
+    constraints,
+    dynamics,
+    is_bounded,
+    room_for_breaks,
+)
 from . import tuning
 from .equations import QuadraticForm, Tables, cumulants_at, every_other, sweep, tabulate, time_derivative
 from .odes import HermiteInterpolant
@@ -108,6 +118,7 @@ class Riccati(AbstractSolver):
         traits = constraints.traits(problem)
         other = "FiniteDifference" if problem.x0.size <= 2 else "LearnDrift or LearnValue"
         for holds, need in (
+            (not is_bounded(problem), "a state with no `lower` or `upper`"),
             (traits.affine, "`experts` that are affine in x"),
             (traits.additive, "a `diffusion` that does not depend on x"),
             (traits.belief_degree <= 2, "`beliefs` that are at most quadratic in x"),

@@ -1,0 +1,132 @@
+"""Where the state lives: its coordinates' names and bounds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import as_floats, concrete, product
+
+Sides = tuple[tuple[int, int], ...]  # each wall's side, 0 below or 1 above, and its coordinate
+_LEAST_GAP = 1e-20  # whose square root's square is still a float32
+
+
+def as_names(names: Any, d: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = [names] if isinstance(names, str) else list(names) if np.iterable(names) else []
+    if len(listed) != d or not all(isinstance(name, str) and name for name in listed):
+        raise ValueError(f"`names` needs {d} strings, one for each coordinate of x0, not {names!r:.80}.")
+    if repeated := [name for name in listed if listed.count(name) > 1]:
+        raise ValueError(f"`names` must differ from each other, but {repeated[0]!r} is repeated.")
+    return tuple(map(str, listed))
+
+
+def coordinate_label(names: Sequence[str] | None, d: int, index: int) -> str:
+    return names[index] if names else "x" if d == 1 else f"x[{index}]"
+
+
+def _as_bound(given: Any, name: str, x0: Array, open_side: float) -> tuple[Array | None, np.ndarray]:
+    """The bound, and the coordinates in which it is finite."""
+    if given is None:
+        return None, np.zeros(x0.size, bool)
+    listed = isinstance(given, list | tuple)
+    given = [open_side if each is None else each for each in given] if listed else given
+    bound = as_floats(given, name, infinite=True)
+    if bound.ndim > 1 or bound.size not in (1, x0.size):
+        raise ValueError(f"`{name}` must be one number, or one for each of {x0.size} coordinates, not {bound.shape}.")
+    # A traced entry is taken to be finite, and need not hide the others.
+    closed = lambda each: True if (known := concrete(each)) is None else np.asarray(known, float) != open_side
+    finite = np.broadcast_to([closed(each) for each in given] if listed else closed(bound), (x0.size,))
+    with jax.ensure_compile_time_eval():
+        return jnp.broadcast_to(bound, (x0.size,)).reshape(x0.shape), finite
+
+
+def as_bounds(lower: Any, upper: Any, x0: Array, names: Any) -> tuple[Array | None, Array | None, Sides]:
+    (lower, below), (upper, above) = _as_bound(lower, "lower", x0, -np.inf), _as_bound(upper, "upper", x0, np.inf)
+    if (known := concrete((-np.inf if lower is None else lower, np.inf if upper is None else upper, x0))) is not None:
+        for i, (low, high, start) in enumerate(zip(*np.broadcast_arrays(*map(np.ravel, known)), strict=True)):
+            label = coordinate_label(names, x0.size, i)
+            if not low < high:
+                raise ValueError(f"`lower` must lie below `upper`, but for {label} they are {low:g} and {high:g}.")
+            if not low <= start <= high:
+                raise ValueError(
+                    f"`x0` must lie within `lower` and `upper`, but {label} is {start:g}, not in [{low:g}, {high:g}]."
+                )
+    return lower, upper, tuple((int(side), int(i)) for side, i in np.argwhere([below, above]))
+
+
+class Box(eqx.Module):
+    """The finite bounds, each of which is a wall."""
+
+    levels: Float[Array, " walls"]
+    x0: Float[Array, " d"]
+    sides: Sides = eqx.field(static=True)
+
+    @staticmethod
+    def of(lower: Any, upper: Any, x0: Array, sides: Sides) -> "Box | None":
+        if not sides:
+            return None
+        return Box(jnp.stack([(lower, upper)[side].reshape(-1)[i] for side, i in sides]), x0.reshape(-1), sides)
+
+    def only(self, walls: Sequence[int]) -> "Box":
+        return Box(self.levels[np.asarray(walls, int)], self.x0, tuple(self.sides[wall] for wall in walls))
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.array([i for _, i in self.sides], int)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """Of the way inwards."""
+        return np.array([1 - 2 * side for side, _ in self.sides], self.x0.dtype)
+
+    @property
+    def normals(self) -> np.ndarray:
+        return self.signs[:, None] * np.eye(self.x0.size, dtype=self.x0.dtype)[self.coordinates]
+
+    def inward(self, v: Float[Array, "*n d"]) -> Float[Array, "*n walls"]:
+        return self.signs * jnp.stack([v[..., i] for i in self.coordinates], axis=-1)
+
+    def distances(self, x: Float[Array, "*n d"]) -> Float[Array, "*n walls"]:
+        return self.inward(x) - self.signs * self.levels
+
+    def moved(self, x: Array, inwards: Float[Array, " walls"]) -> Float[Array, " d"]:
+        return x + product(inwards, jnp.asarray(self.normals))
+
+    def beside(self, x: Array, distances: Float[Array, " walls"]) -> Float[Array, "walls d"]:
+        """For each wall, x moved to that distance from it."""
+        return jnp.where(self.normals != 0, (self.levels + self.signs * distances)[:, None], x)
+
+    def table(self, values: Any, otherwise: Any) -> Float[Array, "2 d"]:
+        """One value for each wall, laid out by side and coordinate."""
+        places = np.zeros((2, self.x0.size), int)
+        places[tuple(np.transpose(self.sides))] = 1 + np.arange(len(self.sides))
+        return jnp.where(places > 0, jnp.asarray(values)[places - 1], otherwise)
+
+    def _clipped(self, x: Array, levels: Array) -> Array:
+        low, high = self.table(levels, np.array([[-np.inf], [np.inf]], x.dtype))
+        # Unlike `clip`, these keep the whole derivative of a state that lies on a wall.
+        return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+    def inside(self, x: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
+        """Where users' functions are read: a hair from the walls, where a square root still has a derivative."""
+        eps = jnp.finfo(x.dtype).eps
+        gap = eps * jnp.maximum(eps * self.distances(self.x0), 2 * jnp.abs(self.levels)) + _LEAST_GAP
+        low, high = self.table(self.levels + self.signs * jax.lax.stop_gradient(gap), np.array([[-np.inf], [np.inf]]))
+        return jnp.minimum(jnp.maximum(x, low), high)
+
+    def reflected(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        closed = np.zeros((2, x.size), bool)
+        closed[tuple(np.transpose(self.sides))] = True
+        low, high = self.table(self.levels, 0)
+        if (both := closed.all(axis=0)).any():
+            # A long step may cross a narrow band more than once.
+            period = jnp.where(both, 2 * (high - low), 1)
+            x -= both * period * jnp.round((x - (low + high) / 2) / period)
+        x = jnp.where(closed[0] & (x < low), 2 * low - x, jnp.where(closed[1] & (x > high), 2 * high - x, x))
+        return self._clipped(x, self.levels) if both.any() else x

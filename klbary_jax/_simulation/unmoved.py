@@ -1,0 +1,62 @@
+"""Finding beliefs that no noise can move. A solver would take its own rounding for a way to move them."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from .._base import Status, compiled, detached
+from .._beliefs import Belief
+from .._problem import Problem, constraints, is_degenerate
+from .._tracing import STATE, levels, read_switches
+from .grids import make_grid
+from .stepping import brownian
+from .weights import weigh
+
+_PATHS, _STEPS = 64, 256
+_SHARE = 1e-4  # of its spread when coordinates are shuffled apart, below which a quantity is still
+_MISS, _RUNNING_MISS = 1e-3, 1e-2  # of a still quantity's size: less may be the time step's
+
+
+def _is_still(problem: Problem, belief: Belief, ts: Array, xs: Array) -> Array:
+    """For each of its rows. The edges count too, since no path may have met a rare event."""
+    rows = functools.partial(constraints.belief_rows, problem, belief)
+    edges = lambda t, x: levels([each for each in read_switches(rows, t, x) if each.depends & STATE])
+    shuffled = jnp.stack([jnp.roll(xs[..., i], i, axis=1) for i in range(xs.shape[2])], axis=2)
+
+    def still(fn: Callable[[Array, Array], Array]) -> Array:
+        values = jax.vmap(jax.vmap(jax.vmap(fn, (None, 0))), (None, 0))(ts, jnp.stack([xs, shuffled]))
+        own, apart = jnp.ptp(values.astype(xs.dtype), axis=2)
+        return jnp.all(own <= _SHARE * apart, axis=0)
+
+    return still(rows) & jnp.all(still(edges))
+
+
+@compiled
+def _flag_unmoved(problem: Problem, status: Status) -> Status:
+    grid, rows = make_grid(problem, _STEPS, 1), constraints.layout(problem)
+    noise = brownian(problem, jr.key(0), grid, _PATHS)
+    outcome, run = weigh(problem, grid, noise, None, record=lambda step: step.x)
+    xs, still = jnp.concatenate([run.records, run.final[None]]), []
+    for belief in problem.beliefs:
+        end = grid.ends[constraints.segment_of(problem, belief)]
+        nodes = jnp.arange(1, 33) * end // 32 if belief.running else end[None]
+        still.append(_is_still(problem, belief, grid.ts[nodes], xs[nodes]))
+    offset, wanted = constraints.offsets(problem), constraints.bounds(problem)
+    value = outcome.values[0] + offset
+    miss = jnp.maximum(wanted.lower - value, value - wanted.upper)
+    allowed = np.where(rows.running, _RUNNING_MISS, _MISS) * jnp.abs(outcome.values[0]) + 1e-5 * jnp.abs(offset)
+    stuck = jnp.concatenate(still) & (wanted.uncertainty == 0) & (miss > allowed + 2 * jnp.ptp(outcome.values, axis=0))
+    return status.flag("infeasible", stuck, stuck)
+
+
+def check_beliefs(problem: Problem, targets_matter: bool) -> Status:
+    """What can be known against the inputs before solving."""
+    status = constraints.check_inputs(problem, targets_matter)
+    if targets_matter and problem.beliefs and is_degenerate(problem):
+        return _flag_unmoved(detached(problem), status)
+    return status

@@ -1,0 +1,136 @@
+"""Fitting the domain to a pilot run, and to the state's walls."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import Status, compiled, detached, replace
+from ..._problem import Problem, box_of, constraints, dynamics, is_degenerate, walls_of
+from ..._simulation import fault_times, flag_faults, make_grid, simulate
+from ..transform import LogTransform, find_transform
+from . import tuning
+from .domain import Domain, WallAxes, basis
+
+_OUTWARDS = np.array([[-1], [1]])
+
+
+def _over_paths(fn: Callable[[Array, Array], Array], ts: Array, xs: Array) -> Array:
+    return jax.vmap(jax.vmap(fn, (None, 0)))(ts, xs)
+
+
+def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, noisy: Array) -> tuple[WallAxes, Array]:
+    """The axes, and which of them end at a plain wall. A wall that no path could feel is left out."""
+    box, walls = box_of(problem), walls_of(problem)
+    assert box is not None and walls is not None
+    own = np.arange(len(box.sides)), box.coordinates
+    on_walls = jax.vmap(transform)(box.beside(box.x0, jnp.zeros_like(box.levels)))[own]
+    distances = box.inward(jax.vmap(jax.vmap(transform))(xs)) - box.signs * on_walls
+    close = jnp.min(jnp.mean(distances, axis=1) - tuning.WALL_REACH * jnp.std(distances, axis=1), axis=0) <= 0
+    close |= jnp.min(distances, axis=(0, 1)) < jnp.ptp(distances, axis=(0, 1))
+
+    def pressed(t: Array, x: Array) -> Array:
+        drifts = jax.vmap(lambda x: dynamics.flat_drift(problem, None, t, x))(box.beside(x, 0 * box.levels))
+        return box.signs * drifts[own] < 0
+
+    felt = noisy[box.coordinates] | jnp.any(_over_paths(pressed, ts[::8], xs[::8]), axis=(0, 1))
+    real = felt & ~walls.natural
+    walled = jnp.any(box.table(close & real, False), axis=0)
+    roots, plain = (box.table(close & real & kind, False) for kind in (walls.slope > 0, walls.slope == 0))
+    levels, span = box.table(box.levels, 0), tuning.FAR_POLE * jnp.ptp(xs, axis=(0, 1))
+    poles = jnp.where(roots, levels, box.x0 + _OUTWARDS * span)
+    axes = WallAxes(walled, jnp.any(roots, axis=0), poles, poles)
+    ends = box.table(real, False) & walled
+    limits = jax.vmap(lambda x: axes(transform, x))(jnp.where(ends, levels, poles))
+    return replace(axes, limits=jnp.where(ends | axes.rooted, limits, _OUTWARDS * jnp.inf)), jnp.any(plain, axis=0)
+
+
+def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Float[Array, "d d"]:
+    """The part of one coordinate's noise that it shares with the other."""
+    if len(covariance) == 1:
+        return jnp.zeros((1, 1))
+    variances = jnp.diag(covariance)
+    slopes = jnp.where(variances > 0, covariance / jnp.where(variances > 0, variances, 1), 0)
+    second_follows = jnp.array([[0, 0], [1, 0]])
+    if axes is None or plain is None:
+        return slopes * second_follows
+    # A walled axis cannot be sheared, and a plain wall's reflection must stay along its own axis.
+    return slopes * jnp.where(axes.walled[1], second_follows.T, second_follows) * ~axes.walled[:, None] * ~plain
+
+
+@compiled
+def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
+    """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
+    x0, transform, grid = dynamics.start(problem), find_transform(problem), make_grid(problem, steps, 1)
+    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises(problem)))
+    noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
+    run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
+    ts, xs = grid.starts.t, run.records
+    status = flag_faults(Status.fine(constraints.count(problem)), fault_times(problem, ts, xs))
+    crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(dynamics.inside(problem, xs)), axis=1)
+    status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
+
+    transformed = jax.vmap(jax.vmap(transform))(xs)
+    terms, lengths = basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
+    track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * jnp.mean(transformed, axis=1)))
+
+    def transformed_covariance(t: Array, x: Array) -> Array:
+        slope = jax.jvp(transform, (x,), (jnp.ones_like(x),))[1]
+        return slope[:, None] * dynamics.covariance(problem, t, x) * slope
+
+    covariance = jnp.einsum("t,tij->ij", grid.dts, jnp.mean(_over_paths(transformed_covariance, ts, xs), axis=1))
+    bounded = box_of(problem) is not None
+    axes, plain = _wall_axes(problem, transform, ts, xs, jnp.diag(covariance) > 0) if bounded else (None, None)
+    shear, unit = _shear(covariance, axes, plain), jnp.eye(x0.size)
+    domain = Domain(transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, x0.size)), axes, None)
+    white = _over_paths(domain.white, ts, xs)
+    mean, spread = jnp.mean(white, axis=1), jnp.std(white, axis=1)
+    # Where no noise reaches, the box still needs a width that rounding does not fill.
+    size = jnp.ptp(transformed, axis=(0, 1))
+    size = jnp.where(size > 0, size, jnp.where(x0 != 0, jnp.abs(x0), 1))
+    still = jnp.max(spread, axis=0) < tuning.STILL * size
+    reach = jnp.where(
+        still & ~(False if axes is None else axes.rooted), tuning.STILL_WIDTH * size, tuning.WIDTH * spread
+    )
+    furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
+    furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
+    low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])
+    high = jnp.maximum(jnp.max(mean + reach, axis=0), furthest[1])
+    carried = None
+    if x0.size == 2 and (bounded or is_degenerate(problem)):
+        own = jnp.diag(domain.inverse_root @ covariance @ domain.inverse_root.T)
+        carried = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
+        carried = carried if axes is None else (carried | axes.rooted[::-1]) & ~axes.rooted
+    return _with_corners(replace(domain, carried=carried), jnp.stack([low, high])), status
+
+
+def _with_corners(domain: Domain, corners: Array) -> Domain:
+    return replace(domain, corners=corners if domain.axes is None else jnp.clip(corners, *domain.axes.limits))
+
+
+@compiled
+def widened(domain: Domain, sides: Array) -> Domain:
+    push = tuning.WIDENING * (domain.corners[1] - domain.corners[0]) * sides * _OUTWARDS
+    return _with_corners(domain, domain.corners + push)
+
+
+@compiled
+def reach_of(first: Domain, last: Domain) -> Array:
+    """About how many standard deviations the box came to cover, on its furthest side."""
+    growth = jnp.abs(last.corners - first.corners) / (first.corners[1] - first.corners[0])
+    return tuning.WIDTH * (1 + 2 * jnp.max(growth))
+
+
+def tied_to_walls(domain: Domain, problem: Problem) -> Domain:
+    """The same domain, with the derivative that keeps its sides on the state's bounds."""
+    if (axes := domain.axes) is None or (box := box_of(problem)) is None:
+        return domain
+    levels = jax.lax.stop_gradient(box.table(box.levels, box.x0))
+    moves = box.table(box.levels - detached(box.levels), 0) * domain.at_walls
+    on_pole = axes.rooted & (axes.poles == levels)
+    axes = replace(axes, poles=axes.poles + on_pole * moves)
+    ends = jax.vmap(lambda x: axes(domain.transform, x))(levels + moves)
+    change = jnp.where(domain.at_walls & ~on_pole, ends - detached(ends), 0)
+    return replace(domain, corners=domain.corners + change, axes=axes)
