@@ -4,6 +4,8 @@ import sys
 NAMES = [
     "exact",
     "trust",
+    "models",
+    "quantlib",
     "learners",
     "as_printed",
     "speed",

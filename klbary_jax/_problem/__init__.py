@@ -46,8 +46,10 @@ from .solution import (
     without_history,
 )
 from .solver import AbstractSolver, Request, refined, refusal, run_solver
+from .walls import Walls
 
 __all__ = [
+    "Walls",
     "Box",
     "coordinate_label",
     "box_of",

@@ -226,11 +226,9 @@ def surveyed(problem: Problem, drift: Drift | None = None) -> Problem:
 
 def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
     def form(part: Any) -> Any:
-        return (
-            (type(part), part.at, part.of, part.fn, getattr(part, "barrier", None))
-            if isinstance(part, Belief)
-            else part
-        )
+        if not isinstance(part, Belief):
+            return part
+        return type(part), part.at, part.of, part.fn, getattr(part, "barrier", None)
 
     for field in ("experts", "beliefs"):
         given, kept = ({f"{field}[{k}]": part for k, part in enumerate(getattr(p, field))} for p in (stated, frozen))

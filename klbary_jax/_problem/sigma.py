@@ -32,7 +32,8 @@ class Sigma(eqx.Module):
         return self.value if self.value.ndim == 2 else jnp.diag(jnp.broadcast_to(self.value, (d,)))
 
     def variances(self, d: int) -> Float[Array, " d"]:
-        return jnp.sum(self.value**2, axis=1) if self.value.ndim == 2 else jnp.broadcast_to(self.value**2, (d,))
+        squares = self.value**2
+        return product(squares, jnp.ones_like(squares[0])) if squares.ndim == 2 else jnp.broadcast_to(squares, (d,))
 
     def inverted(self) -> "Sigma":
         """With a matrix's pseudo-inverse at hand, for several solves."""

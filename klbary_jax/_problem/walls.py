@@ -14,7 +14,7 @@ from .coefficients import Coefficients
 _NEAR = 1e-4
 _NEAREST = 256  # spacings of floats at the wall
 _TIMES = (np.arange(8) + 0.5) / 8
-_ROOT_ORDERS = 0.25, 1.75
+_ROOT_ORDERS, _STEEPEST = (0.25, 1.75), 4
 
 
 class Walls(eqx.Module):
@@ -24,7 +24,9 @@ class Walls(eqx.Module):
     order: Float[Array, " walls"]  # the power of the distance that the variance follows
     slope: Float[Array, " walls"]  # the variance for each unit of distance at a root wall, and zero at others
     near: Float[Array, " walls"]  # the distance at which limits are read
-    roots: tuple[int, ...] = eqx.field(static=True)  # those that may be root walls: all, while numbers are traced
+    # The walls that may be of each kind, which is all of them while numbers are traced.
+    roots: tuple[int, ...] = eqx.field(static=True)
+    naturals: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def natural(self) -> Bool[Array, " walls"]:
@@ -47,7 +49,7 @@ def _measure(coefficients: Coefficients) -> tuple[Array, Array, Array]:
         return found[np.arange(len(found)), box.coordinates]
 
     close, further = jax.vmap(variances)(jnp.stack([near, 4 * near]))
-    order = jnp.where(further > 0, jnp.log2(further / close) / 2, 0)
+    order = jnp.where(further > 0, jnp.minimum(jnp.log2(further / close) / 2, _STEEPEST), 0)
     return order, jnp.where((order > _ROOT_ORDERS[0]) & (order < _ROOT_ORDERS[1]), close / near, 0), near
 
 
@@ -55,7 +57,9 @@ def find_walls(coefficients: Coefficients) -> Walls | None:
     if coefficients.box is None:
         return None
     if (numbers := concrete(coefficients)) is None:
-        return Walls(*_measure(detached(coefficients)), tuple(range(len(coefficients.box.sides))))
+        every = tuple(range(len(coefficients.box.sides)))
+        return Walls(*_measure(detached(coefficients)), every, every)
     with jax.core.eval_context():
         order, slope, near = _measure(numbers)
-    return Walls(order, slope, near, tuple(np.flatnonzero(np.asarray(slope) > 0).tolist()))
+    kinds = np.asarray(slope) > 0, np.asarray(order) >= _ROOT_ORDERS[1]
+    return Walls(order, slope, near, *(tuple(np.flatnonzero(kind).tolist()) for kind in kinds))

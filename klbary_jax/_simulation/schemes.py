@@ -1,5 +1,6 @@
 """The one-step schemes. Each is a function of a Gaussian increment, so that a control can shift it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import product
-from .._problem import Box, Roots, Sigma
+from .._problem import Box, Roots, Sigma, Walls
 
 _SWITCH = 1.5  # Andersen's: the variance over the squared mean at which the square gives way to the exponential
 
@@ -52,32 +53,52 @@ def _skewed(mean: Array, deviation: Array, z: Array) -> Array:
 
 
 class Walled(Trapezoid):
-    """`Trapezoid` within bounds. Towards a root wall the noise is skewed, with its mean and variance kept."""
+    """`Trapezoid` within bounds. Where the volatility vanishes at a wall, the noise is skewed away from it."""
 
     box: Box
+    walls: Walls
     roots: Roots | None
 
     def _held(self, y: Array) -> Array:
         return self.box.reflected(y)
 
-    def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
-        if self.roots is None:
-            return super()._kick(noise, t, dt, y0, first, dw)
-        # On the wall itself there is no noise, but there is half a step later.
-        sigma: Sigma = noise.vf(t, y0 + first / 2, None)
-        kick, box = sigma.times(dw), self.roots.box
-        variances = jnp.abs(box.inward(sigma.variances(y0.size)))
-        means, noisy = box.distances(y0 + first), (self.roots.slope > 0) & (variances * dt > 0)
+    def _beside_roots(self, roots: Roots, at: Callable[[Array], Sigma], end: Array, dt: Array, dw: Array) -> Array:
+        """`at(move)` is sigma at the step's expected middle plus that move, and `end` is its expected end."""
+        box, sigma = roots.box, at(jnp.zeros_like(end))
+        kick, variances = sigma.times(dw), jnp.abs(box.inward(sigma.variances(end.size)))
+        means, noisy = box.distances(end), (roots.slope > 0) & (variances * dt > 0)
         if len(set(box.coordinates)) < len(box.sides):
             # Of two root walls on one coordinate, the nearer acts.
-            rivals = np.equal.outer(box.coordinates, box.coordinates) & (self.roots.slope > 0)
+            rivals = np.equal.outer(box.coordinates, box.coordinates) & (roots.slope > 0)
             noisy &= jnp.argmin(jnp.where(rivals, means, jnp.inf), axis=1) == np.arange(means.size)
         deviations, plain = jnp.sqrt(jnp.where(noisy, variances * dt, 1)), box.inward(kick)
-        skewed = _skewed(means, deviations, plain / deviations) - jnp.minimum(means, 0)
-        change = jnp.where(noisy, skewed - plain, 0)
-        if sigma.value.ndim == 2:
-            # Other coordinates share the skewed noise, as far as they are correlated with it.
-            others = product(noisy.astype(dt.dtype), jnp.abs(jnp.asarray(box.normals))) == 0
-            shift = product(change / jnp.where(noisy, variances, 1), box.inward(sigma.value.T).T)
-            kick += others * sigma.times(shift)
-        return box.moved(kick, change)
+        skewed = jnp.where(noisy, _skewed(means, deviations, plain / deviations) - jnp.minimum(means, 0), plain)
+        own = box.moved(kick, skewed - plain)
+        if end.size == 1:
+            return own
+        # The other coordinates share the skewed noise as far as they are correlated with it. The rest of their noise
+        # is independent of it, and so may meet the volatility that it led to.
+        rooted = product(noisy.astype(dt.dtype), jnp.abs(jnp.asarray(box.normals))) > 0
+        later = at(rooted * own / 2)
+        if sigma.value.ndim < 2:
+            return jnp.where(rooted, own, later.times(dw))
+        rows = noisy[:, None] * box.inward(sigma.value.T).T
+        units = rows * (jnp.sqrt(dt) / deviations)[:, None]
+        along = product(product(units, dw), units) if len(rows) == 1 else Sigma(rows).solve(noisy * plain)
+        shift = product((skewed - plain) * jnp.sqrt(dt) / deviations, units)
+        return jnp.where(rooted, own, sigma.times(along + shift) + later.times(dw - along))
+
+    def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
+        # On a root wall there is no noise, but there is half a step later.
+        at = lambda move: noise.vf(t, y0 + first / 2 + move, None)
+        sigma: Sigma = at(0)
+        kick = sigma.times(dw) if self.roots is None else self._beside_roots(self.roots, at, y0 + first, dt, dw)
+        if not self.walls.naturals:
+            return kick
+        # Milstein's term, for a volatility that is a power of the distance, as a price's is.
+        box, chosen = self.box.only(self.walls.naturals), np.asarray(self.walls.naturals)
+        power, distances = jnp.where(self.walls.natural, self.walls.order / 2, 0)[chosen], box.distances(y0 + first / 2)
+        surprise = box.inward(kick) ** 2 - jnp.abs(box.inward(sigma.variances(y0.size))) * dt
+        return box.moved(
+            kick, jnp.where(distances > 0, power * surprise / (2 * jnp.where(distances > 0, distances, 1)), 0)
+        )

@@ -28,6 +28,7 @@ from .._problem import (
     control_point,
     dynamics,
     root_walls,
+    walls_of,
 )
 from .grids import TimeGrid
 from .schemes import Trapezoid, Walled
@@ -141,8 +142,9 @@ def simulate(
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
     """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
-    box = box_of(problem)
-    solver = scheme if scheme is not None else Trapezoid() if box is None else Walled(box, root_walls(problem))
+    box, walls = box_of(problem), walls_of(problem)
+    usual = Trapezoid() if box is None or walls is None else Walled(box, walls, root_walls(problem))
+    solver = usual if scheme is None else scheme
     sides, count = trapezoid_sides(problem, grid), grid.dts.size
 
     def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:

@@ -28,6 +28,7 @@ from . import fingerprint
 from .edges import edges_at, with_edges
 from .migrations import without_instants
 
+_NO_WALLS = {"axes": None, "carried": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
     "history": record(History, "loss beliefs eta"),
@@ -36,13 +37,7 @@ TYPES = {
     "curve": record(HermiteInterpolant, "remaining values slopes"),
     "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
-    "frame": record(
-        Domain,
-        "horizon track root inverse_root axes",
-        {"axes": None, "carried": None},
-        sides="corners",
-        warp="transform",
-    ),
+    "frame": record(Domain, "horizon track root inverse_root axes", _NO_WALLS, sides="corners", warp="transform"),
     "wall_axes": record(WallAxes, "walled rooted poles limits"),
     "warp": record(LogTransform, "origin bounded", edges="boundary"),
     "learned": record(LearnedPolicy, "eta features network remaining learns_value", level="time_offset"),

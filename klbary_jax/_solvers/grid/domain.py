@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._base import product
 from ..transform import LogTransform
 from . import tuning
 
@@ -62,7 +63,7 @@ class Domain(eqx.Module):
         return jnp.sum(basis(t / self.horizon)[:, None] * self.track, axis=0)
 
     def white(self, t: Array, x: Array) -> Array:
-        white = jnp.sum(self.inverse_root * (self.transform(x) - self._centre(t)), axis=1)
+        white = product(self.inverse_root, self.transform(x) - self._centre(t))
         return white if self.axes is None else jnp.where(self.axes.walled, self.axes(self.transform, x), white)
 
     def place(self, t: Array, x: Array) -> Array:
@@ -77,18 +78,21 @@ class Domain(eqx.Module):
         # A walled axis has a 1 in `root`, and nothing else in its row.
         return jnp.where(walled, held, free(jnp.where(walled, self.transform(held) - centre, white)))
 
+    def derivatives(self, x: Array) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+        """The first and second of `place` in each coordinate. It has no mixed ones."""
+        derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
+        first = derivative(self.transform)
+        slope, bend = self.inverse_root * first(x), self.inverse_root * derivative(first)(x)
+        if (axes := self.axes) is not None:
+            own, unit = derivative(lambda x: axes(self.transform, x)), jnp.eye(x.size)
+            slope = jnp.where(axes.walled[:, None], unit * own(x), slope)
+            bend = jnp.where(axes.walled[:, None], unit * derivative(own)(x), bend)
+        widths = (self.corners[1] - self.corners[0])[:, None]
+        return slope / widths, bend / widths
+
     def dynamics(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
         """The drift and covariance of `place`, by Ito's formula."""
-        derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
-        slope, bend = (
-            self.inverse_root * fn(x) for fn in (derivative(self.transform), derivative(derivative(self.transform)))
-        )
-        if (axes := self.axes) is not None:
-            own = derivative(lambda x: axes(self.transform, x))
-            slope = jnp.where(axes.walled[:, None], jnp.diag(own(x)), slope)
-            bend = jnp.where(axes.walled[:, None], jnp.diag(derivative(own)(x)), bend)
-        widths = self.corners[1] - self.corners[0]
+        slope, bend = self.derivatives(x)
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
-        moved = sliding + jnp.sum(slope * drift + bend * jnp.diag(covariance) / 2, axis=1) / widths
-        jacobian = slope / widths[:, None]
-        return moved, jnp.sum(jacobian[:, None, :, None] * jacobian[None, :, None, :] * covariance, axis=(2, 3))
+        moved = sliding + jnp.sum(slope * drift + bend * jnp.diag(covariance) / 2, axis=1)
+        return moved, jnp.sum(slope[:, None, :, None] * slope[None, :, None, :] * covariance, axis=(2, 3))

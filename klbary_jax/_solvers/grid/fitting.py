@@ -91,9 +91,8 @@ def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     size = jnp.ptp(transformed, axis=(0, 1))
     size = jnp.where(size > 0, size, jnp.where(x0 != 0, jnp.abs(x0), 1))
     still = jnp.max(spread, axis=0) < tuning.STILL * size
-    reach = jnp.where(
-        still & ~(False if axes is None else axes.rooted), tuning.STILL_WIDTH * size, tuning.WIDTH * spread
-    )
+    still = still if axes is None else still & ~axes.rooted
+    reach = jnp.where(still, tuning.STILL_WIDTH * size, tuning.WIDTH * spread)
     furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
     furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
     low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])

@@ -1,36 +1,27 @@
-"""Reading a table between the cells' centres."""
-
-import functools
-from collections.abc import Callable
-from typing import Any
+"""Reading a table between the cells' centres, by a cubic through four cells on each axis."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
+
+# The four cells' weights, as polynomials in the position between the middle two, from the highest power.
+LAGRANGE = np.array([[-1, 3, -2, 0], [3, -6, -3, 6], [-3, 3, 6, 0], [1, 0, -1, 0]]) / 6
+CATMULL_ROM = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2  # whose slope is continuous
 
 
-def interpolate(read: Callable[[Any], Array], points: int, place: Array, smooth: bool) -> Array:
-    """A cubic through four cells on each axis: Catmull-Rom's if `smooth`, or else Lagrange's."""
+def locate(points: int, place: Array) -> tuple[Int[Array, " d"], Float[Array, " d"]]:
+    """The first of the four cells on each axis, and the position beyond the second."""
     position = place * points - 0.5
-    base = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
-    s = position - base
-    if smooth:
-        weights = [
-            s * ((2 - s) * s - 1) / 2,
-            (s * s * (3 * s - 5) + 2) / 2,
-            s * ((4 - 3 * s) * s + 1) / 2,
-            s * s * (s - 1) / 2,
-        ]
-    else:
-        weights = [
-            -s * (s - 1) * (s - 2) / 6,
-            (s * s - 1) * (s - 2) / 2,
-            -s * (s + 1) * (s - 2) / 2,
-            s * (s * s - 1) / 6,
-        ]
-    middle = read(tuple(base))
-    total = middle
-    for corner in np.ndindex(*[4] * place.size):
-        weight = functools.reduce(jnp.multiply, [weights[k][axis] for axis, k in enumerate(corner)])
-        total += weight * (read(tuple(base[axis] + k - 1 for axis, k in enumerate(corner))) - middle)
-    return total
+    second = jnp.clip(jnp.floor(position).astype(int), 1, points - 3)
+    return second - 1, position - second
+
+
+def cubic(patch: Array, position: Float[Array, " d"], rule: np.ndarray, along: int | None = None) -> Float[Array, ""]:
+    """The value within a patch of four cells a side, or its slope `along` one axis, per cell."""
+    middle = patch[(1,) * patch.ndim]
+    total = patch - middle
+    for axis, s in enumerate(position):
+        rows = (np.polyder(row) if axis == along else row for row in rule)
+        weights = [sum(float(each) * s**power for power, each in enumerate(row[::-1]) if each) for row in rows]
+        total = sum((weights[k] * total[k] for k in range(1, 4)), weights[0] * total[0])
+    return total + middle if along is None else total

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from . import tuning
-from .interpolation import interpolate
+from .interpolation import LAGRANGE, cubic, locate
 from .tables import Stencil, Tables
 
 
@@ -108,11 +108,12 @@ def sweep(
         carry, earlier = jax.lax.scan(step, carry, (stencils, damping))
         return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
 
-    first = jnp.full((points,) * d, tuning.CEILING), jnp.zeros(())
+    last = jnp.full((points,) * d, tuning.CEILING), jnp.zeros(())
     (omega, log_scale), (table, shifts) = jax.lax.scan(
-        segment, first, (tables.stencils, tables.pieces, tables.offsets, tables.dated), reverse=True
+        segment, last, (tables.stencils, tables.pieces, tables.offsets, tables.dated), reverse=True
     )
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((tables.origin * points).astype(int))])
-    value = interpolate(lambda index: jnp.log(omega[index] * (1 / near)), points, tables.origin, smooth=False)
+    first, position = locate(points, tables.origin)
+    value = cubic(jnp.log(jax.lax.dynamic_slice(omega, tuple(first), (4,) * d) * (1 / near)), position, LAGRANGE)
     return value + _log_share(near) + log_scale, (_log_share(table), shifts)

@@ -20,10 +20,7 @@ MOST_DOMAINS = 5  # further targets reached, against the wait before a refusal
 CROWDED = 1e-5  # the optimum's mass in a margin that moves the wall out
 WALL_REACH = 30  # standard deviations, beyond which no widening meets a wall, and the box may move instead
 FAR_POLE = 100  # times the pilot's range: further gives a purer square root, and fewer digits
-STILL, STILL_WIDTH = (
-    1e-4,
-    0.05,
-)  # of a coordinate's range: a spread that is only rounding, and the box's half-width then
+STILL, STILL_WIDTH = (1e-4, 0.05)  # of a coordinate's range: a spread that is rounding, and the half-width then
 
 # Axes that drift carries: second order without noise, against ripples behind a jump.
 CARRIED = 0.3  # an axis's own noise against its spread, below which it takes central differences

@@ -35,12 +35,8 @@ def _fixed_parts(problem: Problem) -> Any:
         belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
         for belief in problem.beliefs
     ]
-    return (
-        [recorded(problem, part) for part in (problem.diffusion, *beliefs)],
-        problem.x0,
-        problem.horizon,
-        box_of(problem),
-    )
+    functions = [recorded(problem, part) for part in (problem.diffusion, *beliefs)]
+    return functions, problem.x0, problem.horizon, box_of(problem)
 
 
 def _free_parts(problem: Problem) -> tuple[Any, Array]:

@@ -96,10 +96,8 @@ def run_pilot(problem: Problem, steps: int, key: Array, use_edges: bool) -> Pilo
     rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
     if is_degenerate(problem):
         # One that has no noise of its own moves smoothly, and its steps say nothing of its spread.
-        smooth = jnp.mean(jnp.diff(values, 2, axis=0) ** 2, axis=(0, 1)) < jnp.mean(
-            jnp.diff(values, axis=0) ** 2, (0, 1)
-        )
-        rates = jnp.where(smooth, jnp.max(jnp.var(values, axis=1), axis=0) / problem.horizon, rates)
+        moves, bends = (jnp.mean(jnp.diff(values, order, axis=0) ** 2, axis=(0, 1)) for order in (1, 2))
+        rates = jnp.where(bends < moves, jnp.max(jnp.var(values, axis=1), axis=0) / problem.horizon, rates)
     edge_scales = jnp.where(rates > 0, jax.lax.rsqrt(rates), 0)
     signs = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, signs * values, jnp.inf), axis=0)

@@ -64,10 +64,9 @@ def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
         weighted = dynamics.shares(problem)[:, None, None] * slope[1]
         # Experts may agree at x0 alone on a drift that has no noise.
         elsewhere = x0 + (1 + jnp.abs(x0)) * np.cos(1 + np.arange(x0.size), dtype=x0.dtype)
+        unreached = is_degenerate(problem) and dynamics.local(problem, t, elsewhere).unreached
         varsigma = QuadraticForm(
-            jnp.where(
-                is_degenerate(problem) and dynamics.local(problem, t, elsewhere).unreached, jnp.inf, here.varsigma
-            ),
+            jnp.where(unreached, jnp.inf, here.varsigma),
             jnp.einsum("ki,kij->j", here.departures, weighted),
             jnp.einsum("kij,kil->jl", slope[1], weighted),
         )
