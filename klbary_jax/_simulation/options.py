@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base import as_count, as_floats, compiled, is_traced, require
-from .._problem import Problem, constraints, dynamics
+from .._base import as_count, as_floats, compiled, concrete, detached, is_traced, require
+from .._problem import Problem, constraints, control_point, dynamics
 from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_times
 
 GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
@@ -41,20 +41,22 @@ def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
 @compiled
 def _pulls(problem: Problem) -> Array:
     slopes = jax.jacfwd(lambda x, t: jnp.stack(dynamics.expert_drifts(problem, t, x)))
-    return problem.horizon * jax.vmap(slopes, (None, 0))(
-        dynamics.start(problem), problem.horizon * jnp.array([0, 0.5, 1])
-    )
+    x0 = control_point(problem, dynamics.start(problem), problem.horizon / USUAL_STEPS)
+    return problem.horizon * jax.vmap(slopes, (None, 0))(x0, problem.horizon * jnp.array([0, 0.5, 1]))
+
+
+def time_constants(problem: Problem) -> float:
+    """How many of the experts' fastest mean reversion the horizon holds; 0 if that is traced."""
+    if (pulls := concrete(_pulls(detached(problem)))) is None:
+        return 0.0
+    return np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
 
 
 def check_steps(problem: Problem, num_steps: int | None) -> int:
-    """By default 500, or ten for each time constant of the experts' fastest mean reversion."""
+    """By default 500, or ten for each time constant."""
     if num_steps is not None:
         return as_count(num_steps, "num_steps")
-    pulls = _pulls(problem)
-    if is_traced(pulls):
-        return USUAL_STEPS
-    fastest = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
-    return USUAL_STEPS * int(np.clip(np.ceil(fastest / 50), 1, 200))
+    return USUAL_STEPS * int(np.clip(np.ceil(time_constants(problem) / 50), 1, 200))
 
 
 def check_scheme(problem: Problem, scheme: Any) -> None:

@@ -22,13 +22,23 @@ def basis(share: Array) -> Array:
 class WallAxes(eqx.Module):
     """Axes that end at a wall. Each follows one coordinate, and stands still.
 
-    Beside a root wall an axis follows the root of the distance, in which the noise is constant.
+    Beside a root wall an axis follows the root of the distance, in which the noise is constant. The other axis may
+    then have a narrow peak and long tails, as under a stochastic volatility, so its cells grow outwards.
     """
 
     walled: Bool[Array, " d"]
     rooted: Bool[Array, " d"]
     poles: Float[Array, "2 d"]  # the root walls; where there is only one, the other lies far off
     limits: Float[Array, "2 d"]  # where the walls lie along each axis; infinite for none
+    cores: Float[Array, " d"]  # on a free axis with fat tails, the width beyond which cells grow; else zero
+
+    def stretched(self, white: Array) -> Array:
+        core = jnp.where(self.cores > 0, self.cores, 1)
+        return jnp.where(self.cores > 0, core * jnp.arcsinh(white / core), white)
+
+    def unstretched(self, s: Array) -> Array:
+        core = jnp.where(self.cores > 0, self.cores, 1)
+        return jnp.where(self.cores > 0, core * jnp.sinh(jnp.where(self.cores > 0, s, 0) / core), s)
 
     def __call__(self, transform: LogTransform, x: Array) -> Array:
         below, above = (jnp.where(self.rooted, gap, 1) for gap in (x - self.poles[0], self.poles[1] - x))
@@ -67,32 +77,43 @@ class Domain(eqx.Module):
         return white if self.axes is None else jnp.where(self.axes.walled, self.axes(self.transform, x), white)
 
     def place(self, t: Array, x: Array) -> Array:
-        return (self.white(t, x) - self.corners[0]) / (self.corners[1] - self.corners[0])
+        white = self.white(t, x) if self.axes is None else self.axes.stretched(self.white(t, x))
+        return (white - self.corners[0]) / (self.corners[1] - self.corners[0])
 
     def state(self, t: Array, place: Array) -> Array:
         white, centre = self.corners[0] + place * (self.corners[1] - self.corners[0]), self._centre(t)
         free = lambda white: self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
         if self.axes is None:
             return free(white)
+        white = self.axes.unstretched(white)
         walled, held = self.axes.walled, self.axes.inverse(self.transform, white)
         # A walled axis has a 1 in `root`, and nothing else in its row.
         return jnp.where(walled, held, free(jnp.where(walled, self.transform(held) - centre, white)))
 
-    def derivatives(self, x: Array) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
-        """The first and second of `place` in each coordinate. It has no mixed ones."""
+    def _derivatives(self, t: Array, x: Array) -> tuple[Array, Array, Array]:
+        """Of `place`: the Jacobian J, and the second derivatives, which are diag(bend_i) + spread_i J_i J_i'."""
         derivative = lambda fn: lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),))[1]
-        first = derivative(self.transform)
+        first, widths = derivative(self.transform), self.corners[1] - self.corners[0]
         slope, bend = self.inverse_root * first(x), self.inverse_root * derivative(first)(x)
-        if (axes := self.axes) is not None:
-            own, unit = derivative(lambda x: axes(self.transform, x)), jnp.eye(x.size)
-            slope = jnp.where(axes.walled[:, None], unit * own(x), slope)
-            bend = jnp.where(axes.walled[:, None], unit * derivative(own)(x), bend)
-        widths = (self.corners[1] - self.corners[0])[:, None]
-        return slope / widths, bend / widths
+        if (axes := self.axes) is None:
+            return slope / widths[:, None], bend / widths[:, None], jnp.zeros_like(x)
+        own, unit, white = derivative(lambda x: axes(self.transform, x)), jnp.eye(x.size), self.white(t, x)
+        slope = jnp.where(axes.walled[:, None], unit * own(x), slope)
+        bend = jnp.where(axes.walled[:, None], unit * derivative(own)(x), bend)
+        rate = derivative(axes.stretched)(white) / widths
+        return (
+            slope * rate[:, None],
+            bend * rate[:, None],
+            derivative(derivative(axes.stretched))(white) / widths / rate**2,
+        )
+
+    def jacobian(self, t: Array, x: Array) -> Float[Array, "d d"]:
+        return self._derivatives(t, x)[0]
 
     def dynamics(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
         """The drift and covariance of `place`, by Ito's formula."""
-        slope, bend = self.derivatives(x)
+        slope, bend, spread = self._derivatives(t, x)
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]
         moved = sliding + jnp.sum(slope * drift + bend * jnp.diag(covariance) / 2, axis=1)
-        return moved, jnp.sum(slope[:, None, :, None] * slope[None, :, None, :] * covariance, axis=(2, 3))
+        covariance = jnp.sum(slope[:, None, :, None] * slope[None, :, None, :] * covariance, axis=(2, 3))
+        return moved + spread * jnp.diag(covariance) / 2, covariance

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, detached, replace
-from ..._problem import Problem, box_of, constraints, dynamics, is_degenerate, walls_of
+from ..._problem import Problem, box_of, constraints, dynamics, is_bounded, is_degenerate, walls_of
 from ..._simulation import fault_times, flag_faults, make_grid, simulate
 from ..transform import LogTransform, find_transform
 from . import tuning
@@ -41,7 +41,7 @@ def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, 
     roots, plain = (box.table(close & real & kind, False) for kind in (walls.slope > 0, walls.slope == 0))
     levels, span = box.table(box.levels, 0), tuning.FAR_POLE * jnp.ptp(xs, axis=(0, 1))
     poles = jnp.where(roots, levels, box.x0 + _OUTWARDS * span)
-    axes = WallAxes(walled, jnp.any(roots, axis=0), poles, poles)
+    axes = WallAxes(walled, jnp.any(roots, axis=0), poles, poles, jnp.zeros_like(box.x0))
     ends = box.table(real, False) & walled
     limits = jax.vmap(lambda x: axes(transform, x))(jnp.where(ends, levels, poles))
     return replace(axes, limits=jnp.where(ends | axes.rooted, limits, _OUTWARDS * jnp.inf)), jnp.any(plain, axis=0)
@@ -60,6 +60,11 @@ def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Flo
     return slopes * jnp.where(axes.walled[1], second_follows.T, second_follows) * ~axes.walled[:, None] * ~plain
 
 
+def may_be_carried(problem: Problem) -> bool:
+    """Whether an axis may have little noise of its own, everywhere or beside a wall."""
+    return problem.x0.size == 2 and (is_bounded(problem) or is_degenerate(problem))
+
+
 @compiled
 def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
@@ -73,16 +78,20 @@ def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
 
     transformed = jax.vmap(jax.vmap(transform))(xs)
-    terms, lengths = basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
-    track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * jnp.mean(transformed, axis=1)))
 
     def transformed_covariance(t: Array, x: Array) -> Array:
         slope = jax.jvp(transform, (x,), (jnp.ones_like(x),))[1]
         return slope[:, None] * dynamics.covariance(problem, t, x) * slope
 
     covariance = jnp.einsum("t,tij->ij", grid.dts, jnp.mean(_over_paths(transformed_covariance, ts, xs), axis=1))
-    bounded = box_of(problem) is not None
+    bounded = is_bounded(problem)
     axes, plain = _wall_axes(problem, transform, ts, xs, jnp.diag(covariance) > 0) if bounded else (None, None)
+    middles, fat = jnp.mean(transformed, axis=1), jnp.zeros(x0.size, bool)
+    if axes is not None and x0.size == 2:
+        fat = axes.rooted[::-1] & ~axes.walled
+        middles = jnp.where(jnp.any(fat), jnp.median(transformed, axis=1), middles)
+    terms, lengths = basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
+    track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles))
     shear, unit = _shear(covariance, axes, plain), jnp.eye(x0.size)
     domain = Domain(transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, x0.size)), axes, None)
     white = _over_paths(domain.white, ts, xs)
@@ -92,34 +101,43 @@ def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
     size = jnp.where(size > 0, size, jnp.where(x0 != 0, jnp.abs(x0), 1))
     still = jnp.max(spread, axis=0) < tuning.STILL * size
     still = still if axes is None else still & ~axes.rooted
-    reach = jnp.where(still, tuning.STILL_WIDTH * size, tuning.WIDTH * spread)
+    reach = jnp.where(still, tuning.STILL_WIDTH * size, jnp.where(fat, tuning.FAT_WIDTH, tuning.WIDTH) * spread)
     furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
     furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
     low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])
     high = jnp.maximum(jnp.max(mean + reach, axis=0), furthest[1])
     carried = None
-    if x0.size == 2 and (bounded or is_degenerate(problem)):
+    if axes is not None and x0.size == 2:
+        cores = tuning.CORE_WIDTH * jnp.max(jnp.median(jnp.abs(white), axis=1), axis=0)
+        domain = replace(domain, axes=replace(axes, cores=jnp.where(fat & ~still, cores, 0)))
+    if may_be_carried(problem):
         own = jnp.diag(domain.inverse_root @ covariance @ domain.inverse_root.T)
         carried = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
         carried = carried if axes is None else (carried | axes.rooted[::-1]) & ~axes.rooted
-    return _with_corners(replace(domain, carried=carried), jnp.stack([low, high])), status
+    return _with_extent(replace(domain, carried=carried), jnp.stack([low, high])), status
 
 
-def _with_corners(domain: Domain, corners: Array) -> Domain:
-    return replace(domain, corners=corners if domain.axes is None else jnp.clip(corners, *domain.axes.limits))
+def _extent(domain: Domain) -> Float[Array, "2 d"]:
+    """The corners before any stretching."""
+    return domain.corners if domain.axes is None else domain.axes.unstretched(domain.corners)
+
+
+def _with_extent(domain: Domain, extent: Array) -> Domain:
+    axes = domain.axes
+    return replace(domain, corners=extent if axes is None else jnp.clip(axes.stretched(extent), *axes.limits))
 
 
 @compiled
 def widened(domain: Domain, sides: Array) -> Domain:
-    push = tuning.WIDENING * (domain.corners[1] - domain.corners[0]) * sides * _OUTWARDS
-    return _with_corners(domain, domain.corners + push)
+    extent = _extent(domain)
+    return _with_extent(domain, extent + tuning.WIDENING * (extent[1] - extent[0]) * sides * _OUTWARDS)
 
 
 @compiled
 def reach_of(first: Domain, last: Domain) -> Array:
     """About how many standard deviations the box came to cover, on its furthest side."""
-    growth = jnp.abs(last.corners - first.corners) / (first.corners[1] - first.corners[0])
-    return tuning.WIDTH * (1 + 2 * jnp.max(growth))
+    before = _extent(first)
+    return tuning.WIDTH * (1 + 2 * jnp.max(jnp.abs(_extent(last) - before) / (before[1] - before[0])))
 
 
 def tied_to_walls(domain: Domain, problem: Problem) -> Domain:

@@ -38,4 +38,4 @@ class GridPolicy(Policy):
 
     def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
         slope = self._read(clock, self.domain.place(clock.t, x))[1]
-        return dynamics.sigma(problem, clock.t, x).transposed_times(product(slope, self.domain.derivatives(x)[0]))
+        return dynamics.sigma(problem, clock.t, x).transposed_times(product(slope, self.domain.jacobian(clock.t, x)))

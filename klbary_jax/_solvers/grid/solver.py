@@ -1,5 +1,6 @@
 """The Feynman-Kac equation for omega in one or two dimensions, solved on two grids."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,10 +12,10 @@ from jaxtyping import Array
 from ..._base import Status, as_count, compiled, detached, replace, require, require_memory
 from ..._dual import newton
 from ..._problem import AbstractSolver, Internals, Problem, Request, Solution, constraints, room_for_breaks
-from ..._simulation import Tilt, check_tails
+from ..._simulation import Tilt, check_tails, time_constants
 from . import tuning
 from .domain import Domain
-from .fitting import fit_domain, reach_of, tied_to_walls
+from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
 from .policy import GridPolicy
 from .search import Pass, Task, find_on_grid, prepare, widen_to_fit
 from .stepping import sweep
@@ -139,7 +140,12 @@ class FiniteDifference(AbstractSolver):
     def _size(self, problem: Problem) -> Size:
         d, traits, room = problem.x0.size, constraints.traits(problem), room_for_breaks(problem)
         finer = tuning.REFINEMENT[d] ** self._refinements
-        steps = 2 * ((self.num_steps or tuning.STEPS // d * finer) // 2)
+        usual = tuning.STEPS // d
+        if may_be_carried(problem):
+            # Splitting the axes loses the variance that one takes from the other's mean reversion.
+            wanted = min(tuning.STEPS_PER_PULL * time_constants(problem), tuning.MOST_PULLED_STEPS)
+            usual *= 2 ** math.ceil(math.log2(max(wanted / usual, 1)))
+        steps = 2 * ((self.num_steps or usual * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
         jumps = (traits.terminal_jumps or traits.dynamics_jump) and room <= tuning.MOST_BREAKS_WITH_JUMPS
