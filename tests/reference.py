@@ -121,3 +121,57 @@ def lognormal_tilt(rows, targets, growth, volatility, horizon, cut):
     values /= np.sqrt(values**2 @ base)[:, None]
     dual = lambda eta: np.logaddexp.reduce(np.log(base) - eta @ values)
     return -optimize.minimize(dual, np.zeros(len(values)), method="Nelder-Mead", tol=1e-10).fun
+
+
+def misses(case, solution, key, count=100_000):
+    """In standard deviations: the weighted and raw scenarios' from the target, and the expert's from its own value."""
+    ends = lambda model: kb.sample(model, key=key, num_paths=count, save_at=[case.problem.horizon])
+    paths, target = ends(solution), float(case.problem.beliefs[0].lower)
+    values, weights = np.asarray(case.quantity(paths.xs[:, 0]), float), np.asarray(paths.weights, float)
+    weighted, raw = ((np.average(values, weights=w) - target) / values.std() for w in (weights, None))
+    # The own value of several experts is their barycentre's.
+    alone = len(case.problem.experts) == 1
+    paths = ends(case.problem.expert(0) if alone else kb.solve(case.problem, eta=0.0))
+    values, weights = np.asarray(case.quantity(paths.xs[:, 0]), float), np.asarray(paths.weights, float)
+    return weighted, raw, (np.average(values, weights=weights) - case.own) / values.std()
+
+
+def generator(rate_volatility=0.06, variance_volatility=0.3):
+    """A CIR rate, a Heston stock that grows at that rate plus a premium, and the rate's integral, over 30 years."""
+
+    def expert(premium, level):
+        return lambda t, x: jnp.stack([0.3 * (level - x[0]), (x[0] + premium) * x[1], 2 * (0.04 - x[2]), x[0]])
+
+    def diffusion(t, x):
+        rate, stock, variance = (
+            rate_volatility * jnp.sqrt(x[0]),
+            x[1] * jnp.sqrt(x[2]),
+            variance_volatility * jnp.sqrt(x[2]),
+        )
+        return jnp.array([[rate, 0, 0], [0, stock, 0], [0, -0.7 * variance, 0.51**0.5 * variance], [0, 0, 0]])
+
+    beliefs = [
+        kb.Mean(lambda price, area: price * jnp.exp(-area), of=("price", "area"), equals=100, name="discounted price"),
+        kb.Probability(lambda rate: rate < 0.01, of="rate", at=10, equals=0.1, name="rate below 1%"),
+    ]
+    return kb.Problem(
+        [expert(0.02, 0.025), expert(0.04, 0.03), expert(0.05, 0.04)],
+        diffusion=diffusion,
+        x0=[0.03, 100, 0.04, 0],
+        horizon=30,
+        beliefs=beliefs,
+        names=["rate", "price", "variance", "area"],
+        lower=[0, 0, 0, -np.inf],
+    )
+
+
+def repricing_errors(maturities, rates, key, speed=0.1, volatility=0.01, count=20_000):
+    """Of Hull-White scenarios at each maturity, in standard errors, with float32's rounding of a rate as their floor."""
+    problem = kb.models.hull_white(
+        speed=speed, volatility=volatility, curve=(maturities, rates), horizon=maturities[-1]
+    )
+    paths = kb.sample(problem.expert(0), key=key, num_paths=count)
+    ts, xs = np.asarray(paths.ts, float), np.asarray(paths.xs, float)
+    nodes = [np.argmin(np.abs(ts - maturity)) for maturity in maturities]
+    prices = np.exp(-integrate.cumulative_trapezoid(xs, ts, initial=0)[:, nodes])
+    return (prices.mean(axis=0) - np.exp(-np.multiply(maturities, rates))) / (prices.std(axis=0) / count**0.5 + 1e-7)

@@ -6,7 +6,7 @@ from .compiling import cached_by_structure, compiled, compiled_over_paths, is_st
 from .devices import require_memory, split_paths
 from .functions import Function, as_function, call_checked, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
-from .linalg import PseudoInverse, cholesky, product, pseudo_inverse, solve
+from .linalg import PseudoInverse, cholesky, folded, product, pseudo_inverse, solve
 from .results import NAMES, RESULTS, Interrupted, SolveError, Status, notes_on, raise_on_failure
 from .statistics import certified_gap, effective_fraction, mean_and_error, moments
 from .text import format_estimate, format_table, plain
@@ -35,6 +35,7 @@ __all__ = [
     "detached",
     "effective_fraction",
     "explained",
+    "folded",
     "format_estimate",
     "format_table",
     "is_staging",

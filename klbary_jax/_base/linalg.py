@@ -4,6 +4,8 @@ These avoid LAPACK: in jaxlib 0.10 a batched call blocks a thread of XLA's pool 
 machine with few cores two calls at once deadlock.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,13 @@ def product(a: Array, b: Array) -> Array:
         return a @ b
     terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
     return sum(terms[1:], terms[0])
+
+
+def folded(combine: Callable[[Array, Array], Array], a: Array) -> Array:
+    """A reduction over the last axis, written out for the same reason if that is short."""
+    if a.shape[-1] > 6:
+        return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.logical_or: jnp.any}[combine](a, axis=-1)
+    return functools.reduce(combine, [a[..., i] for i in range(a.shape[-1])])
 
 
 def _eliminate(matrix: Array, v: Array) -> Array:
@@ -54,14 +63,14 @@ _UNROLLED = 4
 @jax.custom_jvp
 def pseudo_inverse(a: Float[Array, "d m"]) -> PseudoInverse:
     """By Gram-Schmidt with pivoting. Rows are scaled first, since they may come in very different units."""
-    sizes, rows = jnp.max(jnp.abs(a), axis=1, keepdims=True), jnp.arange(len(a))
+    sizes, rows = folded(jnp.maximum, jnp.abs(a))[:, None], jnp.arange(len(a))
     sizes, least = jnp.where(sizes == 0, 1, sizes), max(a.shape) * (_DEPENDENT * jnp.finfo(a.dtype).eps) ** 2
 
     def peel(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, mixing, inverse = carry  # rest = mixing @ a
-        squares = jnp.sum(rest**2, axis=1)
-        largest = jnp.max(squares)
-        pivot = (rows == jnp.argmax(squares)) & ~(largest <= least)
+        squares = folded(jnp.add, rest**2)
+        largest = folded(jnp.maximum, squares)
+        pivot = (-rows == folded(jnp.maximum, jnp.where(squares < largest, -len(a), -rows))) & ~(largest <= least)
         pick = pivot * jax.lax.rsqrt(jnp.maximum(largest, least))
         unit, source = product(pick, rest), product(pick, mixing)
         shares, kept = product(rest, unit)[:, None], ~pivot[:, None]

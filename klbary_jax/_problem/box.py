@@ -90,7 +90,11 @@ class Box(eqx.Module):
         return self.signs[:, None] * np.eye(self.x0.size, dtype=self.x0.dtype)[self.coordinates]
 
     def inward(self, v: Float[Array, "*n d"]) -> Float[Array, "*n walls"]:
-        return self.signs * jnp.stack([v[..., i] for i in self.coordinates], axis=-1)
+        return jnp.stack([v[..., i] for i in self.coordinates], axis=-1) * self.signs
+
+    def own(self, v: Float[Array, "walls d"]) -> Float[Array, " walls"]:
+        """The inward part of each wall's own vector."""
+        return jnp.stack([v[wall, i] for wall, i in enumerate(self.coordinates)]) * self.signs
 
     def distances(self, x: Float[Array, "*n d"]) -> Float[Array, "*n walls"]:
         return self.inward(x) - self.signs * self.levels
@@ -108,11 +112,6 @@ class Box(eqx.Module):
         places[tuple(np.transpose(self.sides))] = 1 + np.arange(len(self.sides))
         return jnp.where(places > 0, jnp.asarray(values)[places - 1], otherwise)
 
-    def _clipped(self, x: Array, levels: Array) -> Array:
-        low, high = self.table(levels, np.array([[-np.inf], [np.inf]], x.dtype))
-        # Unlike `clip`, these keep the whole derivative of a state that lies on a wall.
-        return jnp.where(x < low, low, jnp.where(x > high, high, x))
-
     def inside(self, x: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         """Where users' functions are read: a hair from the walls, where a square root still has a derivative."""
         eps = jnp.finfo(x.dtype).eps
@@ -129,4 +128,5 @@ class Box(eqx.Module):
             period = jnp.where(both, 2 * (high - low), 1)
             x -= both * period * jnp.round((x - (low + high) / 2) / period)
         x = jnp.where(closed[0] & (x < low), 2 * low - x, jnp.where(closed[1] & (x > high), 2 * high - x, x))
-        return self._clipped(x, self.levels) if both.any() else x
+        # Rounding must not carry it past the other wall.
+        return jnp.where(both, x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x), x) if both.any() else x

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import cached_by_structure, product, replace
+from .._base import cached_by_structure, folded, product, replace
 from .._tracing import without_lapack
 from .problem import Drift, Problem, box_of, checked_drift, recorded
 from .sigma import Sigma, drift_rounding
@@ -93,7 +93,8 @@ class Local(NamedTuple):
     unreached: Bool[Array, ""]  # whether experts differ where there is no noise, which makes varsigma infinite
 
 
-def local(problem: Problem, t: Array, x: Array) -> Local:
+def local(problem: Problem, t: Array, x: Array, checked: bool = True) -> Local:
+    """Unless `checked`, what no noise can make up is left out of varsigma."""
     drifts, average = _weighted_drifts(problem, t, x)
     volatility, weights = sigma(problem, t, x), shares(problem)
     if len(drifts) == 1:
@@ -109,8 +110,10 @@ def local(problem: Problem, t: Array, x: Array) -> Local:
         apart = [volatility.unreached(drift - average, rounding) for drift in drifts]
     # Summing a list fuses into one loop over paths; reducing over a short stacked axis does not.
     squares = sum(weights[k] * departure**2 for k, departure in enumerate(departures))
-    unreached = jnp.any(functools.reduce(jnp.logical_or, [(weights[k] > 0) & each for k, each in enumerate(apart)]))
-    return Local(average, jnp.stack(departures), jnp.where(unreached, jnp.inf, 0.5 * jnp.sum(squares)), unreached)
+    apart = functools.reduce(jnp.logical_or, [(weights[k] > 0) & each for k, each in enumerate(apart)])
+    unreached = folded(jnp.logical_or, apart) if checked else jnp.asarray(False)
+    varsigma = jnp.where(unreached, jnp.inf, 0.5 * folded(jnp.add, jnp.asarray(squares)))
+    return Local(average, jnp.stack(departures), varsigma, unreached)
 
 
 def control_between(problem: Problem, t: Array, x: Array, drift: Drift | None, base: Drift | None) -> Array:

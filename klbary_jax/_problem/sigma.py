@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import PseudoInverse, product, pseudo_inverse
+from .._base import PseudoInverse, folded, product, pseudo_inverse
 
 # A change of drift outside sigma's range: real ones found, against rounding taken for one.
 _OF_CONTROL, _OF_DRIFTS, _OF_STATE = 1e-4, 64, 100  # the last two in units of eps
@@ -13,7 +13,9 @@ _OF_CONTROL, _OF_DRIFTS, _OF_STATE = 1e-4, 64, 100  # the last two in units of e
 
 def drift_rounding(drifts: Float[Array, "n d"], x: Array, horizon: Array) -> Float[Array, " d"]:
     """How far equal drifts may differ when they are written in different ways."""
-    return jnp.finfo(x.dtype).eps * (_OF_DRIFTS * jnp.max(jnp.abs(drifts), axis=0) + _OF_STATE * jnp.abs(x) / horizon)
+    return jnp.finfo(x.dtype).eps * (
+        _OF_DRIFTS * folded(jnp.maximum, jnp.abs(drifts).T) + _OF_STATE * jnp.abs(x) / horizon
+    )
 
 
 class Sigma(eqx.Module):
@@ -32,8 +34,7 @@ class Sigma(eqx.Module):
         return self.value if self.value.ndim == 2 else jnp.diag(jnp.broadcast_to(self.value, (d,)))
 
     def variances(self, d: int) -> Float[Array, " d"]:
-        squares = self.value**2
-        return product(squares, jnp.ones_like(squares[0])) if squares.ndim == 2 else jnp.broadcast_to(squares, (d,))
+        return folded(jnp.add, self.value**2) if self.value.ndim == 2 else jnp.broadcast_to(self.value**2, (d,))
 
     def inverted(self) -> "Sigma":
         """With a matrix's pseudo-inverse at hand, for several solves."""
@@ -51,8 +52,8 @@ class Sigma(eqx.Module):
         whole = self.inverted()
         if whole.inverse is None:
             return (self.value == 0) & (jnp.abs(v) > rounding)
-        null, size = whole.inverse.null, jnp.max(jnp.abs(whole.solve(v)), axis=-1, keepdims=True)
-        slack = _OF_CONTROL * size * jnp.any(self.value != 0, axis=1) + product(jnp.abs(null), rounding)
+        null, size = whole.inverse.null, folded(jnp.maximum, jnp.abs(whole.solve(v)))[..., None]
+        slack = _OF_CONTROL * size * folded(jnp.logical_or, self.value != 0) + product(jnp.abs(null), rounding)
         return jax.lax.stop_gradient(jnp.abs(product(v, null.T)) > slack)
 
     def is_degenerate(self) -> Bool[Array, ""]:

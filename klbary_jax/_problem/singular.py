@@ -62,15 +62,15 @@ def limits(
     problem: Problem, roots: Roots, t: Array, x: Array, drift: Drift | None = None, rate: Callable | None = None
 ) -> Limits:
     """Of the average drift and varsigma, or of another drift and `rate(t, x)`."""
-    box, own = roots.box, (np.arange(roots.near.size), roots.box.coordinates)
+    box = roots.box
 
     def read(x: Array) -> tuple[Array, Array, Array]:
-        value = dynamics.local(problem, t, x).varsigma if rate is None else rate(t, x)
+        value = dynamics.local(problem, t, x, checked=False).varsigma if rate is None else rate(t, x)
         return dynamics.flat_drift(problem, drift, t, x), dynamics.sigma(problem, t, x).variances(x.size), value
 
     def at(distance: Array) -> Limits:
         drifts, variances, rates = jax.vmap(read)(box.beside(x, distance))
-        return Limits(box.signs * drifts[own], variances[own] / distance, rates * distance)
+        return Limits(box.own(drifts), jnp.abs(box.own(variances)) / distance, rates * distance)
 
     both = jax.vmap(at)(jnp.stack([roots.near, 4 * roots.near]))
     (a, _), (s, s_further), (c, c_further) = both
@@ -100,7 +100,7 @@ def rate_point(problem: Problem, x: Array, dt: Array) -> Float[Array, " d"]:
     return _lifted(problem, x, _RATE_LIFT * dt)
 
 
-def wall_correction(problem: Problem, t: Array, x: Array, dt: Array) -> Array | float:
+def _correction(problem: Problem, t: Array, x: Array, dt: Array) -> Array | float:
     """What to add to varsigma at `rate_point`."""
     if (roots := contested_walls(problem)) is None:
         return 0.0
@@ -113,4 +113,4 @@ def wall_correction(problem: Problem, t: Array, x: Array, dt: Array) -> Array | 
 
 def step_varsigma(problem: Problem, t: Array, x: Array, dt: Array) -> Float[Array, ""]:
     """varsigma, as a sum over steps of about this length must see it."""
-    return dynamics.local(problem, t, rate_point(problem, x, dt)).varsigma + wall_correction(problem, t, x, dt)
+    return dynamics.local(problem, t, rate_point(problem, x, dt)).varsigma + _correction(problem, t, x, dt)

@@ -45,8 +45,7 @@ def _measure(coefficients: Coefficients) -> tuple[Array, Array, Array]:
 
     def variances(distance: Array) -> Array:
         at = lambda t, x: coefficients.sigma(t, x).variances(x.size)
-        found = over_time(lambda t: jax.vmap(at, (None, 0))(t, box.beside(box.x0, distance)))
-        return found[np.arange(len(found)), box.coordinates]
+        return jnp.abs(box.own(over_time(lambda t: jax.vmap(at, (None, 0))(t, box.beside(box.x0, distance)))))
 
     close, further = jax.vmap(variances)(jnp.stack([near, 4 * near]))
     order = jnp.where(further > 0, jnp.minimum(jnp.log2(further / close) / 2, _STEEPEST), 0)

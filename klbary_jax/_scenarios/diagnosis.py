@@ -13,13 +13,13 @@ from .._problem import (
     Model,
     Solution,
     constraints,
+    contested_walls,
     control_of,
     dynamics,
     frozen_drift,
     internals,
     rate_point,
     surveyed,
-    wall_correction,
     without_history,
 )
 from .._simulation import (
@@ -56,22 +56,22 @@ def _diagnose(
     def other_control(clock: Clock, x: Array) -> Array:
         return dynamics.control_between(problem, clock.t, x, drift, None)
 
-    def against_experts(step: Step) -> tuple[Array, Array]:
+    def against_experts(step: Step) -> tuple[Array, ...]:
         length = node_length(step.sides)
         departures = lambda t: dynamics.local(problem, t, rate_point(problem, step.x, length)).departures
         held = departures(step.clock.t)
         control = step.control - held
         # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
-        energy = step.dt * (control**2 - held**2) + over_sides(step.sides, lambda t: departures(t) ** 2)
-        shared = over_sides(step.sides, lambda t: wall_correction(problem, t, step.x, length))
-        return jnp.sum(energy, axis=1) / 2 + shared, jnp.sum(control * step.noise, axis=1)
+        summed = over_sides(step.sides, lambda t: departures(t) ** 2)
+        parts = (step.dt * (control**2 - held**2) + summed) / 2, control * step.noise, summed / 2
+        return tuple(jnp.sum(part, axis=1) for part in parts)
 
-    def chunk(key: Array, size: int) -> tuple[PathTerms, tuple[Array, Array]]:
+    def chunk(key: Array, size: int) -> tuple[PathTerms, tuple[Array, ...]]:
         control = control_of(solution) if drift is None else other_control
         outcome, run = weigh(problem, steps, brownian(problem, key, steps, size, mesh), control, tally=against_experts)
         return outcome, run.totals
 
-    outcome, (energy, martingale) = in_chunks(chunk, key, num_paths, d, mesh)
+    outcome, (energy, martingale, summed) = in_chunks(chunk, key, num_paths, d, mesh)
     log_weights = jax.nn.log_softmax(outcome.log_weights(solution.eta))
     weights, equal = jnp.exp(log_weights), jnp.full(num_paths, 1 / num_paths)
     values = outcome.values + constraints.offsets(problem)
@@ -79,6 +79,9 @@ def _diagnose(
     relative = jnp.maximum(weights * num_paths, 1e-20)[:, None]
     ratios = jnp.log(relative) + energy + martingale * (1 - 1 / relative)
     shares = dynamics.shares(problem)
+    if contested_walls(problem):
+        # What the weights add to varsigma beside a wall belongs to no one expert.
+        ratios += (outcome.varsigma - jnp.sum(jnp.where(shares > 0, shares * summed, 0), axis=1))[:, None]
     total = jnp.sum(jnp.where(shares > 0, shares * ratios, 0), axis=1)
     bounds, inner = constraints.bounds(problem), internals(solution)
     promised, details = (

@@ -92,7 +92,7 @@ def find_transform(problem: Problem) -> LogTransform:
         return LogTransform(x0, boundary, found)
     # Behind a plain wall, such as a floor under a price, the boundary is where the volatility would have vanished.
     at = lambda x: dynamics.sigma(problem, problem.horizon / 2, x).variances(x.size) ** 0.5
-    volatilities = lambda distance: jnp.diagonal(box.inward(jax.vmap(at)(box.beside(x0, distance)))) * box.signs
+    volatilities = lambda distance: jnp.abs(box.own(jax.vmap(at)(box.beside(x0, distance))))
     step = _CHORD * walls.near
     there, further = volatilities(0 * step), volatilities(step)
     beyond = (walls.slope == 0) & ~walls.natural & (further > (1 + _LEAST_RISE) * there) & (there > 0)

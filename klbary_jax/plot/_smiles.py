@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from .._problem import coordinate_label
 from ..estimate import Score
-from ._style import PALETTE, axes_or_new, colour, legend, state_label
+from ._style import PALETTE, axes_or_new, colour, legend
 
 if TYPE_CHECKING:
     from ..smiles import Study
@@ -45,5 +46,5 @@ def pit(score: Score, *, bins: int = 20, ax: Axes | None = None) -> Axes:
     ax.axhline(1, color="black", linewidth=0.8, linestyle="--")
     ax.set(xlabel="probability integral transform", ylabel="density")
     if d <= len(PALETTE):
-        legend(ax, handles, [state_label(d, i) for i in range(d)])
+        legend(ax, handles, [coordinate_label(None, d, i) for i in range(d)])
     return ax

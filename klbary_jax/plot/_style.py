@@ -37,7 +37,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
 
 def find_coordinate(names: Sequence[str] | None, size: int, coordinate: int | str) -> tuple[int, str]:
     """Its index, and its label as text that no axis reads as a formula."""
-    index = list(names or ()).index(coordinate) if coordinate in (names or ()) else coordinate
+    index = names.index(coordinate) if isinstance(coordinate, str) and names and coordinate in names else coordinate
     if isinstance(index, str) or not 0 <= index < size:
         named = f", or one of {list(names)}" if names else ""
         raise ValueError(f"`coordinate` must be from 0 to {size - 1}{named}, not {coordinate!r}.")

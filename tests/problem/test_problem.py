@@ -27,6 +27,7 @@ GOOD = {"experts": [lambda t, x: -x, lambda t, x: 1.0], "diffusion": 1.0, "x0": 
         ("diffusion", [1.0, 1.0, 1.0]),
         ("diffusion", [[1.0, 2.0], [2.0, 4.0]]),
         ("diffusion", lambda t, x: x),
+        ("diffusion", [[1.0, 2.0]]),
         ("x0", [[0.0]]),
         ("x0", [0.0, np.nan]),
         ("x0", "one"),

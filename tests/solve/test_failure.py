@@ -32,13 +32,14 @@ class TestEverySolver:
         problem = brownian(kb.Terminal(identity, equals=2), kb.Terminal(square, equals=1))
         fails(problem, solver, "infeasible", r"beliefs\[0\], beliefs\[1\]")
 
-    def test_geometric_mean_can_fall_but_not_rise(self, solver):
-        problem = lambda target: brownian(kb.Mean(equals=target, name="price"), x0=1.0, diffusion=GEOMETRIC)
-        fails(problem(1.03), solver, "no_exponential_moment", "logarithm.*At fault: price")
-        assert kb.solve(problem(0.97), solver, key=KEY).eta[0] == near(0.77, abs=0.03)
+    def test_geometric_mean_can_fall_with_no_cut(self, solver):
+        solution = kb.solve(brownian(kb.Mean(equals=0.97), x0=1.0, diffusion=GEOMETRIC), solver, key=KEY)
+        assert solution.eta[0] == near(0.77, abs=0.03) and not solution.notes
 
     def test_volatility_that_reaches_zero(self, solver):
-        fails(brownian(x0=0.05, diffusion=lambda t, x: jnp.sqrt(x)), solver, "singular_diffusion", r"t = 0\.0")
+        fails(
+            brownian(x0=0.05, diffusion=lambda t, x: jnp.sqrt(x)), solver, "singular_diffusion", r"`lower=0`.*t = 0\.0"
+        )
 
     def test_drift_that_fails(self, solver):
         problem = kb.Problem([lambda t, x: jnp.sqrt(0.5 - t) * jnp.cos(x)], diffusion=1, x0=0, horizon=1)

@@ -25,15 +25,14 @@ def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, 
     """The axes, and which of them end at a plain wall. A wall that no path could feel is left out."""
     box, walls = box_of(problem), walls_of(problem)
     assert box is not None and walls is not None
-    own = np.arange(len(box.sides)), box.coordinates
-    on_walls = jax.vmap(transform)(box.beside(box.x0, jnp.zeros_like(box.levels)))[own]
-    distances = box.inward(jax.vmap(jax.vmap(transform))(xs)) - box.signs * on_walls
+    on_walls = box.own(jax.vmap(transform)(box.beside(box.x0, jnp.zeros_like(box.levels))))
+    distances = box.inward(jax.vmap(jax.vmap(transform))(xs)) - on_walls
     close = jnp.min(jnp.mean(distances, axis=1) - tuning.WALL_REACH * jnp.std(distances, axis=1), axis=0) <= 0
     close |= jnp.min(distances, axis=(0, 1)) < jnp.ptp(distances, axis=(0, 1))
 
     def pressed(t: Array, x: Array) -> Array:
         drifts = jax.vmap(lambda x: dynamics.flat_drift(problem, None, t, x))(box.beside(x, 0 * box.levels))
-        return box.signs * drifts[own] < 0
+        return box.own(drifts) < 0
 
     felt = noisy[box.coordinates] | jnp.any(_over_paths(pressed, ts[::8], xs[::8]), axis=(0, 1))
     real = felt & ~walls.natural

@@ -118,7 +118,9 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
             beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
             sink, varsigma = _sink(problem, roots, t, x, beside, rates, local)
             sink *= dt
-        return Stencil(*dt * rates, cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1), sink, damping)
+        return Stencil(
+            dt * rates[0], dt * rates[1], cross, dt * varsigma, dt * jnp.sum(values * shares, axis=1), sink, damping
+        )
 
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
     at_time = lambda t, dt, segment: _over_cells(functools.partial(stencil, t, dt, segment), d, points)
