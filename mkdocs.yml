@@ -21,6 +21,7 @@ plugins:
 nav:
   - index.md
   - mathematics.md
+  - models.md
   - solvers.md
   - beliefs.md
   - scenarios.md

@@ -113,7 +113,8 @@ class FiniteDifference(AbstractSolver):
     Args:
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
             belief at a date, a drift or the volatility jumps with the state.
-        num_steps: Time steps between dates. By default 64 in two dimensions and 128 in one. If both sizes
+        num_steps: Time steps between dates. By default 128 in one dimension; in two, 64, or more for a bounded or
+            degenerate state that reverts fast. If both sizes
             are left out they rise while the error is too large.
         tolerance: The largest estimated error in the divergence before extrapolating, relative once the
             divergence exceeds 1.
