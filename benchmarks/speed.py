@@ -31,10 +31,10 @@ def run(name, kind):
     solution, cold = timed(lambda: getattr(kb, kind)()._solve(problem, request))
     assert not solution.message, solution.message
     drift, paths = truth(), 2048 if problem.x0.size == 1 else 128
-    picks = sorted({int(len(models) * share) for share in (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)} | {len(models) - 2})
+    picks = sorted({int(len(models) * share) for share in (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)} | {len(models) - 1})
     curve = [(models[i][0], true_gap(problem, models[i][1], drift, paths, 200)) for i in picks]
     # Every chunk after the first is free of compiling.
-    per_update = (models[-2][0] - models[0][0]) / (len(solution.history.loss) - len(models[0][1].history.loss))
+    per_update = (models[-1][0] - models[0][0]) / (len(solution.history.loss) - len(models[0][1].history.loss))
     gap, updates = true_gap(problem, solution, drift, paths), len(solution.history.loss)
     return {
         "cold": cold,

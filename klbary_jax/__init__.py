@@ -3,7 +3,6 @@
 import importlib
 from types import ModuleType
 
-from . import models
 from ._base import RESULTS, Interrupted, SolveError
 from ._beliefs import (
     Correlation,
@@ -76,7 +75,6 @@ __all__ = [
     "girsanov_log_density",
     "load",
     "log_density",
-    "models",
     "posterior_weights",
     "reweight",
     "sample",
@@ -90,6 +88,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     # Imported on demand, since two of them need optional packages.
-    if name in ("estimate", "plot", "smiles"):
+    if name in ("estimate", "models", "plot", "smiles"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

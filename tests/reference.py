@@ -166,7 +166,7 @@ def generator(rate_volatility=0.06, variance_volatility=0.3):
 
 
 def repricing_errors(maturities, rates, key, speed=0.1, volatility=0.01, count=20_000):
-    """Of Hull-White scenarios at each maturity, in standard errors, with float32's rounding of a rate as their floor."""
+    """Of Hull-White scenarios at each maturity, in standard errors, which float32's rounding keeps above 1e-7."""
     problem = kb.models.hull_white(
         speed=speed, volatility=volatility, curve=(maturities, rates), horizon=maturities[-1]
     )

@@ -20,6 +20,6 @@ def test_examples_run_as_written(page, tmp_path, monkeypatch, capsys):
 
 def test_manual_covers_every_public_name_and_result():
     reference = re.findall(r"::: klbary_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text())
-    assert set(reference) == {*kb.__all__, "estimate", "plot", "smiles"}
+    assert set(reference) == {*kb.__all__, "estimate", "models", "plot", "smiles"}
     listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs" / "reports.md").read_text(), re.M)
     assert {"successful", *listed} == set(kb.RESULTS._name_to_item)

@@ -69,9 +69,9 @@ def pseudo_inverse(a: Float[Array, "d m"]) -> PseudoInverse:
     def peel(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, mixing, inverse = carry  # rest = mixing @ a
         squares = folded(jnp.add, rest**2)
-        largest = folded(jnp.maximum, squares)
-        pivot = (-rows == folded(jnp.maximum, jnp.where(squares < largest, -len(a), -rows))) & ~(largest <= least)
-        pick = pivot * jax.lax.rsqrt(jnp.maximum(largest, least))
+        # Not a comparison with their maximum: XLA may compute them twice, and round them differently.
+        pivot = (rows == jnp.argmax(squares)) & ~(squares <= least)
+        pick = pivot * jax.lax.rsqrt(jnp.maximum(squares, least))
         unit, source = product(pick, rest), product(pick, mixing)
         shares, kept = product(rest, unit)[:, None], ~pivot[:, None]
         return kept * (rest - shares * unit), kept * (mixing - shares * source), inverse + unit[:, None] * source

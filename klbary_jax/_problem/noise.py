@@ -52,9 +52,10 @@ def require_agreement(coefficients: Coefficients, weights: Array, names: Sequenc
         apart = np.asarray(_disagreements(*numbers))
     if apart.any():
         experts = sorted({int(np.argmax(np.asarray(numbers[1]))), *np.flatnonzero(apart.any(axis=1))})
+        listed = [f"`experts[{k}]`" for k in experts]
         labels = [coordinate_label(names, apart.shape[1], int(i)) for i in np.flatnonzero(apart.any(axis=0))]
         raise ValueError(
-            f"{' and '.join(f'`experts[{k}]`' for k in experts)} differ in the drift of {', '.join(labels)}, in a way "
+            f"{', '.join(listed[:-1])} and {listed[-1]} differ in the drift of {', '.join(labels)}, in a way "
             "that no noise in `diffusion` can make up, so the divergence is infinite. Make them agree there, or give "
             "it noise of its own."
         )

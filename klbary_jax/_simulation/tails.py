@@ -28,7 +28,7 @@ def _ray(problem: Problem, push: Array) -> tuple[Array, Array]:
 
     def step(x: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         velocity = dynamics.sigma(problem, t, x).times(push)
-        here, after = dynamics.local(problem, t, x), x + velocity * dt
+        here, after = dynamics.local(problem, t, x), dynamics.inside(problem, x + velocity * dt)
         volatility = dynamics.sigma(problem, t, x)
         action = dt * (jnp.sum((push - volatility.solve(here.average)) ** 2) / 2 + here.varsigma)
         # A step across which sigma changes much could leap out of the state space.

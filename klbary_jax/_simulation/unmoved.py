@@ -27,11 +27,14 @@ def _is_still(problem: Problem, belief: Belief, ts: Array, xs: Array) -> Array:
     rows = functools.partial(constraints.belief_rows, problem, belief)
     edges = lambda t, x: levels([each for each in read_switches(rows, t, x) if each.depends & STATE])
     shuffled = jnp.stack([jnp.roll(xs[..., i], i, axis=1) for i in range(xs.shape[2])], axis=2)
+    unknown = jnp.where(jnp.ptp(xs, axis=1, keepdims=True) > 0, jnp.nan, xs)
 
     def still(fn: Callable[[Array, Array], Array]) -> Array:
-        values = jax.vmap(jax.vmap(jax.vmap(fn, (None, 0))), (None, 0))(ts, jnp.stack([xs, shuffled]))
-        own, apart = jnp.ptp(values.astype(xs.dtype), axis=2)
-        return jnp.all(own <= _SHARE * apart, axis=0)
+        """If the coordinates' moves cancel in it, or it reads none that moves."""
+        variants = jnp.stack([xs, shuffled, unknown])
+        values = jax.vmap(jax.vmap(jax.vmap(fn, (None, 0))), (None, 0))(ts, variants).astype(xs.dtype)
+        own, apart, blind = jnp.ptp(values, axis=2)
+        return jnp.all((own < _SHARE * apart) | ((own == 0) & (blind == 0)), axis=0)
 
     return still(rows) & jnp.all(still(edges))
 

@@ -38,7 +38,7 @@ TYPES = {
     "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
     "frame": record(Domain, "horizon track root inverse_root axes", _NO_WALLS, sides="corners", warp="transform"),
-    "wall_axes": record(WallAxes, "walled rooted poles limits cores"),
+    "wall_axes": record(WallAxes, "walled rooted bounds poles limits cores"),
     "warp": record(LogTransform, "origin bounded", edges="boundary"),
     "learned": record(LearnedPolicy, "eta features network remaining learns_value", level="time_offset"),
     "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),

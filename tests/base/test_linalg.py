@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
-from klbary_jax._base.linalg import cholesky, solve
+from klbary_jax._base.linalg import cholesky, pseudo_inverse, solve
 
 
 @pytest.mark.parametrize("d", [2, 9])
@@ -21,6 +21,17 @@ def test_agrees_with_lapack_in_value_and_derivative(d, float64):
         return jax.jit(jax.grad(lambda a: jnp.sum(jnp.sin(solve(a, v[0]) @ cholesky(a @ a.T)))))(matrix)
 
     assert_allclose(slope(solve, cholesky), slope(jnp.linalg.solve, jnp.linalg.cholesky), rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize(("d", "m", "rank"), [(2, 2, 2), (4, 3, 3), (3, 3, 2), (9, 7, 5)])
+def test_pseudo_inverse_finds_the_rank_and_the_shortest_solution(d, m, rank):
+    rng = np.random.default_rng(d)
+    frame = lambda size: np.linalg.qr(rng.standard_normal((20_000, size, rank)))[0]
+    matrices = frame(d) * np.geomspace(1, 0.1, rank) @ frame(m).transpose(0, 2, 1)
+    v = matrices @ rng.standard_normal((20_000, m, 1))
+    inverse, null = jax.jit(jax.vmap(pseudo_inverse))(matrices)
+    assert np.all(np.sum(np.any(null, axis=2), axis=1) == d - rank)
+    assert_allclose(inverse @ v, np.linalg.pinv(matrices, rcond=1e-9) @ v, atol=1e-3)
 
 
 def test_paths_with_a_cholesky_volatility_never_call_lapack():

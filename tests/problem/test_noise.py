@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import klbary_jax as kb
+from klbary_jax._simulation import check_beliefs
 from tests.cases import assert_within, event_divergence, near
 from tests.reference import langevin
 
@@ -75,6 +76,13 @@ def test_a_belief_that_no_noise_moves_is_named():
     ]
     with pytest.raises(kb.SolveError, match=r"no noise moves.*At fault: gap\."):
         kb.solve(kb.Problem([STILL], diffusion=[[0.1], [0.3]], x0=[0, 0], horizon=1, beliefs=beliefs(0.01)))
+
+
+def test_a_clock_is_named_and_a_bump_that_no_path_met_is_not():
+    bump = kb.Mean(lambda x: jnp.exp(-1e4 * (x[0] - 3) ** 2), equals=0.001)
+    late = kb.Probability(lambda x: x[1] > 2, equals=0.5, name="late")
+    problem = kb.Problem([lambda t, x: jnp.arange(2.0)], diffusion=[1, 0], x0=[0, 0], horizon=1, beliefs=[bump, late])
+    assert check_beliefs(problem, True).culprits.tolist() == [False, True]
 
 
 @pytest.mark.slow

@@ -20,6 +20,12 @@ def instant():
     return kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=beliefs)
 
 
+def walled():
+    """For format 2: an axis that ends at a square-root wall, beside one with fat tails."""
+    drift = dict(growth=0.05, speed=2, level=[0.03, 0.04])
+    return kb.models.heston(**drift, volatility=0.3, correlation=-0.7, x0=[100, 0.04], horizon=1)
+
+
 def switching():
     """For format 2: a switch date, and rows whose targets were moved to agree."""
     beliefs = [kb.Probability(lambda x: jnp.stack([x < 0, x >= 0]), equals=[0.333, 0.666])]

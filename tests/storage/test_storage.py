@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from tests.cases import ROOT, brownian, near, run_python, single
-from tests.saved import instant, problem, switching
+from tests.saved import instant, problem, switching, walled
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -171,3 +171,10 @@ def test_version_2_files_open_whole(kind):
         found = [saved.divergence, saved.eta[0], saved.drift(0.3, 1.1), saved.value(0.95, 1.6)]
     assert_allclose(found, expected, rtol=1e-4)
     assert bool(saved.notes) == (kind in ("grid", "neural"))
+
+
+@pytest.mark.slow
+def test_version_2_file_with_walls_opens_whole():
+    saved = kb.load(SAVED / "v2-walls.kb", walled())
+    found = [saved.divergence, *saved.drift(0.3, [90, 0.001]), saved.value(0.6, [120, 0.1])]
+    assert_allclose(found, json.loads((SAVED / "v2-walls.json").read_text()), rtol=1e-4)

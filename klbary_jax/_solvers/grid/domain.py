@@ -28,6 +28,7 @@ class WallAxes(eqx.Module):
 
     walled: Bool[Array, " d"]
     rooted: Bool[Array, " d"]
+    bounds: Float[Array, "2 d"]  # of the state, also where the box runs past them; infinite for none
     poles: Float[Array, "2 d"]  # the root walls; where there is only one, the other lies far off
     limits: Float[Array, "2 d"]  # where the walls lie along each axis; infinite for none
     cores: Float[Array, " d"]  # on a free axis with fat tails, the width beyond which cells grow; else zero
@@ -67,7 +68,9 @@ class Domain(eqx.Module):
     @property
     def at_walls(self) -> Bool[Array, "2 d"]:
         """The sides of the box that are the state's own bounds."""
-        return jnp.zeros(self.corners.shape, bool) if self.axes is None else self.corners == self.axes.limits
+        if self.axes is None:
+            return jnp.zeros(self.corners.shape, bool)
+        return jnp.abs(self.corners - self.axes.limits) <= 1e-6 * (self.corners[1] - self.corners[0])
 
     def _centre(self, t: Array) -> Array:
         return jnp.sum(basis(t / self.horizon)[:, None] * self.track, axis=0)
@@ -88,7 +91,8 @@ class Domain(eqx.Module):
         white = self.axes.unstretched(white)
         walled, held = self.axes.walled, self.axes.inverse(self.transform, white)
         # A walled axis has a 1 in `root`, and nothing else in its row.
-        return jnp.where(walled, held, free(jnp.where(walled, self.transform(held) - centre, white)))
+        loose = jnp.clip(free(jnp.where(walled, self.transform(held) - centre, white)), *self.axes.bounds)
+        return jnp.where(walled, held, loose)
 
     def _derivatives(self, t: Array, x: Array) -> tuple[Array, Array, Array]:
         """Of `place`: the Jacobian J, and the second derivatives, which are diag(bend_i) + spread_i J_i J_i'."""

@@ -40,7 +40,8 @@ def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, 
     roots, plain = (box.table(close & real & kind, False) for kind in (walls.slope > 0, walls.slope == 0))
     levels, span = box.table(box.levels, 0), tuning.FAR_POLE * jnp.ptp(xs, axis=(0, 1))
     poles = jnp.where(roots, levels, box.x0 + _OUTWARDS * span)
-    axes = WallAxes(walled, jnp.any(roots, axis=0), poles, poles, jnp.zeros_like(box.x0))
+    bounds = box.table(box.levels, _OUTWARDS * np.inf)
+    axes = WallAxes(walled, jnp.any(roots, axis=0), bounds, poles, poles, jnp.zeros_like(box.x0))
     ends = box.table(real, False) & walled
     limits = jax.vmap(lambda x: axes(transform, x))(jnp.where(ends, levels, poles))
     return replace(axes, limits=jnp.where(ends | axes.rooted, limits, _OUTWARDS * jnp.inf)), jnp.any(plain, axis=0)
