@@ -26,6 +26,7 @@ def test_distorting_one_expert():
 
 
 @pytest.mark.parametrize("base", [paper(), wells()], ids=["affine", "wells"])
+@pytest.mark.slow
 def test_expansion_error_falls_as_epsilon_squared(base):
     def error(epsilon):
         problem = eqx.tree_at(lambda p: p.weights, base, jnp.array([1 - epsilon, epsilon]))

@@ -49,6 +49,7 @@ def test_quantile_bounds_and_probability_at_a_date():
     assert solution.drift(0.6, 1.0) == near(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_value_at_risk_with_shortfall():
     belief = kb.Shortfall(lambda x: -x, level=0.95, value_at_risk=kb.Relative(scale=1.2), equals=2.6)
     paths = kb.sample(kb.solve(brownian(belief)), key=jr.key(0), num_paths=100_000, num_steps=100, save_at=[1.0])

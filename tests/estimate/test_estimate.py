@@ -74,6 +74,7 @@ def test_neural_sde_recovers_a_nonlinear_model():
     assert experts.score(ts, xs).pit_ks[0] < 1.95 / np.sqrt(len(xs))
 
 
+@pytest.mark.slow
 def test_experts_differ_by_regime_and_not_by_noise():
     def disagreement(levels):
         ts, xs = simulate(lambda i, x: 3 * (levels[i // 1000] - x), lambda x: np.eye(2), 3000, 0.05, d=2)

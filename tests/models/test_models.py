@@ -8,7 +8,7 @@ from scipy import stats
 
 import klbary_jax as kb
 from tests.cases import assert_within, event_divergence, near
-from tests.reference import cir_barycentre, heston_below, known, misses, repricing_errors
+from tests.reference import NAMES, cir_barycentre, heston_below, known, misses, repricing_errors
 
 KEY, slow = jr.key(0), pytest.mark.slow
 RATE = dict(speed=0.3, level=0.03, volatility=0.1, x0=0.02, horizon=5)
@@ -19,9 +19,7 @@ GOOD = {"black_scholes": STOCK, "vasicek": RATE, "cir": RATE, "heston": HESTON, 
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["langevin", "cir-pair", "cir-pair-zero"]
-    + [pytest.param(name, marks=slow) for name in ("price", "wall", "cir", "cir-zero", "heston-zero", "discount")],
+    "name", ["langevin", *(pytest.param(name, marks=slow) for name in NAMES if name not in ("langevin", "heston"))]
 )
 def test_known_answers_and_their_scenarios(name):
     case = known(name)
@@ -78,6 +76,7 @@ def test_hull_white_reprices_its_curve(speed):
     assert_within(repricing_errors(maturities, rates, KEY, speed, 0.006), 0, 1)
 
 
+@slow
 def test_derivatives_of_vasicek_and_hull_white():
     def divergence(level):
         return kb.solve(kb.models.vasicek(**RATE | {"level": level}, beliefs=[kb.Mean(equals=0.1)])).divergence
@@ -121,6 +120,7 @@ def test_derivatives_of_stocks():
     assert jax.grad(variance)(0.04) == near(1 - np.exp(-2), abs=0.03)
 
 
+@slow
 def test_a_model_is_saved_with_its_bounds(tmp_path):
     problem = known("cir-pair").problem
     solution = kb.solve(problem)

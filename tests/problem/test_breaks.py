@@ -84,6 +84,7 @@ def test_switch_hidden_in_a_loop_or_mixed_with_the_state():
         assert paths.mean()[-1] == near(mean, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_date_changed_by_tree_at_is_found_again():
     class Late(eqx.Module):
         date: jax.Array

@@ -103,6 +103,7 @@ def test_new_numbers_compile_nothing(solver):
     assert second != first and not compiled
 
 
+@pytest.mark.slow
 def test_solutions_pass_through_plain_jit_under_strict_promotion():
     problem = brownian(kb.Mean(equals=1.0))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -145,6 +146,7 @@ def test_derivative_in_a_switch_level(parts):
     assert jax.grad(divergence)(0.3) == near((divergence(0.33) - divergence(0.27)) / 0.06, rel=0.02)
 
 
+@pytest.mark.slow
 def test_kink_in_a_switch_date_is_refused():
     problem = lambda date: single(kb.Mean(equals=1, at=0.5), drift=lambda t, x: jnp.where(t < date, 0, 1))
     with pytest.raises(RuntimeError, match="no derivative here"):
@@ -152,6 +154,7 @@ def test_kink_in_a_switch_date_is_refused():
 
 
 @pytest.mark.parametrize("switch", [lambda k, t, x: t < k, lambda k, t, x: x < k], ids=["date", "level"])
+@pytest.mark.slow
 def test_learner_refuses_to_move_a_jump(switch):
     problem = lambda k: single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(switch(k, t, x), 0.0, 1.0))
     with pytest.raises(ValueError, match="drift jumps"):

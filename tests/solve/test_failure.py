@@ -41,6 +41,7 @@ class TestEverySolver:
             brownian(x0=0.05, diffusion=lambda t, x: jnp.sqrt(x)), solver, "singular_diffusion", r"`lower=0`.*t = 0\.0"
         )
 
+    @pytest.mark.slow
     def test_drift_that_fails(self, solver):
         problem = kb.Problem([lambda t, x: jnp.sqrt(0.5 - t) * jnp.cos(x)], diffusion=1, x0=0, horizon=1)
         fails(problem, solver, "nonfinite_drift", r"t = 0\.5")
@@ -59,6 +60,7 @@ def test_belief_that_gives_nan():
     fails(brownian(kb.Terminal(jnp.log, equals=0, name="log"), x0=1.0), GRID, "nonfinite_belief", "At fault: log")
 
 
+@pytest.mark.slow
 def test_step_limit_keeps_the_best_so_far():
     problem = brownian(kb.Terminal(identity, equals=2), kb.Terminal(square, equals=4.1))
     assert 0.2 < fails(problem, kb.Riccati(max_steps=4), "not_converged", "max_steps").achieved[0] < 2.5

@@ -37,6 +37,7 @@ def test_version_1_experts_open_whole_and_survive_another_trip(kind, tmp_path):
     assert eqx.tree_equal(kb.estimate.load(tmp_path / "again"), experts)
 
 
+@pytest.mark.slow
 def test_drift_is_the_same_bit_for_bit_in_a_new_process(tmp_path):
     solutions = {kind: kb.load(SAVED / f"{kind}.kb", problem(kind)) for kind in KINDS} | {
         "riccati": kb.solve(problem("riccati"))
@@ -97,6 +98,7 @@ def strike(level, drift=lambda t, x: 1.0):
     return single(kb.Mean(lambda x: jax.nn.relu(x - level), equals=0.1), drift=drift, diffusion=0.1)
 
 
+@pytest.mark.slow
 def test_changes_where_the_solution_lives_are_noticed(tmp_path):
     kb.save(tmp_path / "call", kb.solve(strike(1.0)))
     for other, name in (

@@ -28,6 +28,7 @@ def test_reference_cases(name, change):
     assert divergence < solution.error + 1e-4
 
 
+@pytest.mark.slow
 def test_second_order_with_indicators():
     """For an event of probability p tilted by eta, omega is 1 - p + p exp(-eta)."""
     problem = brownian(kb.Terminal(lambda x: x > 0.37, equals=0.0))

@@ -42,6 +42,7 @@ def test_gaussian_closed_form_at_any_scale(x0, horizon, sigma):
     assert_allclose([(mean - x0) / sd, variance / sd**2], [0.5, 0.25 + 0.25 / 4], atol=3e-4)
 
 
+@pytest.mark.slow
 def test_fifty_mixed_dimensions_agree_with_their_parts():
     part, mixed = kb.solve(paper(*PINNED)), mix([paper(*PINNED)], 50)
     whole = kb.solve(mixed.problem())
