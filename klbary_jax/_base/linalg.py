@@ -5,7 +5,6 @@ machine with few cores two calls at once deadlock.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +20,10 @@ def product(a: Array, b: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def folded(combine: Callable[[Array, Array], Array], a: Array) -> Array:
-    """A reduction over the last axis, written out for the same reason if that is short."""
+def folded(combine: Any, a: Array) -> Array:
+    """A ufunc's reduction over the last axis, written out for the same reason if that is short."""
     if a.shape[-1] > 6:
-        return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.logical_or: jnp.any}[combine](a, axis=-1)
+        return combine.reduce(a, axis=-1)
     return functools.reduce(combine, [a[..., i] for i in range(a.shape[-1])])
 
 

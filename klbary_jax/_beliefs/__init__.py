@@ -13,6 +13,7 @@ from .named import (
     Volatility,
     thresholds,
 )
+from .placing import placed
 from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative
 
 __all__ = [
@@ -37,5 +38,6 @@ __all__ = [
     "has_relative",
     "is_relative",
     "map_functions",
+    "placed",
     "thresholds",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import Function, as_floats, as_function, call_checked, compiled, concrete, is_traced, replace, require
-from .._beliefs import Arguments, Belief, has_relative, map_functions
+from .._beliefs import Arguments, Belief, has_relative, map_functions, placed
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
 from .box import Box, Sides, as_bounds, as_names
 from .breaks import Breaks
@@ -20,7 +20,6 @@ from .survey import find_breaks
 from .walls import Walls, find_walls
 
 Drift = Callable[[Array, Array], Any]
-_SAME_DATE = 1e-6
 
 
 class Problem(eqx.Module):
@@ -94,11 +93,9 @@ class Problem(eqx.Module):
         if self.horizon.ndim:
             raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
-        if not isinstance(beliefs, Sequence):
-            raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
         self.names = as_names(names, self.x0.size)
         self.lower, self.upper, self._sides = as_bounds(lower, upper, self.x0, self.names)
-        self.beliefs = _named(_dated(beliefs, self.horizon), self.names)
+        self.beliefs = placed(beliefs, self.horizon, self.names)
         self._recordings, self._breaks, self._walls, self._degenerate = (), None, None, False
         frozen = _frozen(replace(self))
         self._degenerate = _check_start(frozen)
@@ -236,32 +233,6 @@ def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
             not is_traced((kept[one], kept[other])) and bool(eqx.tree_equal(form(kept[one]), form(kept[other])))
         )
         warn_of_loop_variables(given, alike)
-
-
-def _dated(beliefs: Sequence[Any], horizon: Array) -> tuple[Belief, ...]:
-    """Dates that differ only by rounding become one, and one on the horizon becomes `None`."""
-    end = np.inf if is_traced(horizon) else float(horizon)
-    for j, belief in enumerate(beliefs):
-        if not isinstance(belief, Belief):
-            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
-        if belief.at is not None and belief.at > end * (1 + _SAME_DATE):
-            raise ValueError(f"`beliefs[{j}]` has `at` = {belief.at:g}, after the horizon {end:g}.")
-    merged: dict[float | None, float | None] = {None: None}
-    kept = -np.inf
-    for date in sorted({belief.at for belief in beliefs if belief.at is not None}):
-        kept = kept if date - kept < _SAME_DATE * date else date
-        merged[date] = None if date > end * (1 - _SAME_DATE) else kept
-    return tuple(replace(belief, at=merged[belief.at]) for belief in beliefs)
-
-
-def _named(beliefs: Sequence[Belief], names: tuple[str, ...] | None) -> tuple[Belief, ...]:
-    found = []
-    for j, belief in enumerate(beliefs):
-        try:
-            found.append(belief.among(names))
-        except ValueError as error:
-            raise ValueError(f"`beliefs[{j}]`: {error}") from None
-    return tuple(found)
 
 
 def _check_start(problem: Problem) -> bool:

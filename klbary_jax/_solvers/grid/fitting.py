@@ -1,6 +1,7 @@
 """Fitting the domain to a pilot run, and to the state's walls."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, detached, replace
 from ..._problem import Problem, box_of, constraints, dynamics, is_bounded, is_degenerate, walls_of
-from ..._simulation import fault_times, flag_faults, make_grid, simulate
+from ..._simulation import TimeGrid, fault_times, flag_faults, make_grid, simulate
 from ..transform import LogTransform, find_transform
 from . import tuning
 from .domain import Domain, WallAxes, basis
@@ -65,56 +66,79 @@ def may_be_carried(problem: Problem) -> bool:
     return problem.x0.size == 2 and (is_bounded(problem) or is_degenerate(problem))
 
 
-@compiled
-def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
-    """Fit the box to a few average drift paths. Their noise is fixed, so the solver needs no key."""
-    x0, transform, grid = dynamics.start(problem), find_transform(problem), make_grid(problem, steps, 1)
+class _Pilot(NamedTuple):
+    grid: TimeGrid
+    xs: Float[Array, "steps paths d"]
+    transformed: Float[Array, "steps paths d"]
+    covariance: Float[Array, "d d"]  # of the transformed noise, over the whole horizon
+
+
+def _run_pilot(problem: Problem, transform: LogTransform, steps: int) -> tuple[_Pilot, Status]:
+    """A few average drift paths. Their noise is fixed, so the solver needs no key."""
+    grid = make_grid(problem, steps, 1)
     half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises(problem)))
-    noise = jnp.asarray(np.concatenate([half, -half], axis=1), x0.dtype)
+    noise = jnp.asarray(np.concatenate([half, -half], axis=1), problem.x0.dtype)
     run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
     ts, xs = grid.starts.t, run.records
     status = flag_faults(Status.fine(constraints.count(problem)), fault_times(problem, ts, xs))
     crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(dynamics.inside(problem, xs)), axis=1)
     status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
 
-    transformed = jax.vmap(jax.vmap(transform))(xs)
-
     def transformed_covariance(t: Array, x: Array) -> Array:
         slope = jax.jvp(transform, (x,), (jnp.ones_like(x),))[1]
         return slope[:, None] * dynamics.covariance(problem, t, x) * slope
 
     covariance = jnp.einsum("t,tij->ij", grid.dts, jnp.mean(_over_paths(transformed_covariance, ts, xs), axis=1))
-    bounded = is_bounded(problem)
-    axes, plain = _wall_axes(problem, transform, ts, xs, jnp.diag(covariance) > 0) if bounded else (None, None)
-    middles, fat = jnp.mean(transformed, axis=1), jnp.zeros(x0.size, bool)
-    if axes is not None and x0.size == 2:
-        fat = axes.rooted[::-1] & ~axes.walled
-        middles = jnp.where(jnp.any(fat), jnp.median(transformed, axis=1), middles)
-    terms, lengths = basis(ts / problem.horizon), grid.dts[:, None] / problem.horizon
+    return _Pilot(grid, xs, jax.vmap(jax.vmap(transform))(xs), covariance), status
+
+
+def _has_fat_tails(axes: WallAxes | None) -> Array | None:
+    """A free axis beside a square-root one."""
+    return None if axes is None or axes.walled.size < 2 else axes.rooted[::-1] & ~axes.walled
+
+
+def _oriented(problem: Problem, transform: LogTransform, pilot: _Pilot) -> Domain:
+    """A domain with its axes and its track, and no size yet."""
+    ts, d, noisy = pilot.grid.starts.t, problem.x0.size, jnp.diag(pilot.covariance) > 0
+    axes, plain = _wall_axes(problem, transform, ts, pilot.xs, noisy) if is_bounded(problem) else (None, None)
+    middles = jnp.mean(pilot.transformed, axis=1)
+    if (fat := _has_fat_tails(axes)) is not None:
+        middles = jnp.where(jnp.any(fat), jnp.median(pilot.transformed, axis=1), middles)
+    terms, lengths = basis(ts / problem.horizon), pilot.grid.dts[:, None] / problem.horizon
     track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles))
-    shear, unit = _shear(covariance, axes, plain), jnp.eye(x0.size)
-    domain = Domain(transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, x0.size)), axes, None)
-    white = _over_paths(domain.white, ts, xs)
-    mean, spread = jnp.mean(white, axis=1), jnp.std(white, axis=1)
+    shear, unit = _shear(pilot.covariance, axes, plain), jnp.eye(d)
+    return Domain(transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, d)), axes, None)
+
+
+def _sized(problem: Problem, domain: Domain, pilot: _Pilot) -> Domain:
+    x0, axes, white = dynamics.start(problem), domain.axes, _over_paths(domain.white, pilot.grid.starts.t, pilot.xs)
+    mean, spread, width = jnp.mean(white, axis=1), jnp.std(white, axis=1), tuning.WIDTH
     # Where no noise reaches, the box still needs a width that rounding does not fill.
-    size = jnp.ptp(transformed, axis=(0, 1))
+    size = jnp.ptp(pilot.transformed, axis=(0, 1))
     size = jnp.where(size > 0, size, jnp.where(x0 != 0, jnp.abs(x0), 1))
-    still = jnp.max(spread, axis=0) < tuning.STILL * size
-    still = still if axes is None else still & ~axes.rooted
-    reach = jnp.where(still, tuning.STILL_WIDTH * size, jnp.where(fat, tuning.FAT_WIDTH, tuning.WIDTH) * spread)
+    rooted = jnp.zeros(x0.size, bool) if axes is None else axes.rooted
+    still = (jnp.max(spread, axis=0) < tuning.STILL * size) & ~rooted
+    if (fat := _has_fat_tails(axes)) is not None:
+        cores = tuning.CORE_WIDTH * jnp.max(jnp.median(jnp.abs(white), axis=1), axis=0)
+        domain = replace(domain, axes=replace(axes, cores=jnp.where(fat & ~still, cores, 0)))
+        width = jnp.where(fat, tuning.FAT_WIDTH, width)
+    if may_be_carried(problem):
+        own = jnp.diag(domain.inverse_root @ pilot.covariance @ domain.inverse_root.T)
+        quiet = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
+        domain = replace(domain, carried=(quiet | rooted[::-1]) & ~rooted)
+    reach = jnp.where(still, tuning.STILL_WIDTH * size, width * spread)
     furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
     furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
     low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])
     high = jnp.maximum(jnp.max(mean + reach, axis=0), furthest[1])
-    carried = None
-    if axes is not None and x0.size == 2:
-        cores = tuning.CORE_WIDTH * jnp.max(jnp.median(jnp.abs(white), axis=1), axis=0)
-        domain = replace(domain, axes=replace(axes, cores=jnp.where(fat & ~still, cores, 0)))
-    if may_be_carried(problem):
-        own = jnp.diag(domain.inverse_root @ covariance @ domain.inverse_root.T)
-        carried = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
-        carried = carried if axes is None else (carried | axes.rooted[::-1]) & ~axes.rooted
-    return _with_extent(replace(domain, carried=carried), jnp.stack([low, high])), status
+    return _with_extent(domain, jnp.stack([low, high]))
+
+
+@compiled
+def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
+    transform = find_transform(problem)
+    pilot, status = _run_pilot(problem, transform, steps)
+    return _sized(problem, _oriented(problem, transform, pilot), pilot), status
 
 
 def _extent(domain: Domain) -> Float[Array, "2 d"]:
