@@ -63,9 +63,11 @@ class GaussNewton(Trainer):
         gradients = (jnp.stack([residuals, signs * residuals]) * jnp.sqrt(weights)) @ rooted
         ridge = memory.damping + tuning.CURVATURE_RIDGE * jnp.max(jnp.diag(curvature))
         factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
-        steps = jax.scipy.linalg.cho_solve(factor, gradients.T).T
+        # Near a perfect fit the damping falls below the curvature's rounding. That update is skipped, and it rises.
+        indefinite = jnp.all(jnp.isfinite(curvature)) & ~jnp.all(jnp.isfinite(jnp.diag(factor[0])))
+        steps = jnp.where(indefinite, 0, jax.scipy.linalg.cho_solve(factor, gradients.T).T)
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
-        blend = jnp.where(first, 0, tuning.SIGNAL_MEMORY)
+        blend = jnp.where(indefinite, 1, jnp.where(first, 0, tuning.SIGNAL_MEMORY))
         signal, noise = (
             blend * memory.signal + (1 - blend) * (total - noise),
             blend * memory.noise + (1 - blend) * noise,
@@ -80,7 +82,7 @@ class GaussNewton(Trainer):
         actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
         bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
         damping = memory.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
-        damping = jnp.maximum(damping, tuning.LEAST_DAMPING * loss)
+        damping = jnp.where(indefinite, tuning.RECOVERY * ridge, jnp.maximum(damping, tuning.LEAST_DAMPING * loss))
         step *= jnp.minimum(1, tuning.MOST_BEND / (bend + 1e-9))
         memory = Memory(curvature, damping, signal, noise, rate)
         state = State(with_weights(flat + step), eta, covariance, memory, state.updates + 1)

@@ -58,6 +58,7 @@ NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reve
 # Gauss-Newton steps: longer, against leaving the linear model.
 GAUSS_NEWTON_CHUNK, GAUSS_NEWTON_UPDATES = 2, 400
 FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second is against the loss
+RECOVERY = 30  # times a ridge that proved too small: fewer skipped updates, against shorter steps
 CURVATURE_MEMORY = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
 SIGNAL_MEMORY = 0.5
 TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
