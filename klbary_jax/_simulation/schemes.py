@@ -62,8 +62,13 @@ class Walled(Trapezoid):
     def _held(self, y: Array) -> Array:
         return self.box.reflected(y)
 
-    def _beside_roots(self, roots: Roots, at: Callable[[Array], Sigma], end: Array, dt: Array, dw: Array) -> Array:
-        """`at(move)` is sigma at the step's expected middle plus that move, and `end` is its expected end."""
+    def _beside_roots(
+        self, roots: Roots, at: Callable[[Array], Sigma], end: Array, dt: Array, dw: Array
+    ) -> tuple[Array, Sigma]:
+        """The kick, and sigma halfway along it.
+
+        `at(move)` is sigma at the step's expected middle plus that move, and `end` is its expected end.
+        """
         box, sigma = roots.box, at(jnp.zeros_like(end))
         kick, variances = sigma.times(dw), jnp.abs(box.inward(sigma.variances(end.size)))
         means, noisy = box.distances(end), (roots.slope > 0) & (variances * dt > 0)
@@ -75,24 +80,26 @@ class Walled(Trapezoid):
         skewed = jnp.where(noisy, _skewed(means, deviations, plain / deviations) - jnp.minimum(means, 0), plain)
         own = box.moved(kick, skewed - plain)
         if end.size == 1:
-            return own
+            return own, sigma
         # The other coordinates share the skewed noise as far as they are correlated with it. The rest of their noise
         # is independent of it, and so may meet the volatility that it led to.
         rooted = product(noisy.astype(dt.dtype), jnp.abs(jnp.asarray(box.normals))) > 0
         later = at(rooted * own / 2)
         if sigma.value.ndim < 2:
-            return jnp.where(rooted, own, later.times(dw))
+            return jnp.where(rooted, own, later.times(dw)), later
         rows = noisy[:, None] * box.inward(sigma.value.T).T
         units = rows * (jnp.sqrt(dt) / deviations)[:, None]
         along = product(product(units, dw), units) if len(rows) == 1 else Sigma(rows).solve(noisy * plain)
         shift = product((skewed - plain) * jnp.sqrt(dt) / deviations, units)
-        return jnp.where(rooted, own, sigma.times(along + shift) + later.times(dw - along))
+        return jnp.where(rooted, own, sigma.times(along + shift) + later.times(dw - along)), later
 
     def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
         # On a root wall there is no noise, but there is half a step later.
         at = lambda move: noise.vf(t, y0 + first / 2 + move, None)
-        sigma: Sigma = at(0)
-        kick = sigma.times(dw) if self.roots is None else self._beside_roots(self.roots, at, y0 + first, dt, dw)
+        if self.roots is None:
+            kick, sigma = at(0).times(dw), at(0)
+        else:
+            kick, sigma = self._beside_roots(self.roots, at, y0 + first, dt, dw)
         if not self.walls.naturals:
             return kick
         # Milstein's term, for a volatility that is a power of the distance, as a price's is.
