@@ -67,7 +67,7 @@ def curve():
 
 def economy():
     unit = yardstick()
-    for key, parameters in zip(KEYS, [(), (), (0.15, 0.5)], strict=True):
+    for key, parameters in zip(KEYS, [(), (0.15, 0.5), ()], strict=True):
         solution, seconds = timed(lambda key=key, parameters=parameters: kb.solve(generator(*parameters), key=key))
         print(f"\n{parameters}: {seconds:.0f} s, {seconds / unit:.0f} yardsticks")
         print(kb.diagnose(solution, key=jr.fold_in(key, 1)), flush=True)

@@ -1,5 +1,7 @@
 """Heston and CIR against QuantLib: answers on other parameters, and the time for paths of equal bias."""
 
+import sys
+
 import jax.random as jr
 import numpy as np
 import QuantLib as ql
@@ -19,7 +21,7 @@ HESTON = [
 # speed, level, volatility, start, years, and a rate that the belief is about
 CIR = [(0.1, 0.05, 0.05, 0.01, 10, 0.06), (1.2, 0.02, 0.35, 0.05, 2, 0.05), (0.2, 0.01, 0.25, 0.001, 30, 0.03)]
 TODAY, BELIEVED, BIAS, PATHS = ql.Date(1, 1, 2026), 0.3, 1e-3, 2**20
-STEPS = 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
+STEPS = 2, 4, 8, 16, 32, 64, 128
 ql.Settings.instance().evaluationDate = TODAY
 
 
@@ -83,7 +85,7 @@ def race(parameters):
     row(parameters, own, other, *(rival / time for rival in rivals))
 
 
-if __name__ == "__main__":
+def accuracy():
     row("model", "QuantLib's chance", "our paths' miss, in standard errors", "error in the divergence")
     for parameters in HESTON:
         ours, _, truth = heston(*parameters)
@@ -93,6 +95,14 @@ if __name__ == "__main__":
         ours = kb.models.cir(speed=speed, level=level, volatility=volatility, x0=start, horizon=years, beliefs=[belief])
         truth = 1 - ql.SquareRootProcessRNDCalculator(start, speed, level, volatility).cdf(rate, years)
         row((speed, level, volatility, start, years, rate), *answers(ours, truth, belief.fn))
+
+
+def speed():
     row("Heston", "our steps", "their steps", "their paths' time over ours", "their engine's")
     for parameters in HESTON:
         race(parameters)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("accuracy", "speed"):
+        {"accuracy": accuracy, "speed": speed}[part]()

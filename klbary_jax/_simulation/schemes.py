@@ -91,7 +91,9 @@ class Walled(Trapezoid):
         units = rows * (jnp.sqrt(dt) / deviations)[:, None]
         along = product(product(units, dw), units) if len(rows) == 1 else Sigma(rows).solve(noisy * plain)
         shift = product((skewed - plain) * jnp.sqrt(dt) / deviations, units)
-        return jnp.where(rooted, own, sigma.times(along + shift) + later.times(dw - along)), later
+        # As a reduction it is computed once, and not again inside each of its uses.
+        shared = jnp.sum(sigma.value * (along + shift) + later.value * (dw - along), axis=1)
+        return jnp.where(rooted, own, shared), later
 
     def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
         # On a root wall there is no noise, but there is half a step later.
@@ -105,7 +107,5 @@ class Walled(Trapezoid):
         # Milstein's term, for a volatility that is a power of the distance, as a price's is.
         box, chosen = self.box.only(self.walls.naturals), np.asarray(self.walls.naturals)
         power, distances = jnp.where(self.walls.natural, self.walls.order / 2, 0)[chosen], box.distances(y0 + first / 2)
-        surprise = box.inward(kick) ** 2 - jnp.abs(box.inward(sigma.variances(y0.size))) * dt
-        return box.moved(
-            kick, jnp.where(distances > 0, power * surprise / (2 * jnp.where(distances > 0, distances, 1)), 0)
-        )
+        factor = (distances > 0) * power / (2 * jnp.where(distances > 0, distances, 1))
+        return box.moved(kick, factor * (box.inward(kick) ** 2 - jnp.abs(box.inward(sigma.variances(y0.size))) * dt))
