@@ -67,9 +67,9 @@ def curve():
 
 def economy():
     unit = yardstick()
-    for key, parameters in zip(KEYS, [(), (0.15, 0.5), ()], strict=True):
-        solution, seconds = timed(lambda key=key, parameters=parameters: kb.solve(generator(*parameters), key=key))
-        print(f"\n{parameters}: {seconds:.0f} s, {seconds / unit:.0f} yardsticks")
+    for key in KEYS:
+        solution, seconds = timed(lambda key=key: kb.solve(generator(), key=key))
+        print(f"\n{seconds:.0f} s, {seconds / unit:.0f} yardsticks")
         print(kb.diagnose(solution, key=jr.fold_in(key, 1)), flush=True)
 
 
