@@ -48,7 +48,8 @@ def _flags(parser):
 
 def describe():
     named = dict(RETURNED)
-    for prefix, module in (("", kb), ("estimate.", kb.estimate), ("smiles.", kb.smiles), ("plot.", kb.plot)):
+    for prefix in ("", "estimate.", "models.", "smiles.", "plot."):
+        module = getattr(kb, prefix[:-1]) if prefix else kb
         named |= {prefix + name: getattr(module, name) for name in module.__all__}
     surface = {
         name: _class(item) if inspect.isclass(item) else {"arguments": arguments(item)} for name, item in named.items()
