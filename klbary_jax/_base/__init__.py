@@ -12,7 +12,7 @@ from .compiling import (
     repeat,
     settings,
 )
-from .devices import require_memory, split_paths
+from .devices import floats_that_fit, require_memory, split_paths
 from .functions import Function, as_function, call_checked, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .linalg import PseudoInverse, cholesky, folded, product, pseudo_inverse, solve
@@ -46,6 +46,7 @@ __all__ = [
     "escaped",
     "explained",
     "finite",
+    "floats_that_fit",
     "folded",
     "format_estimate",
     "format_table",

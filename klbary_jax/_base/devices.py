@@ -1,6 +1,9 @@
 """The devices' memory, and spreading paths over them."""
 
+import contextlib
+import math
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +11,38 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 
-def require_memory(num_floats: float, what: str, remedy: str) -> None:
-    """Refuse at once what would not fit in half of the memory."""
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def _container_limit() -> float:
+    """The tightest limit on memory among the process's control groups and their parents, in bytes."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            root, name = (_CGROUPS / "memory", "memory.limit_in_bytes") if controllers else (_CGROUPS, "memory.max")
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    limits.append(int((root / folder / name).read_text()))
+    return min(limits)
+
+
+def floats_that_fit() -> float:
+    """In half of the memory."""
     devices = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
     host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
-    limit = (sum(devices) or host) * jax.process_count() / 2
-    size = num_floats * jnp.result_type(float).itemsize
-    if size > limit:
-        raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB of memory; the limit here is {limit / 1e9:,.1f} GB. {remedy}"
-        )
+    return (sum(devices) or min(host, _container_limit())) * jax.process_count() / 2 / jnp.result_type(float).itemsize
+
+
+def require_memory(num_floats: float, what: str, remedy: str) -> None:
+    """Refuse at once what would not fit."""
+    if num_floats > (most := floats_that_fit()):
+        size, limit = (count * jnp.result_type(float).itemsize / 1e9 for count in (num_floats, most))
+        raise ValueError(f"{what} would take {size:,.1f} GB of memory; the limit here is {limit:,.1f} GB. {remedy}")
 
 
 def split_paths(x: Array, mesh: Mesh | None) -> Array:

@@ -18,22 +18,29 @@ def effective_fraction(log_weights: Float[Array, " paths"]) -> Float[Array, ""]:
 def mean_and_error(values: Float[Array, "paths ..."], weights: Float[Array, " paths"]) -> tuple[Array, Array]:
     """The self-normalised mean and its standard error."""
     weights = weights.reshape(-1, *[1] * (values.ndim - 1))
+    # A scenario of no weight has no say, whatever it holds.
+    values = jnp.where((weights > 0) | jnp.isfinite(values), values, values[jnp.argmax(weights)])
     # Centring first keeps the digits of a value far from zero.
-    centre = jnp.mean(values, axis=0)
+    centre = jnp.sum(weights * values, axis=0)
     mean = centre + jnp.sum(weights * (values - centre), axis=0)
     return mean, jnp.sqrt(jnp.sum((weights * (values - mean)) ** 2, axis=0))
 
 
 def moments(values: Float[Array, "paths n"], weights: Float[Array, " paths"]) -> tuple[Array, Array]:
     mean = mean_and_error(values, weights)[0]
-    centred = values - mean
+    centred = jnp.where((weights[:, None] > 0) | jnp.isfinite(values), values - mean, 0)
     return mean, centred.T @ (weights[:, None] * centred)
+
+
+def running_mass(weights: Float[Array, "paths ..."]) -> Float[Array, "paths ..."]:
+    """Their cumulative sum, level where there is no weight. A parallel sum rounds each entry its own way."""
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, axis=0), 0))
 
 
 def quantile(values: Float[Array, "paths ..."], weights: Float[Array, " paths"], level: ArrayLike) -> Array:
     """The smallest value with at least `level` of the weight at or below it."""
     order = jnp.argsort(values, axis=0)
-    ranked, mass = jnp.take_along_axis(values, order, axis=0), jnp.cumsum(weights[order], axis=0)
+    ranked, mass = jnp.take_along_axis(values, order, axis=0), running_mass(weights[order])
 
     def one(level: Array) -> Array:
         reach = level * mass[-1] * (1 - 4 * jnp.finfo(mass.dtype).eps)

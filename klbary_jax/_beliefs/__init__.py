@@ -9,7 +9,7 @@ from .pinned import Pinned, Shortfall, Variance, Volatility, free_values
 from .placing import is_same, named_in_errors, placed, with_slots
 from .rows import all_bounds, belief_label, belief_notes, row_labels
 from .standardised import Correlation, Kurtosis, Skewness
-from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative
+from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative, joined
 
 __all__ = [
     "Arguments",
@@ -50,6 +50,7 @@ __all__ = [
     "has_relative",
     "is_relative",
     "is_same",
+    "joined",
     "map_functions",
     "named_in_errors",
     "placed",

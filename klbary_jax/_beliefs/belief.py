@@ -125,6 +125,10 @@ class Belief(eqx.Module):
         """The values whose expectations are bounded."""
         return quantity
 
+    def across_ties(self, quantity: Array) -> Array:
+        """Its first rows again if they hold a quantile, with values equal to it counted on the other side."""
+        return jnp.zeros(0, bool)
+
     def landmarks(self, quantity: Array) -> Array:
         """Values with the jumps and bends that matter most, which a learner is shown."""
         return self.rows(quantity)

@@ -13,7 +13,9 @@ _TAIL = 1e-4  # beyond the outer knots: a truer tail, against rows that no sampl
 _KNOTS = 24, 48, 96  # the first that leaves out no more than
 _LEFT_OUT = 4e-4  # nats
 _CROWDING = 0.4  # knots lie as densely as this power of the density: the bulk, against the tails and troughs
-_ATOM = 0.05  # the least mass of an atom: more found, against draws that were only rounded
+_LARGE_ATOM = 0.05  # a mass that is an atom, even among draws that were rounded
+_SMALL_ATOM, _MOST_ATOMS = 2e-3, 48  # more found, against a row for each
+_STANDS_OUT = 4  # times its neighbours' counts, for a draw's value to be a small atom
 _MOST_HOLES, _LEAST_HOLE = 4, 0.01  # the second is a share of the range
 _FEWEST_DRAWS, _DRAWS_IN_TAIL = 20, 3
 
@@ -131,7 +133,20 @@ def _knots(quantiles: Quantiles, levels: np.ndarray, counts: Any, fixed: np.ndar
     return knots, lost
 
 
-def tabulated(law: Any) -> LawTable:
+def _small_atoms(values: np.ndarray, masses: np.ndarray, cdf: Any, draws: np.ndarray) -> np.ndarray:
+    """The largest jumps of a cdf, or values that are drawn far more often than those beside them."""
+    if cdf:
+        values = values[masses > _SMALL_ATOM / 2]
+        jumps = cdf(values) - cdf(values - 1e-9 * np.maximum(np.abs(values), 1e-30))
+    else:
+        values, counts = np.unique(draws, return_counts=True)
+        beside = np.maximum(np.append(counts[1:], 1), np.append(1, counts[:-1]))
+        jumps = counts / draws.size * (counts > _STANDS_OUT * beside + 4 * np.sqrt(counts))
+    largest = np.argsort(-jumps)[:_MOST_ATOMS]
+    return values[largest[jumps[largest] > _SMALL_ATOM]]
+
+
+def tabulated(law: Any, small_atoms: bool = True) -> LawTable:
     if is_traced(law):
         raise ValueError("`law` is read in NumPy, so it cannot be traced. A Histogram's probabilities can.")
     cdf = _as_cdf(law) if hasattr(law, "cdf") else None
@@ -140,7 +155,9 @@ def tabulated(law: Any) -> LawTable:
     borders = np.r_[0, _with_troughs(_levels(_POINTS, _FAR_TAIL), cdf, quantiles), 1]
     points, masses = quantiles((borders[1:] + borders[:-1]) / 2), np.diff(borders)
     values, which = np.unique(points, return_inverse=True)
-    atoms = values[np.bincount(which, masses) > (_ATOM if cdf else max(_ATOM, 4.5 / draws.size))]
+    totals = np.bincount(which, masses)
+    atoms = values[totals > (_LARGE_ATOM if cdf else max(_LARGE_ATOM, 4.5 / draws.size))]
+    atoms = np.union1d(atoms, _small_atoms(values, totals, cdf, draws)) if small_atoms else atoms
     if cdf:
         holes = _holes(cdf, quantiles, points)
         knots, lost = _knots(

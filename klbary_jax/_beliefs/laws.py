@@ -119,6 +119,8 @@ class Distribution(Belief):
     left_out: Float[Array, ""] = eqx.field(repr=False)  # about the nats that lie between the knots
     tails: tuple[int, ...] = eqx.field(static=True, repr=False)
     draws: int | None = eqx.field(static=True, repr=False)
+    coarse: tuple[Array, Array, Array] | None = eqx.field(repr=False)  # knots, atoms and `left_out` without small atoms
+    coarse_tails: tuple[int, ...] = eqx.field(static=True, repr=False)
     binned: ClassVar[bool] = True
 
     def __init__(
@@ -138,6 +140,17 @@ class Distribution(Belief):
                 as_floats(each, "law") for each in table
             )
             require(self.knots, lambda knots: np.diff(knots) > 0, "`law` is too narrow for its distance from zero.")
+            self.coarse, self.coarse_tails = None, ()
+            if self.atoms.size and (plain := tabulated(law, small_atoms=False)).atoms.size < self.atoms.size:
+                knots, atoms, left_out = (as_floats(each, "law") for each in (plain.knots, plain.atoms, plain.left_out))
+                self.coarse, self.coarse_tails = (knots, atoms, left_out), plain.tails
+
+    def without_small_atoms(self) -> Self:
+        """With the rows that some saved solutions were solved for."""
+        if self.coarse is None:
+            return self
+        knots, atoms, left_out = self.coarse
+        return replace(self, knots=knots, atoms=atoms, left_out=left_out, tails=self.coarse_tails, coarse=None)
 
     def _in_holes(self, value: Array) -> Array:
         return (value > self.holes[:, 0]) & (value < self.holes[:, 1])

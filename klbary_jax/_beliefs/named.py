@@ -55,20 +55,25 @@ def as_level(level: Any) -> Array:
 class Quantile(Belief):
     """A belief on the `level` quantile of `fn(x)`. With `fn` a loss, this is its value at risk.
 
-    Its row is the probability of lying at or below the target, so `uncertainty` is a probability.
-    The other keywords are those of `Terminal`.
+    Its row is the probability of lying at or below the target (strictly below, for `at_least`), so `uncertainty` is
+    a probability. The other keywords are those of `Terminal`.
     """
 
     level: Array
     exact: bool = eqx.field(static=True)
+    strict: bool = eqx.field(static=True, repr=False)  # whether a value equal to `at_least` counts as reaching it
 
     def __init__(self, fn: Callable[..., Any] = identity, *, level: Any, **target: Any) -> None:
         super().__init__(fn, **target)
         self.level = as_level(level)
-        self.exact = target.get("equals") is not None
+        self.exact, self.strict = target.get("equals") is not None, True
 
     def rows(self, quantity: Array) -> Array:
-        return jnp.concatenate([quantity <= each_of(side.threshold, quantity.size) for side in _sides(self)])
+        below = lambda side: side.below(quantity, each_of(side.threshold, quantity.size))
+        return jnp.concatenate([below(side) for side in _sides(self)])
+
+    def across_ties(self, quantity: Array) -> Array:
+        return quantity < each_of(self.lower, quantity.size) if self.exact else super().across_ties(quantity)
 
     def bounds(self, size: int) -> Bounds:
         sides = _sides(self)
@@ -92,12 +97,13 @@ class _Side(NamedTuple):
     threshold: Any
     least: Any  # probability at or below it
     most: Any
+    below: Callable[[Array, Array], Array] = jnp.less_equal
 
 
 def _sides(belief: Quantile) -> list[_Side]:
     if belief.exact:
         return [_Side("P(below)", belief.lower, belief.level, belief.level)]
-    lower = _Side("P(below at_least)", belief.lower, None, belief.level)
+    lower = _Side("P(below at_least)", belief.lower, None, belief.level, jnp.less if belief.strict else jnp.less_equal)
     upper = _Side("P(below at_most)", belief.upper, belief.level, None)
     return [side for side in (lower, upper) if side.threshold is not None]
 

@@ -10,9 +10,10 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._base import replace, require, statistics
+from .._base import is_traced, replace, require, statistics
 from .belief import Belief, identity
 from .named import as_level, name_rows, require_bounds
 from .targets import Baseline, Bounds, Target, as_bounds, as_target, each_of, joined, resolve
@@ -77,12 +78,15 @@ class Variance(Pinned):
     def rows(self, quantity: Array) -> Array:
         return jnp.concatenate([quantity, (quantity - self._pin("mean", quantity.size)) ** 2])
 
+    def _slope(self, stated: Bounds) -> Array | float:
+        """What turns the target's uncertainty into the variance's."""
+        return 1.0
+
     def bounds(self, size: int) -> Bounds:
         stated = super().bounds(size // 2)
-        slope = self.power * stated.binding(jnp.zeros(size // 2)) ** (self.power - 1)
         lower = jnp.where(stated.lower > 0, jnp.maximum(stated.lower, 0) ** self.power, stated.lower)
         upper = jnp.where(stated.upper > 0, jnp.maximum(stated.upper, 0) ** self.power, stated.upper)
-        spread = as_bounds(lower, upper, slope * stated.uncertainty, size // 2)
+        spread = as_bounds(lower, upper, self._slope(stated) * stated.uncertainty, size // 2)
         return joined(self._held("mean", self._pin("mean", size // 2)), spread)
 
     def suffixes(self, size: int) -> list[str]:
@@ -114,7 +118,27 @@ class Variance(Pinned):
 class Volatility(Variance):
     """`Variance`, with the target stated as a standard deviation. It is not annualised."""
 
+    around: Array | None = eqx.field(repr=False)  # where a soft belief's volatility ends
     power: ClassVar[int] = 2
+
+    def __init__(self, fn: Callable[..., Any] = identity, *, mean: Any = None, **target: Any) -> None:
+        super().__init__(fn, mean=mean, **target)
+        self.around = None
+        self.free += ("around",) * bool(is_traced(self.uncertainty) or np.any(np.asarray(self.uncertainty)))
+
+    def _slope(self, stated: Bounds) -> Array:
+        if self.around is None:
+            return 2 * stated.binding(jnp.zeros_like(stated.lower))
+        # At this volatility, the cost of missing the variance rises as fast as that of missing the volatility.
+        around = jnp.abs(self._pin("around", stated.lower.size))
+        return jnp.sqrt(2 * around * (around + jnp.clip(around, stated.lower, stated.upper)))
+
+    def guess(self, values: Array, weights: Array) -> dict[str, Array]:
+        return dict(zip(("mean", "around"), mean_and_deviation(values, weights), strict=True))
+
+    def moves(self, achieved: Array, scenarios: tuple[Array, Array] | None) -> Moves:
+        spread = jnp.sqrt(jnp.split(achieved, 2)[1])
+        return {**super().moves(achieved, scenarios), "around": (spread - self._pin("around", spread.size), spread)}
 
 
 class Shortfall(Pinned):
@@ -143,6 +167,9 @@ class Shortfall(Pinned):
         threshold = self._pin("value_at_risk", quantity.size)
         beyond = quantity > threshold
         return jnp.concatenate([beyond, threshold + beyond * (quantity - threshold) / (1 - self.level)])
+
+    def across_ties(self, quantity: Array) -> Array:
+        return super().across_ties(quantity) if self.free else quantity >= self._pin("value_at_risk", quantity.size)
 
     def bounds(self, size: int) -> Bounds:
         return joined(self._held("value_at_risk", each_of(1 - self.level, size // 2)), super().bounds(size // 2))
@@ -184,7 +211,10 @@ class Shortfall(Pinned):
     def starts(self, achieved: Array, offset: float) -> dict[str, Array]:
         shortfall = jnp.split(achieved, 2)[1]
         threshold, rise = self._pin("value_at_risk", shortfall.size), self._aim(shortfall) - shortfall
-        return {"value_at_risk": threshold + jnp.where(rise > 0, rise / 2, rise)}
+        # A fall may come from the far tail alone, or move the whole tail. Its target must stay beyond the threshold.
+        share = np.clip(0.5 + offset / 2.4, 0, 1)
+        lowered = threshold + share * rise
+        return {"value_at_risk": jnp.where(rise > 0, threshold + rise / 2, lowered)}
 
 
 def free_values(belief: Belief) -> dict[str, Any]:

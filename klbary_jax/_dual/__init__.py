@@ -6,6 +6,7 @@ from .curvature import deviations, find_conflict
 from .newton import Cumulants, DualSolution
 from .pins import Trial, find_pins, guessed, has_free, unsettled
 from .scenario_table import by_label, conditioned, labels_of, restored, unmasked
+from .ties import notes_on_gaps
 from .tilting import Tilted, tilt
 from .views import Sampled, as_trial, pins_on, row_counts, settled_on, tilt_to
 
@@ -25,6 +26,7 @@ __all__ = [
     "has_free",
     "labels_of",
     "newton",
+    "notes_on_gaps",
     "pins_on",
     "restored",
     "row_counts",

@@ -96,6 +96,7 @@ class _NewtonState(NamedTuple):
     done: Array
     steps: Array
     conflict: Conflict
+    pushes: Array  # of rows whose targets lie too far out for the first point to show
 
 
 def _misses(at: Cumulants, eta: Array, bounds: Bounds, varies: Array) -> tuple[Array, Array]:
@@ -106,6 +107,15 @@ def _misses(at: Cumulants, eta: Array, bounds: Bounds, varies: Array) -> tuple[A
     binding = varies & ((eta != 0) | (slope != 0) | (bounds.lower == bounds.upper))
     joint = spectrum(at.covariance, bounds, binding).distance(slope)
     return each, jnp.where(jnp.isnan(joint), jnp.inf, joint)
+
+
+def _push(at: Cumulants, eta: Array, bounds: Bounds, ranges: Array) -> Array:
+    """Towards targets that only rare values meet. Their variance says nothing of how far to go, and may underflow."""
+    slope, spread = residual(at.mean, eta, bounds), deviations(at.covariance, bounds)
+    rare = (jnp.abs(slope) > tuning.RARE * spread) & (spread < ranges / tuning.RARE) & (bounds.certain == 0)
+    rare &= jnp.abs(slope) > tuning.LEAST_PUSHED * ranges
+    nats = jnp.minimum(2 * jnp.log(jnp.abs(slope) / spread), tuning.LONGEST_PUSH)
+    return jnp.where(rare & (eta * slope <= 0), -jnp.sign(slope) * nats / ranges, 0)
 
 
 class _TrustRegionNewton(optx.AbstractMinimiser):
@@ -121,11 +131,11 @@ class _TrustRegionNewton(optx.AbstractMinimiser):
         none = Conflict(jnp.zeros_like(y), jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool))
         radius = jnp.asarray(tuning.FIRST_RADIUS, y.dtype)
         return _NewtonState(
-            y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none
+            y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none, jnp.asarray(0)
         )
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        bounds, magnitude, exact, curved = args
+        bounds, magnitude, exact, curved, ranges = args
         _, (at, extras) = fn(y, args)
         eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
         spread = deviations(at.covariance, bounds)
@@ -155,8 +165,11 @@ class _TrustRegionNewton(optx.AbstractMinimiser):
         step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
         step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
         done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > tuning.LARGEST_RADIUS) | ~jnp.isfinite(value)
-        state = _NewtonState(eta, at, extras, value, scale, radius, miss, done, state.steps + 1, conflict)
-        return moved(eta, step, bounds), state, (at, extras)
+        push = jnp.where(first & (state.pushes < tuning.MOST_PUSHES), _push(at, eta, bounds, ranges), 0)
+        again = jnp.any(push != 0)
+        radius, steps = jnp.where(again, state.radius, radius), state.steps + ~again
+        state = _NewtonState(eta, at, extras, value, scale, radius, miss, done & ~again, steps, conflict, state.pushes + again)
+        return jnp.where(again, eta + push, moved(eta, step, bounds)), state, (at, extras)
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         return state.done, optx.RESULTS.successful
@@ -185,11 +198,13 @@ def find_eta(
     status: Status,
     exact: Any = False,
     curved: Any = True,
+    ranges: Any = 0.0,
 ) -> DualSolution:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
     `magnitude` is the size of the offset already taken from each quantity, which sets its rounding error.
     If `status` is already a failure, the answer is eta = 0. `exact` and `curved` are those of `find_conflict`.
+    `ranges` says how much each quantity can vary, where that is known.
     """
     bounds = bounds.without(~status.ok)
     eta = jnp.where(bounds.certain == 0, jnp.where(status.ok, eta, 0), tuning.CERTAIN * bounds.certain)
@@ -200,7 +215,8 @@ def find_eta(
 
     eps = float(jnp.finfo(eta.dtype).eps)
     solver = _TrustRegionNewton(rtol=tuning.TOLERANCE, atol=eps**tuning.AIM_POWER / tuning.AIM_SHARE)
-    args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved)
+    args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved), jnp.asarray(ranges, eta.dtype)
+    max_steps += tuning.MOST_PUSHES * bool(jnp.ndim(ranges))
     search = optx.minimise(objective, solver, eta, args, has_aux=True, max_steps=max_steps, throw=False).stats["search"]
     eta, at, varies = search.eta, search.at, search.scale > 0
     conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)

@@ -123,6 +123,7 @@ def tilt(
         max_steps,
         status,
         events,
+        ranges=least < most,
     )
     eta, at, scaled = found.eta, found.at, shifted(scaled, -found.shift)
     if traced:
@@ -141,6 +142,7 @@ def tilt(
     # The value is that of these very weights; the dual's form has the better derivative.
     dual = divergence_at(at.log_mean, eta, at.mean, scaled, True)
     divergence = detached(divergence_at(at.log_mean, eta, at.mean, scaled, False)) + (dual - detached(dual))
+    divergence -= detached(jnp.minimum(divergence, 0)) * given  # which is rounding
     covariance = scale[:, None] * at.covariance * scale
     if given:
         status = _rounded_away(status, bounds, centre + scale * at.mean, jnp.diag(covariance), least < most)

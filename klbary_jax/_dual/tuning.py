@@ -10,6 +10,10 @@ ACTIVE_SET_PASSES = 3  # more inequalities released in one step, against one eig
 # The trust region, in standard deviations of the exponent: fewer steps, against overshooting into overflow.
 FIRST_RADIUS, GROWTH, SHRINKAGE, LARGEST_RADIUS = 4.0, 3, 4, 1e9
 
+# A target that lies RARE standard deviations out is first approached by pushes, in nats: further tails, against steps.
+RARE, LONGEST_PUSH, MOST_PUSHES = 100, 20.0, 5
+LEAST_PUSHED = 1e-6  # of a row's range: a smaller miss may be rounding
+
 # A certain row's multiplier in an exact solver: less of the forbidden left, against the range of omega.
 CERTAIN, MOST_LEFT = 40.0, 1e-5
 DAMPED_STEPS = 12  # for bins, after which the damping fades, so that infeasible ones can run off

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._base import compiled, is_traced, moments
 from .._beliefs import Belief, Distribution, all_bounds, has_relative, named_in_errors
 from .pins import Beliefs, Trial, find_pins, guessed
+from .ties import retied, untied
 from .tilting import Tilted, tilt
 
 
@@ -40,7 +41,11 @@ def tilt_to(beliefs: Beliefs, sampled: Sampled, **options: Any) -> Tilted:
     rows = _rows(beliefs, sampled)
     kinds = ([each.dtype == bool or belief.binned] * each.shape[1] for belief, each in zip(beliefs, rows, strict=True))
     bounds = all_bounds(beliefs, [each.shape[1] for each in rows], sampled.chances or sum(kinds, []))
-    return tilt(jnp.concatenate([each.astype(float) for each in rows], axis=1), sampled.log_prior, bounds, **options)
+    if not options.get("given"):
+        values = jnp.concatenate([each.astype(float) for each in rows], axis=1)
+        return tilt(values, sampled.log_prior, bounds, **options)
+    values, bounds, twins = untied(beliefs, sampled.quantities, rows, bounds, sampled.log_prior > -jnp.inf)
+    return retied(tilt(values, sampled.log_prior, bounds, **options), twins)
 
 
 def as_trial(found: Tilted, sampled: Sampled) -> Trial:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import compiled, concrete
+from .._base import compiled, concrete, replace
 from .box import coordinate_label
+from .breaks import Breaks
 from .coefficients import Coefficients
 from .sigma import Sigma, drift_rounding
 
@@ -23,6 +24,22 @@ def sigma_at_start(coefficients: Coefficients) -> tuple[Array, Array]:
     x0, ts = coefficients.x0.reshape(-1), coefficients.horizon * jnp.arange(_STEPS) / _STEPS
     sigmas = jax.vmap(lambda t: coefficients.sigma(t, x0))(ts)
     return sigmas.value, jnp.any(jax.vmap(Sigma.is_degenerate)(sigmas))
+
+
+@compiled
+def _lacks_noise(coefficients: Coefficients, switches: Array) -> Array:
+    ends = jnp.sort(jnp.append(jnp.minimum(switches, coefficients.horizon), coefficients.borders))
+    ts = jnp.append(coefficients.horizon * jnp.arange(_STEPS) / _STEPS, (ends[1:] + ends[:-1]) / 2)
+    return jnp.any(jax.vmap(lambda t: coefficients.sigma(t, coefficients.x0.reshape(-1)).is_degenerate())(ts))
+
+
+def lacks_noise(coefficients: Coefficients, breaks: Breaks | None) -> bool | None:
+    """Whether some direction at x0 has none at some time, however briefly; `None` while the numbers are traced."""
+    switches = np.zeros(0, coefficients.x0.dtype) if breaks is None else breaks.switches
+    if (numbers := concrete((replace(coefficients, drifts=(), running=()), switches))) is None:
+        return None
+    with jax.core.eval_context():
+        return bool(_lacks_noise(*numbers))
 
 
 @compiled

@@ -17,6 +17,7 @@ _WORST_SHARE = 0.2  # of the divergence
 _MOST_MISSED = 0.02  # nats, or this share of a larger divergence, from changes in time
 _STILL = 8  # times its rounding, within which a row is on its target, or is constant
 _BLAMED_SHARE = 0.1
+_ERRORS, _ROUNDING = 4, 1e-4  # how far below zero a divergence of zero may come out: in its errors, and in nats
 
 
 @compiled
@@ -65,16 +66,20 @@ def _unseen(problem: Problem, found: _Figures, on_states: bool, solving: bool) -
 
 
 @compiled
-def _combined(error: Array, own: Status, lost: Array, found: Status) -> tuple[Array, Status]:
+def _combined(divergence: Array, error: Array, own: Status, lost: Array, found: Status, learned: bool) -> tuple[Array, Array, Status]:
     # Lost digits make a solver fail in ways that would name the wrong cause.
     first = own.ok | (found.has("imprecise") & ~own.has("invalid_input"))
     found = replace(found, code=jnp.where(first, found.code, 0))
-    return error + lost, found.then(own)
+    # No divergence is negative. Within its error it is zero, and beyond that the solve has failed.
+    negative = divergence < -(_ERRORS * (error + lost) + _ROUNDING)
+    status = found.then(own).flag("training_failed" if learned else "inaccurate", negative)
+    return divergence - detached(jnp.where(status.ok, jnp.minimum(divergence, 0), 0)), error + lost, status
 
 
 def with_unseen_errors(solution: Solution, solving: bool) -> Solution:
     inner = internals(solution)
     figures = _Figures(inner.status, solution.eta, solution.divergence, solution.achieved, inner.covariance)
     unseen = _unseen(*detached((solution.problem, figures)), inner.policy.reads_states, solving)
-    error, status = _combined(solution.error, inner.status, *unseen)
-    return replace(with_internals(solution, status=status), error=error)
+    learned = solution.solver.startswith("Learn")
+    divergence, error, status = _combined(solution.divergence, solution.error, inner.status, *unseen, learned)
+    return replace(with_internals(solution, status=status), divergence=divergence, error=error)

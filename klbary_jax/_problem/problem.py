@@ -28,7 +28,7 @@ from .box import Box, Sides, as_bounds, as_names
 from .breaks import Breaks
 from .coefficients import Coefficients
 from .lifting import LiftedDiffusion, LiftedDrift, lifted_arrays, stacked_drifts, takes_memory
-from .noise import require_agreement, sigma_at_start
+from .noise import lacks_noise, require_agreement, sigma_at_start
 from .polynomials import Affine, Quadratic
 from .survey import find_breaks
 from .walls import Walls, find_walls
@@ -118,6 +118,7 @@ class Problem(eqx.Module):
         frozen = surveyed(frozen)
         self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
         self._recordings, self._breaks, self._walls = frozen._recordings, frozen._breaks, frozen._walls
+        self._degenerate = frozen._degenerate
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -265,9 +266,14 @@ def _coefficients(problem: Problem, drift: Drift | None = None) -> Coefficients:
 
 
 def surveyed(problem: Problem, drift: Drift | None = None) -> Problem:
-    """With the breaks and walls of its present numbers, which `tree_at` may have changed, and one more drift's."""
+    """With the breaks, walls and rank of its present numbers, which `tree_at` may have changed, and one more drift's
+    breaks."""
     coefficients = _coefficients(lifted(problem), drift)
-    return replace(problem, _breaks=find_breaks(coefficients, problem._breaks), _walls=find_walls(coefficients))
+    breaks, degenerate = find_breaks(coefficients, problem._breaks), None
+    if problem._memory is None and problem.x0.size > 1:
+        degenerate = lacks_noise(_coefficients(replace(problem, beliefs=())), breaks)
+    degenerate = problem._degenerate if degenerate is None else degenerate
+    return replace(problem, _breaks=breaks, _walls=find_walls(coefficients), _degenerate=degenerate)
 
 
 def _warn_of_loops(stated: Problem, frozen: Problem) -> None:

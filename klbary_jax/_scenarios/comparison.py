@@ -101,6 +101,17 @@ def _are_weights(given: Any, table: Any) -> bool:
     return not alike or bool(np.all(np.asarray(given) >= 0) and abs(np.sum(given) - 1) < 1e-4)
 
 
+def _doubt(after: Any, table: Any, as_weights: bool) -> tuple[str, ...]:
+    """Beside one column, as many numbers that are not negative could be either scenarios or weights."""
+    if isinstance(after, Paths | tuple | Reweighting) or isinstance(table, Paths) or np.ndim(after) != 1:
+        return ()
+    if np.size(table) != len(after) or np.any(np.asarray(after) < 0):
+        return ()
+    if as_weights:
+        return ("`after` sums to 1, and was taken as weights. If it holds scenarios, pass `(after, None)`.",)
+    return ("`after` does not sum to 1, and was taken as scenarios. If it holds weights, pass `(before, after)`.",)
+
+
 def _ranked(values: np.ndarray, weights: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
     values, weights = values[weights > 0], weights[weights > 0]
     if not np.all(np.isfinite(values)):
@@ -142,7 +153,8 @@ def compare(
         raise ValueError(f"`levels` must lie between 0 and 1, not {levels!r}.")
     paired = lambda given: given if isinstance(given, tuple) and len(given) == 2 else (given, None)
     old, old_weights = paired(before)
-    new, new_weights = (old, after) if _are_weights(after, old) else paired(after)
+    as_weights = _are_weights(after, old)
+    new, new_weights = (old, after) if as_weights else paired(after)
     if isinstance(old, Paths) and isinstance(new, Paths) and not np.isclose(old.ts[-1], new.ts[-1], atol=0):
         raise ValueError(f"The paths end at {old.ts[-1]:g} and {new.ts[-1]:g}. Choose one time with `paths.at(t)`.")
     (first, texts), (second, _) = _columns(old, names), _columns(new, names)
@@ -155,5 +167,6 @@ def compare(
     was, now = (np.array([_summary(chosen, *sides[j][side]) for j in order]) for side in (0, 1))
     left = [label for label in dict.fromkeys([*texts, *first, *second]) if label not in labels]
     notes = (f"Left out, since they are not numbers on both sides: {', '.join(left)}.",) * bool(left)
+    notes += _doubt(after, old, as_weights)
     statistics = "mean", "sd", *(f"{100 * level:g}%" for level in chosen)
     return Comparison(tuple(labels[j] for j in order), distance[order], statistics, was, now, notes)

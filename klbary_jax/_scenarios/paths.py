@@ -1,5 +1,6 @@
 """Weighted scenarios and their statistics."""
 
+import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,19 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import as_count, as_floats, as_key, explained, pandas, replace, require, statistics
+from .._base import as_count, as_floats, as_key, explained, is_traced, pandas, replace, require, statistics
 from .._beliefs import Memory
+from .._problem import Problem
 from .._tracing import check_indices
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PathFunction = Callable[[Array], Any]
+
+# The dynamics that drew each array of states, by its id. As a field, a user's functions would stop `Paths` from
+# being pickled, or stacked with another model's.
+_ORIGINS: dict[int, Problem] = {}
 
 
 class Paths(eqx.Module):
@@ -96,9 +102,9 @@ class Paths(eqx.Module):
         """Equally weighted scenarios, by systematic resampling, in random order."""
         count = len(self.xs) if num_paths is None else as_count(num_paths, "num_paths")
         offset_key, order_key = jr.split(as_key(key))
-        mass = jnp.cumsum(self.weights)
-        picks = jnp.searchsorted(mass, (jnp.arange(count) + 1 - jr.uniform(offset_key)) / count * mass[-1])
-        picks = jr.permutation(order_key, jnp.minimum(picks, mass.size - 1))
+        mass = statistics.running_mass(self.weights)
+        shares = (jnp.arange(count) + (1 - jr.uniform(offset_key))) / count
+        picks = jr.permutation(order_key, jnp.searchsorted(mass, jnp.minimum(shares * mass[-1], mass[-1])))
         return replace(_taken(self, picks), log_weights=jnp.full(count, -np.log(count), self.xs.dtype))
 
     def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
@@ -114,7 +120,20 @@ class Paths(eqx.Module):
 
 
 def _taken(paths: Paths, index: Any) -> Paths:
-    return replace(paths, xs=paths.xs[index], memory=None if paths.memory is None else paths.memory[index])
+    taken = replace(paths, xs=paths.xs[index], memory=None if paths.memory is None else paths.memory[index])
+    return drawn_from(taken, origin_of(paths))
+
+
+def drawn_from(paths: Paths, problem: Problem | None) -> Paths:
+    """The same paths, with their dynamics on record for as long as their states live."""
+    if problem is not None and not is_traced((paths, problem)):
+        _ORIGINS[id(paths.xs)] = problem
+        weakref.finalize(paths.xs, _ORIGINS.pop, id(paths.xs), None)
+    return paths
+
+
+def origin_of(paths: Paths) -> Problem | None:
+    return _ORIGINS.get(id(paths.xs))
 
 
 def time_index(paths: Paths, t: float) -> int:

@@ -31,6 +31,7 @@ from .._dual import (
     conditioned,
     has_free,
     labels_of,
+    notes_on_gaps,
     pins_on,
     restored,
     row_counts,
@@ -40,8 +41,9 @@ from .._dual import (
     unmasked,
     unsettled,
 )
+from .columns import in_table
 from .paths import Paths
-from .quantities import in_table, on_paths
+from .quantities import on_paths
 
 _ALLOWED = 0.1  # a free value's miss, in its own unit
 
@@ -98,9 +100,8 @@ class Reweighting(eqx.Module):
 
 @compiled
 def _log_prior(prior: Array | None, count: int) -> Array:
-    if prior is None:
-        return jnp.full(count, -jnp.log(count), float)
-    return jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior) / jnp.sum(prior)))
+    """From the logarithms of weights of any size."""
+    return jnp.full(count, -jnp.log(count), float) if prior is None else jax.nn.log_softmax(prior)
 
 
 @compiled
@@ -109,12 +110,20 @@ def _tilt_columns(values: Array, prior: Array | None, interval: Any, **options: 
 
 
 def _as_prior(prior: Any, count: int) -> Array | None:
-    if prior is not None:
+    """Its logarithms. They are taken in float64, since likelihoods often lie outside float32's range."""
+    if prior is None:
+        return None
+    if np.shape(prior) != (count,):
+        raise ValueError(f"`prior` needs one weight for each of {count} scenarios, not shape {np.shape(prior)}.")
+    if is_traced(prior):
         prior = as_floats(prior, "prior")
-        if prior.shape != (count,):
-            raise ValueError(f"`prior` needs one weight for each of {count} scenarios, not shape {prior.shape}.")
-        require(prior, lambda p: (p >= 0) & (p.sum() > 0), "`prior` must be non-negative and not all zero.")
-    return prior
+        return jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior)))
+    as_floats(prior, "prior", infinite=True)
+    weights = np.asarray(prior, float)
+    require(weights, np.isfinite, "`prior` must be finite.")
+    require(weights, lambda p: (p >= 0) & (p.max() > 0), "`prior` must be non-negative and not all zero.")
+    with np.errstate(divide="ignore"):
+        return as_floats(np.log(weights) - np.log(weights.max()), "prior", infinite=True)
 
 
 def _prepared(values: Any, prior: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any, tuple[str, ...]]:
@@ -154,7 +163,7 @@ def _to_means(values: Any, stated: dict[str, Any], prior: Any, names: Any, optio
 def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict[str, Any]) -> Reweighting:
     if isinstance(values, Paths):
         names, (beliefs, quantities, notes) = values.names, on_paths(values, beliefs)
-        prior = values.weights if prior is None else _as_prior(prior, len(values.xs))
+        prior = values.log_weights if prior is None else _as_prior(prior, len(values.xs))
     else:
         table, prior, names, notes = _prepared(values, prior, names)
         beliefs, quantities, _ = in_table(table, beliefs, names)
@@ -167,6 +176,7 @@ def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict
     if has_free(beliefs):
         far = unsettled(beliefs, sizes, as_trial(out, sampled), _ALLOWED)
         status = status.flag("not_converged", far, far)
+    notes += notes_on_gaps(beliefs, quantities, sampled.log_prior, names)
     labels = tuple(label for j, belief in enumerate(beliefs) for label in row_labels(belief, j, sizes[j], names))
     return Reweighting(*figures, status, out.shifts, labels, notes, beliefs)
 

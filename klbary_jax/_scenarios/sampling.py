@@ -41,7 +41,7 @@ from .._simulation import (
     weigh,
     with_times,
 )
-from .paths import Paths
+from .paths import Paths, drawn_from
 
 
 def compared_models(solution: Solution) -> dict[str, Solution | Model]:
@@ -131,6 +131,7 @@ def sample(
     """
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
+    stated = model.problem
     own = isinstance(model, Model) and any(model.drift is expert for expert in model.problem.experts)
     model = for_paths(model)
     if isinstance(model, Model):
@@ -151,5 +152,6 @@ def sample(
         size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
     )
     paths, broken = _sample(model, key, num_paths, choice, num_steps, save_at, scheme, mesh)
+    paths = drawn_from(paths, replace(stated, beliefs=()))
     steps = lambda: _steps_and_times(model, choice, num_steps, save_at)[0]
     return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths

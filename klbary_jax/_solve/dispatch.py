@@ -1,5 +1,7 @@
 """Choosing a solver, and refining its grid while that helps."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -25,13 +27,20 @@ from .._solvers import FiniteDifference, Learner, LearnValue, Riccati
 
 _STEEP = 1e30  # stands for the infinite slope of the divergence in a certain target
 
+_FINE_SHARE, _FINE_NATS = 0.02, 1e-4  # an error that is small beside the divergence, and one that is small anyway
 
-def pick(problem: Problem) -> AbstractSolver:
+
+def _candidates(problem: Problem) -> Iterator[AbstractSolver]:
+    """The exact solvers that take it, the better one first."""
     # A grid follows a belief that is not quadratic further out than Riccati's quadrature does, but blurs its edges
     # along a coordinate without noise.
     riccati_first = constraints.traits(problem).belief_degree <= 2 or is_degenerate(problem, memory_counts=False)
     exact = (Riccati(), FiniteDifference())[:: 1 if riccati_first else -1]
-    return next(solver for solver in (*exact, LearnValue()) if refusal(solver, problem) is None)
+    return (solver for solver in exact if refusal(solver, problem) is None)
+
+
+def pick(problem: Problem) -> AbstractSolver:
+    return next(_candidates(problem), LearnValue())
 
 
 @compiled
@@ -39,24 +48,46 @@ def first_fault(before: Status, after: Status) -> Status:
     return before.then(after)
 
 
-def _needs_finer(solution: Solution) -> bool:
-    # A stiff drift looks explosive on a grid that is too coarse.
-    status = concrete(internals(solution).status)
-    return status is not None and bool(status.has("inaccurate", "nonfinite_drift"))
+def _needs_finer(solution: Solution, solver: AbstractSolver) -> bool:
+    if (known := concrete((internals(solution).status, solution.divergence, solution.error))) is None:
+        return False
+    status, divergence, error = known[0], float(known[1]), float(known[2])
+    if not status.ok:
+        # A stiff drift looks explosive on a grid that is too coarse.
+        return bool(status.has("inaccurate", "nonfinite_drift"))
+    return max(error, -divergence) > max(max(_FINE_SHARE, getattr(solver, "tolerance", 0)) * divergence, _FINE_NATS)
 
 
-def _run(problem: Problem, solver: AbstractSolver, request: Request) -> Solution:
-    if (reason := refusal(solver, problem)) is not None:
+def _attempts(problem: Problem, given: AbstractSolver | None, first: AbstractSolver) -> Iterator[AbstractSolver]:
+    """The first solver; then the other exact one, if the choice is ours; then the first on finer grids."""
+    yield first
+    others = [] if given is not None else [each for each in _candidates(problem) if type(each) is not type(first)]
+    finer = refined(first, problem)
+    # Riccati's own refinements are cheap, and a grid does no better on what it takes.
+    for solver in (finer, *others) if isinstance(first, Riccati) else (*others, finer):
+        while solver is not None:
+            yield solver
+            solver = refined(solver, problem)
+
+
+def _run(problem: Problem, given: AbstractSolver | None, request: Request) -> Solution:
+    first, best = given or pick(problem), None
+    if (reason := refusal(first, problem)) is not None:
         raise ValueError(reason)
-    if isinstance(solver, Learner):
-        return run_solver(solver, problem, request)
-    current: AbstractSolver | None = solver
+    if isinstance(first, Learner):
+        return run_solver(first, problem, request)
     before = check_beliefs(problem, request.eta is None)
-    while True:
-        solution = run_solver(current, problem, request)
+    for solver in _attempts(problem, given, first):
+        solution = run_solver(solver, problem, request)
         solution = with_internals(solution, status=first_fault(before, internals(solution).status))
-        if not _needs_finer(solution) or (current := refined(current, problem)) is None:
-            return solution
+        own, done = type(solver) is type(first), not _needs_finer(solution, solver)
+        # The other solver is heard only if it succeeds.
+        if own or (done and internals(solution).status.ok):
+            best = solution
+            if done:
+                break
+    assert best is not None
+    return best
 
 
 @compiled
@@ -72,7 +103,7 @@ def _conditioned(problem: Problem, eta: Array, divergence: Array, traced: bool) 
 def choose_and_run(problem: Problem, solver: AbstractSolver | None, request: Request) -> Solution:
     stated = surveyed(problem)
     problem, request = lifted(stated), request._replace(stated=stated)
-    solution = _run(problem, solver or pick(problem), request)
+    solution = _run(problem, solver, request)
     can_learn = solver is None and request.key is not None and not request.traced
     on_cells = solution.solver == "FiniteDifference" or (solution.solver == "Riccati" and solution.history is not None)
     if can_learn and on_cells and internals(solution).status.has("inaccurate"):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing import STATE, levels, read_switches, signature, structure_of
+from .._tracing import STATE, levels, read_switches, signature, slopes_optional, structure_of
 
 # Cutting cells: narrower windows found, against the time to tabulate.
 _MOST_CUTS = 5  # a narrow window has two edges and a turn between them
@@ -41,8 +41,9 @@ def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Arra
     return jax.lax.scan(next_cut, -half, None, _MOST_CUTS)[1]
 
 
+@slopes_optional()
 def cut_cell(
-    fn: Callable[[Array, Array], Array], where: Callable[[Array, Array], Array], t: Array, place: Array, points: int
+    fn: Callable[[Array, Array], Array], where: Callable[[Array, Array], Array], t: Array, place: Array, points: Any
 ) -> Pieces:
     """`fn` on the pieces of the cell around `place`, which is cut along the axis that crosses the nearest edge.
 
@@ -82,7 +83,7 @@ def cut_cell(
 
     found = switches(x)
     flat = structure_of(lambda t, x: levels(switches(x)), t, x).degree <= 1
-    if flat and level.size <= _MOST_CUTS and all(switch.kind in ("edge", "kink") for switch in found):
+    if flat and 0 < level.size <= _MOST_CUTS and all(switch.kind in ("edge", "kink") for switch in found):
         # Edges that are planes need no search.
         slope = jnp.sum(slopes * axis, axis=1)
         inside = jnp.abs(level) < jnp.abs(slope) / 2
@@ -90,7 +91,7 @@ def cut_cell(
     else:
         cuts = jax.lax.stop_gradient(_bisected(lambda s: jax.lax.stop_gradient(read(s))))
         cuts = jax.vmap(on_edge)(cuts) if level.size else cuts
-        if any(switch.kind == "opaque" for switch in found):
+        if not found or any(switch.kind == "opaque" for switch in found):
             cuts = jnp.append(cuts, jnp.arange(1, _BLIND_PIECES) / _BLIND_PIECES - 0.5)
     borders = jnp.concatenate([jnp.array([-0.5]), jnp.sort(cuts) if cuts.size > 1 else cuts, jnp.array([0.5])])
     middles = (borders[1:] + borders[:-1]) / 2

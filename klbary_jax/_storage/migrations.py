@@ -1,4 +1,4 @@
-"""Bringing format 1 up to date."""
+"""Bringing older files up to date."""
 
 from typing import Any
 
@@ -6,7 +6,23 @@ import jax
 import numpy as np
 
 from .._base import replace
+from .._beliefs import Belief, Distribution, Quantile, Volatility
+from .._problem import Problem
 from .._solvers import GridPolicy, Network, RiccatiPolicy, segment_features
+
+
+def with_former_rows(problem: Problem) -> Problem:
+    """Some files were solved with no rows for a law's small atoms, with a soft volatility as a soft variance, or
+    with a value equal to a quantile's `at_least` counted as below it."""
+
+    def former(belief: Belief) -> Belief:
+        if isinstance(belief, Volatility):
+            return replace(belief, free=tuple(name for name in belief.free if name != "around"), around=None)
+        if isinstance(belief, Quantile):
+            return replace(belief, strict=False)
+        return belief.without_small_atoms() if isinstance(belief, Distribution) else belief
+
+    return replace(problem, beliefs=tuple(map(former, problem.beliefs)))
 
 
 def without_instants(policy: Any, segments: int) -> Any:

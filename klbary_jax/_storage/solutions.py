@@ -1,5 +1,6 @@
 """Saving a solution, and reading every released format."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ from .._solvers import (
 )
 from . import fingerprint
 from .edges import edges_at, with_edges
-from .migrations import without_instants
+from .migrations import with_former_rows, without_instants
 
 _NO_WALLS = {"axes": None, "carried": None, "record": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
@@ -133,6 +134,15 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     if not isinstance(problem, Problem):
         raise ValueError(f"`problem` must be the Problem that was solved, not {type(problem).__name__}.")
     problem = _resolved(problem, content["anchors"]) if has_relative(problem) else problem
+    try:
+        return _restored(content, problem, network)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return _restored(content, with_former_rows(problem), network)
+        raise
+
+
+def _restored(content: dict[str, Any], problem: Problem, network: Any) -> Solution:
     stated = surveyed(_with_free_values(problem, content.get("free", ())))
     problem, policy, (result, culprits, time) = lifted(stated), content["policy"], content["status"]
     if "fingerprint" in content:

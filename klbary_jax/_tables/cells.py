@@ -32,6 +32,7 @@ _MISSING = frozenset(
     ]
 )
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
+_GROUPED = r"\D*[1-9]\d{0,2}(MARK\d{3})+\D*"
 
 
 def is_missing(text: str) -> bool:
@@ -69,11 +70,37 @@ def number(cell: Any) -> float:
     return float(text.replace(",", "."))
 
 
+def texts_of(column: pd.Series) -> list[str]:
+    return [cell for cell in column.unique() if isinstance(cell, str) and re.search(r"\d", cell)]
+
+
+def decimal_mark(texts: list[str]) -> str | None:
+    """That of a column's cells, or `None` if its commas could mark either decimals or thousands."""
+    grouped = lambda text, mark: re.fullmatch(_GROUPED.replace("MARK", re.escape(mark)), text)
+    for text in texts:
+        if "," in text and "." in text:
+            return "," if text.rindex(",") > text.rindex(".") else "."
+    commas, dots = ([text for text in texts if mark in text] for mark in ",.")
+    if any(text.count(".") > 1 for text in dots) or not all(grouped(text, ",") for text in commas):
+        return ","
+    if not commas or dots or any(text.count(",") > 1 for text in commas):
+        return "."
+    # Beside 1,012 a plain 987 is its neighbour, and a plain 1 is 1.000.
+    plain = [len(re.sub(r"\D", "", text)) for text in texts if "," not in text]
+    if plain and len({digits == 3 for digits in plain}) == 1:
+        return "." if plain[0] == 3 else ","
+    return None
+
+
 def numbers(column: pd.Series, convert: Callable[[Any], float] = number) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        codes, converted = by_distinct(column, convert)
+        # Quotes are small numbers, so a comma in doubt marks decimals, unless some lie in the hundreds.
+        texts = texts_of(column)
+        mark = decimal_mark(texts) or ("." if any(re.fullmatch(r"\D*\d{3}\D*", text) for text in texts) else ",")
+        ungrouped = lambda cell: re.sub(r",(?=\d{3}(\D|$))", "", cell) if isinstance(cell, str) else cell
+        codes, converted = by_distinct(column, convert if mark == "," else lambda cell: convert(ungrouped(cell)))
         values = np.array(converted, float)[codes]
     return np.where(np.isfinite(values) & (np.abs(values + 99.99) > 1e-3), values, np.nan)
 

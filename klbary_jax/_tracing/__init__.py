@@ -2,6 +2,7 @@
 
 from .affine_parts import combinations
 from .closures import warn_of_loop_variables
+from .derivatives import slopes_optional
 from .frozen import Frozen, Recording, freeze, is_value, replayed
 from .indices import check_indices
 from .jaxprs import STATE, TIME
@@ -24,6 +25,7 @@ __all__ = [
     "read_switches",
     "replayed",
     "signature",
+    "slopes_optional",
     "structure_of",
     "varies_smoothly",
     "warn_of_loop_variables",

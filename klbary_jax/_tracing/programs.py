@@ -12,8 +12,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array
 
 from .._base import settings
+from .derivatives import bind_with_derivatives
 from .indices import check_indices
-from .jaxprs import bind, is_float, opened
+from .jaxprs import is_float, opened
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -140,7 +141,7 @@ class Program:
 
         for equation in jaxpr.eqns:
             operands = [read(equation, atom) for atom in equation.invars]
-            values.update(zip(equation.outvars, bind(equation, operands), strict=True))
+            values.update(zip(equation.outvars, bind_with_derivatives(equation, operands), strict=True))
         return jnp.asarray(read(None, jaxpr.outvars[0]))
 
     def __eq__(self, other: object) -> bool:

@@ -14,6 +14,7 @@ _LINEAR = frozenset(
     "unstack split pad rev reduce_sum cumsum copy copy_p tile".split()
 )
 _INDEXED = frozenset({"gather", "dynamic_slice"})
+_PLAIN, _KINKED, _POLE = 1, 2, 3  # a function of the state; one that may vanish at a kink; and the inverse of that
 
 
 class Structure(NamedTuple):
@@ -61,6 +62,29 @@ def varies_smoothly(fn: StateFunction, t: Array, x: Array) -> bool:
     return any(propagate(jax.make_jaxpr(fn)(t, x), [1, 0], _smooth_paths))
 
 
+def _divides_at_kink(program: Any) -> bool:
+    """Whether one function of the state is divided by another that may vanish at a kink, as in x / abs(x)."""
+    found = []
+
+    def rule(equation: Any, labels: list[int]) -> list[int]:
+        name = equation.primitive.name
+        if nested := bodies(equation):
+            return [max(each) for each in zip(*(propagate(body, labels[on], rule) for body, on in nested), strict=True)]
+        inverts = name == "rsqrt" or (name == "integer_pow" and equation.params["y"] < 0 and labels[0] == _KINKED)
+        if name in ("div", "mul") and all(labels):
+            found.append(_KINKED in labels if name == "div" else _POLE in labels)
+        if inverts or (name == "div" and labels[1] == _KINKED):
+            return [_POLE]
+        if name in ("abs", "sqrt"):
+            return [_KINKED]
+        # Adding a constant moves the zero away from the kink, as in x / (1 + abs(x)).
+        kept = name in ("mul", "div", "neg", "reduce_sum", "reduce_max") or (name in _LINEAR and all(labels))
+        return [max(labels) if kept else _PLAIN] * len(equation.outvars)
+
+    propagate(program, [0, _PLAIN], rule)
+    return any(found)
+
+
 def structure_of(fn: StateFunction, t: Array, x: Array) -> Structure:
     """Proved, not sampled: an operation that is not known to keep a polynomial gives infinite degree."""
     program, jumps = jax.make_jaxpr(fn)(t, x), []
@@ -71,4 +95,5 @@ def structure_of(fn: StateFunction, t: Array, x: Array) -> Structure:
         jumps.append(hides and any(on & STATE for on in depends))
 
     timed = any(on & TIME for on in dependence(program, [TIME, STATE], visit))
-    return Structure(max(propagate(program, [0, 1], degrees_after), default=0), not any(jumps), timed)
+    continuous = not (any(jumps) or _divides_at_kink(program))
+    return Structure(max(propagate(program, [0, 1], degrees_after), default=0), continuous, timed)

@@ -29,7 +29,18 @@ StateFunction = Callable[[Array, Array], Any]
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
 _KINKS = frozenset({"max", "min", "abs", "clamp"})
 _STAIRS = frozenset({"floor", "ceil", "round", "rem"})
-_OPAQUE = frozenset({"while", "pure_callback", "io_callback"})
+# Operations on floats that are known to be continuous wherever they are finite. Any other is opaque.
+_CONTINUOUS = frozenset(
+    "add add_any sub neg mul div pow integer_pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic sin cos tan "
+    "asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma polygamma igamma igammac zeta "
+    "regularized_incomplete_beta bessel_i0e bessel_i1e dot_general conv_general_dilated reshape squeeze expand_dims "
+    "broadcast_in_dim transpose slice concatenate stack unstack split pad rev tile copy copy_p convert_element_type "
+    "select_n gather dynamic_slice dynamic_update_slice scatter scatter-add scatter-sub scatter-mul scatter-min "
+    "scatter-max scatter_add scatter_sub scatter_mul scatter_min scatter_max reduce_sum reduce_prod reduce_max "
+    "reduce_min reduce_window_sum reduce_window_max reduce_window_min cumsum cumprod cummax cummin cumlogsumexp sort "
+    "cholesky lu triangular_solve tridiagonal_solve custom_linear_solve stop_gradient optimization_barrier name "
+    "device_put sharding_constraint reshard is_finite complex real imag conj fft one_minus_square".split()
+)
 
 
 class Switch(NamedTuple):
@@ -44,20 +55,24 @@ class Switch(NamedTuple):
 def kind_of(equation: Any) -> str | None:
     """`edge` for a comparison, `kink`, `stair` for rounding, `choice` for other discrete results, or `opaque`."""
     name = equation.primitive.name
-    if name in _OPAQUE:
+    if name in ("while", "pure_callback", "io_callback"):
         return "opaque"
     if name == "jit" and equation.params["name"] == "searchsorted":
         return "stair"
     if bodies(equation) or not any(map(is_float, equation.invars)):
         return None
-    if name in _COMPARISONS or name == "sign":
+    if name in _COMPARISONS or name in ("sign", "atan2"):
         return "edge"
     if name in _KINKS:
         return "kink"
     if name in _STAIRS or (name == "convert_element_type" and equation.outvars[0].aval.dtype.kind in "iu"):
         return "stair"
     tests_nan = name == "is_finite" or (name in ("eq", "ne") and equation.invars[0] is equation.invars[1])
-    return None if tests_nan or name == "lu" or all(map(is_float, equation.outvars)) else "choice"
+    if tests_nan or name == "lu" or not equation.outvars:
+        return None
+    if not all(map(is_float, equation.outvars)):
+        return None if name in _CONTINUOUS and equation.outvars[0].aval.dtype.kind == "c" else "choice"
+    return None if name in _CONTINUOUS else "opaque"
 
 
 def kinds(fn: StateFunction, t: Array, x: Array) -> set[tuple[str, int]]:
@@ -74,7 +89,7 @@ def _reading(name: str, operands: list[Any], outputs: list[Any]) -> tuple[Any, A
         return result, first - operands[1]
     if name in ("max", "min"):
         return first > operands[1], first - operands[1]
-    if name in ("abs", "sign"):
+    if name in ("abs", "sign", "atan2"):
         return first > 0, first
     if name == "clamp":
         level = jnp.stack([operands[1] - first, operands[2] - operands[1]])

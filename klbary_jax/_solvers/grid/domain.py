@@ -112,6 +112,20 @@ class Domain(eqx.Module):
             derivative(derivative(axes.stretched))(white) / widths / rate**2,
         )
 
+    def unrounding(self, place: Array, x: Array) -> Float[Array, " d"] | float:
+        """The factor that turns the drift of `place` at x, which is rounded, into that at the place itself.
+
+        Beside a root wall that drift goes like one over the distance along the axis, and just balances the noise if
+        the wall absorbs. Unless the wall is at zero, x has too few digits there, and paths would leak out.
+        """
+        if (axes := self.axes) is None:
+            return 1.0
+        below, above = (jnp.where(axes.rooted, gap, 1) for gap in (x - axes.poles[0], axes.poles[1] - x))
+        width = self.corners[1] - self.corners[0]
+        angle = jnp.minimum(self.corners[0] + place * width, (jnp.pi / 2 - self.corners[1]) + (1 - place) * width)
+        ratio = 2 * jnp.sqrt(below) * jnp.sqrt(above) / (below + above) / jnp.sin(2 * angle)
+        return jax.lax.stop_gradient(jnp.where(axes.rooted & (ratio > 0) & jnp.isfinite(ratio), ratio, 1))
+
     def jacobian(self, t: Array, x: Array) -> Float[Array, "d d"]:
         return self._derivatives(t, x)[0]
 

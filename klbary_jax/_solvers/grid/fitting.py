@@ -41,8 +41,9 @@ def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, 
     assert box is not None and walls is not None
     on_walls = box.own(jax.vmap(transform)(box.beside(box.x0, jnp.zeros_like(box.levels))))
     distances = box.inward(jax.vmap(jax.vmap(transform))(xs)) - on_walls
-    close = jnp.min(jnp.mean(distances, axis=1) - tuning.WALL_REACH * jnp.std(distances, axis=1), axis=0) <= 0
-    close |= jnp.min(distances, axis=(0, 1)) < jnp.ptp(distances, axis=(0, 1))
+    reach = jnp.where(walls.slope > 0, tuning.ROOT_WALL_REACH, tuning.WALL_REACH)
+    close = jnp.min(jnp.mean(distances, axis=1) - reach * jnp.std(distances, axis=1), axis=0) <= 0
+    close |= jnp.any(jnp.min(distances, axis=1) < jnp.ptp(distances, axis=1), axis=0)
 
     def pressed(t: Array, x: Array) -> Array:
         drifts = jax.vmap(lambda x: dynamics.flat_drift(problem, None, t, x))(box.beside(x, 0 * box.levels))

@@ -1,5 +1,7 @@
 """One time step of omega on the classes of a record, from the furthest class back to the first."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -29,6 +31,15 @@ def settled(records: Records, omega: Omega) -> Omega:
     return jnp.take_along_axis(omega, owners, axis=0)
 
 
+def _fitted(cuts: Array, back: Array, forth: Array) -> Array:
+    """The cuts for omega that is exponential up to the level, as drift makes it, rather than straight."""
+    both = (back > 0) & (forth > 0)
+    peclet = jnp.clip(jnp.log(jnp.where(both, forth, 1) / jnp.where(both, back, 1)), -30, 30)
+    strong = jnp.abs(peclet) > 1e-3
+    peclet = jnp.where(strong, peclet, 1) * jnp.array([1, -1])[:, None, None]
+    return jnp.where(strong & (cuts > 0), jnp.expm1(peclet) / jnp.expm1(peclet / (1 + cuts)) - 1, cuts)
+
+
 def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, implicitness: Array) -> Omega:
     peaks, rates = records.peaks, (stencil.down[0], stencil.up[0])
     if peaks is not None:
@@ -38,20 +49,23 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
     sink = 0 if stencil.sink is None else records.laid_out(stencil.sink[0])
     first = jnp.arange(omega.shape[-1]) == 0
 
-    def one_class(beyond: tuple[Array, Array], entry: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        (old, new), (omega, inside, cuts, killing) = beyond, entry
+    def one_class(beyond: tuple[Array, Array], entry: Any) -> tuple[tuple[Array, Array], Array]:
+        (old, new), (omega, inside, cuts, severed, killing) = beyond, entry
+        cuts = _fitted(cuts, back, forth)
         killing, pull = records.laid_out(killing), cuts[0] * back + cuts[1] * forth
         before, after = jnp.roll(omega, 1, 1), jnp.roll(omega, -1, 1)
         if peaks is not None:
             before = jnp.where(first, peaks.onward @ omega[:, :1], before)
+        linked = inside, inside
+        if severed is not None:
+            ahead, linked = old + implicitness * (new - old), inside & ~severed
+            before = jnp.where(severed[0], jnp.roll(ahead, 1, 1), before)
+            after = jnp.where(severed[1], jnp.roll(ahead, -1, 1), after)
         # The pull is stiff beside a level, so it is wholly implicit.
         right = back * (before - omega) + forth * (after - omega) - (killing + sink) * omega + pull * (new - omega)
         diagonal = jnp.where(inside, 1 + implicitness * (back + forth + sink) + killing / 2 + pull, 1)
-        lower, upper, right = (
-            implicitness * back * inside,
-            implicitness * forth * inside,
-            jnp.where(inside, right, new - old),
-        )
+        lower, upper = implicitness * back * linked[0], implicitness * forth * linked[1]
+        right = jnp.where(inside, right, new - old)
         if peaks is None:
             (change,) = _tridiagonal(-lower, diagonal, -upper, right)
         else:
@@ -62,5 +76,6 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
         stepped = jnp.where(inside, jnp.maximum(omega + change, omega / tuning.STEEPEST_FALL), new)
         return (omega, stepped), stepped
 
-    entries = omega, records.inside, jnp.moveaxis(records.cuts, 1, 0), killing
+    cuts, severed = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0), (records.cuts, records.severed))
+    entries = omega, records.inside, cuts, severed, killing
     return jax.lax.scan(one_class, (omega[-1], omega[-1]), entries, reverse=True)[1]

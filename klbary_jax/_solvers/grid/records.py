@@ -18,6 +18,7 @@ from ..._beliefs import Drawdown, Memory, Minimum
 from ..._problem import Problem, dynamics, forgetful, memory_of, recorded
 from ..._tracing import TIME, levels, read_switches, structure_of, varies_smoothly
 from . import tuning
+from .crossings import Start, crossings, summits_between, start_beside
 from .domain import Domain
 
 
@@ -38,6 +39,8 @@ class Records(NamedTuple):
     cuts: Float[Array, "2 classes peaks cells"]  # the pull towards the next class, against each neighbour's rate
     peaks: Peaks | None
     sound: Bool[Array, ""]
+    severed: Bool[Array, "2 classes peaks cells"] | None = None  # neighbours in one class, with a level between them
+    start: Start | None = None
 
     def laid_out(self, values: Float[Array, "*n cells"]) -> Float[Array, "*n peaks cells"]:
         if self.peaks is None:
@@ -136,19 +139,17 @@ def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> 
     return jnp.clip(centre + width * jnp.sinh(angles), start, end).at[-1].set(end)[1:]
 
 
-def _cuts(margins: Array, walls: Array) -> Array:
-    """Where a neighbour lies past the level, omega meets the next class's on the way there (Shortley-Weller)."""
+def _pull(here: Array, there: Array, reach: float = 1) -> Array:
+    """Where the margin to a level runs out on the way to a neighbour, omega meets the next class's there. Its rate
+    towards that value is the neighbour's over the share of the way (Shortley-Weller)."""
+    crossed = (here > 0) & (there <= 0)
+    share = reach * here / jnp.where(crossed, here - there, 1)
+    return jnp.where(crossed, 1 / jnp.maximum(share, tuning.NEAREST_LEVEL), 0)
 
-    def pull(here: Array, there: Array, reach: float) -> Array:
-        crossed = (here > 0) & (there <= 0)
-        share = reach * here / jnp.where(crossed, here - there, 1)
-        return jnp.where(crossed, 1 / jnp.maximum(share, tuning.NEAREST_LEVEL), 0)
 
-    padded = jnp.pad(margins, ((0, 0), (0, 0), (1, 1)), mode="edge")
-    cuts = jnp.stack([jnp.maximum(pull(margins, there, 1) - 1, 0) for there in (padded[..., :-2], padded[..., 2:])])
-    # No rate leads into a wall, so the opposite one stands in for it.
-    cuts = cuts.at[1, ..., 0].add(pull(margins[..., 0], walls[..., :1], 0.5))
-    return cuts.at[0, ..., -1].add(pull(margins[..., -1], walls[..., 1:], 0.5))
+def _neighbours(values: Array) -> Array:
+    padded = jnp.pad(values, ((0, 0), (0, 0), (1, 1)), mode="edge")
+    return jnp.stack([padded[..., :-2], padded[..., 2:]])
 
 
 def _peaks(ys: Array, origin: Array, count: int) -> tuple[Peaks, Array]:
@@ -173,22 +174,38 @@ def find_records(problem: Problem, domain: Domain, points: int, fill: int) -> Re
         ends = np.array([0, -1])
         xs = xs.at[ends].set(jnp.where(domain.at_walls[:, 0], domain.axes.bounds[:, 0], xs[ends]))
     ys = sign * jax.vmap(lambda x: memory.read(x.reshape(memory.shape))[0])(xs)  # at the cells' sides and centres
-    start = sign * problem.x0[1]
+    start, origin = sign * problem.x0[1], domain.place(zero, problem.x0[:1])[0]
+
+    def classes_up_to(end: Array, present: Array) -> tuple[Array, Array, Array]:
+        """The levels, each class's value, and how far each cell lies within each class."""
+        jumps = _jump_levels(problem, sign, start, end) if needs(problem).jumps else jnp.zeros(0)
+        found = jnp.sort(jnp.concatenate([jumps, _filled(domain, sign, start, end, fill)]))
+        borders = jnp.append(start, found)
+        margins = jnp.concatenate([found[:, None, None] - present, jnp.ones((1, *present.shape))])
+        return found, sign * jnp.append((borders[1:] + borders[:-1]) / 2, end), margins
+
     if isinstance(statistic, Drawdown):
-        peaks, heights = _peaks(ys, domain.place(zero, problem.x0[:1])[0], points // tuning.CELLS_PER_PEAK)
-        present, end = statistic.fall(heights[:, :1], heights[:, 1:]), statistic.fall(*peaks.heights[np.array([-1, 0])])
-        walls = jnp.full(2, -jnp.inf)
-    else:
-        peaks, present, end = None, ys[None, 1::2], jnp.maximum(jnp.max(ys), start)
-        walls = jnp.where(domain.at_walls[:, 0], ys[np.array([0, -1])], -jnp.inf)
-    jumps = _jump_levels(problem, sign, start, end) if needs(problem).jumps else jnp.zeros(0)
-    found = jnp.sort(jnp.concatenate([jumps, _filled(domain, sign, start, end, fill)]))
-    borders = jnp.append(start, found)
-    values = jnp.append((borders[1:] + borders[:-1]) / 2, end)
-    margins = jnp.concatenate([found[:, None, None] - present, jnp.ones((1, *present.shape))])
-    beyond = jnp.concatenate([jnp.where(walls > -jnp.inf, found[:, None] - jnp.nan_to_num(walls), 1), jnp.ones((1, 2))])
-    sound = jnp.all(jnp.isfinite(ys)) & ~(_turning(ys) & (peaks is not None))
-    return Records(found, sign * values, margins > 0, _cuts(margins, beyond), peaks, sound)
+        peaks, heights = _peaks(ys, origin, points // tuning.CELLS_PER_PEAK)
+        end = statistic.fall(*peaks.heights[np.array([-1, 0])])
+        found, values, margins = classes_up_to(end, statistic.fall(heights[:, :1], heights[:, 1:]))
+        cuts = jnp.maximum(_pull(margins, _neighbours(margins)) - 1, 0)
+        return Records(found, values, margins > 0, cuts, peaks, jnp.all(jnp.isfinite(ys)) & ~_turning(ys))
+
+    at = lambda position: memory.read(domain.state(zero, (position[None] + 0.5) / points).reshape(memory.shape))[0]
+    read = lambda positions: sign * jax.vmap(at)(jnp.ravel(positions)).reshape(positions.shape)
+    tops = None if statistic.fn is None else summits_between(read, points)
+    end = jnp.maximum(jnp.max(ys if tops is None else jnp.append(ys, tops.heights)), start)
+    found, values, margins = classes_up_to(end, ys[None, 1::2])
+    shares = jax.vmap(lambda level: crossings(read, ys[1::2], tops, level))(found)
+    shares = jnp.pad(shares, ((0, 1), (0, 0), (0, 0)), constant_values=jnp.inf)
+    pulls = jnp.moveaxis(1 / shares, 1, 0)[:, :, None]
+    # No rate leads into a wall, so the opposite one stands in for it.
+    walls = jnp.where(domain.at_walls[:, 0], found[:, None] - ys[np.array([0, -1])], 1)
+    walls = _pull(margins[:, 0, np.array([0, -1])], jnp.pad(walls, ((0, 1), (0, 0)), constant_values=1), 0.5)
+    cuts = jnp.maximum(pulls - 1, 0).at[1, :, 0, 0].add(walls[:, 0]).at[0, :, 0, -1].add(walls[:, 1])
+    severed = None if tops is None else (pulls > 0) & (_neighbours(margins) > 0)
+    beside = jax.vmap(start_beside, (0, None))(shares, origin * points - 0.5)
+    return Records(found, values, margins > 0, cuts, None, jnp.all(jnp.isfinite(ys)), severed, beside)
 
 
 def whole_state(problem: Problem, record: Array, passed: bool) -> Callable[[Array], Array]:

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from ..._base import Status, compiled, repeat
 from ..._beliefs import Bounds
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
-from ..._problem import Problem, constraints
+from ..._problem import Problem, constraints, is_degenerate
 from . import tuning
 from .domain import Domain
 from .fitting import tied_to_walls, widened
+from .ranges import check_reach, check_tables
 from .stepping import sweep
 from .tables import Size, Tables, tabulate
 
@@ -30,6 +31,8 @@ class Task(NamedTuple):
     direct: tuple[int, tuple[int, ...]]  # a segment, and the rows whose covariance comes from the law at its end
     events: Array
     curved: Array  # whether some row is neither affine nor an event
+    ranges: Array  # of each row's values in the box
+    roams: Array  # whether a path may be in any cell at any time, so that the tables show all that is feasible
 
 
 class Pass(NamedTuple):
@@ -39,52 +42,7 @@ class Pass(NamedTuple):
     divergence: Array
     walls: Float[Array, "2 d"]  # the optimum's mass in each margin, but for those at the state's own bounds
     floored: Array  # the share of omega that is only the floor under it
-
-
-def _check_tables(problem: Problem, tables: Tables) -> Status:
-    times = constraints.dates(problem)[:, None] - tables.remaining[:, 1:]
-    running = np.flatnonzero(constraints.layout(problem).running)
-    broken = lambda a, keep: jnp.any(~jnp.isfinite(a), axis=tuple(range(keep, a.ndim)))
-    status = Status.fine(constraints.count(problem))
-    for name, bad in (
-        ("nonfinite_drift", broken(tables.stencils.up, 2)),
-        ("singular_diffusion", broken(tables.stencils.varsigma, 2)),
-    ):
-        status = status.flag(name, bad, time=jnp.maximum(jnp.min(jnp.where(bad, times, jnp.inf)), 0))
-    rows = (
-        jnp.any(broken(tables.dated, 2), axis=0)
-        .at[running]
-        .set(jnp.any(broken(tables.stencils.running, 3), axis=(0, 1)))
-    )
-    status = status.flag("nonfinite_belief", rows, rows)
-    return status if tables.records is None else status.flag("inaccurate", ~tables.records.sound)
-
-
-def _check_reach(problem: Problem, tables: Tables, status: Status, bounds: Bounds) -> Status:
-    """Compare the targets with the range that each quantity takes in the box."""
-    rows, d, points = constraints.layout(problem), tables.origin.size, tables.pieces.shape[-1]
-    own = tables.dated[np.asarray(rows.segment, int), np.arange(len(rows.segment))]
-
-    def extreme(reduce: Callable[..., Array], margin: int) -> Array:
-        places, cells = np.moveaxis(np.indices((points,) * d), 0, -1), tuple(range(-d, 0))
-        below, above = (places >= margin) | tables.at_walls[0], (places < points - margin) | tables.at_walls[1]
-        window = {"where": jnp.all(below & above, axis=-1), "initial": jnp.inf if reduce is jnp.min else -jnp.inf}
-        cells = cells if tables.records is None else (-2, *cells)
-        over_time = jnp.sum(reduce(tables.stencils.running, axis=cells, **window), axis=(0, 1))
-        return reduce(own, axis=(1, *cells), **window).at[np.flatnonzero(rows.running)].set(over_time)
-
-    least, most = extreme(jnp.min, 0), extreme(jnp.max, 0)
-    # A quantity that still grows at the walls could meet its target in a larger box.
-    rises = most - extreme(jnp.max, points // tuning.OUTER_BAND) > tuning.STILL_GROWING * (most - least)
-    falls = extreme(jnp.min, points // tuning.OUTER_BAND) - least > tuning.STILL_GROWING * (most - least)
-    beyond = (
-        (bounds.uncertainty == 0)
-        & (bounds.certain == 0)
-        & ((rises & (bounds.lower >= most)) | (falls & (bounds.upper <= least)))
-    )
-    # Constants are left to the search, which allows for their rounding.
-    widest = jnp.where(most - least > tuning.CONSTANT * jnp.abs(most), 0, jnp.finfo(own.dtype).max / 2)
-    return constraints.check_range(status.flag("inaccurate", beyond, beyond), bounds, least - widest, most + widest)
+    blur: Array  # the diffusion that upwinding adds where the optimum lies, against the model's own
 
 
 def _direct(problem: Problem) -> tuple[int, tuple[int, ...]]:
@@ -103,9 +61,8 @@ def _direct(problem: Problem) -> tuple[int, tuple[int, ...]]:
 def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task:
     tables = tabulate(problem, tied_to_walls(domain, problem), size)
     rows, offset = constraints.layout(problem), constraints.offsets(problem)
-    bounds, status = (newton.shifted(constraints.bounds(problem), offset), _check_tables(problem, tables))
-    if solving:
-        status = _check_reach(problem, tables, status, bounds)
+    bounds, status = (newton.shifted(constraints.bounds(problem), offset), check_tables(problem, tables))
+    status, ranges = check_reach(problem, domain, tables, status, bounds) if solving else (status, 0 * offset)
     return Task(
         tables,
         bounds,
@@ -115,13 +72,15 @@ def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task
         _direct(problem),
         jnp.asarray(rows.event, bool),
         jnp.asarray(constraints.traits(problem).growth > 1),
+        ranges,
+        jnp.asarray(not is_degenerate(problem)),
     )
 
 
 @compiled
 def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> Pass:
     """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
-    tables, bounds, offset, status, running, (segment, direct), events, curved = task
+    tables, bounds, offset, status, running, (segment, direct), events, curved, ranges, _ = task
     d, points, direct = tables.origin.size, tables.pieces.shape[-1], np.asarray(direct, int)
     others = np.setdiff1d(np.arange(eta.size), direct)
     known = curvature if others.size else None
@@ -160,7 +119,7 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
             return at._replace(log_mean=first.log_mean + at.log_mean), shares
 
     if solving:
-        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events, curved)
+        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events, curved, ranges)
     else:
         found = DualSolution(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
     density, floored = map(jnp.abs, found.extras)
@@ -171,7 +130,9 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
     walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)]) * ~tables.at_walls
     bounds = newton.shifted(bounds, -found.shift)
     divergence = newton.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
-    return Pass(found._replace(extras=None), divergence, walls, floored)
+    own, added = jnp.sum(tables.diffusion * density, axis=tuple(range(2, 2 + d)))
+    blur = jnp.max(jnp.where(own > 0, added / (own + added), 0))
+    return Pass(found._replace(extras=None), divergence, walls, floored, blur)
 
 
 @compiled

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base import Status, as_count, compiled, detached, rehearse, replace, require, require_memory
+from ..._base import Status, as_count, compiled, detached, floats_that_fit, rehearse, replace, require, require_memory
 from ..._dual import newton
 from ..._problem import (
     AbstractSolver,
@@ -27,23 +27,27 @@ from . import tuning
 from .domain import Domain
 from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
 from .policy import GridPolicy, RecordPolicy
+from .ranges import proves_infeasible
 from .records import classes, is_monotone, needs, record_of
 from .search import Pass, Task, find_on_grid, prepare, widen_to_fit
 from .stepping import sweep
 from .tables import Size
 
 
-def _judge(status: Status, coarse: Pass, fine: Pass) -> Status:
+def _judge(task: Task, status: Status, coarse: Pass, fine: Pass) -> Status:
     """Tell the grid's own failures from the problem's."""
     first, second = coarse.found.status, fine.found.status
     status = status.flag("inaccurate", (fine.floored > tuning.MOST_FLOORED) & ~second.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
     status = status.flag("inaccurate", first.ok != second.ok)
-    # The fine search began where the coarse one ran off to, and there all rows look dependent.
-    status = status.flag("infeasible", first.has("infeasible") & second.has("nearly_dependent"), first.culprits)
-    # One belief whose target is within its range is feasible; it is the grid that cannot follow it.
-    lone = (jnp.sum(second.culprits) == 1) & jnp.any(second.culprits & fine.found.free)
-    status = status.flag("inaccurate", second.has("infeasible") & lone).then(second)
+    # The fine search began where the coarse one ran off to, and there all rows look dependent or constant.
+    ran_off = first.has("infeasible") & second.has("infeasible", "nearly_dependent")
+    tables, bounds, found = detached((task.tables, task.bounds, coarse.found))
+    searched = ran_off & jnp.any(first.culprits & (task.ranges > 0)) & ~jnp.any(found.shift != 0)
+    # One belief whose target is within its range is feasible. Several need a proof, where the tables can give one.
+    unproved = (jnp.sum(first.culprits) == 1) | (task.roams & ~proves_infeasible(tables, task.running, bounds, found.eta))
+    status = status.flag("inaccurate", searched & unproved, first.culprits).flag("infeasible", ran_off, first.culprits)
+    status = status.flag("inaccurate", second.has("infeasible")).then(second)
     return status.flag("inaccurate", jnp.max(fine.walls) > tuning.MOST_AT_WALLS)
 
 
@@ -66,6 +70,7 @@ def _finish(
     fine: Pass,
     given: Array | None,
     tolerance: float,
+    chosen: bool,
     traced: bool,
 ) -> _Extrapolated:
     tables, offset, running = task.tables, task.offset, task.running
@@ -87,8 +92,13 @@ def _finish(
     else:
         mean += (fine.found.at.mean - coarse.found.at.mean) / 3
     error = jnp.abs(correction) + eta_correction @ fine.found.at.covariance @ eta_correction / 2
-    poor = ~(error <= tolerance * jnp.maximum(1, jnp.abs(divergence)))
-    status = _judge(status.then(task.status), coarse, fine).flag("inaccurate", poor)
+    # Upwinding is of first order, and where it swamps the noise two grids may agree on a wrong answer.
+    pull = jnp.sqrt(jnp.abs(fine.found.eta @ fine.found.at.covariance @ fine.found.eta))
+    error += fine.blur * (jnp.minimum(pull, jnp.sqrt(2 * jnp.abs(fine.divergence))) + fine.blur)
+    scale = jnp.maximum(1, jnp.abs(divergence))
+    scale = scale if chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)
+    poor = ~(error <= tolerance * scale)
+    status = _judge(task, status.then(task.status), coarse, fine).flag("inaccurate", poor)
     if (records := tables.records) is None:
         policy = GridPolicy(eta, domain, tables.remaining, table, log_scale)
     else:
@@ -98,7 +108,8 @@ def _finish(
     return _Extrapolated(eta + eta_correction, divergence + correction, mean + offset, error, status, policy, shifts)
 
 
-def _solve(problem: Problem, request: Request, size: Size, max_steps: int, tolerance: float) -> Solution:
+def _solve(problem: Problem, request: Request, size: Size, max_steps: int, tolerance: float, chosen: bool) -> Solution:
+    """`chosen` says that the user chose the grid."""
     fixed = detached if request.traced else lambda tree: tree
     count, frozen = constraints.count(problem), fixed(problem)
     solving = request.eta is None and count > 0
@@ -112,7 +123,7 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     curvature = None if request.traced or not solving else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
     domain = tied_to_walls(domain, problem) if request.traced else domain
-    done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, request.traced)
+    done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, chosen, request.traced)
     tilt = Tilt(done.eta, fine.found.at.covariance, done.achieved, done.divergence)
     status, cut = check_tails(problem, done.status, tilt, reach_of(fitted, domain))
     inner = Internals(status, done.policy, tilt.covariance, done.shifts, cut=cut)
@@ -141,6 +152,16 @@ def _usual_size(problem: Problem) -> tuple[int, int, int]:
         problem
     ) <= tuning.MOST_BREAKS_WITH_JUMPS
     return tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_JUMPS if jumps else tuning.POINTS, steps, 0
+
+
+def _footprint(problem: Problem, size: Size, traced: bool) -> tuple[float, str]:
+    """About how many floats a solve holds, and what they are."""
+    d = problem.x0.size - has_extremes(problem)
+    levels = (size.steps + room_for_breaks(problem)) * size.parts * constraints.num_segments(problem)
+    each = tuning.CELL_FLOATS + (tuning.TRACED_ROW_FLOATS if traced else tuning.ROW_FLOATS) * constraints.count(problem)
+    if has_extremes(problem):
+        each = classes(problem, size.fill) * tuning.CELL_FLOATS / tuning.CELLS_PER_PEAK ** (2 * d - 2)
+    return float(size.points) ** d * levels * each, f"A grid of {size.points}^{d} cells and {levels} steps"
 
 
 class FiniteDifference(AbstractSolver):
@@ -185,43 +206,34 @@ class FiniteDifference(AbstractSolver):
             return f"FiniteDifference takes one or two dimensions, not {problem.x0.size}. Use LearnDrift or LearnValue."
         return None
 
-    def _size(self, problem: Problem) -> Size:
-        d, finer, room = (
-            _axes(problem),
-            tuning.REFINEMENT[_axes(problem)] ** self._refinements,
-            room_for_breaks(problem),
-        )
+    def _size(self, problem: Problem, refinements: int) -> Size:
+        d, room = _axes(problem), room_for_breaks(problem)
+        finer = tuning.REFINEMENT[d] ** refinements
         points, usual, fill = _usual_size(problem)
         steps = 2 * ((self.num_steps or usual * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
-        fill = 2 * round(fill / 2 * ((self.num_points or points * finer) / points) ** (d / 2))
-        return Size(2 * ((self.num_points or points * finer) // 2), steps // parts, parts, fill)
+        cells = self.num_points or min(points * finer, tuning.MOST_POINTS)
+        return Size(2 * (cells // 2), steps // parts, parts, 2 * round(fill / 2 * (cells / points) ** (d / 2)))
+
+    @property
+    def _chosen(self) -> bool:
+        return self.num_points is not None or self.num_steps is not None
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
-        size, d = self._size(problem), problem.x0.size - has_extremes(problem)
-        levels = (size.steps + room_for_breaks(problem)) * size.parts * constraints.num_segments(problem)
-        per_row = tuning.TRACED_ROW_FLOATS if request.traced else tuning.ROW_FLOATS
-        floats = float(size.points) ** d * levels * (tuning.CELL_FLOATS + per_row * constraints.count(problem))
-        if has_extremes(problem):
-            floats = (
-                float(size.points) ** d
-                * levels
-                * classes(problem, size.fill)
-                * tuning.CELL_FLOATS
-                / tuning.CELLS_PER_PEAK ** (2 * d - 2)
-            )
-        require_memory(
-            floats, f"A grid of {size.points}^{d} cells and {levels} steps", "Lower `num_points`, or use LearnDrift."
-        )
-        arguments = problem, Request(eta=request.eta, traced=request.traced), size, self.max_steps, self.tolerance
+        size = self._size(problem, self._refinements)
+        floats, what = _footprint(problem, size, request.traced)
+        require_memory(floats, what, "Lower `num_points`, or use LearnDrift.")
+        options = size, self.max_steps, self.tolerance, self._chosen
+        arguments = problem, Request(eta=request.eta, traced=request.traced), *options
         rehearse(_solve, *arguments)
         return _solve(*arguments)
 
     def _refined(self, problem: Problem) -> "FiniteDifference | None":
-        free = self.num_points is None and self.num_steps is None
-        return (
-            replace(self, _refinements=self._refinements + 1)
-            if free and self._refinements < tuning.MOST_REFINEMENTS[_axes(problem)]
-            else None
-        )
+        # An extreme with few levels costs no more than a plain axis, and is refined as far.
+        most = tuning.MOST_REFINEMENTS[_axes(problem)] + 2 * has_extremes(problem)
+        if self._chosen or self._refinements >= most:
+            return None
+        finer = replace(self, _refinements=self._refinements + 1)
+        floats = _footprint(problem, self._size(problem, self._refinements + 1), False)[0]
+        return finer if floats <= min(tuning.MOST_FLOATS, floats_that_fit()) else None

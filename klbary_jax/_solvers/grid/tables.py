@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from ..._problem import Problem, Roots, constraints, contested_walls, dynamics, has_extremes, limits, within
 from ..._simulation import dated_part, graded, grading_power, running_part, spaced_nodes
 from ..cells import Pieces, cut_cell
+from ..corners import centres, cut_grid
 from . import tuning
 from .domain import Domain
 from .fitting import on_axes
@@ -41,6 +42,7 @@ class Tables(NamedTuple):
     origin: Float[Array, " d"]  # where x0 is at time 0
     at_walls: Bool[Array, "2 d"]
     records: Records | None
+    diffusion: Float[Array, "2 d *grid"]  # over all time: the model's own, and what upwinding adds to it
 
 
 class Size(NamedTuple):
@@ -89,40 +91,53 @@ def _sink(
     return (parts + by_differences - exactly) @ np.abs(box.normals), varsigma - jnp.sum(parts)
 
 
+def _on_grid(cells: Any, d: int, points: int) -> Any:
+    """From a first axis over the cells, to the grid's axes last."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *[points] * d), cells)
+
+
 def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
     """`fn` at the centre of each cell, with the grid's axes last."""
-    centres = (np.arange(points) + 0.5) / points
-    places = jnp.asarray(np.stack(np.meshgrid(*[centres] * d, indexing="ij"), axis=-1).reshape(-1, d), float)
-    places = jax.lax.optimization_barrier(places)  # XLA would fold each constant cell by cell, and slowly
+    # XLA would fold each constant cell by cell, and slowly.
+    places = jax.lax.optimization_barrier(jnp.asarray(centres(d, points), float))
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
 
 
-def _over_steps(problem: Problem, remaining: Array, d: int, points: int, fn: Callable[..., Any]) -> Any:
-    """`fn(t, dt, segment, place)` in the middle of each step and cell."""
+def _over_steps(problem: Problem, remaining: Array, fn: Callable[[Array, Array, Array], Any]) -> Any:
+    """`fn(t, dt, segment)` in the middle of each step."""
     dates = constraints.dates(problem)
     middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
-    at_time = lambda t, dt, segment: _over_cells(
-        functools.partial(fn, within(problem, t, segment), dt, segment), d, points
-    )
+    at_time = lambda t, dt, segment: fn(within(problem, t, segment), dt, segment)
     # One map over both, since each level of mapping slows the tracing.
     segments = jnp.repeat(jnp.arange(dates.size), middles.shape[1])
     found = jax.vmap(at_time)(middles.ravel(), jnp.diff(remaining, axis=1).ravel(), segments)
     return jax.tree.map(lambda a: a.reshape(*middles.shape, *a.shape[1:]), found)
 
 
-def _motion(problem: Problem, domain: Domain, remaining: Array, points: int) -> Stencil:
+def _fitted(own: Array, flow: Array) -> Array:
+    """The diffusion of Scharfetter and Gummel, which is exact for the exponential layer that drift makes at a level."""
+    strong = jnp.abs(flow) > 1e-3 * own
+    peclet = jnp.where(strong, jnp.abs(flow), 1) / jnp.where(strong, jnp.maximum(own, 0.05 * jnp.abs(flow)), 1)
+    return jnp.where(strong, jnp.abs(flow) / jnp.tanh(peclet), own)
+
+
+def _motion(problem: Problem, domain: Domain, remaining: Array, points: int, layers: bool) -> tuple[Stencil, Array]:
+    """The stencils, and `Tables.diffusion`. With `layers`, omega has levels at which it is held."""
     d = problem.x0.size
 
-    def stencil(t: Array, dt: Array, segment: Array, place: Array) -> Stencil:
+    def stencil(t: Array, dt: Array, place: Array) -> tuple[Stencil, Array]:
         x, local = dynamics.inside(problem, domain.state(t, place)), _averaged(problem, domain, t, place, points)
         (drift, covariance), varsigma, sink, damping = domain.dynamics(t, x, *local[:2]), local[2], None, None
-        flow, own = drift * points / 2, jnp.diag(covariance) * points**2 / 2
+        flow, own = drift * domain.unrounding(place, x) * points / 2, jnp.diag(covariance) * points**2 / 2
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(own, jnp.abs(flow))
         if domain.carried is not None:
             central = domain.carried & (jnp.abs(place - 0.5) < 0.5 - 2 / points)
             damping = central * jnp.minimum(tuning.RIPPLE_DAMPING * dt * (spread - own), tuning.MOST_RIPPLE_DAMPING)
             spread = jnp.where(central, own, spread)
+        diffusion = dt * jnp.stack([own, spread - own])
+        if layers:
+            spread = jnp.where(domain.axes is not None and domain.axes.rooted, spread, _fitted(own, flow))
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         rates = jnp.stack([(spread - flow) * has_below, (spread + flow) * has_above])
@@ -131,31 +146,31 @@ def _motion(problem: Problem, domain: Domain, remaining: Array, points: int) -> 
             beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
             sink, varsigma = _sink(problem, roots, t, x, beside, rates, local)
             sink *= dt
-        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping)
+        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping), diffusion
 
-    return _over_steps(problem, remaining, d, points, stencil)
+    at_time = lambda t, dt, _: _over_cells(functools.partial(stencil, t, dt), d, points)
+    stencils, diffusion = _over_steps(problem, remaining, at_time)
+    return stencils, jax.lax.stop_gradient(jnp.sum(diffusion, axis=(0, 1)))
 
 
 def _running(problem: Problem, domain: Domain, remaining: Array, points: int, whole: Callable[[Array], Array]) -> Array:
-    rows = np.flatnonzero(constraints.layout(problem).running)
+    rows, d = np.flatnonzero(constraints.layout(problem).running), domain.corners.shape[1]
 
-    def cell(t: Array, dt: Array, segment: Array, place: Array) -> Array:
+    def at_time(t: Array, dt: Array, segment: Array) -> Array:
         is_open = constraints.is_open(problem, segment).astype(t.dtype)
-        shares, _, values = cut_cell(
-            lambda t, x: running_part(problem, t, whole(x), is_open)[rows], domain.state, t, place, points
-        )
-        return dt * jnp.sum(values * shares, axis=1)
+        fn = lambda t, x: running_part(problem, t, whole(x), is_open)[rows] if rows.size else jnp.zeros(0)
+        shares, _, values = cut_grid(fn, domain.state, t, d, points)
+        return _on_grid(dt * jnp.sum(values * shares[:, None], axis=2), d, points)
 
-    return _over_steps(problem, remaining, domain.corners.shape[1], points, cell)
+    return _over_steps(problem, remaining, at_time)
 
 
 def _dated(problem: Problem, domain: Domain, points: int, whole: Callable[[Array], Array]) -> Pieces:
-    dates = constraints.dates(problem)
+    dates, d = constraints.dates(problem), domain.corners.shape[1]
 
     def due(segment: Array) -> Pieces:
         fn = lambda t, x: jnp.stack([dated_part(problem, s, whole(x)) for s in range(dates.size)])[segment]
-        cell = lambda place: cut_cell(fn, domain.state, dates[segment], place, points)
-        return _over_cells(cell, domain.corners.shape[1], points)
+        return _on_grid(cut_grid(fn, domain.state, dates[segment], d, points), d, points)
 
     return jax.vmap(due)(jnp.arange(dates.size))
 
@@ -172,9 +187,7 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
         shares, offsets, values = by_class(dated, True)(records.values)
     else:
         costs, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
-    stencils, offsets = (
-        _motion(own, domain, remaining, points)._replace(running=costs),
-        offsets if shares.shape[1] > 1 else None,
-    )
+    stencils, diffusion = _motion(own, domain, remaining, points, records is not None)
+    stencils, offsets = stencils._replace(running=costs), offsets if shares.shape[1] > 1 else None
     origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(own))
-    return Tables(remaining, stencils, shares, offsets, values, origin, domain.at_walls, records)
+    return Tables(remaining, stencils, shares, offsets, values, origin, domain.at_walls, records, diffusion)

@@ -9,6 +9,7 @@ STEPS_PER_PULL, MOST_PULLED_STEPS = 4, 512  # for each time constant of mean rev
 MOST_BREAKS_WITH_JUMPS = 1024  # with more, the memory goes to time steps and not to cells
 REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension
 MOST_REFINEMENTS = {1: 2, 2: 1}  # harder problems solved, against the wait before a refusal
+MOST_POINTS, MOST_FLOATS = 8192, 1.3e9  # along an axis, and in all, on a grid that the solver refines by itself
 LEAST_DIRECT_ROWS = 3  # at one date, for their covariance to come from the law there: fewer sweeps, against more code
 CELL_FLOATS, ROW_FLOATS, TRACED_ROW_FLOATS = 24, 3, 12  # held for each cell and step, to refuse what would not fit
 
@@ -32,6 +33,7 @@ WIDENING = 0.3  # of the width, for each wall that the optimum comes near
 MOST_DOMAINS = 5  # further targets reached, against the wait before a refusal
 CROWDED = 1e-5  # the optimum's mass in a margin that moves the wall out
 WALL_REACH = 30  # standard deviations, beyond which no widening meets a wall, and the box may move instead
+ROOT_WALL_REACH = 8  # the same where the noise dies away on the way, which makes the wall twice as far
 FAR_POLE = 100  # times the pilot's range: further gives a purer square root, and fewer digits
 HULL_MARGIN = 0.2  # beyond the values that an integral can take, so that ripples stay clear of the walls
 STILL, STILL_WIDTH = (1e-4, 0.05)  # of a coordinate's range: a spread that is rounding, and the half-width then
@@ -45,6 +47,7 @@ CARRIED = 0.3  # an axis's own noise against its spread, below which it takes ce
 RIPPLE_DAMPING, MOST_RIPPLE_DAMPING = 1 / 6, 1 / 20  # as in a third-order upwind rule, and what stays stable
 
 # Refusals: wrong numbers kept back, against sound ones.
+WORST_SHARE = 10  # times the tolerance: the share of a small divergence that its error may be
 MOST_AT_WALLS = 1e-3  # the optimum's mass in a margin of the last domain
 MOST_FLOORED = 1e-5  # the share of omega that is only the floor under it
 OUTER_BAND = 8  # a quantity still grows at a wall if, in the outer 1 / OUTER_BAND of the domain,

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._base import Status
 from ..._dual import Cumulants
-from ..._problem import Problem, constraints, dynamics, is_degenerate, within
+from ..._problem import Problem, constraints, dynamics, within
 from ..._simulation import dated_part, graded, running_part, spaced_nodes
 from . import tuning
 from .odes import integrate, subdivided
@@ -65,7 +65,7 @@ def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
         weighted = dynamics.shares(problem)[:, None, None] * slope[1]
         # Experts may agree at x0 alone on a drift that has no noise.
         elsewhere = x0 + (1 + jnp.abs(x0)) * np.cos(1 + np.arange(x0.size), dtype=x0.dtype)
-        unreached = is_degenerate(problem) and dynamics.local(problem, t, elsewhere).unreached
+        unreached = len(problem.experts) > 1 and dynamics.local(problem, t, elsewhere).unreached
         varsigma = QuadraticForm(
             jnp.where(unreached, jnp.inf, here.varsigma),
             jnp.einsum("ki,kij->j", here.departures, weighted),

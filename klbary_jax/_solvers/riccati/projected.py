@@ -11,6 +11,7 @@ from ..._base import Status, compiled, detached
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
 from ..._problem import History, Internals, Problem, Solution, clock_at, constraints, dynamics
 from ..._simulation import graded
+from ..reach import beyond_box, separates
 from . import tuning
 from .equations import Tables, check_tables, every_other, tabulate
 from .odes import HermiteInterpolant
@@ -27,6 +28,9 @@ from .quadrature import (
     joint_sweep,
     log_masses,
     smoothed,
+    state_at,
+    thickened,
+    thickening,
 )
 
 
@@ -46,10 +50,12 @@ class _Integral(NamedTuple):
     frame: Frame
     atoms: Atoms
     start: State | None  # the equations' solution at time 0, if no multiplier moves it
+    thickness: Array
 
     def parts(self, problem: Problem, eta: Array) -> tuple[Array, Array, Array]:
         """The quadratic beliefs' log omega, and the other rows' values and log masses."""
-        form, outlook = self.start or joint_sweep(self.tables, eta, self.matrix, split(problem).segment or 0)[0]
+        sweep = lambda: joint_sweep(self.tables, eta, self.matrix, split(problem).segment or 0)[0]
+        form, outlook = self.start or thickened(sweep(), self.thickness)
         values = self.atoms.values
         return form.constant, values.reshape(len(values), -1).T, log_masses(self.atoms, self.frame.placed(outlook))
 
@@ -71,19 +77,31 @@ class _Integral(NamedTuple):
         )
 
 
-def _search(problem: Problem, integral: _Integral, bounds: Any, given: Array | None, max_steps: int) -> DualSolution:
-    problem, integral, bounds = detached((problem, integral, bounds))
-    offset, rows = constraints.offsets(problem), constraints.layout(problem)
-    broken = (
-        jnp.zeros(offset.size, bool)
-        .at[np.asarray(split(problem).rows)]
-        .set(~jnp.all(jnp.isfinite(integral.atoms.values), axis=(1, 2)))
-    )
+def _search(problem: Problem, integral: _Integral, box: Frame, bounds: Any, given: Array | None, max_steps: int) -> DualSolution:
+    problem, integral, box, bounds = detached((problem, integral, box, bounds))
+    offset, own, values = constraints.offsets(problem), np.asarray(split(problem).rows), integral.atoms.values
+    in_rows = lambda found, others: jnp.full(offset.size, others, found.dtype).at[own].set(found)
+    broken = in_rows(~jnp.all(jnp.isfinite(values), axis=(1, 2)), False)
     status = Status.fine(offset.size).flag("nonfinite_belief", broken, broken)
     if given is not None:
         return DualSolution(given, integral.cumulants(problem, detached(given)), None, status, broken, 0 * offset)
-    cumulants = lambda eta: (integral.cumulants(problem, eta), None)
-    return newton.find_eta(cumulants, bounds, jnp.abs(offset), 0 * offset, max_steps, status, jnp.asarray(rows.event))
+    least, most = in_rows(jnp.min(values, axis=(1, 2)), -jnp.inf), in_rows(jnp.max(values, axis=(1, 2)), jnp.inf)
+    beyond = beyond_box(problem, lambda place: state_at(problem, box, place), box.axes.shape[1], bounds, least, most)
+    status, ranges = status.flag("inaccurate", beyond, beyond), jnp.where(jnp.isfinite(most), most - least, 0)
+    cumulants, events = lambda eta: (integral.cumulants(problem, eta), None), jnp.asarray(constraints.layout(problem).event)
+    found = newton.find_eta(cumulants, bounds, jnp.abs(offset), 0 * offset, max_steps, status, events, ranges=ranges)
+    if own.size < offset.size:
+        return found
+    # A search that ran off shows the beliefs to be infeasible only if its multipliers prove it.
+    costs = jnp.tensordot(jnp.where(bounds.certain == 0, found.eta, 0), values, 1)
+    inner = jnp.min(costs, where=~_in_margins(integral.atoms), initial=jnp.inf)
+    searched = found.status.has("infeasible") & jnp.any(found.status.culprits & (ranges > 0)) & ~jnp.any(found.shift != 0)
+    unproved = searched & ~jnp.any(bounds.certain != 0) & ~separates(found.eta, bounds, jnp.min(costs), inner)
+    return found._replace(status=status.flag("inaccurate", unproved, found.status.culprits).then(found.status))
+
+
+def _in_margins(atoms: Atoms) -> Array:
+    return jnp.any(jnp.abs(atoms.places - 0.5) > 0.5 - tuning.MARGIN, axis=0)
 
 
 def _masses(problem: Problem, integral: _Integral, eta: Array) -> Array:
@@ -122,14 +140,17 @@ def solve_projected(
     tables, onto = tabulate(quadratic_part(problem), size.steps, size.parts), projection(problem, size.rank)
     offset, (_, rows, segment) = constraints.offsets(problem), split(problem)
     bounds, alone = newton.shifted(constraints.bounds(problem), offset), len(rows) == offset.size
-    sweep = lambda tables, eta: joint_sweep(tables, eta, onto.matrix, segment or 0)
-    first, states = sweep(tables, 0 * offset)
+    thin = lambda tables, eta: joint_sweep(tables, eta, onto.matrix, segment or 0)
+    first, states = thin(tables, 0 * offset)
+    thickness = thickening(first[1].covariance)
+    sweep = lambda tables, eta: tuple(thickened(each, thickness) for each in thin(tables, eta))
+    first, states = thickened(first, thickness), thickened(states, thickness)
     frame = fit_frame(first[1], states[1].covariance[segment, states[1].offset.shape[1] // 3], size.width)
     on = lambda points: _Integral(
-        tables, onto.matrix, frame, cut_box(problem, in_state(frame, onto), points), first if alone else None
+        tables, onto.matrix, frame, cut_box(problem, in_state(frame, onto), points), first if alone else None, thickness
     )
     integral = on(size.points)
-    found = _search(problem, integral, bounds, given, max_steps)
+    found = _search(problem, integral, in_state(frame, onto), bounds, given, max_steps)
     eta, mean, bounds = found.eta, found.at.mean, newton.shifted(bounds, -found.shift)
     if traced:
         mean_at = lambda eta: -jax.grad(lambda eta: integral.log_mean(problem, eta))(eta)
@@ -148,12 +169,12 @@ def solve_projected(
     )
     error, allowed = jnp.abs(correction) + jnp.abs(longer), jnp.maximum(1, jnp.abs(divergence))
     status = check_tables(problem, *detached((tables, states[0], eta))).flag("inaccurate", ~jnp.isfinite(value))
-    near = jnp.any(jnp.abs(integral.atoms.places - 0.5) > 0.5 - tuning.MARGIN, axis=0).ravel()
-    outside = jnp.sum(_masses(fixed, integral, at), where=near) > tuning.MOST_AT_WALLS
+    outside = jnp.sum(_masses(fixed, integral, at), where=_in_margins(integral.atoms).ravel()) > tuning.MOST_AT_WALLS
     status = status.flag("inaccurate", outside & ~found.status.has("nonfinite_belief")).then(found.status)
+    scale = jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, allowed)
     status = status.flag(
         "inaccurate",
-        ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * allowed),
+        ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * scale),
     )
     policy = _policy(problem, integral, states, eta, size, in_state(frame, onto))
     read = policy.log_omega(problem, clock_at(problem, 0 * problem.horizon), dynamics.start(problem))

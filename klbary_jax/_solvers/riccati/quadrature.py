@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._base import detached, product
 from ..._problem import Problem, constraints, dynamics
 from ..._simulation import dated_part
-from ..cells import cut_cell
+from ..corners import centres, cut_grid
 from . import tuning
 from .equations import QuadraticForm, Row, Tables, less, time_derivative, zero_form
 from .odes import integrate
@@ -33,6 +33,16 @@ def joint_derivative(state: State, row: Row, eta: Array) -> State:
     spread = matrix @ covariance
     outlook = Outlook(matrix @ pull + spread @ form.hessian, matrix @ offset + spread @ form.linear, spread @ matrix.T)
     return time_derivative(form, row, eta), outlook
+
+
+def thickening(covariance: Array) -> Array:
+    """A little variance along the combinations that no noise reaches, so that their law has a density."""
+    values, vectors = jnp.linalg.eigh(detached(covariance))
+    return (vectors * jnp.maximum(tuning.THINNEST * values[-1] - values, 0)) @ vectors.T
+
+
+def thickened(state: State, variance: Array) -> State:
+    return state[0], state[1]._replace(covariance=state[1].covariance + variance)
 
 
 def joint_sweep(tables: Tables, eta: Array, matrix: Array, due: int) -> tuple[State, State]:
@@ -88,15 +98,10 @@ def cut_box(problem: Problem, states: Frame, points: int) -> Atoms:
     assert segment is not None
     date, values = constraints.dates(problem)[segment], lambda t, x: dated_part(problem, segment, x)[np.asarray(rows)]
     state = lambda t, place: state_at(problem, states, place)
-
-    def cell(place: Array) -> Atoms:
-        shares, offsets, found = cut_cell(values, state, date, place, points)
-        along = jnp.any(offsets != 0, axis=1, keepdims=True)
-        return Atoms(place[:, None] + offsets / points, jnp.where(along, shares, 1) / points, found, shares)
-
-    centres = np.stack(np.meshgrid(*[(np.arange(points) + 0.5) / points] * count, indexing="ij"), -1).reshape(-1, count)
-    atoms = jax.lax.map(cell, jnp.asarray(centres, float), batch_size=points ** min(count, 2))
-    return Atoms(*(jnp.moveaxis(each, 1, 0) for each in atoms))._replace(shares=atoms.shares)
+    shares, offsets, found = cut_grid(values, state, date, count, points)
+    places = jnp.asarray(centres(count, points), float)[..., None] + offsets / points
+    widths = jnp.where(jnp.any(offsets != 0, axis=2, keepdims=True), shares[:, None], 1) / points
+    return Atoms(*(jnp.moveaxis(each, 1, 0) for each in (places, widths, found)), shares=shares)
 
 
 def log_masses(atoms: Atoms, outlook: Outlook) -> Float[Array, " atoms"]:
