@@ -8,7 +8,6 @@ import numpy as np
 from scipy import stats
 
 import klbary_jax as kb
-from tests.cases import release_code
 from tests.held import NAMES, OTHERS, brownian, held
 
 from .common import from_cold, row
@@ -30,7 +29,6 @@ def exact():
         misses, samples = zip(*(_scenarios(solution, key) for key in KEYS[:2]), strict=True)
         eta = float(solution.eta[0]) / case.eta - 1 if case.eta else ""
         row(name, float(solution.divergence) - case.divergence, eta, max(misses), min(samples))
-        release_code()
 
 
 def learned(names=NAMES):
@@ -39,7 +37,6 @@ def learned(names=NAMES):
         solutions = [kb.solve(held(name).problem, kb.LearnValue(), key=key) for key in KEYS]
         errors = [float(each.divergence) - held(name).divergence for each in solutions]
         row(name, *errors, *_scenarios(solutions[0], jr.key(3)))
-        release_code()
 
 
 def others():
@@ -48,7 +45,6 @@ def others():
         problem, divergence = build()
         solution = kb.solve(problem)
         row(name, float(solution.divergence) - divergence, float(solution.error))
-        release_code()
 
 
 def tables():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import klbary_jax as kb
-from tests.cases import ROOT, release_code
+from tests.cases import ROOT
 from tests.reference import NAMES, generator, known, misses, repricing_errors, wild
 
 from .common import from_cold, row, timed, yardstick
@@ -25,7 +25,6 @@ def exact():
         case, solution = known(name), kb.solve(known(name).problem)
         worst = np.max(np.abs([misses(case, solution, key) for key in KEYS[:2]]), axis=0)
         row(name, float(solution.divergence) - case.divergence, float(solution.eta[0]) / case.eta - 1, *worst)
-        release_code()
     row("wild is refused", bool(refusal(None)))
 
 
@@ -34,7 +33,6 @@ def _learn(learner):
     for name in NAMES:
         solutions = [kb.solve(known(name).problem, learner(), key=key) for key in KEYS]
         row(name, max(abs(float(each.divergence) - known(name).divergence) for each in solutions))
-        release_code()
     row("wild is refused", [bool(refusal(learner(), key)) for key in KEYS])
 
 

@@ -6,7 +6,6 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from tests.cases import release_code
 
 from .common import row, smile_sources, timed
 
@@ -18,7 +17,6 @@ jobs += [(name, days, key, above) for name, days in (("gold", 60), ("EURUSD", 30
 for name, days, key, skew in jobs:
     if name not in sources or name not in (sys.argv[1:] or sources):
         continue
-    release_code()
     smiles = kb.smiles.read_smiles(sources[name][0], days=days, asset=sources[name][1])
     study, seconds = timed(
         lambda smiles=smiles, skew=skew, key=key: kb.smiles.run_study(smiles, skew=skew, key=jr.key(key))

@@ -3,7 +3,6 @@
 import collections
 
 from tests import known
-from tests.cases import release_code
 
 from .common import row
 
@@ -11,7 +10,6 @@ FORMS, SEEDS = 50, 10
 
 counts, errors = collections.Counter(), []
 for i, form in enumerate(known.forms(FORMS)):
-    release_code()
     for seed in range(SEEDS * i, SEEDS * (i + 1)):
         verdict, solution, truth = known.judge(form, seed)
         counts[verdict] += 1

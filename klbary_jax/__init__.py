@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from ._base import RESULTS, Interrupted, SolveError
+from ._base import RESULTS, AccuracyWarning, Interrupted, SolveError
 from ._beliefs import (
     Correlation,
     Distribution,
@@ -53,6 +53,7 @@ __version__ = "0.1.0"
 __all__ = [
     "RESULTS",
     "AbstractSolver",
+    "AccuracyWarning",
     "Affine",
     "Comparison",
     "Correlation",

@@ -234,13 +234,6 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def release_code():
-    """Each compiled program maps memory, and a process that passes Linux's 65,530 maps crashes."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-
-
 def single(*beliefs, drift=lambda t, x: 0 * x, diffusion=1.0, x0=0.0, horizon=1.0):
     return kb.Problem([drift], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=beliefs)
 

@@ -3,8 +3,6 @@ import os
 import jax
 import pytest
 
-from .cases import release_code
-
 os.environ["MPLBACKEND"] = "Agg"
 
 
@@ -12,11 +10,6 @@ def pytest_configure(config):
     # Most of the time goes to compiling, and the workers compile much the same things.
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-
-
-@pytest.fixture(autouse=True)
-def _room_to_compile():
-    release_code()
 
 
 @pytest.fixture

@@ -16,12 +16,23 @@ from .devices import floats_that_fit, require_memory, split_paths
 from .functions import Function, as_function, call_checked, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .linalg import PseudoInverse, cholesky, folded, product, pseudo_inverse, solve
-from .results import NAMES, RESULTS, Interrupted, SolveError, Status, notes_on, raise_on_failure
+from .results import (
+    NAMES,
+    RESULTS,
+    AccuracyWarning,
+    Interrupted,
+    SolveError,
+    Status,
+    listed,
+    notes_on,
+    raise_on_failure,
+)
 from .statistics import certified_gap, effective_fraction, finite, mean_and_error, moments
 from .text import escaped, format_estimate, format_table, html_table, pandas, plain
 from .trees import concrete, detached, is_traced, replace
 
 __all__ = [
+    "AccuracyWarning",
     "Function",
     "Interrupted",
     "NAMES",
@@ -53,6 +64,7 @@ __all__ = [
     "html_table",
     "is_staging",
     "is_traced",
+    "listed",
     "mean_and_error",
     "moments",
     "notes_on",

@@ -3,8 +3,10 @@
 import contextlib
 import contextvars
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -27,6 +29,9 @@ _QUICK_TO_COMPILE = {
 # YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
 _QUICK_OVER_PATHS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _COMPILERS = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)  # during a rehearsal
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_FULLEST = 0.6  # of the maps that are allowed, beyond which compiled programs are dropped
+_TRACES: list[None] = []  # one for each function traced since the maps were last counted
 
 
 @functools.cache
@@ -79,11 +84,37 @@ def optimised(fn: Callable[P, T]) -> Callable[P, T]:
     return _jit(fn, _QUICK_OVER_PATHS)
 
 
+def _make_room() -> None:
+    """Each compiled program keeps hundreds of memory maps, and Linux ends a process that has too many."""
+    with contextlib.suppress(OSError, ValueError):
+        if _MAPS.read_bytes().count(b"\n") > _FULLEST * int(_MOST_MAPS.read_text()):
+            jax.clear_caches()
+            _rehearsals.cache_clear()
+            gc.collect()
+
+
+def _with_auto_axes(fn: Callable[..., T], args: Any, kwargs: Any) -> T:
+    """Under `jax.set_mesh`, each operation would need its sharding spelled out. Leave that to the compiler."""
+    arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
+    others = []
+
+    def on_arrays(arrays: Any) -> Any:
+        args, kwargs = eqx.combine(arrays, rest)
+        found, other = eqx.partition(fn(*args, **kwargs), eqx.is_array)
+        others.append(other)
+        return found
+
+    return eqx.combine(jax.sharding.auto_axes(on_arrays, out_sharding=jax.sharding.PartitionSpec())(arrays), others[0])
+
+
 def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
+        _TRACES.append(None)
         with settings():
-            return fn(*args, **kwargs)
+            if jax.sharding.AxisType.Explicit not in jax.sharding.get_abstract_mesh().axis_types:
+                return fn(*args, **kwargs)
+            return _with_auto_axes(fn, args, kwargs)
 
     nested = eqx.filter_jit(precise)
 
@@ -95,6 +126,9 @@ def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only an outermost jit may carry compiler options.
+        if _TRACES and _COMPILERS.get() is None:
+            _TRACES.clear()
+            _make_room()
         if is_transforming():
             return nested(*args, **kwargs)
         if (compilers := _COMPILERS.get()) is None:

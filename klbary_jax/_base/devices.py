@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -49,5 +48,7 @@ def split_paths(x: Array, mesh: Mesh | None) -> Array:
     """Spread the leading axis over all of a mesh's devices."""
     if mesh is None:
         return x
+    if (current := jax.sharding.get_abstract_mesh()).axis_names:
+        return jax.lax.with_sharding_constraint(x, PartitionSpec(current.axis_names))
     flat = Mesh(mesh.devices.reshape(-1), ("paths",))
     return jax.lax.with_sharding_constraint(x, NamedSharding(flat, PartitionSpec("paths")))

@@ -117,6 +117,10 @@ class SolveError(RuntimeError):
         self.solution = solution
 
 
+class AccuracyWarning(UserWarning):
+    """Scenarios do not agree with their solution, or their time steps are too long. The message says which."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Training was stopped from the keyboard. `.solution` holds the model after the last whole chunk."""
 
@@ -172,7 +176,7 @@ class Status(eqx.Module):
         parts = [RESULTS[getattr(RESULTS, NAMES[int(self.code)])]]
         at_fault = [label for label, bad in zip(labels, np.asarray(self.culprits), strict=True) if bad]
         if at_fault:
-            parts.append(f"At fault: {_listed(at_fault)}.")
+            parts.append(f"At fault: {listed(at_fault)}.")
         if not self.ok and (moved := _moved(labels, shifts)):
             parts.append(f"Some rows depend on each other, and their targets would have to move: {moved}.")
         if float(self.time) >= 0:
@@ -180,7 +184,7 @@ class Status(eqx.Module):
         return " ".join(parts)
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str]) -> str:
     """A histogram's or a law's many rows must not hide another belief."""
     groups = [list(group) for _, group in itertools.groupby(items, lambda item: re.split(r" (bin|knot) \d", item)[0])]
     return ", ".join(", ".join(group[:3]) + (f" and {len(group) - 3} more" if group[3:] else "") for group in groups)
@@ -188,7 +192,7 @@ def _listed(items: Sequence[str]) -> str:
 
 def _moved(labels: Sequence[str], shifts: Any) -> str:
     pairs = () if shifts is None else zip(labels, np.asarray(shifts), strict=True)
-    return _listed([f"{label} by {shift:+.2g}" for label, shift in pairs if shift])
+    return listed([f"{label} by {shift:+.2g}" for label, shift in pairs if shift])
 
 
 def notes_on(

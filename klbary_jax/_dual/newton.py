@@ -168,7 +168,9 @@ class _TrustRegionNewton(optx.AbstractMinimiser):
         push = jnp.where(first & (state.pushes < tuning.MOST_PUSHES), _push(at, eta, bounds, ranges), 0)
         again = jnp.any(push != 0)
         radius, steps = jnp.where(again, state.radius, radius), state.steps + ~again
-        state = _NewtonState(eta, at, extras, value, scale, radius, miss, done & ~again, steps, conflict, state.pushes + again)
+        state = _NewtonState(
+            eta, at, extras, value, scale, radius, miss, done & ~again, steps, conflict, state.pushes + again
+        )
         return jnp.where(again, eta + push, moved(eta, step, bounds)), state, (at, extras)
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:

@@ -24,9 +24,19 @@ from .problem import (
     walls_of,
     without_breaks,
 )
-from .remembering import forgetful, frozen_drift, has_extremes, remembers
+from .remembering import dynamics_of, forgetful, frozen_drift, has_extremes, remembers
 from .sigma import Sigma
-from .singular import Roots, contested_walls, control_point, limits, onto_roots, rate_point, root_walls, step_varsigma
+from .singular import (
+    Roots,
+    contested_walls,
+    control_point,
+    limits,
+    off_roots,
+    onto_roots,
+    rate_point,
+    root_walls,
+    step_varsigma,
+)
 from .solution import (
     Control,
     Curvature,
@@ -78,6 +88,7 @@ __all__ = [
     "control_point",
     "coordinate_label",
     "dynamics",
+    "dynamics_of",
     "flat_drift",
     "for_paths",
     "forgetful",
@@ -90,6 +101,7 @@ __all__ = [
     "limits",
     "memory_of",
     "nudge",
+    "off_roots",
     "onto_roots",
     "rate_point",
     "recorded",

@@ -66,7 +66,9 @@ def _unseen(problem: Problem, found: _Figures, on_states: bool, solving: bool) -
 
 
 @compiled
-def _combined(divergence: Array, error: Array, own: Status, lost: Array, found: Status, learned: bool) -> tuple[Array, Array, Status]:
+def _combined(
+    divergence: Array, error: Array, own: Status, lost: Array, found: Status, learned: bool
+) -> tuple[Array, Array, Status]:
     # Lost digits make a solver fail in ways that would name the wrong cause.
     first = own.ok | (found.has("imprecise") & ~own.has("invalid_input"))
     found = replace(found, code=jnp.where(first, found.code, 0))

@@ -16,6 +16,15 @@ def has_extremes(problem: Problem) -> bool:
     return (memory := memory_of(problem)) is not None and bool(memory.extreme.any())
 
 
+def _dates_alone(problem: Problem) -> tuple[Terminal, ...]:
+    return tuple(Terminal(Quadratic(), equals=0.0, at=date) for date in early_dates(problem))
+
+
+def dynamics_of(problem: Problem) -> Problem:
+    """A lifted problem with its dates and its memory, and no beliefs' functions."""
+    return replace(problem, beliefs=_dates_alone(problem))
+
+
 def forgetful(problem: Problem) -> Problem:
     """The dynamics of a lifted problem, on the user's own coordinates, with its dates and no beliefs' functions."""
     memory, sigma = problem._memory, problem.diffusion
@@ -26,8 +35,7 @@ def forgetful(problem: Problem) -> Problem:
     experts = tuple(expert.drift for expert in problem.experts if isinstance(expert, LiftedDrift))
     parts = {"x0": own(problem.x0), "lower": own(problem.lower), "upper": own(problem.upper), "_memory": None}
     sigma = sigma.diffusion if isinstance(sigma, LiftedDiffusion) else sigma
-    dated = tuple(Terminal(Quadratic(), equals=0.0, at=date) for date in early_dates(problem))
-    return replace(problem, experts=experts, diffusion=sigma, beliefs=dated, **parts)
+    return replace(problem, experts=experts, diffusion=sigma, beliefs=_dates_alone(problem), **parts)
 
 
 def lifted_model(model: Model) -> Model:

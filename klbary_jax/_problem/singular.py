@@ -17,7 +17,7 @@ from . import dynamics
 from .box import Box
 from .problem import Drift, Problem, box_of, walls_of
 
-# Lifts, in units of the variance's slope times the step.
+# Lifts, as the share of a step whose noise carries that far.
 _RATE_LIFT = 0.15  # a truer problem, against one that the step cannot follow
 _CONTROL_LIFT = 0.6  # a truer control, against one that overshoots when it is held for a step
 _LINEAR = 0.7, 1.4  # the variance's slope may change this much between two distances, and count as constant
@@ -29,6 +29,7 @@ class Roots(NamedTuple):
     box: Box
     slope: Float[Array, " roots"]
     near: Float[Array, " roots"]
+    order: Float[Array, " roots"]
 
 
 def root_walls(problem: Problem) -> Roots | None:
@@ -36,7 +37,9 @@ def root_walls(problem: Problem) -> Roots | None:
     if box is None or walls is None or not walls.roots:
         return None
     chosen = np.asarray(walls.roots)
-    return Roots(box.only(walls.roots), *jax.lax.stop_gradient((walls.slope[chosen], walls.near[chosen])))
+    return Roots(
+        box.only(walls.roots), *jax.lax.stop_gradient((walls.slope[chosen], walls.near[chosen], walls.order[chosen]))
+    )
 
 
 def onto_roots(problem: Problem, xs: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
@@ -90,9 +93,23 @@ def limits(
     return Limits(a, jnp.where(singular, s, 1), jnp.where(singular, c, 0))
 
 
+def _reach(roots: Roots, length: Array) -> Array:
+    """The distance y at which the noise over this time is y itself. The variance goes like y to the wall's order."""
+    power = 1 / (2 - jnp.where(roots.slope > 0, roots.order, 1))
+    return jax.lax.stop_gradient(roots.near * jnp.maximum((roots.slope * length / roots.near) ** power, 0.01))
+
+
+def off_roots(problem: Problem, x: Array, dt: Array) -> Float[Array, " d"]:
+    """x itself, unless it is so near a root wall that the variance there says nothing of the next step's."""
+    if (roots := root_walls(problem)) is None:
+        return x
+    lifts = jnp.maximum(_reach(roots, _CONTROL_LIFT * dt) - roots.box.distances(x), 0)
+    return roots.box.moved(x, (roots.slope > 0) * lifts)
+
+
 def _lift(roots: Roots, x: Array, length: Array) -> tuple[Array, Array]:
     """g(y) - y, and its size at the wall."""
-    size = jax.lax.stop_gradient(jnp.maximum(roots.slope * length, roots.near / 100))
+    size = _reach(roots, length)
     return (roots.slope > 0) * size * jnp.exp(-jnp.maximum(roots.box.distances(x), 0) / (2 * size)), size
 
 

@@ -17,6 +17,7 @@ from .._problem import (
     Problem,
     Solution,
     box_of,
+    breaks_of,
     clock_at,
     constraints,
     control_point,
@@ -26,6 +27,8 @@ from .._problem import (
     lifted,
     limits,
     memory_of,
+    nudge,
+    off_roots,
     rate_point,
     recorded,
     root_walls,
@@ -41,7 +44,6 @@ from .._simulation import (
     brownian,
     build_grid,
     check_grid,
-    check_steps,
     in_chunks,
     is_allowed,
     node_length,
@@ -49,6 +51,7 @@ from .._simulation import (
     simulate,
     trapezoid_sides,
 )
+from .checks import chosen_steps
 
 
 class Estimate(NamedTuple):
@@ -105,10 +108,14 @@ def _origins(problem: Problem, x: Array, after: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _girsanov(problem: Problem, drift: Drift | None, against: Drift | None, ts: Array, xs: Array) -> Array:
+def _girsanov(
+    problem: Problem, drift: Drift | None, against: Drift | None, ts: Array, xs: Array, observed: bool = False
+) -> Array:
+    """A path that was `observed` is no run of the sampler: its times are any, and its states are taken as they are."""
+
     def term(t: Array, dt: Array, x: Array, after: Array) -> Array:
         (moves, possible), base = _origins(problem, x, after), dynamics.flat_drift(problem, against, t, x)
-        point = control_point(problem, x, dt)
+        point = (off_roots if observed else control_point)(problem, x, dt)
         control = dynamics.control_between(problem, t, point, drift, against)
         noises = dynamics.sigma(problem, t, point).solve(moves - base * dt)
         ratios = jnp.sum(control * (noises - control * dt / 2), axis=1)
@@ -117,7 +124,8 @@ def _girsanov(problem: Problem, drift: Drift | None, against: Drift | None, ts: 
             ratios = jax.nn.logsumexp(odds + ratios, where=possible, keepdims=True)
         return jnp.where(jnp.any(jnp.isinf(control)), -jnp.inf, ratios[0])
 
-    starts = within(problem, ts[:-1], clock_at(problem, (ts[:-1] + ts[1:]) / 2).segment, 1)
+    # Just after each start, so that one on a switch date gets the new coefficients.
+    starts = ts[:-1] + (0 if breaks_of(problem) is None else nudge(jnp.maximum(problem.horizon, jnp.abs(ts[:-1]))))
     return jnp.sum(jax.vmap(term)(starts, jnp.diff(ts), xs[:-1], xs[1:]))
 
 
@@ -228,7 +236,7 @@ def weighted_divergence(
     model = Model(problem, drift)
     num_paths, num_steps, choice = (
         as_count(num_paths, "num_paths", 2),
-        check_steps(problem, num_steps),
+        chosen_steps(problem, num_steps, drift),
         check_grid(problem, grid),
     )
     estimate = _weighted_divergence(model, key, num_paths, choice, num_steps)
@@ -242,7 +250,7 @@ def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " expe
     The likelihood is Euler's, so the observations should be close against the drifts' own time scale.
     """
     (ts, xs), problem = _as_path(problem, ts, xs), lifted(problem)
-    evidence = jnp.stack([_girsanov(problem, expert, None, ts, xs) for expert in problem.experts])
+    evidence = jnp.stack([_girsanov(problem, expert, None, ts, xs, True) for expert in problem.experts])
     evidence = jnp.where(problem.weights > 0, evidence, 0)
     require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")
     return jax.nn.softmax(evidence + jnp.log(problem.weights))

@@ -13,13 +13,13 @@ from .._base import (
     as_key,
     certified_gap,
     compiled_over_paths,
+    detached,
     effective_fraction,
     mean_and_error,
     optimised,
     replace,
 )
 from .._beliefs import Distribution, belief_label
-from .._dual import deviations
 from .._problem import (
     Clock,
     Drift,
@@ -43,15 +43,15 @@ from .._simulation import (
     brownian,
     build_grid,
     check_grid,
-    check_steps,
     in_chunks,
     node_length,
     over_sides,
     raise_if_broken,
     weigh,
 )
+from .checks import chosen_steps, misses, verdict, warn
 from .densities import Estimate
-from .report import Claims, Report, Shown
+from .report import Claims, Report, Shown, misses_in, with_verdict
 
 _LONG = 5e7  # paths times steps times coordinates, beyond which slower compiling pays
 
@@ -77,7 +77,7 @@ def _by_line(problem: Problem, shown: Shown, raw: Estimate, weighted: Estimate, 
             put(old, belief.distance(values[:, first : first + size], each), jnp.sqrt(jnp.sum(each**2)) / 2)
             for old, each in ((raw, jnp.full(weights.size, 1 / weights.size)), (weighted, weights))
         )
-        shown = shown._replace(promised=put(shown.promised, 0, 0.5), laws=shown.laws.at[first].set(True))
+        shown = shown._replace(laws=shown.laws.at[first].set(True))
     return *jax.tree.map(lambda column: column[np.asarray(kept, int)], (shown, raw, weighted)), tuple(labels)
 
 
@@ -122,8 +122,7 @@ def _diagnose(
         ratios += (outcome.varsigma - jnp.sum(jnp.where(shares > 0, shares * summed, 0), axis=1))[:, None]
     total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1)
     bounds, inner = constraints.bounds(problem), internals(solution)
-    promised = Estimate(solution.achieved, deviations(inner.covariance, bounds))
-    shown = Shown(bounds, solution.eta, promised, constraints.row_details(problem), jnp.zeros(solution.eta.shape, bool))
+    shown = Shown(bounds, solution.eta, constraints.row_details(problem), jnp.zeros(solution.eta.shape, bool))
     raw, weighted = (Estimate(*mean_and_error(values, each)) for each in (equal, weights))
     kept = (bounds.certain != 0) & jnp.isinf(solution.eta) & jnp.any(outcome.allowed)
     weighted = Estimate(jnp.where(kept, bounds.binding(solution.eta), weighted.value), weighted.error * ~kept)
@@ -132,7 +131,14 @@ def _diagnose(
     (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
     shown, raw, weighted, labels = _by_line(problem, shown, raw, weighted, values, weights)
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
-    claims = Claims(solution.solver, num_paths, *about, shown, jnp.mean(log_weights == -jnp.inf))
+    claims = Claims(
+        solution.solver,
+        num_paths,
+        *about,
+        shown,
+        jnp.mean(log_weights == -jnp.inf),
+        misses(*detached((solution, outcome))),
+    )
     return Report(gap, gap_error, ess, raw, weighted, divergence, to_experts, labels, claims)
 
 
@@ -154,6 +160,9 @@ def diagnose(
     On paths of any drift theta the weight w = dQ_eta / dQ[theta] is known up to a constant, so
     log mean(w) - mean(log w) estimates KL(Q[theta] || Q_eta). Pass `drift` to certify a drift of your own
     in place of the solution's. The other arguments are those of `sample`.
+
+    Warns:
+        AccuracyWarning: As `sample` does. The report's `warnings` repeat a miss.
     """
     if not isinstance(solution, Solution):
         raise ValueError("`solution` must be what `solve` returned.")
@@ -161,10 +170,13 @@ def diagnose(
     solution = for_paths(solution)
     if drift is not None:
         solution = replace(solution, problem=surveyed(solution.problem, drift))
-    num_paths, num_steps = as_count(num_paths, "num_paths", 2), check_steps(solution.problem, num_steps)
-    choice = check_grid(solution.problem, grid)
+    num_paths, choice = as_count(num_paths, "num_paths", 2), check_grid(solution.problem, grid)
+    num_steps = chosen_steps(solution.problem, num_steps if isinstance(choice, str) else choice.size)
     run = _diagnose_at_length if num_paths * num_steps * solution.problem.x0.size > _LONG else _diagnose_briefly
     report = run(solution, drift, key, num_paths, choice, num_steps, mesh)
+    again = lambda steps: misses_in(_diagnose_at_length(solution, drift, key, num_paths, "graded", steps, mesh))
+    warn(missed := verdict(solution, misses_in(report), num_steps, again))
+    report = with_verdict(report, missed)
     model = solution if drift is None else Model(solution.problem, drift)
     steps = lambda: build_grid(solution.problem, choice, num_steps)
     # The report on a failed solve is still wanted: it carries the reason.

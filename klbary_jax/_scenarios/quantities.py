@@ -9,16 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import call_checked, compiled_over_paths, concrete, replace
-from .._beliefs import (
-    Belief,
-    Integral,
-    Memory,
-    is_same,
-    map_functions,
-    named_in_errors,
-    placed,
-    with_slots,
-)
+from .._beliefs import Belief, Integral, Memory, is_same, map_functions, named_in_errors, placed, with_slots
 from .._problem import Problem
 from .._tracing import freeze
 from .bridges import bridged, range_seen, too_far_apart
@@ -41,7 +32,13 @@ def quantity_of(belief: Belief, j: int, t: Array, x: Array, span: Array) -> Arra
 
 @compiled_over_paths
 def _on_paths(
-    beliefs: tuple[Belief, ...], ends: tuple[int, ...], slots: tuple[int | None, ...], problem: Problem | None, ts: Array, xs: Array, kept: Any
+    beliefs: tuple[Belief, ...],
+    ends: tuple[int, ...],
+    slots: tuple[int | None, ...],
+    problem: Problem | None,
+    ts: Array,
+    xs: Array,
+    kept: Any,
 ) -> tuple[Array, ...]:
     memory = Memory.of(beliefs, xs.shape[2:])
     seen = range_seen(memory, xs) if memory is not None and None in slots else jnp.zeros(0)

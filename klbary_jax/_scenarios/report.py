@@ -6,9 +6,22 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import RESULTS, Status, escaped, format_estimate, format_table, html_table, is_traced, notes_on, plain
+from .._base import (
+    RESULTS,
+    Status,
+    escaped,
+    format_estimate,
+    format_table,
+    html_table,
+    is_traced,
+    listed,
+    notes_on,
+    plain,
+    replace,
+)
 from .._beliefs import Belief, Bounds, belief_notes
 from .._problem import Details
+from .checks import Misses
 from .densities import Estimate
 
 Table = list[list[str]]
@@ -31,7 +44,6 @@ class Shown(NamedTuple):
 
     bounds: Bounds
     eta: Array
-    promised: Estimate  # the solver's value, and the quantity's standard deviation
     details: Details
     laws: Array  # the lines that stand for a whole law
 
@@ -50,6 +62,8 @@ class Claims(eqx.Module):
     several_modes: Array | None
     shown: Shown
     ruled_out: Array  # the share of the paths that break a certain belief
+    misses: Misses
+    verdict: str | None = eqx.field(static=True, default=None)  # on those, which needs a second run
 
 
 class Report(eqx.Module):
@@ -103,15 +117,11 @@ class Report(eqx.Module):
                 f"The effective sample is small ({effective:,.0f} paths), so the gap is too hopeful and the "
                 "weighted figures are unreliable. Train for longer, or raise `num_paths` and `num_steps`."
             )
-        miss = np.abs(np.asarray(self.weighted.value - self._claims.shown.promised.value))
-        allowed = np.asarray(
-            5 * self.weighted.error
-            + 0.02 * self._claims.shown.promised.error
-            + 1e-5 * abs(self._claims.shown.promised.value)
-            + 1e-5 * abs(self._claims.shown.bounds.certain)
-        )
-        if missed := [label for label, far in zip(self.labels, miss > allowed, strict=True) if far]:
-            found.append(f"The weighted scenarios miss {', '.join(missed)} by more than noise. Raise `num_steps`.")
+        if (claims := self._claims).verdict is not None:
+            found.append(claims.verdict)
+        elif (beyond := claims.misses.beyond).any():
+            missed = listed([label for label, far in zip((*claims.rows, "the divergence"), beyond, strict=True) if far])
+            found.append(f"The weighted scenarios miss {missed}. Call `diagnose` outside jit to learn why.")
         return found
 
     def _tables(self) -> list[Table]:
@@ -149,3 +159,11 @@ class Report(eqx.Module):
     def _repr_html_(self) -> str:
         remarks = [f"<p><b>{kind}:</b> {escaped(text)}</p>" for kind, text in self._remarks()]
         return "".join([*map(html_table, self._tables()), *remarks])
+
+
+def misses_in(report: Report) -> Misses:
+    return report._claims.misses
+
+
+def with_verdict(report: Report, verdict: str | None) -> Report:
+    return replace(report, _claims=replace(report._claims, verdict=verdict))

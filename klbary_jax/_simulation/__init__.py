@@ -3,7 +3,8 @@
 from .cutting import Tilt
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
-from .options import GridChoice, build_grid, check_grid, check_scheme, check_steps, check_times, time_constants
+from .options import GridChoice, build_grid, check_grid, check_scheme, check_times, time_constants
+from .resolution import Resolution, resolution
 from .stepping import Step, at_node, brownian, in_chunks, node_length, over_sides, simulate, stretched, trapezoid_sides
 from .tails import check_tails
 from .unmoved import check_beliefs
@@ -12,6 +13,7 @@ from .weights import PathTerms, dated_part, is_allowed, running_part, weigh
 __all__ = [
     "GridChoice",
     "PathTerms",
+    "Resolution",
     "Step",
     "Tilt",
     "TimeGrid",
@@ -22,7 +24,6 @@ __all__ = [
     "check_beliefs",
     "check_grid",
     "check_scheme",
-    "check_steps",
     "check_tails",
     "check_times",
     "dated_part",
@@ -37,6 +38,7 @@ __all__ = [
     "node_length",
     "over_sides",
     "raise_if_broken",
+    "resolution",
     "running_part",
     "simulate",
     "spaced_nodes",

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base import as_count, as_floats, compiled, concrete, detached, is_traced, require
-from .._beliefs import has_relative
-from .._problem import Problem, constraints, control_point, dynamics, has_extremes
+from .._base import as_floats, compiled, concrete, detached, is_traced, require
+from .._problem import Problem, constraints, control_point, dynamics
+from .._tracing import slopes_optional
 from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_times
 
-_FOR_CERTAINTY = 4  # times the steps: the paths that cross a barrier in one fall like their root
 GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
 
 
@@ -41,6 +40,7 @@ def check_grid(problem: Problem, grid: GridChoice) -> str | Array:
 
 
 @compiled
+@slopes_optional()
 def _pulls(problem: Problem) -> Array:
     slopes = jax.jacfwd(lambda x, t: dynamics.expert_drifts(problem, t, x))
     x0 = control_point(problem, dynamics.start(problem), problem.horizon / USUAL_STEPS)
@@ -52,21 +52,6 @@ def time_constants(problem: Problem) -> float:
     if (pulls := concrete(_pulls(detached(problem)))) is None:
         return 0.0
     return np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
-
-
-@compiled
-def _any_certain(problem: Problem) -> Array:
-    return jnp.asarray(False) if has_relative(problem) else jnp.any(constraints.bounds(problem).certain != 0)
-
-
-def check_steps(problem: Problem, num_steps: int | None) -> int:
-    """By default 500, or ten for each time constant; and more where an extreme is certain."""
-    if num_steps is not None:
-        return as_count(num_steps, "num_steps")
-    certain = has_extremes(problem) and bool(concrete(_any_certain(detached(problem))))
-    return (
-        (_FOR_CERTAINTY if certain else 1) * USUAL_STEPS * int(np.clip(np.ceil(time_constants(problem) / 50), 1, 200))
-    )
 
 
 def check_scheme(problem: Problem, scheme: Any) -> None:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._base import Status, compiled, concrete, detached
 from .._problem import Problem, clock_at, constraints, dynamics, is_bounded, is_degenerate, memory_of
+from .._tracing import slopes_optional
 from .cutting import Tilt, explore
 from .records import visited
 from .weights import dated_part, running_part
@@ -78,6 +79,7 @@ def _blamed(tilt: Tilt, log_densities: Array, gains: Array) -> Array:
 
 
 @compiled
+@slopes_optional()
 def _heavy_rows(problem: Problem, tilt: Tilt) -> Array:
     tilt = _active(problem, tilt)
     directions, distances = _directions(problem, tilt), np.outer([-1.0, 1.0], 2.0 ** np.array(_DISTANCES))
@@ -88,6 +90,7 @@ def _heavy_rows(problem: Problem, tilt: Tilt) -> Array:
 
 
 @compiled
+@slopes_optional()
 def _judged(problem: Problem, status: Status, tilt: Tilt, heavy: Array, seen: Array) -> tuple[Status, Array]:
     tilt = _active(problem, tilt)
     tails = explore(problem, tilt, _directions(problem, tilt), seen, _ACTION_MARGIN)

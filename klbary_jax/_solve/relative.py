@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from .._base import compiled, replace
 from .._beliefs import Relative, as_plain, has_relative, is_relative, with_slots
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, for_paths, internals, lifted
-from .._simulation import brownian, build_grid, check_steps, in_chunks, weigh
+from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, for_paths, internals
+from .._simulation import brownian, build_grid, in_chunks, resolution, weigh
 from .dispatch import choose_and_run
 
 _PATHS = 2**17  # behind a relative quantile: less noise in its target, against the wait
@@ -50,8 +50,9 @@ def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Re
     key = jr.key(0) if request.key is None else request.key
     at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
     barycentre = choose_and_run(plain, solver, at_zero)
+    model = for_paths(barycentre)
     draw = functools.cache(
-        lambda: _draw_scenarios(for_paths(barycentre), check_steps(lifted(plain), None) // 2, jr.fold_in(key, 99))
+        lambda: _draw_scenarios(model, resolution(model.problem, None).steps // 2, jr.fold_in(key, 99))
     )
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):

@@ -21,7 +21,7 @@ from .._problem import (
     surveyed,
     with_internals,
 )
-from .._simulation import brownian, check_steps, grading_power, in_chunks, make_grid, steps_per_segment, weigh
+from .._simulation import brownian, grading_power, in_chunks, make_grid, resolution, steps_per_segment, weigh
 from .._solvers import Learner
 from .dispatch import choose_and_run, pick
 
@@ -46,8 +46,9 @@ def _draw(problem: Problem, guide: Solution | None, num_paths: int, steps: int, 
 
 
 def _sampled(problem: Problem, guide: Solution | None, effort: tuple[int, float], key: Array) -> Sampled:
-    steps = steps_per_segment(problem, int(effort[1] * check_steps(lifted(problem), None)))
-    return _draw(surveyed(problem), guide and for_paths(guide), effort[0], steps, key)
+    problem = surveyed(problem)
+    steps = steps_per_segment(problem, int(effort[1] * resolution(lifted(problem), None).steps))
+    return _draw(problem, guide and for_paths(guide), effort[0], steps, key)
 
 
 @compiled

@@ -105,4 +105,6 @@ def cut_grid(fn: Field, where: Field, t: Array, d: int, points: int) -> Pieces:
         blank = Pieces(*(a[:most] for a in plain))
         return jax.lax.scan(gather, blank, (cells, picks, valid.at[-1].set(False)), reverse=True)[0]
 
-    return _replaced(plain, chosen, used, jax.lax.cond(jnp.any(used), divided, lambda: Pieces(*(a[:most] for a in plain))))
+    return _replaced(
+        plain, chosen, used, jax.lax.cond(jnp.any(used), divided, lambda: Pieces(*(a[:most] for a in plain)))
+    )

@@ -27,10 +27,15 @@ def beyond_box(
 
     def rows(place: Array) -> Array:
         x = dynamics.inside(problem, state(place))
-        values = constraints.running_values(problem, problem.horizon / 2, x) + constraints.dated_values(problem, None, x)
+        values = constraints.running_values(problem, problem.horizon / 2, x) + constraints.dated_values(
+            problem, None, x
+        )
         return jnp.where(jnp.all(jnp.isfinite(x)), (values - constraints.centres(problem)), jnp.nan)
 
-    far, slack = detached(jax.vmap(rows)(places) * constraints.spans(problem)), _ROUNDING * (jnp.abs(most) + most - least)
+    far, slack = (
+        detached(jax.vmap(rows)(places) * constraints.spans(problem)),
+        _ROUNDING * (jnp.abs(most) + most - least),
+    )
     above = (bounds.lower >= most) & jnp.any((far > most + slack) & (far >= bounds.lower), axis=0)
     below = (bounds.upper <= least) & jnp.any((far < least - slack) & (far <= bounds.upper), axis=0)
     return (bounds.uncertainty == 0) & (bounds.certain == 0) & (above | below)

@@ -55,7 +55,9 @@ def _with_rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
     def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         outputs = run(*primals)
         changes = list(map(_no_tangent, outputs))
-        moved = [i for i, each in enumerate(tangents) if is_float(equation.invars[i]) and type(each) is not SymbolicZero]
+        moved = [
+            i for i, each in enumerate(tangents) if is_float(equation.invars[i]) and type(each) is not SymbolicZero
+        ]
         if not (moved and floats) or (name in CALLBACKS and _OPTIONAL.get()):
             return outputs, changes
         if name in CALLBACKS:
@@ -70,7 +72,9 @@ def _with_rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
 
         jacobians = _ONE_MODE[name](values, tuple(range(len(moved))))(*(primals[i] for i in moved))
         for i, row in zip(floats, jacobians, strict=True):
-            parts = (jnp.tensordot(part, tangents[j], jnp.ndim(tangents[j])) for part, j in zip(row, moved, strict=True))
+            parts = (
+                jnp.tensordot(part, tangents[j], jnp.ndim(tangents[j])) for part, j in zip(row, moved, strict=True)
+            )
             changes[i] = sum(parts, changes[i]).astype(outputs[i].dtype)
         return outputs, changes
 

@@ -44,7 +44,10 @@ def summits_between(read: Read, points: int) -> Summits:
 
 def crossings(read: Read, present: Array, summits: Summits | None, level: Array) -> Float[Array, "2 cells"]:
     """From each centre below the level, down and up: the share of a cell at which it is crossed, or infinity."""
-    cells, beside = jnp.arange(present.size), jnp.stack([jnp.append(present[0], present[:-1]), jnp.append(present[1:], present[-1])])
+    cells, beside = (
+        jnp.arange(present.size),
+        jnp.stack([jnp.append(present[0], present[:-1]), jnp.append(present[1:], present[-1])]),
+    )
     far, crossed = jnp.ones_like(beside), beside >= level
     if summits is not None:
         far, crossed = jnp.where(crossed, 1, summits.distances), crossed | (summits.heights >= level)

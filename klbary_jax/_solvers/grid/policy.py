@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base import product
 from ..._problem import Clock, Curvature, Policy, Problem, dynamics, root_walls, walls_of
+from ..._tracing import slopes_optional
 from ..interpolation import between, read_table
 from . import tuning
 from .domain import Domain
@@ -36,6 +37,7 @@ class GridPolicy(Policy):
         slope = self._read(clock, self.domain.place(clock.t, x))[1]
         return dynamics.sigma(problem, clock.t, x).transposed_times(product(slope, self.domain.jacobian(clock.t, x)))
 
+    @slopes_optional()
     def curvature(self, problem: Problem, clock: Clock, x: Array, dt: Array) -> Curvature | None:
         if x.size > 1 or dynamics.noises(problem) > 1 or root_walls(problem) is not None:
             return None

@@ -18,7 +18,7 @@ from ..._beliefs import Drawdown, Memory, Minimum
 from ..._problem import Problem, dynamics, forgetful, memory_of, recorded
 from ..._tracing import TIME, levels, read_switches, structure_of, varies_smoothly
 from . import tuning
-from .crossings import Start, crossings, summits_between, start_beside
+from .crossings import Start, crossings, start_beside, summits_between
 from .domain import Domain
 
 

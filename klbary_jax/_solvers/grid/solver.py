@@ -45,7 +45,9 @@ def _judge(task: Task, status: Status, coarse: Pass, fine: Pass) -> Status:
     tables, bounds, found = detached((task.tables, task.bounds, coarse.found))
     searched = ran_off & jnp.any(first.culprits & (task.ranges > 0)) & ~jnp.any(found.shift != 0)
     # One belief whose target is within its range is feasible. Several need a proof, where the tables can give one.
-    unproved = (jnp.sum(first.culprits) == 1) | (task.roams & ~proves_infeasible(tables, task.running, bounds, found.eta))
+    unproved = (jnp.sum(first.culprits) == 1) | (
+        task.roams & ~proves_infeasible(tables, task.running, bounds, found.eta)
+    )
     status = status.flag("inaccurate", searched & unproved, first.culprits).flag("infeasible", ran_off, first.culprits)
     status = status.flag("inaccurate", second.has("infeasible")).then(second)
     return status.flag("inaccurate", jnp.max(fine.walls) > tuning.MOST_AT_WALLS)

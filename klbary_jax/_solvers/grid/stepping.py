@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..interpolation import LAGRANGE, cubic, locate
 from . import tuning
-from .record_stepping import settled, step_records
+from .record_stepping import Omega, settled, step_records
 from .records import Records
 from .tables import Stencil, Tables
 
@@ -76,7 +76,7 @@ def _log_share(omega: Array) -> Array:
 def _at_origin(tables: Tables, omega: Array) -> Array:
     origin, points = tables.origin, tables.pieces.shape[-1]
     if tables.records is not None:
-        return _in_first_class(tables.records, omega[:, 0], origin)
+        return _in_first_class(tables.records, omega, origin)
     first, position = locate(points, origin)
     patch = jax.lax.dynamic_slice(omega, tuple(first), (4,) * origin.size)
     # Dividing by a constant near omega keeps second derivatives within range.
@@ -84,18 +84,21 @@ def _at_origin(tables: Tables, omega: Array) -> Array:
     return cubic(jnp.log(patch * (1 / near)), position, LAGRANGE) + _log_share(near)
 
 
-def _in_first_class(records: Records, omega: Float[Array, "classes cells"], origin: Array) -> Array:
+def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
     """Beside a level that is never to be reached, omega is straight and its logarithm is not."""
-    first, position = locate(omega.shape[1], origin * (records.peaks is None))
-    patches = jax.lax.dynamic_slice_in_dim(omega, first[0], 4, axis=1)
-    near = jax.lax.stop_gradient(jnp.max(patches[0]))
-    values = jax.vmap(lambda patch: cubic(patch, position, LAGRANGE))(patches)
-    if (start := records.start) is not None:
+    if records.peaks is not None:
+        # x0 is its own peak, which lies between the cell below it and the top cell of a higher peak.
+        value = (omega[0, 0, 0] + records.peaks.onward[0] @ omega[0, :, 0]) / 2
+        near = jax.lax.stop_gradient(omega[0, 0, 0])
+    else:
+        omega, start, (first, position) = omega[:, 0], records.start, locate(omega.shape[2], origin)
+        assert start is not None
+        patches = jax.lax.dynamic_slice_in_dim(omega, first[0], 4, axis=1)
         # Omega bends at a level. What each class adds to the next one is smooth up to there, and ends at zero.
         added = jnp.sum(start.weights * jnp.take_along_axis(omega - jnp.roll(omega, -1, 0), start.cells, 1), axis=1)
-        last = jnp.argmin(start.near)
-        values = (values[last] + jnp.sum(added, where=jnp.arange(added.size) < last))[None]
-    return jnp.log(jnp.maximum(values[0] * (1 / near), 1e-6)) + _log_share(near)
+        clear, near = jnp.argmin(start.near), jax.lax.stop_gradient(jnp.max(patches[0]))
+        value = cubic(patches[clear], position, LAGRANGE) + jnp.sum(added, where=jnp.arange(added.size) < clear)
+    return jnp.log(jnp.maximum(value * (1 / near), 1e-6)) + _log_share(near)
 
 
 def sweep(

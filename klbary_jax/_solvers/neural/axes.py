@@ -8,12 +8,14 @@ from jaxtyping import Array, Float
 
 from ..._base import compiled
 from ..._problem import Problem, constraints, dynamics
+from ..._tracing import slopes_optional
 from ..transform import LogTransform
 from . import tuning
 from .profiles import noises_along, transformed_drift
 
 
 @compiled
+@slopes_optional()
 def _bends(
     problem: Problem, transform: LogTransform, ys: Float[Array, "steps paths d"], key: Array
 ) -> tuple[Array, ...]:

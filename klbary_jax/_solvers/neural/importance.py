@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 from ..._base import compiled
 from ..._problem import Problem
 from ..._simulation import Step, TimeGrid, make_grid, simulate
+from ..._tracing import slopes_optional
 from . import tuning
 from .pilot import Pilot, block_of, edges_along
 
 
 @compiled
+@slopes_optional()
 def _cheapest_pushes(problem: Problem, steps: int, pushes: Any, edge: Any, signs: Any) -> Array:
     """From each start, the push of least energy that reaches the edge, by repeated linearising."""
     grid = make_grid(problem, steps, 1)

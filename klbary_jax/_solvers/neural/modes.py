@@ -1,6 +1,7 @@
 """Modes of the optimum that a learner's paths never visit, and which no figure from those paths can show.
 
-They are looked for as the pushes of the noise at which the optimum's density peaks, by climbing from many starts.
+They are looked for as the pushes of the noise at which the optimum's density peaks, by climbing from many starts. A
+peak that the learner finds unlikely is then weighed by importance sampling, since a high one may hold no mass.
 """
 
 import math
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float
 from ..._base import compiled, finite
 from ..._problem import Problem, Steering, constraints, dynamics
 from ..._simulation import Step, TimeGrid, brownian, make_grid, simulate, stretched, weigh
+from ..._tracing import slopes_optional
 from . import tuning
 from .pilot import block_of
 from .policy import LearnedPolicy
@@ -30,7 +32,7 @@ class Modes(NamedTuple):
 
 class Finding(NamedTuple):
     several: bool = False  # modes of about one height
-    lost: bool = False  # whether one of them is far less likely under the learner
+    lost: bool = False  # whether one that the learner does not visit holds a share of the mass
 
 
 def may_have_modes(problem: Problem) -> bool:
@@ -49,6 +51,7 @@ def _action(pushes: Any) -> Any:
 
 
 @compiled
+@slopes_optional()
 def _climb(problem: Problem, eta: Array, steps: int, starts: Any, rates: Any) -> Modes:
     problem, grid = dynamics.factorised(problem), make_grid(problem, steps, 1)
 
@@ -93,6 +96,57 @@ def _log_weights(problem: Problem, policy: LearnedPolicy, steps: int, modes: Mod
     return modes.heights + _action(modes.pushes) - densities
 
 
+@compiled
+def _own_weights(problem: Problem, policy: LearnedPolicy, eta: Array, steps: int, key: Array) -> Float[Array, " paths"]:
+    """The optimum's log density, up to its constant, against the learner's on the learner's paths."""
+    problem, grid = dynamics.factorised(problem), make_grid(problem, steps, 1)
+    noise = brownian(problem, key, grid, tuning.WEIGHING_PATHS)
+    return weigh(problem, grid, noise, Steering(policy, problem))[0].log_weights(eta)
+
+
+@compiled
+def _around(
+    problem: Problem, policy: LearnedPolicy, eta: Array, steps: int, push: Array, key: Array
+) -> tuple[Array, Array]:
+    """On paths whose noise has this push: the optimum's log density against theirs, and against the learner's."""
+    problem, grid = dynamics.factorised(problem), make_grid(problem, steps, 1)
+    shifts, plain = _increments(problem, grid, push[None]), brownian(problem, key, grid, tuning.WEIGHING_PATHS)
+
+    def densities(step: Step) -> Array:
+        own = shifts[step.number, 0] / jnp.where(step.dt > 0, step.dt, 1)
+        drifts = jnp.stack([own, policy.control(problem, step.clock, step.control_point)])
+        return jnp.sum(drifts * (step.noise - drifts * step.dt / 2), axis=1)
+
+    outcome, run = weigh(problem, grid, lambda i: plain(i) + shifts[i], None, tally=densities)
+    drawn, learned = outcome.log_weights(eta) - run.totals.T
+    return drawn, learned
+
+
+def _log_mean(logs: Any) -> float:
+    return float(np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)) - np.log(np.size(logs)))
+
+
+def _holds_mass(
+    problem: Problem, policy: LearnedPolicy, eta: Array, steps: int, key: Array, own: Any, suspects: Any
+) -> bool:
+    """Whether paths around these pushes find mass where the weights exceed any that the learner's own paths have."""
+    seen = np.asarray(_own_weights(problem, policy, eta, steps, key), float)
+    around = lambda push: np.asarray(_around(problem, policy, eta, steps, push, jr.fold_in(key, 1)), float)
+    # A fixed push finds only part of a narrow mode's mass. The learner's own mode shows how much it misses.
+    missed = max(_log_mean(seen) - _log_mean(around(own)[0]), 0)
+    least = _log_mean(seen) + np.log(tuning.LEAST_LOST_MASS) - 2 * missed
+    unseen = lambda drawn, learned: _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
+    return any(unseen(*around(push)) > least for push in suspects)
+
+
+def _distinct(modes: Modes, among: np.ndarray) -> list[np.ndarray]:
+    """The highest few that differ from each other."""
+    found: list[np.ndarray] = []
+    for push in np.asarray(modes.pushes)[among][np.argsort(-np.asarray(modes.heights)[among])]:
+        found += [push] * all(_action((push - other)[None])[0] > tuning.SAME_MODE for other in found)
+    return found[: tuning.MOST_WEIGHED]
+
+
 def _joined(modes: list[Modes]) -> Modes:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *modes)
 
@@ -118,4 +172,8 @@ def search(problem: Problem, policy: LearnedPolicy, eta: Array, steps: int, key:
         return Finding(several=True)
     least, usual = np.quantile(own, [0, 0.5])
     unseen = log_weights > usual + 2 * (usual - least) + tuning.UNSEEN_MODE
-    return Finding(several=True, lost=bool(np.any(_high(modes.heights) & unseen)))
+    suspects, main = (
+        _distinct(modes, _high(modes.heights) & unseen),
+        modes.pushes[np.nanargmax(modes.heights[: tuning.STARTS])],
+    )
+    return Finding(several=True, lost=bool(suspects) and _holds_mass(problem, policy, eta, steps, key, main, suspects))

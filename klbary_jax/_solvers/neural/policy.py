@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ..._base import replace
 from ..._problem import Clock, Curvature, Policy, Problem, dynamics
+from ..._tracing import slopes_optional
 from .features import Features, time_features
 from .networks import Network
 from .profiles import Profiles
@@ -48,6 +49,7 @@ class LearnedPolicy(Policy):
         learned = self._output(problem, clock, self.features(problem, clock, x))[0]
         return learned if self.profiles is None else learned + self.profiles.value(clock, x)
 
+    @slopes_optional()
     def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
         inputs, pull_back = jax.vjp(lambda x: self.features(problem, clock, x), x)
         output = lambda inputs: self._output(problem, clock, inputs)
@@ -58,6 +60,7 @@ class LearnedPolicy(Policy):
     def curvature(self, problem: Problem, clock: Clock, x: Array, dt: Array) -> Curvature | None:
         return None if self.profiles is None else self.profiles.curvature(problem, clock, x)
 
+    @slopes_optional()
     def along(self, problem: Problem, clock: Clock, x: Array, noise: Array) -> Float[Array, ""]:
         """The network's part of control . noise, by a forward derivative, which is cheaper to differentiate again."""
         move = dynamics.sigma(problem, clock.t, x).times(noise)

@@ -117,6 +117,8 @@ SAME_MODE = 0.5  # half the squared distance between two climbs' ends, in standa
 MILD_BARYCENTRE = 2.0  # nats of disagreement. Avoiding less cannot pay for a mode that the pilot missed
 CLIMBS, CLIMB_RATES = 80, (0.1, 0.7)  # the learner's own starts must stay in their modes
 LOWEST_MODE, UNSEEN_MODE = 3.0, 5.0  # nats below the learner's own, and nats of weight above them
+WEIGHING_PATHS, MOST_WEIGHED = 2048, 8  # around each peak that may be lost, and the most such peaks
+LEAST_LOST_MASS = 0.02  # which costs as many nats
 # Training again by stages: modes kept, against the wait.
 FIRST_SHARE, STAGES, STAGE_CHUNKS = 0.01, 10, 6
 

@@ -77,7 +77,9 @@ class _Integral(NamedTuple):
         )
 
 
-def _search(problem: Problem, integral: _Integral, box: Frame, bounds: Any, given: Array | None, max_steps: int) -> DualSolution:
+def _search(
+    problem: Problem, integral: _Integral, box: Frame, bounds: Any, given: Array | None, max_steps: int
+) -> DualSolution:
     problem, integral, box, bounds = detached((problem, integral, box, bounds))
     offset, own, values = constraints.offsets(problem), np.asarray(split(problem).rows), integral.atoms.values
     in_rows = lambda found, others: jnp.full(offset.size, others, found.dtype).at[own].set(found)
@@ -88,14 +90,19 @@ def _search(problem: Problem, integral: _Integral, box: Frame, bounds: Any, give
     least, most = in_rows(jnp.min(values, axis=(1, 2)), -jnp.inf), in_rows(jnp.max(values, axis=(1, 2)), jnp.inf)
     beyond = beyond_box(problem, lambda place: state_at(problem, box, place), box.axes.shape[1], bounds, least, most)
     status, ranges = status.flag("inaccurate", beyond, beyond), jnp.where(jnp.isfinite(most), most - least, 0)
-    cumulants, events = lambda eta: (integral.cumulants(problem, eta), None), jnp.asarray(constraints.layout(problem).event)
+    cumulants, events = (
+        lambda eta: (integral.cumulants(problem, eta), None),
+        jnp.asarray(constraints.layout(problem).event),
+    )
     found = newton.find_eta(cumulants, bounds, jnp.abs(offset), 0 * offset, max_steps, status, events, ranges=ranges)
     if own.size < offset.size:
         return found
     # A search that ran off shows the beliefs to be infeasible only if its multipliers prove it.
     costs = jnp.tensordot(jnp.where(bounds.certain == 0, found.eta, 0), values, 1)
     inner = jnp.min(costs, where=~_in_margins(integral.atoms), initial=jnp.inf)
-    searched = found.status.has("infeasible") & jnp.any(found.status.culprits & (ranges > 0)) & ~jnp.any(found.shift != 0)
+    searched = (
+        found.status.has("infeasible") & jnp.any(found.status.culprits & (ranges > 0)) & ~jnp.any(found.shift != 0)
+    )
     unproved = searched & ~jnp.any(bounds.certain != 0) & ~separates(found.eta, bounds, jnp.min(costs), inner)
     return found._replace(status=status.flag("inaccurate", unproved, found.status.culprits).then(found.status))
 
@@ -173,8 +180,7 @@ def solve_projected(
     status = status.flag("inaccurate", outside & ~found.status.has("nonfinite_belief")).then(found.status)
     scale = jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, allowed)
     status = status.flag(
-        "inaccurate",
-        ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * scale),
+        "inaccurate", ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * scale)
     )
     policy = _policy(problem, integral, states, eta, size, in_state(frame, onto))
     read = policy.log_omega(problem, clock_at(problem, 0 * problem.horizon), dynamics.start(problem))

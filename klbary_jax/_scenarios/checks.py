@@ -1,0 +1,99 @@
+"""Testing a solution against its own weighted scenarios, which share nothing with the solver but the problem.
+
+Weighted by the optimum's density, the scenarios estimate each belief's mean and the normaliser omega(0, x0), whatever
+drift drew them. A miss is the sampler's if shorter steps move the estimate towards the solution, and else the solver's.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import AccuracyWarning, certified_gap, concrete, effective_fraction, finite, listed, mean_and_error, plain
+from .._problem import Drift, Problem, Solution, constraints, internals
+from .._simulation import PathTerms, resolution
+
+_ERRORS = 5  # standard errors
+_OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
+_OF_DIVERGENCE, _NATS = 0.01, 2e-3  # likewise
+_FINER = 4  # times the steps, to tell whose fault a miss is
+_FEWEST_EFFECTIVE = 30  # paths, below which standard errors mean nothing
+
+
+def chosen_steps(problem: Problem, num_steps: int | None, drift: Drift | None = None) -> int:
+    steps, bias = resolution(problem, num_steps, drift)
+    if bias:
+        warnings.warn(
+            f"The sampler is at fault: even with {steps:,} steps, the scenarios' law is off by about {bias:.2g} "
+            "standard deviations. Pass a larger `num_steps`, or shorten the horizon.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return steps
+
+
+class Misses(NamedTuple):
+    """For each row, and then for the divergence: the scenarios' estimate less the solution's own figure."""
+
+    sizes: Float[Array, " rows+1"]
+    errors: Float[Array, " rows+1"]  # standard errors
+    stated: Float[Array, " rows+1"]  # what the solution's error and ordinary steps allow
+
+    @property
+    def beyond(self) -> np.ndarray:
+        return np.asarray(np.abs(self.sizes) > _ERRORS * self.errors + self.stated)
+
+
+def misses(solution: Solution, outcome: PathTerms) -> Misses:
+    problem, log_weights = solution.problem, outcome.log_weights(solution.eta)
+    offsets, count, eta = constraints.offsets(problem), log_weights.size, finite(solution.eta)
+    means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))
+    promised, spreads = solution.achieved - offsets, jnp.sqrt(jnp.abs(jnp.diag(internals(solution).covariance)))
+    divergence = jnp.log(count) - jax.nn.logsumexp(log_weights) - jnp.sum(eta * promised)
+    # A sample seldom holds its largest weights, so their variance is also judged as if they were lognormal.
+    gap = certified_gap(jnp.where(log_weights == -jnp.inf, jnp.median(log_weights), log_weights))[0]
+    excess = jnp.fmax(1 / effective_fraction(log_weights) - 1, jnp.expm1(2 * gap))
+    effective = count / (1 + excess)
+    # A rare row that no path met shows no error of its own.
+    errors = jnp.append(jnp.maximum(errors, spreads / jnp.sqrt(effective)), jnp.sqrt(excess / count))
+    rounding = 100 * jnp.finfo(eta.dtype).eps * (jnp.abs(solution.achieved) + jnp.abs(offsets)) + 1e-5 * jnp.isinf(
+        solution.eta
+    )
+    learned = solution.solver.startswith("Learn")  # whose error is a standard error
+    own = solution.error * (_ERRORS if learned else 1) + jnp.sum(
+        jnp.abs(eta) * (rounding / 25 + spreads * _OF_SPREAD / 4)
+    )
+    stated = jnp.append(_OF_SPREAD * spreads + rounding, own + _NATS + _OF_DIVERGENCE * solution.divergence)
+    trusted = internals(solution).status.ok & (effective >= _FEWEST_EFFECTIVE)
+    return Misses(
+        jnp.append(means - promised, divergence - solution.divergence), errors, jnp.where(trusted, stated, jnp.inf)
+    )
+
+
+def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[[int], Misses]) -> str | None:
+    """What the scenarios miss, and whose fault that is. `with_steps` draws them again."""
+    if (first := concrete(found)) is None or not (missed := first.beyond).any():
+        return None
+    finer, labels = concrete(with_steps(_FINER * steps)) or first, (*solution.labels, "the divergence")
+    what = listed([f"{plain(labels[i])} by {float(first.sizes[i]):+.2g}" for i in np.flatnonzero(missed)])
+    # Even an error like the root of the step halves.
+    fell = np.abs(finer.sizes) < 0.7 * np.abs(first.sizes)
+    if not np.any(missed & finer.beyond & ~fell):
+        return (
+            f"The weighted scenarios miss {what}. The sampler is at fault, since the miss shrinks with shorter steps. "
+            f"Raise `num_steps` to {_FINER * steps:,} or more."
+        )
+    remedy = "more `effort`" if solution.solver.startswith("Learn") else "a finer grid"
+    return (
+        f"The weighted scenarios miss {what}. The solution is at fault, since the miss stays with {_FINER} times the "
+        f"steps. Do not use it: solve again with {remedy}, or with another solver."
+    )
+
+
+def warn(message: str | None) -> None:
+    if message is not None:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,162 @@
+"""How many time steps a problem's paths need, measured by step doubling.
+
+A few paths are drawn twice on the same Brownian motion, with the steps and with steps twice as long. The scheme has
+weak order one at the least, so the change in their law is about the error of the shorter steps.
+"""
+
+import functools
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import as_count, compiled, compiled_over_paths, concrete, replace
+from .._beliefs import has_relative
+from .._problem import Drift, Problem, constraints, dynamics, dynamics_of, has_extremes, memory_of, root_walls
+from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment
+from .stepping import simulate
+
+_FOR_CERTAINTY = 4  # times the steps: the paths that cross a barrier in one fall like their root
+_TOLERANCE = 0.02  # the bias that is allowed, in standard deviations
+_PATHS, _FEWEST_PATHS, _FLOATS = 512, 128, 2**13  # the last bounds paths times coordinates
+_TIMES, _BLOCK = 64, 8  # at which the laws are compared, and how many in a row are pooled
+_MOST_DOUBLINGS, _LONGEST_LEAP = 8, 3
+_MOST_EXPERTS = 4  # that are tried besides their average, the heaviest first
+
+
+class Resolution(NamedTuple):
+    steps: int
+    bias: float = 0.0  # in standard deviations, if it is too large even so
+
+
+def _halves(grid: TimeGrid) -> tuple[TimeGrid, TimeGrid]:
+    """Grids of twice the steps: the same steps with one of no length after each, and each step halved."""
+    (t, remaining, segment), pair = grid.starts, lambda first, second: jnp.stack([first, second], axis=1).ravel()
+
+    def cut(share: float) -> TimeGrid:
+        inner = t + share * (grid.stops - t)
+        starts = grid.starts._make(
+            (pair(t, inner), pair(remaining, remaining - share * grid.dts), pair(segment, segment))
+        )
+        dts, ts = pair(share * grid.dts, (1 - share) * grid.dts), jnp.append(pair(grid.ts[:-1], inner), grid.ts[-1])
+        return TimeGrid(starts, pair(inner, grid.stops), dts, ts, 2 * grid.ends)
+
+    return cut(1.0), cut(0.5)
+
+
+@compiled_over_paths
+def _twice(problem: Problem, drift: Drift | None, weights: Array, steps: int) -> Float[Array, "models 2 times paths d"]:
+    """For the average drift under each row of weights, or for `drift`."""
+    grid = make_grid(problem, steps_per_segment(problem, steps // 2), 3)
+    shape = int(np.clip(_FLOATS // problem.x0.size, _FEWEST_PATHS, _PATHS)), dynamics.noises(problem)
+    times = problem.horizon * (np.arange(_TIMES, dtype=grid.ts.dtype) + 1) / _TIMES
+    save = 2 * jnp.minimum(jnp.searchsorted(grid.ts, times), grid.dts.size)
+
+    def run(weights: Array, halves: TimeGrid, halved: Array) -> Array:
+        def noise(i: Array) -> Array:
+            both = jr.normal(jr.fold_in(jr.key(0), i // 2), (2, *shape), grid.dts.dtype) * jnp.sqrt(
+                grid.dts[i // 2] / 2
+            )
+            return jnp.where(halved, both[i % 2], (both[0] + both[1]) * (i % 2 == 0))
+
+        return simulate(replace(problem, weights=weights), halves, noise, drift=drift, save=save).saved
+
+    grids = jax.tree.map(lambda *parts: jnp.stack(parts), *_halves(grid)), jnp.array([False, True])
+    return jax.lax.map(lambda weights: jax.lax.map(lambda entry: run(weights, *entry), grids), weights)
+
+
+def _shift(pair: Float[np.ndarray, "2 times paths"], floor: float) -> float:
+    """How far the law moves beyond noise, by the means of two bounded functions of the standardised values."""
+    low, middle, high = np.quantile(pair[1], [0.16, 0.5, 0.84], axis=1, keepdims=True)
+    bounded = np.tanh(
+        (pair - middle) / np.maximum(np.maximum(high - low, 0.2 * np.std(pair[1], axis=1)[:, None]), floor)
+    )
+    features = np.stack([bounded / 0.42, bounded**2 / 0.18])  # each over its deviation for a normal law
+    changes = (features[:, 0] - features[:, 1]).reshape(2, -1, _BLOCK, pair.shape[2]).mean(axis=2)
+    changes = np.concatenate([changes, changes.mean(axis=1, keepdims=True)], axis=1)
+    return np.max(np.abs(changes.mean(axis=2)) - 3.5 * changes.std(axis=2) / pair.shape[2] ** 0.5)
+
+
+def _bias(problem: Problem, runs: Float[np.ndarray, "2 times paths d"]) -> float:
+    if not np.all(np.abs(runs) < np.finfo(problem.x0.dtype).max ** 0.5):
+        return np.inf
+    memory, roots, worst = memory_of(problem), root_walls(problem), 0.0
+    d = runs.shape[3] if memory is None else memory.d
+    for i in np.flatnonzero(np.append(np.ones(d, bool), np.zeros(0, bool) if memory is None else ~memory.extreme)):
+        pair = runs[..., i]
+        # Where there is no noise, the way travelled gives the scale, unless that is rounding.
+        floor = 0.02 * np.ptp(np.median(pair[1], axis=1)) + 1e4 * np.finfo(problem.x0.dtype).eps * np.median(
+            np.abs(pair)
+        )
+        worst = max(worst, _shift(pair, floor + 1e-300))
+        plain = constraints.traits(problem).additive or i >= d or (roots is not None and i in roots.box.coordinates)
+        sign = np.sign(np.median(pair[1]))
+        if not plain and sign and np.mean(sign * pair[1] > 0) > 0.98:
+            # A price spreads over orders of magnitude.
+            worst = max(worst, _shift(np.log(np.maximum(sign * pair, 1e-300)), 0.01))
+    return worst
+
+
+def _measured(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
+    given = np.asarray(problem.weights)
+    heaviest = [k for k in np.argsort(-given, kind="stable")[:_MOST_EXPERTS] if given.size > 1 and drift is None]
+    weights = np.vstack([given, np.eye(given.size, dtype=given.dtype)[heaviest]])
+    first, most, blown = steps, USUAL_STEPS * 2**_MOST_DOUBLINGS, 0
+    while True:
+        biases = np.array([_bias(problem, runs) for runs in np.asarray(_twice(problem, drift, weights, steps), float)])
+        # Paths that explode at any step are reported when they are drawn.
+        blown += bool(np.isinf(biases).any())
+        if blown > 2 or (steps >= most and np.isinf(biases).any()):
+            if np.isinf(biases[0]):
+                return Resolution(first)
+            weights, steps, blown = weights[np.isfinite(biases)], first, 0
+            continue
+        if (bias := biases.max()) <= _TOLERANCE:
+            return Resolution(steps)
+        if steps >= most:
+            return Resolution(steps, bias)
+        steps = min(steps * 2 ** math.ceil(min(np.log2(bias / _TOLERANCE), _LONGEST_LEAP)), most)
+
+
+def _remembered(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
+    """Users draw many samples from one problem, and the measurement would cost about as much as each."""
+    leaves, structure = jax.tree.flatten((problem, drift))
+    numbers = tuple(
+        (each.shape, each.dtype, hashlib.sha256(each.tobytes()).digest()) for each in map(np.asarray, leaves)
+    )
+    if not (known := _measurements(structure, numbers, steps)):
+        known.append(_measured(problem, drift, steps))
+    return known[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _measurements(*form: Any) -> list[Resolution]:
+    return []
+
+
+@compiled
+def _any_certain(problem: Problem) -> Array:
+    return jnp.asarray(False) if has_relative(problem) else jnp.any(constraints.bounds(problem).certain != 0)
+
+
+def resolution(problem: Problem, num_steps: int | None, drift: Drift | None = None) -> Resolution:
+    """The user's steps; or 500, doubled until the experts' paths and those of `drift` stop changing.
+
+    Numbers that `jit` or `vmap` hides cannot be tried, and get 500.
+    """
+    if num_steps is not None:
+        return Resolution(as_count(num_steps, "num_steps"))
+    with jax.core.eval_context():
+        stated = concrete(problem)
+        steps = USUAL_STEPS * (_FOR_CERTAINTY if stated and has_extremes(stated) and _any_certain(stated) else 1)
+        # Without its beliefs' functions, so that problems with the same dynamics share the compiled code.
+        if (known := concrete((dynamics_of(problem), drift))) is None:
+            return Resolution(steps)
+        found = _remembered(known[0], None, steps)
+        return found if drift is None else max(found, _remembered(*known, found.steps))
