@@ -1,22 +1,25 @@
-"""500 random problems with known answers: how many come out right, refused and wrong."""
+"""500 random problems with known answers: how many come out right, refused and wrong. Arguments choose the forms."""
 
 import collections
+import sys
+
+import numpy as np
 
 from tests import known
 
 from .common import row
 
-FORMS, SEEDS = 50, 10
+WORDS = "right", "needs weights", "refused", "wrong"
 
-counts, errors = collections.Counter(), []
-for i, form in enumerate(known.forms(FORMS)):
-    for seed in range(SEEDS * i, SEEDS * (i + 1)):
-        verdict, solution, truth = known.judge(form, seed)
-        counts[verdict] += 1
-        if verdict == "right":
-            errors.append(abs(float(solution.divergence) - truth))
-        else:
-            print(verdict, form, seed, f"truth {truth:.6g}", solution, flush=True)
-errors.sort()
-row("right", "refused", "wrong", "median error", "largest error")
-row(counts["right"], counts["refused"], counts["wrong"], float(errors[len(errors) // 2]), float(errors[-1]))
+seeds = dict.fromkeys(known.AWKWARD, 20) | dict.fromkeys(known.GAUSSIAN, 10)
+totals, errors = collections.Counter(), []
+row("form", *WORDS, "median error", "largest error")
+for name in sys.argv[1:] or seeds:
+    verdicts = [known.judge(name, seed) for seed in range(seeds[name])]
+    for seed, verdict in enumerate(verdicts):
+        if verdict.word in ("refused", "wrong"):
+            print(name, seed, *verdict, flush=True)
+    counts, own = collections.Counter(verdict.word for verdict in verdicts), [verdict.error for verdict in verdicts]
+    totals, errors = totals + counts, errors + own
+    row(name, *(counts[word] for word in WORDS), float(np.nanmedian(own)), float(np.nanmax(own)))
+row("all", *(totals[word] for word in WORDS), float(np.nanmedian(errors)), float(np.nanmax(errors)))

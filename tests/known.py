@@ -1,196 +1,252 @@
-"""Random problems with known answers.
+"""Random problems with known answers, and the verdict on what the package makes of them.
 
-Each is a Gaussian model in disguise, so its divergence follows from a mean and a variance, found here in float64
-with no code of the package's. A form fixes how the functions are written, and a seed draws the numbers.
+A form fixes how the functions are written, and a seed draws the numbers. Each truth comes from a closed form, in
+float64 and with no code of the package's. The forms here are the awkward ones; `gaussians` has the rest.
 """
 
-import itertools
+import functools
+import warnings
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 import klbary_jax as kb
+from tests import gaussians
+from tests.cases import event_divergence
+
+PATHS = 4000
 
 
-def _flat(rng, horizon):
-    return (lambda t: 1.0), np.ones_like, []
+def _units(rng):
+    """A length, a horizon, and the volatility that covers the one in the other."""
+    scale, horizon = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(-1.5, 2)
+    return scale, horizon, scale / horizon**0.5
 
 
-def _spike(rng, horizon):
-    start, height = horizon * rng.uniform(0.02, 0.95), rng.uniform(2, 10)
-    end = start + horizon * 10 ** rng.uniform(-3.5, -1.5)
-    shape = lambda t, xp=jnp: xp.where((t >= start) & (t < end), height, 1.0)
-    return shape, lambda t: shape(t, np), [start, end]
+def _event(rng, own, event, drift, diffusion, x0, horizon, of=None, **bounds):
+    believed = rng.uniform(0.1, 0.8)
+    belief = kb.Probability(event, equals=believed, of=of)
+    problem = kb.Problem([drift], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=[belief], **bounds)
+    return problem, event_divergence(believed, own)
 
 
-def _searched(rng, horizon):
-    dates, table = horizon * np.sort(rng.uniform(size=11)), rng.uniform(0.3, 2, 12)
-    return lambda t: jnp.asarray(table)[jnp.searchsorted(dates, t)], lambda t: table[np.searchsorted(dates, t)], dates
+def plain_wall(rng):
+    scale, horizon, sigma = _units(rng)
+    wall, start, z = scale * rng.uniform(-20, 20), rng.uniform(0, 1.5), rng.uniform(0.1, 3)
+    own, level = stats.norm.sf(z - start) + stats.norm.sf(z + start), wall - z * scale
+    return _event(rng, own, lambda x: x < level, kb.Affine(0.0), sigma, wall - start * scale, horizon, upper=wall)
 
 
-def _interpolated(rng, horizon):
-    dates, table = horizon * np.sort(rng.uniform(size=20)), rng.uniform(0.3, 2, 20)
-    return lambda t: jnp.interp(t, dates, table), lambda t: np.interp(t, dates, table), dates
+def root_wall(rng):
+    """A CIR process that hangs below a wall away from zero."""
+    scale, horizon, _ = _units(rng)
+    speed, degrees, wall = rng.uniform(0.2, 3) / horizon, 10 ** rng.uniform(-0.5, 1.2), scale * rng.uniform(0.5, 5)
+    slope, start = 4 * speed * scale / degrees, scale * rng.uniform(0.3, 2)
+    unit, own = slope * -np.expm1(-speed * horizon) / (4 * speed), rng.uniform(0.02, 0.6)
+    level = wall - unit * stats.ncx2.isf(own, degrees, start * np.exp(-speed * horizon) / unit)
+    drift, sigma = lambda t, x: speed * (wall - scale - x), lambda t, x: jnp.sqrt(slope * (wall - x))
+    return _event(rng, own, lambda x: x < level, drift, sigma, wall - start, horizon, upper=wall)
 
 
-def _daily(rng, horizon):
-    table = np.exp(0.4 * rng.standard_normal(252))
-    day = lambda t: (t * 252 / horizon).astype(int).clip(0, 251)
-    return lambda t: jnp.asarray(table)[day(t)], lambda t: table[day(t)], horizon * np.arange(252) / 252
+def absorbing_wall(rng):
+    """Feller's branching diffusion, which is a Poisson sum of exponentials, below a wall away from zero."""
+    scale, horizon, _ = _units(rng)
+    families, z, wall = rng.uniform(0.4, 4), rng.uniform(0.1, 3), scale * rng.uniform(1, 10)
+    counts, level = np.arange(1, 60), wall - z * scale
+    own, slope = stats.poisson.pmf(counts, families) @ stats.gamma.sf(z, counts), 2 * scale / horizon
+    sigma = lambda t, x: jnp.sqrt(slope * (wall - x))
+    return _event(rng, own, lambda x: x < level, kb.Affine(0.0), sigma, wall - families * scale, horizon, upper=wall)
 
 
-def _weekly(rng, horizon):
-    week, quiet = horizon / rng.integers(4, 14), rng.uniform(0.1, 0.6)
-    shape = lambda t, xp=jnp: xp.where(t % week < week * 5 / 7, 1.0, quiet)
-    return shape, lambda t: shape(t, np), np.add.outer(np.arange(14), [0, 5 / 7]).ravel() * week
+def _reaches(distance, push):
+    """The chance that a unit Brownian motion with this drift gets so far by time 1."""
+    return stats.norm.sf(distance - push) + np.exp(2 * push * distance) * stats.norm.sf(distance + push)
 
 
-def _bump(rng, horizon):
-    centre, width = horizon * rng.uniform(0.1, 0.9), horizon * 10 ** rng.uniform(-3.3, -2)
-    shape = lambda t, xp=jnp: 1 + 6 * xp.exp(-(((t - centre) / width) ** 2))
-    return shape, lambda t: shape(t, np), centre + width * np.linspace(-6, 6, 25)
+def barrier(rng):
+    horizon, spread, distance = 10 ** rng.uniform(-1, 1.3), rng.uniform(0.1, 0.6), 10 ** rng.uniform(-3, 0.4)
+    push, sigma, x0 = rng.uniform(-2, 1), spread / horizon**0.5, 10 ** rng.uniform(-2, 3)
+    level, growth = x0 * np.exp(-distance * spread), sigma**2 / 2 - push * spread / horizon
+    model = lambda t, x: growth * x, lambda t, x: sigma * x, x0, horizon
+    return _event(rng, _reaches(distance, push), lambda low: low < level, *model, kb.Minimum(), lower=0)
 
 
-# Each gives a positive function of time for JAX, the same for NumPy, and dates between which it is smooth.
-SHAPES = {shape.__name__[1:]: shape for shape in (_flat, _spike, _searched, _interpolated, _daily, _weekly, _bump)}
-
-# Ways of writing x > k. `w` is a length on the scale of x.
-TAILS = {
-    "plain": lambda k, w: lambda x: x > k,
-    "maximum": lambda k, w: lambda x: jnp.maximum(x - k, 0) > 0,
-    "relu": lambda k, w: lambda x: jax.nn.relu(x - k) > 0,
-    "checkpoint": lambda k, w: jax.checkpoint(lambda x: x > k),
-    "cond": lambda k, w: lambda x: jax.lax.cond(x > k, lambda: 1.0, lambda: 0.0),
-    "heaviside": lambda k, w: lambda x: jnp.heaviside(x - k, 0.0),
-    "floor": lambda k, w: lambda x: jnp.floor((x - k) / w) >= 0,
-    "digitize": lambda k, w: lambda x: jnp.digitize(x, jnp.array([k - w, k])) == 2,
-    "argmax": lambda k, w: lambda x: jnp.argmax(jnp.stack([k + 0 * x, x])),
-    "cubed": lambda k, w: lambda x: ((x - k) / w) ** 3 > 0,
-    "loop": lambda k, w: lambda x: jax.lax.fori_loop(0, 2, lambda i, hit: hit | (x > k + i * w), False),
-}
-# Ways of writing |x - k| < w.
-WINDOWS = {
-    "abs": lambda k, w: lambda x: jnp.abs(x - k) < w,
-    "between": lambda k, w: lambda x: (k - w < x) & (x < k + w),
-    "squared": lambda k, w: lambda x: (x - k) ** 2 < w**2,
-    "clipped": lambda k, w: lambda x: jnp.clip(x, k - w, k + w) == x,
-}
-BELIEFS = ["mean", "average", "second moment", "regimes", "call", *TAILS, *WINDOWS]
+def near_miss(rng):
+    scale, horizon, sigma = _units(rng)
+    distance, radius, push = rng.uniform(0.3, 2.5), 10 ** rng.uniform(-4, -1), rng.uniform(-1, 1)
+    point, within = distance * scale, radius * scale
+    model = kb.Affine(0.0, push * scale / horizon), sigma, 0, horizon, kb.Minimum(lambda x: jnp.abs(x - point))
+    return _event(rng, _reaches(distance - radius, push), lambda least: least < within, *model)
 
 
-class Form(NamedTuple):
-    belief: str
-    volatility: str
-    drift: str
-    early: bool
+def drawdown(rng):
+    """Without drift it has the law of the largest absolute value."""
+    scale, horizon, sigma = _units(rng)
+    z, odd = rng.uniform(0.7, 3), 2 * np.arange(50) + 1
+    own, level = 1 - 4 / np.pi * np.sum((-1) ** (odd // 2) / odd * np.exp(-((odd * np.pi / z) ** 2) / 8)), z * scale
+    return _event(rng, own, lambda fall: fall > level, kb.Affine(0.0), sigma, 0, horizon, kb.Drawdown())
 
 
-def forms(count):
-    """Every belief and every shape in turn, in changing company."""
-    shapes = list(SHAPES)
-    return [
-        Form(belief, shapes[i % 7], shapes[(3 * i + i // 7) % 7] if i % 2 else "flat", i % 5 == 3)
-        for i, belief in zip(range(count), itertools.cycle(BELIEFS))
-    ]
-
-
-class _Gaussian:
-    """dX = (push(t) - speed (X - x0)) dt + sigma(t) dW, by Gauss's rule between the dates."""
-
-    def __init__(self, push, sigma, speed, dates, horizon):
-        nodes = np.unique(np.clip(np.append(dates, np.linspace(0, horizon, 401)), 0, horizon))
-        points, weights = np.polynomial.legendre.leggauss(6)
-        self.ts = (nodes[:-1, None] + np.diff(nodes)[:, None] * (points + 1) / 2).ravel()
-        self.dts = (np.diff(nodes)[:, None] * weights / 2).ravel()
-        self.push, self.sigma, self.speed = push(self.ts), sigma(self.ts), speed
-
-    def law(self, response):
-        return self.dts @ (response * self.push), np.sqrt(self.dts @ (response * self.sigma) ** 2)
-
-    def at(self, date):
-        return self.law(np.exp(-self.speed * (date - self.ts)) * (self.ts < date))
-
-    def averaged(self, start, end):
-        decay = lambda date: np.exp(-self.speed * np.maximum(date - self.ts, 0))
-        return self.law((decay(start) - decay(end)) / (self.speed * (end - start)))
-
-
-def _shares_divergence(believed, own):
-    return float(np.sum(believed * np.log(np.divide(believed, own))))
-
-
-def _call_divergence(strike, target):
-    """For a standard normal z, with E max(z - strike, 0) believed."""
-    log_mean = lambda s: np.log(stats.norm.cdf(strike) + np.exp(s * s / 2 - s * strike) * stats.norm.sf(strike - s))
-    return -optimize.minimize_scalar(lambda s: log_mean(s) - s * target, bounds=(-40, 8), method="bounded").fun
-
-
-def _belief(name, rng, mean, sd, at):
-    """Beliefs about a normal state, and what they cost."""
-    z, p = rng.uniform(-2, 2), rng.uniform(0.05, 0.9)
-    k = float(mean + z * sd)
-    if name == "mean":
-        return [kb.Mean(equals=k, at=at)], z**2 / 2
-    if name == "second moment":
-        ratio = rng.uniform(0.4, 1.8)
-        beliefs = [kb.Mean(equals=k, at=at), kb.Mean(lambda x: x**2, equals=k**2 + ratio * sd**2, at=at)]
-        return beliefs, (z**2 + ratio - 1 - np.log(ratio)) / 2
-    if name == "regimes":
-        low, high, believed = k - 0.4 * float(sd), k + 0.4 * float(sd), rng.dirichlet([5, 5, 5])
-        regimes = lambda x: jnp.stack([x < low, (low <= x) & (x < high), high <= x])
-        own = np.diff(stats.norm.cdf([-np.inf, z - 0.4, z + 0.4, np.inf]))
-        return [kb.Probability(regimes, equals=believed, at=at)], _shares_divergence(believed, own)
-    if name == "call":
-        target = (stats.norm.pdf(z) - z * stats.norm.sf(z)) * rng.uniform(0.5, 2)
-        return [kb.Mean(lambda x: jax.nn.relu(x - k), equals=target * sd, at=at)], _call_divergence(z, target)
-    half = 10 ** rng.uniform(-3, 0)
-    if name in TAILS:
-        event, own = TAILS[name](k, float(sd)), stats.norm.sf(z)
+def _far_bins(rng, bend):
+    scale, horizon, sigma = _units(rng)
+    edges = np.array([-rng.uniform(3, 7), rng.uniform(-1.5, 0), rng.uniform(0.2, 1.5), rng.uniform(4, 10)])
+    believed = rng.dirichlet([20, 20, 20])
+    believed = np.r_[10 ** rng.uniform(-3, -2), believed, 10 ** rng.uniform(-3, -2)]
+    believed /= believed.sum()
+    own = np.append(np.diff(stats.norm.cdf(edges), prepend=0), stats.norm.sf(edges[-1]))
+    if bend:
+        sigma *= 0.2 / scale
+        model = dict(experts=[kb.Affine(sigma**2 / 2)], diffusion=lambda t, x: sigma * x, x0=scale, lower=0)
     else:
-        event, own = WINDOWS[name](k, float(half * sd)), stats.norm.cdf(z + half) - stats.norm.cdf(z - half)
-    return [kb.Terminal(event, equals=p, at=at)], _shares_divergence([p, 1 - p], [own, 1 - own])
+        model = dict(experts=[kb.Affine(0.0)], diffusion=sigma, x0=0)
+    belief = kb.Histogram(edges=scale * (np.exp(0.2 * edges) if bend else edges), probabilities=believed)
+    return kb.Problem(**model, horizon=horizon, beliefs=[belief]), believed @ np.log(believed / own)
 
 
-def draw(form, seed):
-    """A problem and its divergence."""
-    rng = np.random.default_rng([seed, BELIEFS.index(form.belief)])
-    scale, horizon = 10 ** rng.uniform(-4, 4), 5.0 if form.early else 10 ** rng.uniform(-2, 2.5)
-    x0 = scale * rng.choice([-1, 0, 1]) * 10 ** rng.uniform(-1, 2.3)
-    level, speed = scale / horizon**0.5, rng.uniform(0.05, 2) / horizon
-    push, gap, weight = rng.uniform(-1, 1) * scale / horizon, rng.uniform(0, 0.5) * scale / horizon, rng.uniform()
-    volatility, sigma, some = SHAPES[form.volatility](rng, horizon)
-    trend, true_trend, more = SHAPES[form.drift](rng, horizon)
-    # An early date is part of what is compiled, so it keeps to one horizon.
-    date, window = horizon * (0.6 if form.early else 1), horizon * (rng.uniform(0, 0.9) + np.array([0, 0.02]))
-    dates = np.concatenate([some, more, window, [date]])
-    model = _Gaussian(lambda t: push * true_trend(t), lambda t: level * sigma(t), speed, dates, horizon)
-    if form.belief == "average":
-        (mean, sd), z, (start, end) = model.averaged(*window), rng.uniform(-2, 2), window.tolist()
-        average = lambda t, x: jnp.where((start <= t) & (t < end), x / (end - start), 0)
-        beliefs, cost = [kb.Running(average, equals=x0 + mean + z * sd)], z**2 / 2
-    else:
-        mean, sd = model.at(date)
-        beliefs, cost = _belief(form.belief, rng, x0 + mean, sd, date)
-    expert = lambda offset: lambda t, x: push * trend(t) - speed * (x - x0) + offset
-    problem = kb.Problem(
-        [expert((1 - weight) * gap), expert(-weight * gap)],
-        [weight, 1 - weight],
-        diffusion=lambda t, x: level * volatility(t),
-        x0=x0,
-        horizon=horizon,
-        beliefs=beliefs,
+def far_bins(rng):
+    return _far_bins(rng, False)
+
+
+def far_bins_of_a_price(rng):
+    return _far_bins(rng, True)
+
+
+def long_reversion(rng):
+    """The exponential of an Ornstein-Uhlenbeck process, over tens or hundreds of its time constants."""
+    horizon, spread, z = 10 ** rng.uniform(0, 2.5), rng.uniform(0.1, 0.5), rng.uniform(-2, 2.5)
+    speed = 10 ** rng.uniform(1.3, 2.3) / horizon
+    sigma, level = spread * (2 * speed) ** 0.5, np.exp(z * spread)
+    model = lambda t, x: x * (sigma**2 / 2 - speed * jnp.log(x)), lambda t, x: sigma * x, 1.1, horizon
+    return _event(rng, stats.norm.sf(z), lambda x: x > level, *model, lower=0)
+
+
+def long_queue(rng):
+    """Long enough to be stationary, and so exponential."""
+    scale, horizon, _ = _units(rng)
+    relaxation, z = horizon / rng.uniform(20, 60), rng.uniform(0.3, 3)
+    drift, sigma, level = kb.Affine(0.0, -2 * scale / relaxation), 2 * scale / relaxation**0.5, z * scale
+    return _event(rng, np.exp(-z), lambda x: x > level, drift, sigma, scale, horizon, lower=0)
+
+
+def fast_cycle(rng):
+    scale, horizon, _ = _units(rng)
+    speed, turn, z = rng.uniform(5, 40) / horizon, 2 * np.pi * rng.uniform(50, 365) / horizon, rng.uniform(-2, 2)
+    force = rng.uniform(0.5, 3) * scale * turn
+    waves = speed * np.sin(turn * horizon) - turn * np.cos(turn * horizon) + turn * np.exp(-speed * horizon)
+    level = force * waves / (speed**2 + turn**2) + z * scale * np.sqrt(-np.expm1(-2 * speed * horizon))
+    model = lambda t, x: force * jnp.sin(turn * t) - speed * x, scale * (2 * speed) ** 0.5, 0, horizon
+    return _event(rng, stats.norm.sf(z), lambda x: x > level, *model)
+
+
+def _two_portfolios(rng, d, m):
+    """A model, and two combinations of its state that end as standard normals with the correlation that is given."""
+    _, horizon, sigma = _units(rng)
+    loadings = sigma * (rng.standard_normal((d, m)) + np.eye(d, m))
+    books = rng.standard_normal((2, d))
+    books /= np.linalg.norm(books @ loadings, axis=1, keepdims=True) * horizon**0.5
+    model = kb.Affine(0.0), loadings, np.zeros(d), horizon
+    return model, books, horizon * (books[0] @ loadings) @ (books[1] @ loadings)
+
+
+def _box(rng, d):
+    model, books, correlation = _two_portfolios(rng, d, d)
+    while abs(correlation) > 0.9:
+        model, books, correlation = _two_portfolios(rng, d, d)
+    low = rng.uniform(-1, 0.5, 2) * (1 - abs(correlation))
+    high, (nodes, weights) = low + 10 ** rng.uniform(-1.3, 0.2, 2), np.polynomial.legendre.leggauss(40)
+    first = low[0] + (high[0] - low[0]) * (nodes + 1) / 2
+    second = stats.norm(correlation * first, (1 - correlation**2) ** 0.5)
+    own = (high[0] - low[0]) / 2 * weights @ (stats.norm.pdf(first) * (second.cdf(high[1]) - second.cdf(low[1])))
+    return _event(rng, own, lambda x: jnp.all((low < books @ x) & (books @ x < high)), *model)
+
+
+def box_in_the_plane(rng):
+    return _box(rng, 2)
+
+
+def box_on_portfolios(rng):
+    return _box(rng, 6)
+
+
+def one_factor(rng):
+    (model, books, correlation), levels = _two_portfolios(rng, 4, 1), rng.uniform(-2, 1, 2)
+    books[1] *= np.sign(correlation)
+    return _event(rng, stats.norm.cdf(levels.min()), lambda x: jnp.all(books @ x < levels), *model)
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    belief: kb.Quantile
+
+
+def tied_losses(rng):
+    values = np.sort(rng.choice(100, 8, replace=False)) * 10.0 ** rng.integers(-2, 5)
+    losses, level = rng.choice(values, 5000, p=rng.dirichlet([8] * 8)), rng.uniform(0.5, 0.95)
+    target, side = values[rng.integers(1, 7)], rng.choice(["equals", "at_least", "at_most"])
+    below, up_to = np.mean(losses < target), np.mean(losses <= target)
+    own = below if side != "at_most" and below >= level else up_to if side != "at_least" and up_to < level else level
+    return Table(losses, kb.Quantile(level=level, **{side: target})), event_divergence(level, own)
+
+
+AWKWARD = {
+    form.__name__: form
+    for form in (
+        *(plain_wall, root_wall, absorbing_wall, barrier, near_miss, drawdown, far_bins, far_bins_of_a_price),
+        *(long_reversion, long_queue, fast_cycle, box_in_the_plane, box_on_portfolios, one_factor, tied_losses),
     )
-    return problem, cost + weight * (1 - weight) * gap**2 / 2 * model.dts @ model.sigma**-2
+}
+GAUSSIAN = {form.belief: functools.partial(gaussians.draw, form) for form in gaussians.forms(len(gaussians.BELIEFS))}
 
 
-def judge(form, seed):
-    """ "right", "refused" or "wrong", with the solution and the truth."""
-    problem, truth = draw(form, seed)
+def draw(name, seed):
+    """A problem and its divergence."""
+    if name in GAUSSIAN:
+        return GAUSSIAN[name](seed)
+    return AWKWARD[name](np.random.default_rng([seed, list(AWKWARD).index(name)]))
+
+
+class Verdict(NamedTuple):
+    word: str  # "right", "refused" or "wrong"; or "needs weights", if only the report's note on raw scenarios saves it
+    error: float
+    detail: object
+
+
+def _judge_table(table, truth):
+    found = kb.reweight(table.values, beliefs=[table.belief], throw=False)
+    if found.message:
+        return Verdict("refused", np.nan, found.message)
+    read = kb.Paths(jnp.zeros(1), jnp.asarray(table.values)[:, None], found.log_weights).quantile(table.belief.level)[0]
+    low, high, error = table.belief.lower, table.belief.upper, abs(float(found.divergence) - truth)
+    holds = (low is None or read >= low) and (high is None or read <= high)
+    return Verdict("right" if holds and error < 1e-3 else "wrong", error, (read, found.divergence, truth))
+
+
+def judge(name, seed):
+    """Right is within 0.001, or five times the solution's own error up to 1% of the divergence and 0.01 nats; with raw
+    scenarios within five standard errors and 0.05 standard deviations; and with no false alarm."""
+    problem, truth = draw(name, seed)
+    if isinstance(problem, Table):
+        return _judge_table(problem, truth)
     solution = kb.solve(problem, throw=False)
     if solution.message:
-        return "refused", solution, truth
-    right = abs(solution.divergence - truth) <= max(1e-3, 5 * solution.error)
-    return "right" if right else "wrong", solution, truth
+        return Verdict("refused", np.nan, (solution, truth))
+    error = abs(float(solution.divergence) - truth)
+    if error > max(1e-3, min(5 * solution.error, 0.01 * truth, 0.01)):
+        return Verdict("wrong", error, (solution, solution.error, truth))
+    with warnings.catch_warnings(record=True) as alarms:
+        warnings.simplefilter("always", kb.AccuracyWarning)
+        report = kb.diagnose(solution, key=jr.key(seed), num_paths=PATHS)
+    if any("solution is at fault" in str(alarm.message) for alarm in alarms):
+        return Verdict("wrong", error, report)
+    spread = np.maximum(report.raw.error * PATHS**0.5, np.sqrt(np.diag(solution._internals.covariance)))
+    rounding = 1e-6 * np.abs(solution.achieved)
+    if not alarms and np.all(
+        np.abs(report.raw.value - solution.achieved) <= (5 / PATHS**0.5 + 0.05) * spread + rounding
+    ):
+        return Verdict("right", error, report)
+    return Verdict(
+        "needs weights" if alarms or any("unweighted" in note for note in report.notes) else "wrong", error, report
+    )

@@ -218,7 +218,6 @@ def find_eta(
     eps = float(jnp.finfo(eta.dtype).eps)
     solver = _TrustRegionNewton(rtol=tuning.TOLERANCE, atol=eps**tuning.AIM_POWER / tuning.AIM_SHARE)
     args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved), jnp.asarray(ranges, eta.dtype)
-    max_steps += tuning.MOST_PUSHES * bool(jnp.ndim(ranges))
     search = optx.minimise(objective, solver, eta, args, has_aux=True, max_steps=max_steps, throw=False).stats["search"]
     eta, at, varies = search.eta, search.at, search.scale > 0
     conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base import AccuracyWarning, certified_gap, concrete, effective_fraction, finite, listed, mean_and_error, plain
 from .._problem import Drift, Problem, Solution, constraints, internals
@@ -48,30 +48,42 @@ class Misses(NamedTuple):
         return np.asarray(np.abs(self.sizes) > _ERRORS * self.errors + self.stated)
 
 
+def _spreads(solution: Solution) -> Float[Array, " rows"]:
+    return jnp.sqrt(jnp.abs(jnp.diag(internals(solution).covariance)))
+
+
+def _allowance(solution: Solution) -> Float[Array, " rows"]:
+    """For the bias of ordinary steps, for rounding, and for what a solver leaves of a certain belief."""
+    size = jnp.abs(solution.achieved) + jnp.abs(constraints.offsets(solution.problem))
+    return _OF_SPREAD * _spreads(solution) + 4 * jnp.finfo(size.dtype).eps * size + 1e-5 * jnp.isinf(solution.eta)
+
+
 def misses(solution: Solution, outcome: PathTerms) -> Misses:
-    problem, log_weights = solution.problem, outcome.log_weights(solution.eta)
-    offsets, count, eta = constraints.offsets(problem), log_weights.size, finite(solution.eta)
+    log_weights, eta = outcome.log_weights(solution.eta), finite(solution.eta)
+    count, promised = log_weights.size, solution.achieved - constraints.offsets(solution.problem)
     means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))
-    promised, spreads = solution.achieved - offsets, jnp.sqrt(jnp.abs(jnp.diag(internals(solution).covariance)))
     divergence = jnp.log(count) - jax.nn.logsumexp(log_weights) - jnp.sum(eta * promised)
     # A sample seldom holds its largest weights, so their variance is also judged as if they were lognormal.
     gap = certified_gap(jnp.where(log_weights == -jnp.inf, jnp.median(log_weights), log_weights))[0]
     excess = jnp.fmax(1 / effective_fraction(log_weights) - 1, jnp.expm1(2 * gap))
     effective = count / (1 + excess)
     # A rare row that no path met shows no error of its own.
-    errors = jnp.append(jnp.maximum(errors, spreads / jnp.sqrt(effective)), jnp.sqrt(excess / count))
-    rounding = 100 * jnp.finfo(eta.dtype).eps * (jnp.abs(solution.achieved) + jnp.abs(offsets)) + 1e-5 * jnp.isinf(
-        solution.eta
-    )
-    learned = solution.solver.startswith("Learn")  # whose error is a standard error
-    own = solution.error * (_ERRORS if learned else 1) + jnp.sum(
-        jnp.abs(eta) * (rounding / 25 + spreads * _OF_SPREAD / 4)
-    )
-    stated = jnp.append(_OF_SPREAD * spreads + rounding, own + _NATS + _OF_DIVERGENCE * solution.divergence)
+    errors = jnp.append(jnp.maximum(errors, _spreads(solution) / jnp.sqrt(effective)), jnp.sqrt(excess / count))
+    # A learner's error is a standard error.
+    own = solution.error * (_ERRORS if solution.solver.startswith("Learn") else 1)
+    rows = _allowance(solution)
+    stated = jnp.append(rows, own + jnp.linalg.norm(eta * rows) + _NATS + _OF_DIVERGENCE * solution.divergence)
     trusted = internals(solution).status.ok & (effective >= _FEWEST_EFFECTIVE)
-    return Misses(
-        jnp.append(means - promised, divergence - solution.divergence), errors, jnp.where(trusted, stated, jnp.inf)
-    )
+    sizes = jnp.append(means - promised, divergence - solution.divergence)
+    return Misses(sizes, errors, jnp.where(trusted, stated, jnp.inf))
+
+
+def rough_rows(solution: Solution, outcome: PathTerms) -> Bool[Array, " rows"]:
+    """Those that the unweighted scenarios miss, as where the drift is sharper than any step."""
+    count, promised = len(outcome.values), solution.achieved - constraints.offsets(solution.problem)
+    means, errors = mean_and_error(outcome.values, jnp.full(count, 1 / count))
+    allowed = _ERRORS * jnp.maximum(errors, _spreads(solution) / count**0.5) + 2 * _allowance(solution)
+    return (jnp.abs(means - promised) > allowed) & ~jnp.isinf(solution.eta) & internals(solution).status.ok
 
 
 def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[[int], Misses]) -> str | None:

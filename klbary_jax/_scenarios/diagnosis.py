@@ -49,7 +49,7 @@ from .._simulation import (
     raise_if_broken,
     weigh,
 )
-from .checks import chosen_steps, misses, verdict, warn
+from .checks import chosen_steps, misses, rough_rows, verdict, warn
 from .densities import Estimate
 from .report import Claims, Report, Shown, misses_in, with_verdict
 
@@ -131,14 +131,8 @@ def _diagnose(
     (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
     shown, raw, weighted, labels = _by_line(problem, shown, raw, weighted, values, weights)
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
-    claims = Claims(
-        solution.solver,
-        num_paths,
-        *about,
-        shown,
-        jnp.mean(log_weights == -jnp.inf),
-        misses(*detached((solution, outcome))),
-    )
+    checks = (check(*detached((solution, outcome))) for check in (misses, rough_rows))
+    claims = Claims(solution.solver, num_paths, *about, shown, jnp.mean(log_weights == -jnp.inf), *checks)
     return Report(gap, gap_error, ess, raw, weighted, divergence, to_experts, labels, claims)
 
 

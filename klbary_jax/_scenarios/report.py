@@ -63,6 +63,7 @@ class Claims(eqx.Module):
     shown: Shown
     ruled_out: Array  # the share of the paths that break a certain belief
     misses: Misses
+    rough: Array  # the rows that only the weights bring to their targets
     verdict: str | None = eqx.field(static=True, default=None)  # on those, which needs a second run
 
 
@@ -105,7 +106,10 @@ class Report(eqx.Module):
             claims.status, claims.rows, claims.shifts, claims.cut, claims.several_modes
         )
         lost = f"{float(claims.ruled_out):.2%} of the paths broke a certain belief within a step, and have no weight."
-        return found + (lost,) * bool(claims.ruled_out)
+        found += (lost,) * bool(claims.ruled_out)
+        if rough := [label for label, far in zip(claims.rows, np.asarray(claims.rough), strict=True) if far]:
+            found += (f"The unweighted scenarios miss {listed(rough)}. Use the weights, or `resample`.",)
+        return found
 
     @property
     def warnings(self) -> list[str]:

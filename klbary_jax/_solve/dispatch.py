@@ -58,6 +58,13 @@ def _needs_finer(solution: Solution, solver: AbstractSolver) -> bool:
     return max(error, -divergence) > max(max(_FINE_SHARE, getattr(solver, "tolerance", 0)) * divergence, _FINE_NATS)
 
 
+def _bears_out(finer: Solution, earlier: Solution) -> bool:
+    """Whether a finer grid did no better, as when rounding takes over, and agrees with an earlier success."""
+    if not internals(earlier).status.ok or (internals(finer).status.ok and finer.error < earlier.error):
+        return False
+    return bool(abs(finer.divergence - earlier.divergence) <= 3 * earlier.error)
+
+
 def _attempts(problem: Problem, given: AbstractSolver | None, first: AbstractSolver) -> Iterator[AbstractSolver]:
     """The first solver; then the other exact one, if the choice is ours; then the first on finer grids."""
     yield first
@@ -81,6 +88,8 @@ def _run(problem: Problem, given: AbstractSolver | None, request: Request) -> So
         solution = run_solver(solver, problem, request)
         solution = with_internals(solution, status=first_fault(before, internals(solution).status))
         own, done = type(solver) is type(first), not _needs_finer(solution, solver)
+        if best is not None and own and _bears_out(solution, best):
+            break
         # The other solver is heard only if it succeeds.
         if own or (done and internals(solution).status.ok):
             best = solution

@@ -34,7 +34,7 @@ from . import fingerprint
 from .edges import edges_at, with_edges
 from .migrations import with_former_rows, without_instants
 
-_NO_WALLS = {"axes": None, "carried": None, "record": None}
+_NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
     "history": record(History, "loss beliefs eta"),

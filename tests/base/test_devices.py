@@ -51,6 +51,41 @@ def test_four_devices_agree_with_one(alone):
 
 
 @pytest.mark.slow
+def test_four_devices_under_set_mesh(alone):
+    code = JOB.replace("print(", "jax.set_mesh(jax.make_mesh((4,), ('paths',)))\nprint(")
+    assert_allclose(json.loads(run_python(code, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"), [("0::/a/b", "a/memory.max"), ("4:memory:/", "memory/memory.limit_in_bytes")]
+)
+def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
+    (tmp_path / file).parent.mkdir()
+    (tmp_path / file).write_text("200000000\n")
+    (tmp_path / "own").write_text(line)
+    monkeypatch.setattr("klbary_jax._base.devices._CGROUPS", tmp_path)
+    monkeypatch.setattr("klbary_jax._base.devices._MEMBERSHIP", tmp_path / "own")
+    with pytest.raises(ValueError, match="limit here is 0.1 GB"):
+        kb.sample(brownian().average(), key=jr.key(0), num_paths=100_000, num_steps=500)
+
+
+@pytest.mark.slow
+def test_compiled_programs_are_dropped_before_the_maps_run_out(tmp_path):
+    code = """
+import pathlib, sys, jax, jax.random as jr, klbary_jax as kb
+from klbary_jax._base import compiling
+count = lambda: pathlib.Path("/proc/self/maps").read_bytes().count(b"\\n")
+model = kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1).average()
+draw = lambda n: kb.sample(model, key=jr.key(0), num_steps=n)
+draw(2); first = count(); draw(3); each = count() - first
+compiling._MOST_MAPS = pathlib.Path(sys.argv[1])
+compiling._MOST_MAPS.write_text(str(int((first + 3 * each) / compiling._FULLEST)))
+print((max(draw(n) and count() for n in range(4, 16)) - first) / each)
+"""
+    assert float(run_python(code, tmp_path / "most")) < 7
+
+
+@pytest.mark.slow
 def test_two_processes_agree_with_one(alone):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -1,6 +1,7 @@
 """Files that each format wrote; format 1 has no prefix. They must open in every later release, so never rewrite one."""
 
 import jax.numpy as jnp
+from scipy import stats
 
 import klbary_jax as kb
 
@@ -39,3 +40,18 @@ def remembering(kind):
     else:
         belief, x0 = kb.Shortfall(jnp.sum, level=0.9, equals=4), [0, 0, 0]
     return kb.Problem([kb.Affine(-0.2)], diffusion=1, x0=x0, horizon=1, beliefs=[belief])
+
+
+class _WithAtom:
+    def cdf(self, x):
+        return 0.04 * (x >= 0) + 0.96 * stats.norm.cdf(x, scale=0.8)
+
+
+def former(kind):
+    """For format 2: beliefs whose rows have since changed."""
+    payoff = lambda x: x - jnp.clip(x, -0.1, 0.1)
+    belief = {
+        "atom": lambda: kb.Distribution(payoff, law=_WithAtom()),
+        "soft": lambda: kb.Volatility(equals=0.5, uncertainty=0.2, mean=0),
+    }[kind]()
+    return kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=[belief])

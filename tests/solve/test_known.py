@@ -4,18 +4,12 @@ import pytest
 
 from tests import known
 
-QUICK, ALL = 2, 8
+QUICK = ["mean", "average", "tied_losses"]
+SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "root_wall", "barrier", "box_in_the_plane"]
 
 
-@pytest.mark.parametrize(
-    "form",
-    [
-        pytest.param(form, marks=[pytest.mark.slow] * (i >= QUICK))
-        for i, form in enumerate(known.forms(len(known.BELIEFS))[:ALL])
-    ],
-    ids=lambda form: form.belief,
-)
-def test_right_within_its_own_error(form):
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+def test_right_within_its_own_error(name):
     for seed in range(1000, 1003):
-        verdict, solution, truth = known.judge(form, seed)
-        assert verdict == "right", (seed, solution, truth)
+        verdict = known.judge(name, seed)
+        assert verdict.word in ("right", "needs weights" if name == "barrier" else "right"), (seed, verdict)

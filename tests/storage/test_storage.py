@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import klbary_jax as kb
 from tests.cases import ROOT, brownian, near, run_python, single
 from tests.hard import bent_wells
-from tests.saved import instant, problem, remembering, switching, walled
+from tests.saved import former, instant, problem, remembering, switching, walled
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -197,3 +197,12 @@ def test_version_2_file_with_profiles_opens_whole():
     saved, x = kb.load(SAVED / "v2-profiles.kb", bent_wells(2)[0]), [90.0, 115.0]
     found = [saved.divergence, *saved.drift(0.6, x), saved.value(0.6, x)]
     assert_allclose(found, json.loads((SAVED / "v2-profiles.json").read_text()), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["atom", "soft"])
+def test_version_2_files_keep_the_rows_that_they_were_solved_for(kind):
+    solution, expected = (
+        kb.load(SAVED / f"v2-{kind}.kb", former(kind)),
+        json.loads((SAVED / f"v2-{kind}.json").read_text()),
+    )
+    assert_allclose([solution.divergence, solution.drift(0.5, 0.2), solution.value(0.5, 0.2)], expected, rtol=1e-4)

@@ -65,6 +65,7 @@ class Domain(eqx.Module):
     axes: WallAxes | None
     carried: Bool[Array, " d"] | None  # axes along which drift, rather than noise, may move the paths
     record: Float[Array, "2"] | None  # the mean and the deviation of an extreme at the horizon
+    usual: Float[Array, " d"] | None  # where the paths lie on average, before any stretching
 
     @property
     def at_walls(self) -> Bool[Array, "2 d"]:
@@ -82,6 +83,12 @@ class Domain(eqx.Module):
 
     def place(self, t: Array, x: Array) -> Array:
         white = self.white(t, x) if self.axes is None else self.axes.stretched(self.white(t, x))
+        return (white - self.corners[0]) / (self.corners[1] - self.corners[0])
+
+    @property
+    def usual_place(self) -> Float[Array, " d"]:
+        assert self.usual is not None
+        white = self.usual if self.axes is None else self.axes.stretched(self.usual)
         return (white - self.corners[0]) / (self.corners[1] - self.corners[0])
 
     def state(self, t: Array, place: Array) -> Array:

@@ -126,7 +126,9 @@ def _oriented(problem: Problem, transform: LogTransform, pilot: _Pilot, moving: 
     terms, lengths = basis(ts / problem.horizon), pilot.grid.dts[:, None] / problem.horizon
     track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles)) * moving
     shear, unit = _shear(pilot.covariance, axes, plain), jnp.eye(d)
-    return Domain(transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, d)), axes, None, None)
+    return Domain(
+        transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, d)), axes, None, None, None
+    )
 
 
 def _sized(problem: Problem, domain: Domain, pilot: _Pilot) -> Domain:
@@ -150,7 +152,7 @@ def _sized(problem: Problem, domain: Domain, pilot: _Pilot) -> Domain:
     furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
     low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])
     high = jnp.maximum(jnp.max(mean + reach, axis=0), furthest[1])
-    return _with_extent(domain, jnp.stack([low, high]))
+    return _with_extent(replace(domain, usual=jnp.mean(mean, axis=0)), jnp.stack([low, high]))
 
 
 def _with_record(memory: Memory, domain: Domain, pilot: _Pilot) -> Domain:
@@ -200,9 +202,10 @@ def _with_extent(domain: Domain, extent: Array) -> Domain:
 
 
 @compiled
-def widened(domain: Domain, sides: Array) -> Domain:
+def widened(domain: Domain, shares: Array) -> Domain:
+    """With each side moved out by its share of the width."""
     extent = _extent(domain)
-    return _with_extent(domain, extent + tuning.WIDENING * (extent[1] - extent[0]) * sides * _OUTWARDS)
+    return _with_extent(domain, extent + shares * (extent[1] - extent[0]) * _OUTWARDS)
 
 
 @compiled

@@ -138,7 +138,7 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
 @compiled
 def _crowded(done: Pass) -> Array:
     # A target may only look infeasible because it lies beyond the box.
-    return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible") | done.found.status.has("inaccurate")
+    return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible", "inaccurate")
 
 
 class _Attempt(NamedTuple):
@@ -148,15 +148,17 @@ class _Attempt(NamedTuple):
     number: Any
 
 
-def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool) -> tuple[Domain, Pass]:
-    """Search again and again, moving out each wall that the optimum comes near."""
+def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool, wide: bool) -> tuple[Domain, Pass]:
+    """Search again and again, moving out each wall that the optimum comes near. If `wide`, in growing strides."""
+    most = tuning.MOST_WIDE_DOMAINS if wide else tuning.MOST_DOMAINS
 
     def attempt(last: _Attempt) -> _Attempt:
-        domain = widened(last.domain, last.crowded)
+        share = min(tuning.WIDENING * max(last.number - 1, 1), 1.0) if wide and not traced else tuning.WIDENING
+        domain = widened(last.domain, last.crowded * np.asarray(share, last.domain.corners.dtype))
         done = search(domain)
         return _Attempt(domain, done, _crowded(done), last.number + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
-    go_on = lambda last: (last.number == 0) | (last.crowded.any() & (last.number < tuning.MOST_DOMAINS))
+    go_on = lambda last: (last.number == 0) | (last.crowded.any() & (last.number < most))
     last = repeat(go_on, attempt, _Attempt(domain, blank, np.zeros(domain.corners.shape, bool), 0), traced)
     return last.domain, last.done

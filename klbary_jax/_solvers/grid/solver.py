@@ -120,9 +120,9 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     search = lambda domain: find_on_grid(
         prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
     )
-    domain, coarse = widen_to_fit(fitted, search, request.traced)
+    domain, coarse = widen_to_fit(fitted, search, request.traced, size.wide)
     task = prepare(problem, domain, size, solving)
-    curvature = None if request.traced or not solving else coarse.found.at.covariance
+    curvature = None if request.traced or size.wide or not solving else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
     domain = tied_to_walls(domain, problem) if request.traced else domain
     done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, chosen, request.traced)
@@ -216,7 +216,13 @@ class FiniteDifference(AbstractSolver):
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
         cells = self.num_points or min(points * finer, tuning.MOST_POINTS)
-        return Size(2 * (cells // 2), steps // parts, parts, 2 * round(fill / 2 * (cells / points) ** (d / 2)))
+        return Size(
+            2 * (cells // 2),
+            steps // parts,
+            parts,
+            2 * round(fill / 2 * (cells / points) ** (d / 2)),
+            d == 1 and refinements > 0,
+        )
 
     @property
     def _chosen(self) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,43 @@ from .records import Records
 from .tables import Stencil, Tables
 
 
+class _Scaled(NamedTuple):
+    """The true omega is `omega * exp(log_scale)`, times `2 ** powers` in each cell if there are any."""
+
+    omega: Array
+    log_scale: Array
+    powers: Any
+
+
 def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
     return jnp.roll(omega, 1, axis), jnp.roll(omega, -1, axis)
 
 
-def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> Array:
-    """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits."""
+def _power_of_two(powers: Array) -> Array:
+    """Exactly, for whole numbers. Those beyond a float's range are cut to it."""
+    info = jnp.finfo(powers.dtype)
+    whole = jnp.dtype(f"int{info.bits}")
+    biased = jnp.clip(powers, info.minexp, info.maxexp - 1).astype(whole) + (info.maxexp - 1)
+    return jax.lax.bitcast_convert_type(biased << info.nmant, powers.dtype)
+
+
+def _envelope(powers: Array, stencil: Stencil) -> Array:
+    """The least whole powers of two above these that fall off no faster than an implicit step's own tails.
+
+    So omega may span any range across the box, while no step can raise a cell far above its unit.
+    """
+    slope = jnp.minimum(jax.lax.rsqrt(jnp.max(stencil.up + stencil.down) / 2), 1) * jnp.arange(powers.size)
+    rising, falling = jax.lax.cummax(powers - slope, reverse=True) + slope, jax.lax.cummax(powers + slope) - slope
+    return jax.lax.stop_gradient(jnp.ceil(jnp.maximum(rising, falling)))
+
+
+def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powers: Array | None = None) -> Array:
+    """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits.
+
+    With `powers`, in one dimension, each cell's omega is in units of that power of two.
+    """
     d = omega.ndim
+    units = (1, 1) if powers is None else [_power_of_two(each - powers) for each in _neighbours(powers, 0)]
     # This is exact for killing alone, and keeps the matrices monotone however large the cost.
     killing = 2 * jnp.tanh(cost / (2 * d))
 
@@ -30,7 +60,7 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> A
         for axis in range(d):
             down, up = implicitness * stencil.down[axis], implicitness * stencil.up[axis]
             sink = 0 if stencil.sink is None else implicitness * stencil.sink[axis]
-            parts = -down, 1 + down + up + sink + killing / 2, -up, change
+            parts = -down * units[0], 1 + down + up + sink + killing / 2, -up * units[1], change
             lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
             solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
             change = jnp.moveaxis(solved[..., 0], -1, axis)
@@ -42,7 +72,7 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array) -> A
 
     explicit = -d * killing * omega
     for axis in range(d):
-        below, above = _neighbours(omega, axis)
+        below, above = (each * unit for each, unit in zip(_neighbours(omega, axis), units, strict=True))
         explicit += stencil.down[axis] * (below - omega) + stencil.up[axis] * (above - omega)
         if stencil.sink is not None:
             explicit -= stencil.sink[axis] * omega
@@ -104,7 +134,7 @@ def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
 def sweep(
     tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0, nudge: Array | None = None
 ) -> tuple[Array, tuple[Array, Array]]:
-    """log omega(0, x0), and log omega at every time as a table whose largest entry is 0 and a shift.
+    """log omega(0, x0), and log omega at every time as a table and a shift.
 
     The derivative with respect to `probe` is the optimum's density on the grid, summed over the times. That
     with respect to `lift` is the share of omega(0, x0) that the floor made up, and that with respect to `nudge` is the
@@ -118,39 +148,64 @@ def sweep(
     brief = (number < tuning.MOST_IMPLICIT_STEPS) & (elapsed < tuning.IMPLICIT_SHARE)
     damping = jnp.where((number < tuning.IMPLICIT_STEPS) | brief, 1.0, 0.5)
     middle = (..., *(slice(points * tuning.CORE // 16, points - points * tuning.CORE // 16),) * d)
+    start, usual = (jnp.clip((each * points).astype(int), 0, points - 1) for each in (tables.origin, tables.usual))
 
-    def rescaled(omega: Array, log_scale: Array) -> tuple[Array, Array]:
-        top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / tuning.CEILING, tuning.FLOOR))
-        return jnp.maximum(omega * (1 / top), tuning.FLOOR * (1 + lift)), log_scale + jnp.log(top)
+    def rescaled(now: _Scaled, stencil: Stencil) -> _Scaled:
+        omega, log_scale, powers = now
+        if powers is None:
+            top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / tuning.CEILING, tuning.FLOOR))
+            omega, log_scale = omega * (1 / top), log_scale + jnp.log(top)
+        else:
+            own = powers + jnp.log2(jnp.maximum(jax.lax.stop_gradient(omega), tuning.FLOOR)) - math.log2(tuning.CEILING)
+            powers = _envelope(own, stencil)
+            omega *= _power_of_two(now.powers - powers)
+        return _Scaled(jnp.maximum(omega, tuning.FLOOR * (1 + lift)), log_scale, powers)
 
-    def step(
-        carry: tuple[Array, Array], entry: tuple[Stencil, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(now: _Scaled, entry: tuple[Stencil, Array]) -> tuple[_Scaled, _Scaled]:
         stencil, implicitness = entry
         cost = stencil.varsigma + combine(rates, stencil.running)
-        # The cost that all likely states share is taken out exactly, however large it is.
-        shared = jnp.mean(cost[middle])
-        advance = _step if records is None else functools.partial(step_records, records)
+        # The cost that all likely states share is taken out exactly, however large it is. Too little would
+        # leave omega falling beneath the ripples that Crank-Nicolson never damps, as in a box that ends at a wall.
+        shared = jnp.maximum(jnp.mean(cost[middle]), jnp.mean(cost[(..., *usual)]))
+        advance = functools.partial(step_records, records) if records else functools.partial(_step, powers=now.powers)
         # What a drawdown's step would keep for its derivative fills the memory.
         advance = jax.checkpoint(advance) if records is not None and records.peaks is not None else advance
-        omega = advance(carry[0], stencil, cost - shared, implicitness)
-        return rescaled(omega * gain, carry[1] - shared), carry
+        omega = advance(now.omega, stencil, cost - shared, implicitness)
+        return rescaled(_Scaled(omega * gain, now.log_scale - shared, now.powers), stencil), now
 
-    def segment(carry: tuple[Array, Array], part: Any) -> tuple[tuple[Array, Array], Any]:
+    def segment(now: _Scaled, part: Any) -> tuple[_Scaled, _Scaled]:
         stencils, pieces, offsets, dated, nudge = part
-        exponent = (0 if nudge is None else nudge) - combine(eta, dated)
+        exponent, powers = (0 if nudge is None else nudge) - combine(eta, dated), now.powers
         top = jax.lax.stop_gradient(jnp.max(exponent))
+        if powers is not None and offsets is None:
+            own = jax.lax.stop_gradient(jnp.ceil((exponent[0] - top) / math.log(2)))
+            exponent, powers = exponent - own * math.log(2), powers + own
         root = jnp.exp((exponent - top) / 2)  # the whole factor would underflow before omega does
-        if records is None:
-            omega = _deposited(carry[0] * root * (pieces * root), offsets)
-        else:
+        if records is not None:
             factors = jax.vmap(_deposited, (1, 2))(pieces * root**2, offsets)
-            omega = settled(records, carry[0] * records.laid_out(factors))
-        carry, earlier = jax.lax.scan(step, rescaled(omega, carry[1] + top), (stencils, damping))
-        return carry, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, carry)
+            omega = settled(records, now.omega * records.laid_out(factors))
+        elif powers is None:
+            omega = _deposited(now.omega * root * (pieces * root), offsets)
+        else:
+            omega = _deposited(tuning.CEILING * root * (pieces * root), offsets) * (now.omega / tuning.CEILING)
+        first = rescaled(_Scaled(omega, now.log_scale + top, powers), jax.tree.map(lambda a: a[0], stencils))
+        now, earlier = jax.lax.scan(step, first, (stencils, damping))
+        return now, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, now)
 
-    last = jnp.full((points,) * d if records is None else records.inside.shape, tuning.CEILING), jnp.zeros(())
-    (omega, log_scale), (table, shifts) = jax.lax.scan(
-        segment, last, (tables.stencils, tables.pieces, tables.offsets, tables.dated, nudge), reverse=True
+    omega = jnp.full((points,) * d if records is None else records.inside.shape, tuning.CEILING)
+    last, entries = (
+        _Scaled(omega, jnp.zeros(()), tables.powers),
+        (tables.stencils, tables.pieces, tables.offsets, tables.dated, nudge),
     )
-    return _at_origin(tables, omega) + log_scale, (_log_share(table), shifts)
+    first, every = jax.lax.scan(segment, last, entries, reverse=True)
+    if first.powers is None or every.powers is None:
+        return _at_origin(tables, first.omega) + first.log_scale, (_log_share(every.omega), every.log_scale)
+    # From the unit at x0's cell, so that the values near there keep their digits.
+    cell, nats = start[0], math.log(2)
+    units = every.powers[..., cell]
+    table = _log_share(every.omega) + nats * (every.powers - units[..., None])
+    near = first.omega * _power_of_two(jnp.clip(first.powers - first.powers[cell], -8, 8))
+    return _at_origin(tables, near) + (first.log_scale + nats * first.powers[cell]), (
+        table,
+        every.log_scale + nats * units,
+    )

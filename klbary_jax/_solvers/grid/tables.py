@@ -40,9 +40,11 @@ class Tables(NamedTuple):
     offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
     dated: Float[Array, "segments beliefs pieces *grid"]
     origin: Float[Array, " d"]  # where x0 is at time 0
+    usual: Float[Array, " d"]  # where the average drift's paths lie
     at_walls: Bool[Array, "2 d"]
     records: Records | None
     diffusion: Float[Array, "2 d *grid"]  # over all time: the model's own, and what upwinding adds to it
+    powers: Float[Array, " cells"] | None  # zeros, if each cell is to carry an exponent of its own
 
 
 class Size(NamedTuple):
@@ -50,9 +52,10 @@ class Size(NamedTuple):
     steps: int  # in each segment, breaks aside
     parts: int  # that each step is cut into
     fill: int  # an extreme's levels, besides those where a belief jumps
+    wide: bool = False  # whether the box, and the range of omega in it, may grow far beyond the pilot's
 
     def halved(self) -> "Size":
-        return Size(self.points // 2, self.steps, self.parts // 2, self.fill // 2)
+        return self._replace(points=self.points // 2, parts=self.parts // 2, fill=self.fill // 2)
 
 
 def _averaged(problem: Problem, domain: Domain, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
@@ -190,4 +193,5 @@ def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
     stencils, diffusion = _motion(own, domain, remaining, points, records is not None)
     stencils, offsets = stencils._replace(running=costs), offsets if shares.shape[1] > 1 else None
     origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(own))
-    return Tables(remaining, stencils, shares, offsets, values, origin, domain.at_walls, records, diffusion)
+    places, powers = (origin, domain.usual_place, domain.at_walls), jnp.zeros(points) if size.wide else None
+    return Tables(remaining, stencils, shares, offsets, values, *places, records, diffusion, powers)
