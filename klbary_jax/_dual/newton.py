@@ -151,7 +151,7 @@ class _TrustRegionNewton(optx.AbstractMinimiser):
         size = 1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / tuning.EXPONENT_SHARE
         flat = value < state.value + tuning.VALUE_ROUNDING * eps * size
         accept = first | (finite & ((value < state.value) | (flat & (miss < state.miss))))
-        stalled = (state.miss < self.rtol) & ~(accept & (miss < tuning.PROGRESS * state.miss))
+        stalled = ~first & (state.miss < self.rtol) & ~(accept & (miss < tuning.PROGRESS * state.miss))
         length = jnp.linalg.norm((y - state.eta) * scale)
         radius = jnp.where(accept, jnp.maximum(state.radius, tuning.GROWTH * length), length / tuning.SHRINKAGE)
         pick = lambda new, old: jnp.where(accept, new, old)

@@ -24,6 +24,7 @@ class Request(NamedTuple):
     traced: bool = False  # whether derivatives may be asked for
     anchors: tuple[tuple[Relative, Array], ...] = ()
     stated: Problem | None = None  # the problem before it was lifted
+    coarser: Solution | None = None  # a rough answer from the same exact solver, for a finer grid to start from
 
 
 class AbstractSolver(eqx.Module):

@@ -28,6 +28,7 @@ from .._solvers import FiniteDifference, Learner, LearnValue, Riccati
 _STEEP = 1e30  # stands for the infinite slope of the divergence in a certain target
 
 _FINE_SHARE, _FINE_NATS = 0.02, 1e-4  # an error that is small beside the divergence, and one that is small anyway
+_ROUGH_SHARE = 0.5  # an error that still leaves an answer worth starting from
 
 
 def _candidates(problem: Problem) -> Iterator[AbstractSolver]:
@@ -85,7 +86,8 @@ def _run(problem: Problem, given: AbstractSolver | None, request: Request) -> So
         return run_solver(first, problem, request)
     before = check_beliefs(problem, request.eta is None)
     for solver in _attempts(problem, given, first):
-        solution = run_solver(solver, problem, request)
+        rough = best is not None and type(solver) is type(first) and bool(best.error < _ROUGH_SHARE * best.divergence)
+        solution = run_solver(solver, problem, request._replace(coarser=best if rough else None))
         solution = with_internals(solution, status=first_fault(before, internals(solution).status))
         own, done = type(solver) is type(first), not _needs_finer(solution, solver)
         if best is not None and own and _bears_out(solution, best):

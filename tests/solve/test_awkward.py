@@ -69,6 +69,14 @@ def test_right_and_sure_of_it(case):
     assert solution.divergence == near((QUICK | SLOW)[case], rel=2e-3) and solution.error < 0.02 * solution.divergence
 
 
+@pytest.mark.slow
+def test_a_long_queue_meets_its_average_by_one_rare_excursion():
+    """Large deviations give eta = -3 for a long horizon, and the mean must rise by about 0.09 at that price."""
+    belief = kb.TimeAverage(equals=0.6)
+    solution = kb.solve(kb.Problem([kb.Affine(0.0, -1.0)], diffusion=1, x0=1, horizon=250, lower=0, beliefs=[belief]))
+    assert solution.eta[0] == near(-3, abs=0.1) and solution.divergence == near(0.275, abs=0.01)
+
+
 @pytest.mark.parametrize("how", ["briefly", "edited"])
 def test_experts_that_differ_without_noise_are_refused(how):
     brief = lambda t, x: jnp.array([1, jnp.where((0.501 < t) & (t < 0.51), 0.0, 1.0)])

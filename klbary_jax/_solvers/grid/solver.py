@@ -19,6 +19,7 @@ from ..._problem import (
     Solution,
     constraints,
     has_extremes,
+    internals,
     memory_of,
     room_for_breaks,
 )
@@ -117,10 +118,13 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     solving = request.eta is None and count > 0
     first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
     fitted, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
+    start = fitted
+    if request.coarser is not None and isinstance(earlier := internals(request.coarser).policy, GridPolicy):
+        start, first = fixed((earlier.domain, earlier.eta))
     search = lambda domain: find_on_grid(
         prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
     )
-    domain, coarse = widen_to_fit(fitted, search, request.traced, size.wide)
+    domain, coarse = widen_to_fit(start, search, request.traced, size.wide)
     task = prepare(problem, domain, size, solving)
     curvature = None if request.traced or size.wide or not solving else coarse.found.at.covariance
     fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
@@ -233,9 +237,9 @@ class FiniteDifference(AbstractSolver):
         floats, what = _footprint(problem, size, request.traced)
         require_memory(floats, what, "Lower `num_points`, or use LearnDrift.")
         options = size, self.max_steps, self.tolerance, self._chosen
-        arguments = problem, Request(eta=request.eta, traced=request.traced), *options
-        rehearse(_solve, *arguments)
-        return _solve(*arguments)
+        own = Request(eta=request.eta, traced=request.traced)
+        rehearse(_solve, problem, own, *options)
+        return _solve(problem, own._replace(coarser=request.coarser if size.wide else None), *options)
 
     def _refined(self, problem: Problem) -> "FiniteDifference | None":
         # An extreme with few levels costs no more than a plain axis, and is refined as far.

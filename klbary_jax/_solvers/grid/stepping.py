@@ -41,7 +41,7 @@ def _envelope(powers: Array, stencil: Stencil) -> Array:
 
     So omega may span any range across the box, while no step can raise a cell far above its unit.
     """
-    slope = jnp.minimum(jax.lax.rsqrt(jnp.max(stencil.up + stencil.down) / 2), 1) * jnp.arange(powers.size)
+    slope = jnp.minimum(2.5 * jax.lax.rsqrt(jnp.max(stencil.up + stencil.down)), 1) * jnp.arange(powers.size)
     rising, falling = jax.lax.cummax(powers - slope, reverse=True) + slope, jax.lax.cummax(powers + slope) - slope
     return jax.lax.stop_gradient(jnp.ceil(jnp.maximum(rising, falling)))
 
@@ -52,7 +52,9 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powe
     With `powers`, in one dimension, each cell's omega is in units of that power of two.
     """
     d = omega.ndim
-    units = (1, 1) if powers is None else [_power_of_two(each - powers) for each in _neighbours(powers, 0)]
+    # The clip is for the two ends, which are each other's neighbours at a rate of zero.
+    unit = lambda beside: _power_of_two(jnp.clip(beside - powers, -2, 2))
+    units = (1, 1) if powers is None else list(map(unit, _neighbours(powers, 0)))
     # This is exact for killing alone, and keeps the matrices monotone however large the cost.
     killing = 2 * jnp.tanh(cost / (2 * d))
 
