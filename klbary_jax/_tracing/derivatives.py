@@ -6,7 +6,8 @@ The package's checks take slopes of users' functions in both modes. A `while_loo
 
 import contextlib
 import contextvars
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .jaxprs import CALLS, bind, bodies, interpret, is_float, opened, scan_sizes
+from .jaxprs import CALLS, bind, bodies, interpret, opened, scan_sizes
 
-CALLBACKS = frozenset({"pure_callback", "io_callback"})
+_CALLBACKS = frozenset({"pure_callback", "io_callback"})
 _ONE_MODE = {"while": jax.jacfwd, "custom_vjp_call": jax.jacrev}
 _OPTIONAL = contextvars.ContextVar("slopes_optional", default=False)
 
@@ -31,61 +32,51 @@ def slopes_optional() -> Iterator[None]:
         _OPTIONAL.reset(token)
 
 
-def holds(equation: Any, names: Any) -> bool:
+def _holds(equation: Any, names: Any) -> bool:
     """Whether it is one of these operations, or runs one. A `custom_jvp` answers for all that lies within it."""
     name = equation.primitive.name
     if name in names or name == "custom_jvp_call":
         return name in names
     inner = [equation.params["body_jaxpr"]] if name == "while" else [body for body, _ in bodies(equation)]
-    return any(holds(step, names) for body in inner for step in opened(body)[0].eqns)
+    return any(_holds(step, names) for body in inner for step in opened(body)[0].eqns)
 
 
-def _no_tangent(output: Any) -> Any:
-    floating = jnp.issubdtype(output.dtype, jnp.floating)
-    return jnp.zeros_like(output) if floating else np.zeros(output.shape, jax.dtypes.float0)
+def _floats(values: Sequence[Any]) -> list[int]:
+    return [i for i, value in enumerate(values) if jnp.issubdtype(value.dtype, jnp.floating)]
 
 
-def _with_rule(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    name = equation.primitive.name
-    if name == "pure_callback" and equation.params.get("vmap_method") is None:
-        equation = equation.replace(params={**equation.params, "vmap_method": "sequential"})
-    run = jax.custom_jvp(lambda *operands: list(bind(equation, operands)))
-    floats = [i for i, variable in enumerate(equation.outvars) if is_float(variable)]
+def _with_rule(fn: Callable[..., list[Any]], name: str) -> Callable[..., list[Any]]:
+    """`fn` with a derivative that is linear in the tangent, and so has both modes. So have its Jacobians."""
+    run = jax.custom_jvp(fn)
 
     def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         outputs = run(*primals)
-        changes = list(map(_no_tangent, outputs))
-        moved = [
-            i for i, each in enumerate(tangents) if is_float(equation.invars[i]) and type(each) is not SymbolicZero
+        floats, moved = _floats(outputs), [i for i in _floats(primals) if type(tangents[i]) is not SymbolicZero]
+        changes = [
+            jnp.zeros_like(each) if i in floats else np.zeros(each.shape, jax.dtypes.float0)
+            for i, each in enumerate(outputs)
         ]
-        if not (moved and floats) or (name in CALLBACKS and _OPTIONAL.get()):
+        if not (moved and floats) or (name in _CALLBACKS and _OPTIONAL.get()):
             return outputs, changes
-        if name in CALLBACKS:
+        if name in _CALLBACKS:
             raise ValueError(
                 "This needs the derivative of a function that holds a callback, and that has none. Give the callback "
                 "one with jax.custom_jvp, or write the function with jax.numpy."
             )
-
-        def values(*given: Any) -> list[Any]:
-            found = bind(equation, [given[moved.index(i)] if i in moved else old for i, old in enumerate(primals)])
-            return [found[i] for i in floats]
-
-        jacobians = _ONE_MODE[name](values, tuple(range(len(moved))))(*(primals[i] for i in moved))
-        for i, row in zip(floats, jacobians, strict=True):
-            parts = (
-                jnp.tensordot(part, tangents[j], jnp.ndim(tangents[j])) for part, j in zip(row, moved, strict=True)
-            )
-            changes[i] = sum(parts, changes[i]).astype(outputs[i].dtype)
+        values = lambda *given: [each for i, each in enumerate(fn(*given)) if i in floats]
+        jacobians = _with_rule(lambda *given: jax.tree.leaves(_ONE_MODE[name](values, tuple(moved))(*given)), name)
+        for (i, j), block in zip(itertools.product(floats, moved), jacobians(*primals), strict=True):
+            changes[i] += jnp.tensordot(block, tangents[j], jnp.ndim(tangents[j])).astype(outputs[i].dtype)
         return outputs, changes
 
     run.defjvp(rule, symbolic_zeros=True)
-    return run(*(jnp.asarray(each, atom.aval.dtype) for each, atom in zip(operands, equation.invars, strict=True)))
+    return run
 
 
 def bind_with_derivatives(equation: Any, operands: Sequence[Any]) -> list[Any]:
     """`bind`, such that the result can be differentiated in either mode."""
     name, params = equation.primitive.name, equation.params
-    if not holds(equation, {*CALLBACKS, *_ONE_MODE}):
+    if not _holds(equation, {*_CALLBACKS, *_ONE_MODE}):
         return bind(equation, operands)
     run = lambda body, inputs: interpret(body, inputs, bind_with_derivatives)
     if name in CALLS:
@@ -93,8 +84,11 @@ def bind_with_derivatives(equation: Any, operands: Sequence[Any]) -> list[Any]:
     if name == "cond":
         branches = [lambda *inputs, body=body: run(body, inputs) for body in params["branches"]]
         return jax.lax.switch(operands[0], branches, *operands[1:])
+    if name == "pure_callback" and params.get("vmap_method") is None:
+        equation = equation.replace(params={**params, "vmap_method": "sequential"})
     if name != "scan":
-        return _with_rule(equation, operands)
+        arrays = (jnp.asarray(each, atom.aval.dtype) for each, atom in zip(operands, equation.invars, strict=True))
+        return _with_rule(lambda *given: list(bind(equation, given)), name)(*arrays)
     first, count = scan_sizes(equation)
 
     def step(carry: list[Any], entry: list[Any]) -> tuple[list[Any], list[Any]]:

@@ -10,19 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .jaxprs import (
-    STATE,
-    TIME,
-    bind,
-    bodies,
-    dependence,
-    inner_dependence,
-    interpret,
-    is_float,
-    opened,
-    scan_sizes,
-    union,
-)
+from .derivatives import bind_with_derivatives
+from .jaxprs import STATE, TIME, bodies, dependence, inner_dependence, interpret, is_float, opened, scan_sizes, union
 
 StateFunction = Callable[[Array, Array], Any]
 
@@ -130,7 +119,11 @@ def _read(program: Any, inputs: list[Any], depends: list[int]) -> tuple[list[Any
     dependence(program, depends, lambda equation, on: varying.update({id(equation): on}))
 
     def apply(equation: Any, operands: list[Any]) -> list[Any]:
-        outputs, on, name = bind(equation, operands), varying.get(id(equation)), equation.primitive.name
+        outputs, on, name = (
+            bind_with_derivatives(equation, operands),
+            varying.get(id(equation)),
+            equation.primitive.name,
+        )
         if on is None:
             return outputs
         if (kind := kind_of(equation)) is not None:

@@ -68,7 +68,7 @@ def lowered_shortfall(losses, level, target):
 )
 def test_a_lower_shortfall(losses, level, scale):
     found = meet(losses, kb.Shortfall(level=level, equals=kb.Relative(scale=scale)))
-    assert found.divergence == near(lowered_shortfall(losses, level, float(found.beliefs[0].lower)), rel=0.01)
+    assert found.divergence == near(lowered_shortfall(losses, level, float(found.beliefs[0].lower[0])), rel=0.01)
 
 
 @pytest.mark.parametrize(("target", "bound"), [({"at_least": 0.01, "at_most": 0.5}, 0.5), ({"equals": 0.01}, 0.01)])
