@@ -17,6 +17,7 @@ from .._problem import (
     lifted,
     refined,
     refusal,
+    room_for_breaks,
     run_solver,
     surveyed,
     with_internals,
@@ -28,14 +29,16 @@ from .._solvers import FiniteDifference, Learner, LearnValue, Riccati
 _STEEP = 1e30  # stands for the infinite slope of the divergence in a certain target
 
 _FINE_SHARE, _FINE_NATS = 0.02, 1e-4  # an error that is small beside the divergence, and one that is small anyway
+_MANY_BREAKS = 1024
 _ROUGH_SHARE = 0.5  # an error that still leaves an answer worth starting from
 
 
 def _candidates(problem: Problem) -> Iterator[AbstractSolver]:
     """The exact solvers that take it, the better one first."""
     # A grid follows a belief that is not quadratic further out than Riccati's quadrature does, but blurs its edges
-    # along a coordinate without noise.
+    # along a coordinate without noise, and has few cells to spare beside very many time steps.
     riccati_first = constraints.traits(problem).belief_degree <= 2 or is_degenerate(problem, memory_counts=False)
+    riccati_first |= room_for_breaks(problem) > _MANY_BREAKS
     exact = (Riccati(), FiniteDifference())[:: 1 if riccati_first else -1]
     return (solver for solver in exact if refusal(solver, problem) is None)
 

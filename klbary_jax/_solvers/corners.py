@@ -29,14 +29,15 @@ def centres(d: int, points: int) -> Float[np.ndarray, "cells d"]:
 
 @slopes_optional()
 def _urgency(level_at: Callable[[Array], Array], place: Array, points: Any) -> Float[Array, ""]:
-    """Zero unless edges of different directions cross the cell, and larger the nearer that all the edges lie."""
+    """Zero unless an edge crosses the cell, above 1 if edges of two directions do, and larger where all lie near."""
     with_slopes = jax.jacfwd(lambda place: (level_at(place),) * 2, has_aux=True)
     slopes, (level, _) = jax.vmap(with_slopes)(jnp.stack([place, place + 0.5 / points]))
     reach = jnp.max(jnp.sum(jnp.abs(slopes), axis=2), axis=0) / (2 * points)
     distances = jnp.where(reach > 0, jnp.abs(level) / reach, jnp.inf)
     normals = slopes / jnp.linalg.norm(slopes, axis=2, keepdims=True)
     sines = 1 - jnp.sum(normals * normals[1, jnp.argmin(distances)], axis=2) ** 2
-    return jnp.where(jnp.any((distances < 1.1) & (sines > _BENT)), 1 / (1 + jnp.sum(distances, where=reach > 0)), 0)
+    crossed, nearness = distances < 1.1, 1 / (2 + jnp.sum(distances, where=reach > 0))
+    return jnp.where(jnp.any(crossed), nearness + jnp.any(crossed & (sines > _BENT)), 0)
 
 
 def _merged(parts: Pieces, count: int) -> Pieces:
@@ -81,7 +82,8 @@ def cut_grid(fn: Field, where: Field, t: Array, d: int, points: int) -> Pieces:
     def choose(places: Array, points: Any, allowed: Any) -> tuple[Array, Array]:
         urgency = lambda place: _urgency(lambda place: edges(t, where(t, place)), place, points)
         scores, chosen = jax.lax.top_k(detached(over(urgency, places)) * allowed, most)
-        return chosen, scores > 0
+        # Where divided cells meet whole ones along an edge, their errors no longer cancel. So that is put off.
+        return chosen, (scores > 0) & (scores[0] > 1)
 
     def divide(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], Any]:
         inner = (carry[0][:, None] + within / size).reshape(-1, d)

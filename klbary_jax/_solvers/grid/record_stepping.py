@@ -1,6 +1,6 @@
 """One time step of omega on the classes of a record, from the furthest class back to the first."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,19 @@ from .records import Records
 from .tables import Stencil
 
 Omega = Float[Array, "classes peaks cells"]
+
+
+class _Beyond(NamedTuple):
+    """What a class needs of those beyond it. Several levels may lie between two cells, and each bends omega."""
+
+    old: Array  # the next class's omega, before the step
+    new: Array  # and after it
+    pulled: Array  # the sum of those classes' pulls
+    across: Any  # the neighbours' values, in the first class that no level parts from them
+
+
+def _beside(omega: Array) -> Float[Array, "2 peaks cells"]:
+    return jnp.stack([jnp.roll(omega, 1, 1), jnp.roll(omega, -1, 1)])
 
 
 def _tridiagonal(lower: Array, diagonal: Array, upper: Array, *rights: Array) -> list[Array]:
@@ -49,23 +62,20 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
     sink = 0 if stencil.sink is None else records.laid_out(stencil.sink[0])
     first = jnp.arange(omega.shape[-1]) == 0
 
-    def one_class(beyond: tuple[Array, Array], entry: Any) -> tuple[tuple[Array, Array], Array]:
-        (old, new), (omega, inside, cuts, severed, killing) = beyond, entry
+    def one_class(beyond: _Beyond, entry: Any) -> tuple[_Beyond, Array]:
+        (old, new, pulled, across), (omega, inside, cuts, severed, killing) = beyond, entry
         cuts = _fitted(cuts, back, forth)
         killing, pull = records.laid_out(killing), cuts[0] * back + cuts[1] * forth
-        before, after = jnp.roll(omega, 1, 1), jnp.roll(omega, -1, 1)
+        (before, after), linked = _beside(omega), (inside, inside)
         if peaks is not None:
             before = jnp.where(first, peaks.onward @ omega[:, :1], before)
-        linked = inside, inside
         if severed is not None:
-            ahead, linked = old + implicitness * (new - old), inside & ~severed
-            before = jnp.where(severed[0], jnp.roll(ahead, 1, 1), before)
-            after = jnp.where(severed[1], jnp.roll(ahead, -1, 1), after)
+            (before, after), linked = jnp.where(severed, across, _beside(omega)), inside & ~severed
         # The pull is stiff beside a level, so it is wholly implicit.
-        right = back * (before - omega) + forth * (after - omega) - (killing + sink) * omega + pull * (new - omega)
+        right = back * (before - omega) + forth * (after - omega) - (killing + sink) * omega
+        right = jnp.where(inside, right + pull * (new - omega) + pulled, new - old)
         diagonal = jnp.where(inside, 1 + implicitness * (back + forth + sink) + killing / 2 + pull, 1)
         lower, upper = implicitness * back * linked[0], implicitness * forth * linked[1]
-        right = jnp.where(inside, right, new - old)
         if peaks is None:
             (change,) = _tridiagonal(-lower, diagonal, -upper, right)
         else:
@@ -74,8 +84,10 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
             ties = jnp.eye(len(omega)) - echo[:, :1] * peaks.onward
             change += echo * (peaks.onward @ jax.scipy.linalg.solve_triangular(ties, change[:, :1]))
         stepped = jnp.where(inside, jnp.maximum(omega + change, omega / tuning.STEEPEST_FALL), new)
-        return (omega, stepped), stepped
+        if severed is not None:
+            across = jnp.where(severed, across, _beside(omega + implicitness * (stepped - omega)))
+        return _Beyond(omega, stepped, pulled + pull * (new - stepped), across), stepped
 
     cuts, severed = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0), (records.cuts, records.severed))
-    entries = omega, records.inside, cuts, severed, killing
-    return jax.lax.scan(one_class, (omega[-1], omega[-1]), entries, reverse=True)[1]
+    last = _Beyond(omega[-1], omega[-1], jnp.zeros_like(omega[-1]), None if severed is None else _beside(omega[-1]))
+    return jax.lax.scan(one_class, last, (omega, records.inside, cuts, severed, killing), reverse=True)[1]

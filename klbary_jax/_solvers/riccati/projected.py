@@ -153,11 +153,12 @@ def solve_projected(
     sweep = lambda tables, eta: tuple(thickened(each, thickness) for each in thin(tables, eta))
     first, states = thickened(first, thickness), thickened(states, thickness)
     frame = fit_frame(first[1], states[1].covariance[segment, states[1].offset.shape[1] // 3], size.width)
+    box = in_state(frame, onto, first[1], thickness)
     on = lambda points: _Integral(
-        tables, onto.matrix, frame, cut_box(problem, in_state(frame, onto), points), first if alone else None, thickness
+        tables, onto.matrix, frame, cut_box(problem, box, points), first if alone else None, thickness
     )
     integral = on(size.points)
-    found = _search(problem, integral, in_state(frame, onto), bounds, given, max_steps)
+    found = _search(problem, integral, box, bounds, given, max_steps)
     eta, mean, bounds = found.eta, found.at.mean, newton.shifted(bounds, -found.shift)
     if traced:
         mean_at = lambda eta: -jax.grad(lambda eta: integral.log_mean(problem, eta))(eta)
@@ -182,7 +183,7 @@ def solve_projected(
     status = status.flag(
         "inaccurate", ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * scale)
     )
-    policy = _policy(problem, integral, states, eta, size, in_state(frame, onto))
+    policy = _policy(problem, integral, states, eta, size, box)
     read = policy.log_omega(problem, clock_at(problem, 0 * problem.horizon), dynamics.start(problem))
     status = status.flag("inaccurate", ~(jnp.abs(read - value) < tuning.MOST_DRIFT_ERROR * allowed))
     inner = Internals(status, policy, found.at.covariance, found.shift)

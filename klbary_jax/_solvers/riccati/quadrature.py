@@ -36,9 +36,10 @@ def joint_derivative(state: State, row: Row, eta: Array) -> State:
 
 
 def thickening(covariance: Array) -> Array:
-    """A little variance along the combinations that no noise reaches, so that their law has a density."""
+    """Variance along the combinations that no noise reaches, so that their law has a density. `in_state` undoes it."""
     values, vectors = jnp.linalg.eigh(detached(covariance))
-    return (vectors * jnp.maximum(tuning.THINNEST * values[-1] - values, 0)) @ vectors.T
+    none = values < max(tuning.NO_VARIANCE * jnp.finfo(values.dtype).eps, 1e-12) * values[-1]
+    return (vectors * (none * values[-1])) @ vectors.T
 
 
 def thickened(state: State, variance: Array) -> State:
@@ -84,8 +85,11 @@ class Atoms(NamedTuple):
     shares: Float[Array, "cells pieces"]  # of the cell
 
 
-def in_state(frame: Frame, projection: Projection) -> Frame:
-    return Frame(projection.inverse @ frame.centre, projection.inverse @ frame.axes)
+def in_state(frame: Frame, projection: Projection, law: Outlook, thickness: Array) -> Frame:
+    """With each point of the thickened `law` moved to its conditional mean without the `thickness`."""
+    added = thickness @ jnp.linalg.inv(law.covariance)
+    centre, axes = frame.centre - added @ (frame.centre - law.offset), frame.axes - added @ frame.axes
+    return Frame(projection.inverse @ centre, projection.inverse @ axes)
 
 
 def state_at(problem: Problem, states: Frame, place: Array) -> Array:
