@@ -30,6 +30,7 @@ _STEEP = 1e30  # stands for the infinite slope of the divergence in a certain ta
 
 _FINE_SHARE, _FINE_NATS = 0.02, 1e-4  # an error that is small beside the divergence, and one that is small anyway
 _MANY_BREAKS = 1024
+_LOOSE_NATS = 1e-3
 _ROUGH_SHARE = 0.5  # an error that still leaves an answer worth starting from
 
 
@@ -62,6 +63,12 @@ def _needs_finer(solution: Solution, solver: AbstractSolver) -> bool:
     return max(error, -divergence) > max(max(_FINE_SHARE, getattr(solver, "tolerance", 0)) * divergence, _FINE_NATS)
 
 
+def _is_loose(solution: Solution) -> bool:
+    """Whether a success is worth a second opinion, though not a finer grid."""
+    known = concrete((internals(solution).status, solution.error))
+    return known is not None and bool(known[0].ok) and float(known[1]) > _LOOSE_NATS
+
+
 def _bears_out(finer: Solution, earlier: Solution) -> bool:
     """Whether a finer grid did no better, as when rounding takes over, and agrees with an earlier success."""
     if not internals(earlier).status.ok or (internals(finer).status.ok and finer.error < earlier.error):
@@ -69,9 +76,8 @@ def _bears_out(finer: Solution, earlier: Solution) -> bool:
     return bool(abs(finer.divergence - earlier.divergence) <= 3 * earlier.error)
 
 
-def _attempts(problem: Problem, given: AbstractSolver | None, first: AbstractSolver) -> Iterator[AbstractSolver]:
-    """The first solver; then the other exact one, if the choice is ours; then the first on finer grids."""
-    yield first
+def _later_attempts(problem: Problem, given: AbstractSolver | None, first: AbstractSolver) -> Iterator[AbstractSolver]:
+    """The other exact solver, if the choice is ours, and the first on finer grids."""
     others = [] if given is not None else [each for each in _candidates(problem) if type(each) is not type(first)]
     finer = refined(first, problem)
     # Riccati's own refinements are cheap, and a grid does no better on what it takes.
@@ -82,25 +88,31 @@ def _attempts(problem: Problem, given: AbstractSolver | None, first: AbstractSol
 
 
 def _run(problem: Problem, given: AbstractSolver | None, request: Request) -> Solution:
-    first, best = given or pick(problem), None
+    first = given or pick(problem)
     if (reason := refusal(first, problem)) is not None:
         raise ValueError(reason)
     if isinstance(first, Learner):
         return run_solver(first, problem, request)
     before = check_beliefs(problem, request.eta is None)
-    for solver in _attempts(problem, given, first):
-        rough = best is not None and type(solver) is type(first) and bool(best.error < _ROUGH_SHARE * best.divergence)
-        solution = run_solver(solver, problem, request._replace(coarser=best if rough else None))
-        solution = with_internals(solution, status=first_fault(before, internals(solution).status))
-        own, done = type(solver) is type(first), not _needs_finer(solution, solver)
-        if best is not None and own and _bears_out(solution, best):
+
+    def attempt(solver: AbstractSolver, coarser: Solution | None = None) -> Solution:
+        solution = run_solver(solver, problem, request._replace(coarser=coarser))
+        return with_internals(solution, status=first_fault(before, internals(solution).status))
+
+    best, later = attempt(first), _later_attempts(problem, given, first)
+    while (_needs_finer(best, first) or _is_loose(best)) and (solver := next(later, None)) is not None:
+        if type(solver) is not type(first):
+            # The other solver is heard only if it does better.
+            other = attempt(solver)
+            if internals(other).status.ok and not _needs_finer(other, solver):
+                return best if internals(best).status.ok and best.error < other.error else other
+            continue
+        if not _needs_finer(best, first):
             break
-        # The other solver is heard only if it succeeds.
-        if own or (done and internals(solution).status.ok):
-            best = solution
-            if done:
-                break
-    assert best is not None
+        finer = attempt(solver, best if best.error < _ROUGH_SHARE * best.divergence else None)
+        if _bears_out(finer, best):
+            break
+        best = finer
     return best
 
 

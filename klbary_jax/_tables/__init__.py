@@ -1,20 +1,26 @@
 """Reading files into tables, and cells into numbers and dates. It needs pandas."""
 
 from . import cells
-from .dates import dated_rows, read_dates, read_moments
-from .files import Header, read_table
-from .labels import DATE_NAMES, find_label, tidy
+from .dates import are_years, is_date, read_dates, read_moments
+from .files import read_table
+from .headers import Header
+from .labels import DATE_NAMES, EXPIRY_NAMES, find_label, tidy
+from .rows import dated_rows, with_joined_dates
 from .series import read_values
 
 __all__ = [
     "DATE_NAMES",
+    "EXPIRY_NAMES",
     "Header",
+    "are_years",
     "cells",
     "dated_rows",
     "find_label",
+    "is_date",
     "read_dates",
     "read_moments",
     "read_table",
     "read_values",
     "tidy",
+    "with_joined_dates",
 ]

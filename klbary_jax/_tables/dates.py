@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import by_distinct, is_missing, labels
+from .cells import by_distinct, is_missing
 from .labels import tidy
 
 _NUMERIC = re.compile(r"(\d{1,2})([/.\- ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?:(?: |t|, ?)(.*))?")
@@ -78,7 +79,7 @@ def _moment(cell: Any, dayfirst: bool) -> datetime.datetime | None:
 def is_date(cell: Any) -> bool:
     """Whether it could be nothing else, as a five-digit number could."""
     if re.fullmatch(r"\d{1,5}([.,]\d*)?", tidy(cell)):
-        return False
+        return bool(re.fullmatch(rf"{_YEAR}\.(0[1-9]|1[0-2]?)", tidy(cell)))
     for dayfirst in (False, True):
         try:
             return _moment(cell, dayfirst) is not None
@@ -87,26 +88,37 @@ def is_date(cell: Any) -> bool:
     return False
 
 
+def are_years(cells: Any) -> bool:
+    texts = [text for text in map(tidy, cells) if not is_missing(text)]
+    return bool(texts) and all(re.fullmatch(rf"{_YEAR}(\.0*)?", text) for text in texts)
+
+
+def _respelled(texts: list[str], notes: list[str]) -> Callable[[Any], Any]:
+    """For spellings that only the whole column explains: a bare year, and 2001.1 for October or a first quarter."""
+    if are_years(texts):
+        return lambda cell: cell if is_missing(tidy(cell)) else f"{tidy(cell)[:4]}-01"
+    dotted = [match for text in texts if (match := re.fullmatch(rf"{_YEAR}[.,](\d\d?)", text))]
+    parts = {match[2] for match in dotted}
+    if parts == set("1234") and len({match[1] for match in dotted}) > 1:
+        notes.append(f"Read dates such as {dotted[0][0]} as quarters.")
+        return lambda cell: re.sub(r"[.,]", "q", tidy(cell))
+    # A spreadsheet takes 2001.10 for a number, and drops its zero.
+    shortened = "1" in parts and len(parts) > 1 and not parts & {"10", *"23456789"}
+    if shortened:
+        notes.append("Read dates that end in .1 as October.")
+    respell = lambda match: f"{match[1]}-{match[2]}" + "0" * (shortened and match[2] == "1")
+    return (lambda cell: re.sub(r"^(\d{4})[.,](\d\d?)$", respell, tidy(cell))) if dotted else lambda cell: cell
+
+
 def read_moments(
     column: pd.Series, dayfirst: bool | None, notes: list[str], remedy: str = "Pass `dayfirst=`."
 ) -> tuple[np.ndarray, list[Any]]:
     """Each row's code, and each distinct cell as a datetime or `None`."""
-    if dayfirst is None:
-        dayfirst = _day_first([tidy(cell) for cell in column.unique()], notes, remedy)
-    return by_distinct(column, lambda cell: _moment(cell, dayfirst))
+    texts = [tidy(cell) for cell in column.unique()]
+    dayfirst, respelled = _day_first(texts, notes, remedy) if dayfirst is None else dayfirst, _respelled(texts, notes)
+    return by_distinct(column, lambda cell: _moment(respelled(cell), dayfirst))
 
 
 def read_dates(column: pd.Series, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
     codes, moments = read_moments(column, dayfirst, notes)
     return np.array([moment and moment.date() for moment in moments], "datetime64[D]")[codes]
-
-
-def dated_rows(table: pd.DataFrame, column: str, notes: list[str]) -> pd.DataFrame:
-    """Less empty rows, repeated headers and footers."""
-    stamps = labels(table[column])
-    undated = stamps.isin([text for text in stamps.categories if is_missing(text) or not any(map(str.isdigit, text))])
-    if undated.any():
-        notes.append(f"Dropped {undated.sum():,} rows with no date.")
-    if undated.all():
-        raise ValueError("The table has no rows with a date.")
-    return table[~undated]

@@ -1,54 +1,29 @@
 """Opening a table however it was saved: any encoding or separator, under title rows, in a workbook or Parquet."""
 
 import codecs
+import contextlib
 import csv
 import io
 import os
 import re
+import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from .dates import is_date
+from .dates import are_years, is_date
+from .headers import Header, Place
 from .labels import tidy
-from .streams import MOST_BYTES, open_bytes, too_large, zipped_files
+from .rows import with_joined_dates
+from .streams import MOST_BYTES, open_bytes, too_large, unpacked_size, zipped_files
 
-MOST_WORKBOOK_BYTES = 50 * 10**6
+MOST_WORKBOOK_BYTES, MOST_UNPACKED_WORKBOOK_BYTES = 50 * 10**6, 500 * 10**6
 MOST_ROWS = 20 * 10**6
 _HEAD_BYTES, _HEAD_ROWS = 2**16, 50
-
-
-class Header(NamedTuple):
-    """How a reader knows its header."""
-
-    fits: Callable[[list[str]], bool]  # given a row's tidy cells
-    may_guess: bool  # that dates in the first column are the dates, whatever it is called
-    argument: str  # that names the column of dates
-
-    def missing(self, first: Any) -> ValueError:
-        return ValueError(
-            f"No header with a date column was found; the table starts with {first!r:.120}. "
-            f"Name it with {self.argument}."
-        )
-
-    def named(self, cells: Sequence[Any]) -> list[Any] | None:
-        return list(cells) if self.fits([tidy(cell) for cell in cells]) else None
-
-    def guessed(self, cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> list[Any] | None:
-        """The row above the first date, with that column called date."""
-        first = next((row for row in below if any(map(tidy, row))), [])
-        if not (self.may_guess and len(first) == len(cells) > 1 and is_date(first[0]) and not is_date(cells[0])):
-            return None
-        return self.named(["date", *cells[1:]])
-
-    def find(self, rows: Sequence[Sequence[Any]], guess: bool) -> tuple[int, list[Any]] | None:
-        for i, cells in enumerate(rows):
-            if names := self.guessed(cells, rows[i + 1 :]) if guess else self.named(cells):
-                return i, names
-        return None
+_TITLE_ROWS = 5  # between a blank row and the header of another table
 
 
 def _encoding(head: bytes, notes: list[str]) -> str:
@@ -69,17 +44,28 @@ def _encoding(head: bytes, notes: list[str]) -> str:
     return "utf-8-sig"
 
 
-def _find_layout(lines: list[str], header: Header) -> tuple[int, list[str], str]:
-    """The header's line, its names, and the separator."""
+def _find_layout(lines: list[str], header: Header) -> tuple[Place, str]:
+    """The header, and the separator."""
     split = lambda line, mark: next(csv.reader([line.replace("\0", "")], delimiter=mark, skipinitialspace=True), [])
     for guess in (False, True):
         found = [
-            (*place, mark) for mark in "\t;|, " if (place := header.find([split(line, mark) for line in lines], guess))
+            (place, mark) for mark in "\t;|, " if (place := header.find([split(line, mark) for line in lines], guess))
         ]
-        for skipped, names, mark in sorted(found, key=lambda each: each[0]):
-            if mark != " " or not re.search(r"[\t;|,]", "".join(lines[skipped + 1 : skipped + 4])):
-                return skipped, names, mark
+        for place, mark in sorted(found, key=lambda each: each[0].last):
+            if mark != " " or not re.search(r"[\t;|,]", "".join(lines[place.last + 1 : place.last + 4])):
+                return place, mark
     raise header.missing(next(line for line in lines if line.strip()))
+
+
+class _Prefixed(io.StringIO):
+    """Some text, and then a file's."""
+
+    def __init__(self, text: str, file: io.TextIOWrapper) -> None:
+        super().__init__(text)
+        self.file = file
+
+    def read(self, size: int | None = -1, /) -> str:
+        return super().read(size) or self.file.read(size)
 
 
 def _read_text(path: Path, encoding: str | None, header: Header, notes: list[str]) -> pd.DataFrame:
@@ -97,50 +83,93 @@ def _read_text(path: Path, encoding: str | None, header: Header, notes: list[str
         raise ValueError(
             f"{path.name} is empty." if len(text) < _HEAD_BYTES // 4 else f"{path.name} starts with empty lines."
         )
-    skipped, cells, mark = _find_layout(lines, header)
-    with open_bytes(path) as stream, io.TextIOWrapper(stream, encoding, "replace") as file:
-        for _ in range(skipped + 1):
-            file.readline()
-        try:
-            # Categories hold each distinct text once, which keeps a long file small. The spare column shows
-            # rows that are longer than the header.
+    (skipped, cells, note), mark = _find_layout(lines, header)
+    notes += [note] if note else []
+
+    @contextlib.contextmanager
+    def below_header() -> Iterator[io.TextIOWrapper]:
+        with open_bytes(path) as stream, io.TextIOWrapper(stream, encoding, "replace") as file:
+            for _ in range(skipped + 1):
+                file.readline()
+            yield file
+
+    def parsed(rows: int | None = None) -> pd.DataFrame | None:
+        """`None` if a row is longer than the header, which the spare column shows."""
+        with below_header() as file, contextlib.suppress(pd.errors.ParserError):
+            # Categories hold each distinct text once, which keeps a long file small.
+            # A first row of words stops pandas from turning 2001.10 or 1.000 into numbers before we have seen them.
             table = pd.read_csv(
-                file, sep=r"\s+" if mark == " " else mark, names=range(len(cells) + 1), dtype="category",
-                na_filter=False, skipinitialspace=True, skip_blank_lines=False, low_memory=False,
+                _Prefixed(mark.join("x" * (len(cells) + 1)) + "\n", file), sep=r"\s+" if mark == " " else mark,
+                names=range(len(cells) + 1), dtype="category", nrows=rows and rows + 1, na_filter=False,
+                skipinitialspace=True, skip_blank_lines=False, low_memory=False,
             )  # fmt: skip
-        except pd.errors.ParserError as error:
-            raise ValueError(f"The rows under the header do not all fit it: {str(error).strip()}") from None
-    table, extra = table.iloc[:, :-1], table.iloc[:, -1]
-    spare = extra.astype(str).str.strip().fillna("") != ""
-    if spare.any() or not isinstance(table.index, pd.RangeIndex):
-        raise ValueError(
-            f"Line {skipped + 2 + int(spare.to_numpy().argmax())} has more fields than the header. "
-            "If commas are decimal marks, separate fields with semicolons."
-        )
+            table = table.iloc[1:].reset_index(drop=True)
+            spare = table.iloc[:, -1].astype(str).str.strip().fillna("") != ""
+            return None if spare.any() else table.iloc[:, :-1]
+        return None
+
+    if (table := parsed()) is None:
+        with below_header() as file:
+            count = _rows_that_fit(csv.reader(file, delimiter=mark, skipinitialspace=True), len(cells), skipped + 2)
+        if (table := parsed(count)) is None:
+            raise ValueError("The rows under the header do not all fit it. Check its quotation marks.")
+        notes.append(f"Read the first table, and left out what follows from line {skipped + 2 + len(table)} on.")
     return table.set_axis(cells, axis=1).set_axis(table.index + skipped + 2)
 
 
-def _read_workbook(path: Path, sheet: str | None, header: Header) -> pd.DataFrame:
-    try:
-        sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
-    except (zipfile.BadZipFile, KeyError, ImportError, ValueError, OSError) as error:
-        raise ValueError(
-            f"{path.name} cannot be read as an Excel workbook ({error}). Save it as .xlsx or CSV."
-        ) from None
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(f"`sheet` {sheet!r} is not in the workbook, which has {list(sheets)}.")
-    if all(cells.empty for cells in sheets.values()):
-        raise ValueError(f"{path.name} is empty.")
-    for guess in (False, True):
-        found = {}
-        for name, cells in sheets.items():
-            if sheet in (None, name) and (place := header.find(cells.head(_HEAD_ROWS).to_numpy().tolist(), guess)):
-                found[name] = cells.set_axis(place[1], axis=1).set_axis(cells.index + 1).iloc[place[0] + 1 :]
-        if len(found) > 1:
-            raise ValueError(f"Several sheets hold a table with dates: {list(found)}. Choose one with `sheet=`.")
-        if found:
-            return next(iter(found.values()))
-    raise header.missing(next(iter(sheets.values())).head(1).to_numpy().tolist())
+def _rows_that_fit(rows: Iterator[list[str]], width: int, first_line: int) -> int | None:
+    """Before the first that is too long, if that starts a footer or another table."""
+    blank = -_HEAD_ROWS
+    with contextlib.suppress(csv.Error):
+        for count, row in enumerate(rows):
+            blank = blank if any(map(str.strip, row)) else count
+            if len(row) <= width + 1 and not any(map(str.strip, row[width:])):
+                continue
+            dated = lambda row: any(map(is_date, row[:width]))
+            if dated(row) or not count or (count - blank > _TITLE_ROWS and any(map(dated, rows))):
+                raise ValueError(
+                    f"The rows under the header do not all fit it. Line {first_line + count} has more fields than the "
+                    "header. If commas are decimal marks, separate fields with semicolons."
+                )
+            return count
+    return None
+
+
+def _read_workbook(path: Path, sheet: str | None, header: Header, notes: list[str]) -> pd.DataFrame:
+    """Only the top of each sheet is parsed, until it is known which one to read."""
+
+    @contextlib.contextmanager
+    def explained() -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")  # of styles and page headers
+                yield
+        except (zipfile.BadZipFile, KeyError, ImportError, ValueError, OSError) as error:
+            raise ValueError(
+                f"{path.name} cannot be read as an Excel workbook ({error}). Save it as .xlsx or CSV."
+            ) from None
+
+    def cells(name: Any, rows: int | None = None) -> Any:
+        with explained():
+            return pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
+
+    with explained():
+        book = pd.ExcelFile(path)
+    with book:
+        if sheet is not None and sheet not in book.sheet_names:
+            raise ValueError(f"`sheet` {sheet!r} is not in the workbook, which has {book.sheet_names}.")
+        tops = {name: cells(name, _HEAD_ROWS).to_numpy().tolist() for name in book.sheet_names if sheet in (None, name)}
+        if not any(tops.values()):
+            raise ValueError(f"{path.name} is empty.")
+        for guess in (False, True):
+            found = {name: place for name, rows in tops.items() if (place := header.find(rows, guess))}
+            if len(found) > 1:
+                raise ValueError(f"Several sheets hold a table with dates: {list(found)}. Choose one with `sheet=`.")
+            for name, (last, names, note) in found.items():
+                table = cells(name).iloc[last + 1 :, : len(names)]
+                notes += [note] if note else []
+                return table.set_axis(names, axis=1).set_axis(table.index + 1)
+    raise header.missing(next(iter(tops.values()))[:1])
 
 
 def _check_rows(count: int) -> None:
@@ -162,13 +191,17 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         raise ValueError(f"{path.name} is a truncated or damaged Parquet file: {error}") from None
 
 
+def _dated(index: pd.Index) -> bool:
+    return any(map(is_date, index[:1])) or are_years(index[:_HEAD_ROWS])
+
+
 def _from_frame(frame: pd.DataFrame, header: Header) -> pd.DataFrame:
     _check_rows(len(frame))
     if frame.columns.nlevels > 1:
         frame = frame.set_axis([" ".join(map(str, parts)).strip() for parts in frame.columns], axis=1)
-    if not header.named(list(frame.columns)) and not isinstance(frame.index, pd.RangeIndex):
+    if not header.named(list(frame.columns)) and (not isinstance(frame.index, pd.RangeIndex) or _dated(frame.index)):
         unnamed = frame.index.nlevels == 1 and frame.index.name is None
-        if not (unnamed and pd.api.types.is_numeric_dtype(frame.index) and not any(map(is_date, frame.index[:1]))):
+        if not (unnamed and pd.api.types.is_numeric_dtype(frame.index) and not _dated(frame.index)):
             frame = (frame.rename_axis("date") if unnamed else frame).reset_index()
     names = header.named(list(frame.columns)) or header.guessed(
         list(frame.columns), frame.head(_HEAD_ROWS).astype(object).to_numpy().tolist()
@@ -185,9 +218,11 @@ def _read_file(path: Path, header: Header, encoding: str | None, sheet: str | No
     workbook = start == b"\xd0\xcf\x11\xe0" or "[Content_Types].xml" in zipped or "mimetype" in zipped
     if (size := path.stat().st_size) > (limit := MOST_WORKBOOK_BYTES if workbook else MOST_BYTES):
         raise too_large(path, f"{size / 1e6:,.0f} MB", limit)
+    if workbook and zipped and (size := unpacked_size(path)) > MOST_UNPACKED_WORKBOOK_BYTES:
+        raise too_large(path, f"{size / 1e6:,.0f} MB once unpacked", MOST_UNPACKED_WORKBOOK_BYTES)
     if start == b"PAR1":
         return _from_frame(_read_parquet(path), header)
-    return _read_workbook(path, sheet, header) if workbook else _read_text(path, encoding, header, notes)
+    return _read_workbook(path, sheet, header, notes) if workbook else _read_text(path, encoding, header, notes)
 
 
 def read_table(source: Any, header: Header, encoding: str | None, sheet: str | None, notes: list[str]) -> pd.DataFrame:
@@ -199,4 +234,5 @@ def read_table(source: Any, header: Header, encoding: str | None, sheet: str | N
     else:
         raise ValueError(f"`source` must be a path or a DataFrame, not {type(source).__name__}.")
     table = table.loc[:, [tidy(name) != "" for name in table.columns]]
-    return table.set_axis([str(name).strip().strip("\ufeff") for name in table.columns], axis=1)
+    table = table.set_axis([str(name).strip().strip("\ufeff") for name in table.columns], axis=1)
+    return with_joined_dates(table, notes) if header.may_guess else table

@@ -11,6 +11,17 @@ DATE_NAMES = (
     *("date", "dates", "quote date", "trade date", "as of", "as of date", "timestamp", "datetime", "datum"),
     *("observation date", "time period", "fecha"),
 )
+YEAR_NAMES = ("year", "yr", "jahr")
+EXPIRY_NAMES = (
+    "expiration",
+    "expiry",
+    "exdate",
+    "expiration date",
+    "expiry date",
+    "exp date",
+    "expire date",
+    "maturity date",
+)
 
 
 def tidy(name: Any) -> str:

@@ -52,6 +52,12 @@ def zipped_files(path: Path) -> list[str]:
         raise ValueError(f"{path.name} is a truncated or damaged zip archive or Excel workbook.") from None
 
 
+def unpacked_size(path: Path) -> int:
+    """As the archive declares it. `zipfile` reads no more than that."""
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
 def _unpacked(path: Path, stack: contextlib.ExitStack) -> Any:
     with path.open("rb") as file:
         start = file.read(8)

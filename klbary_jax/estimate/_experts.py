@@ -1,26 +1,50 @@
 """Estimated experts, and how well they describe a series."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._base import compiled, solve
+from .._base import compiled, product, solve
 from .._beliefs import Belief
-from .._problem import Drift, Problem
+from .._problem import Affine, Drift, Problem
 from .._tracing import without_lapack
-from ._series import as_moves
+from ._networks import NeuralDiffusion, NeuralDrift
+from ._series import Moves, as_moves
 from ._times import Calendar
+from ._transition import against_euler
 
 _BANDWIDTH = 0.01
 
 
-def move_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
-    """One move's Euler log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
+class Steps(NamedTuple):
+    """Moves, with what makes Euler's likelihood exact for an affine drift and a constant volatility."""
+
+    xs: Float[Array, "moves d"]
+    dxs: Float[Array, "moves d"]
+    dts: Float[Array, " moves"]
+    of_drift: Float[Array, "lengths d d"]
+    of_root: Float[Array, "lengths d d"]
+    places: Int[Array, " moves"]  # among the lengths
+
+    @staticmethod
+    def of(moves: Moves, matrix: Any, root: Any) -> "Steps":
+        d = moves.xs.shape[1]
+        matrix, root = (np.asarray(each, float).reshape(d, d) for each in (matrix, root))
+        *factors, places = against_euler(matrix, root, moves.dts)
+        return Steps(*(jnp.asarray(part, float) for part in (*moves[:3], *factors)), places=jnp.asarray(places))
+
+    def terms(self, row: Array, drift: Array, root: Array) -> tuple[Array, Array]:
+        """One move's log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
+        drift, root = product(self.of_drift[self.places[row]], drift), product(self.of_root[self.places[row]], root)
+        return _gaussian_terms(drift, root, self.dxs[row], self.dts[row])
+
+
+def _gaussian_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
     shock = (dx - drift * dt) / jnp.sqrt(dt)
     white = solve(root, shock)
     log_likelihood = -jnp.sum(white**2 + jnp.log(2 * jnp.pi * dt)) / 2 - jnp.sum(jnp.log(jnp.abs(jnp.diag(root))))
@@ -86,9 +110,11 @@ class Experts(eqx.Module):
         if moves.last.shape != self.last.shape:
             raise ValueError(f"`values` must have rows of shape {self.last.shape}, not {moves.last.shape}.")
         drift = self.pooled if expert is None else self.drifts[expert]
-        log_likelihood, pit, distance = map(
-            np.asarray, _score(self, drift, *(jnp.asarray(part, float) for part in moves[:3]))
-        )
+        affine, d = drift.affine if isinstance(drift, NeuralDrift) else drift, self.last.size
+        root = self.diffusion.units.root if isinstance(self.diffusion, NeuralDiffusion) else self.diffusion
+        known = isinstance(affine, Affine) and not callable(root) and np.size(affine.matrix) == d * d
+        steps = Steps.of(moves, *((cast(Any, affine).matrix, root) if known else (np.zeros((d, d)), np.eye(d))))
+        log_likelihood, pit, distance = map(np.asarray, _score(self, drift, steps))
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
         return Score(
             log_likelihood, pit, distance, np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit)
@@ -96,11 +122,11 @@ class Experts(eqx.Module):
 
 
 @compiled
-def _score(experts: Experts, drift: Drift, xs: Array, dxs: Array, dts: Array) -> tuple[Array, Array, Array]:
-    def terms(x: Array, dx: Array, dt: Array) -> tuple[Array, Array]:
+def _score(experts: Experts, drift: Drift, steps: Steps) -> tuple[Array, Array, Array]:
+    def terms(row: Array, x: Array) -> tuple[Array, Array]:
         point = jnp.zeros(()), x.reshape(experts.last.shape)
         root = without_lapack(experts.diffusion, *point) if callable(experts.diffusion) else experts.diffusion
-        return move_terms(drift(*point).reshape(-1), root.reshape(x.size, x.size), dx, dt)
+        return steps.terms(row, drift(*point).reshape(-1), root.reshape(x.size, x.size))
 
-    log_likelihood, pit = jax.vmap(terms)(xs, dxs, dts)
+    log_likelihood, pit = jax.vmap(terms)(jnp.arange(len(steps.xs)), steps.xs)
     return log_likelihood, pit, pit_distance(pit)

@@ -1,5 +1,6 @@
 """Fitting a neural SDE by its likelihood with a PIT penalty, stopping on held-out days."""
 
+import warnings
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,14 +13,15 @@ from jaxtyping import Array, PRNGKeyArray
 from .._base import as_count, as_floats, as_key, compiled, replace, require
 from .._problem import Affine
 from .._tracing import without_lapack
-from ._affine import regress, shock_root
-from ._experts import Experts, move_terms, pit_distance
+from ._affine import fit_exactly, note_on_unmet
+from ._experts import Experts, Steps, pit_distance
 from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
 from ._series import as_moves, split_periods
 from ._times import Calendar
 
 Pair = tuple[NeuralDrift, NeuralDiffusion]
 _ROUND, _PATIENCE = 10, 20
+_COARSEST = 0.5  # time constants between two rows
 _STRAY_SHARE = 0.005  # of the days on each side: too few to learn a volatility from, and often bad quotes
 
 
@@ -32,7 +34,7 @@ class Rows(NamedTuple):
 
 @compiled
 def _train(
-    pair: Pair, data: Any, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array
+    pair: Pair, data: Steps, fitted: Rows, held: Rows, rates: Array, penalty: Array, max_rounds: int, key: Array
 ) -> Any:
     """Train on the moves `fitted`, and return the best model on `held` if it beats the start beyond noise.
 
@@ -47,8 +49,8 @@ def _train(
 
     def terms(networks: Any, rows: Array) -> tuple[Array, Array]:
         drift, diffusion = rebuilt(networks)
-        one = lambda x, dx, dt: move_terms(drift(0.0, x), without_lapack(diffusion, jnp.zeros(()), x), dx, dt)
-        return jax.vmap(one)(*(part[rows] for part in data))
+        one = lambda row, x: data.terms(row, drift(0.0, x), without_lapack(diffusion, jnp.zeros(()), x))
+        return jax.vmap(one)(rows, data.xs[rows])
 
     def loss(networks: Any, rows: Array) -> Array:
         log_likelihood, pit = terms(networks, rows)
@@ -107,6 +109,7 @@ def fit_neural(
 
     Training starts from the affine fit and keeps only what held-out days confirm by more than its
     noise. So where a history is too short to tell the periods apart, the experts come out the same.
+    The likelihood is exact for the affine part, and Euler's for what the networks add to it.
     The first three arguments and `calendar` are those of `fit_affine`.
 
     Args:
@@ -120,9 +123,18 @@ def fit_neural(
     groups, d = split_periods(moves, periods), moves.xs.shape[1]
     penalty, max_rounds = (as_floats(pit_penalty, "pit_penalty"), -(-as_count(max_steps, "max_steps") // _ROUND))
     require(penalty, lambda value: value >= 0, "`pit_penalty` must not be negative.")
-    matrix, offset, shocks = regress(moves)
+    everything = np.arange(len(moves.dts))
+    fit = fit_exactly(moves, [everything])
+    matrix, offset = fit.drifts[0, :, :-1], fit.drifts[0, :, -1]
+    notes = [*moves.notes, *note_on_unmet(moves, fit.unmet)]
+    if (pull := np.abs(np.linalg.eigvals(matrix)).max() * np.median(moves.dts)) > _COARSEST:
+        notes.append(
+            f"The rows lie {pull:.2g} of the fastest mean reversion's time constants apart. The networks' likelihood "
+            "holds the state still between two rows, so that spacing is too coarse for it. Use `fit_affine`."
+        )
+        warnings.warn(notes[-1], stacklevel=2)
     floats = lambda *parts: (jnp.asarray(part, float) for part in parts)
-    units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), shock_root(shocks, 1), np.median(moves.dts)))
+    units = Units(*floats(moves.xs.mean(axis=0), moves.xs.std(axis=0), fit.root, np.median(moves.dts)))
     rng = np.random.default_rng(np.asarray(jr.key_data(keys[0])))
     network = lambda outputs, bent: new_network(
         d, as_count(width, "width"), as_count(depth, "depth"), outputs, bent, rng
@@ -132,14 +144,13 @@ def fit_neural(
         NeuralDiffusion(units, network(d * (d + 1) // 2 + 1, False), *floats(_support(moves.xs))),
     )
 
-    data = tuple(floats(*moves[:3]))
+    data = Steps.of(moves, matrix, fit.root)
 
     def train(pair: Pair, rows: np.ndarray, *rates: float) -> Pair:
         fitted, held = _hold_out(rows, len(moves.dts))
         return _train(pair, data, fitted, held, jnp.asarray(rates, float), penalty, max_rounds, keys[1])
 
-    everything = np.arange(len(moves.dts))
     pair = train(pair, everything, 0, 2e-3, 1)
     pair = train(pair, everything, 5e-3, 0, 2)
     drifts = tuple(train(pair, rows, 5e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
-    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar, moves.notes, moves.names)
+    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar, tuple(notes), moves.names)

@@ -10,7 +10,7 @@ from ._times import as_dates
 if TYPE_CHECKING:
     import pandas as pd
 
-_PLACEHOLDERS = (-99.99, -999.0, -9999.0)
+_PLACEHOLDERS = (-99.99, -99.9, -999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0)
 
 
 def read_series(
@@ -30,7 +30,8 @@ def read_series(
 
     Args:
         path: Any file that `smiles.read_smiles` takes, within the same limits.
-        columns: Those to keep, in any letter case; by default all that hold numbers.
+        columns: Those to keep, in any letter case; by default all that hold numbers. `Close` stands for `Close AAA`
+            and `Close BBB`, if no column has that very name.
         date: The column of dates, if it has an unusual name and is not the first.
         dayfirst: Whether 01/02/2024 is in February.
         decimal: The decimal mark, where 1,234 could be read in two ways.
@@ -50,10 +51,19 @@ def read_series(
     header = Header(lambda names: sum(map(bool, names)) >= 2 and find_date(names) is not None, date is None, "`date=`")
     table = read_table(path, header, encoding, sheet, notes)
     given, tidied = list(table.columns), [tidy(name) for name in table.columns]
-    dated = given[tidied.index(find_date(tidied) or "")]
+    if (found := find_date(tidied)) is None:
+        raise header.missing(given)
+    dated = given[tidied.index(found)]
     chosen = {name: name for name in given if name != dated}
     if columns is not None:
         wanted = [columns] if isinstance(columns, str) else list(columns)
+        # Under two levels of names, a field or a ticker alone stands for all of its columns.
+        within = lambda part: [
+            name
+            for name in given
+            if f" {tidy(name)} ".startswith(f" {tidy(part)} ") or tidy(name).endswith(f" {tidy(part)}")
+        ]
+        wanted = [name for part in wanted for name in ([part] if tidy(part) in tidied else within(part) or [part])]
         if absent := [name for name in wanted if tidy(name) not in tidied]:
             raise ValueError(f"`columns` names {absent[0]!r}, which is not among {given[:20]}.")
         chosen = {name: name if name in given else given[tidied.index(tidy(name))] for name in wanted}
@@ -64,7 +74,9 @@ def read_series(
     values = {}
     for name, source in chosen.items():
         cells = table[source]
-        is_number = lambda cell: any(map(str.isdigit, text := tidy(cell))) and sum(map(str.isalpha, text)) <= 1
+        is_number = lambda cell: (
+            any(map(str.isdigit, text := tidy(cell))) and sum(map(str.isalpha, text.removesuffix("n"))) <= 1
+        )
         if columns is None and not any(map(is_number, cells.unique())):
             notes.append(f"Left out the column {name!r}, which holds no numbers.")
             continue

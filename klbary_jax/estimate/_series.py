@@ -8,7 +8,7 @@ import numpy as np
 from .._base import as_count
 from ._times import Calendar, as_times, step_lengths
 
-_LONGEST = 10  # times the usual spacing; one Euler step says nothing useful about a longer move
+_LONGEST = 10  # times the usual spacing; a longer move is more likely a break in the series
 
 
 class Moves(NamedTuple):
@@ -22,15 +22,19 @@ class Moves(NamedTuple):
     names: tuple[str, ...] | None
 
 
-def _indexed(series: Any) -> tuple[Any, Any]:
+def _indexed(series: Any, notes: list[str]) -> tuple[Any, Any]:
     """The times and the values of a Series or a DataFrame."""
     if not hasattr(series, "iloc"):
         raise ValueError("Pass `times` and `values`, or one Series or DataFrame with a date index.")
-    from .._tables import DATE_NAMES, find_label, tidy
+    from .._tables import DATE_NAMES, are_years, find_label, tidy, with_joined_dates
 
+    series = with_joined_dates(series, notes) if series.ndim == 2 and series.index.dtype.kind in "iu" else series
     names = {tidy(name): name for name in getattr(series, "columns", ())}
     if (found := find_label(names, DATE_NAMES)) is not None:
         return series[names[found]], series.drop(columns=names[found])
+    if series.index.dtype.kind in "iuf" and are_years(series.index):
+        notes.append("Read the index as years.")
+        return as_times(series.index, notes, dated=True), series
     if series.index.dtype.kind in "iu" and np.array_equal(np.diff(series.index), np.ones(len(series))[1:]):
         raise ValueError("The index counts rows, and holds no dates. Set a date index, or pass `times` and `values`.")
     return series.index, series
@@ -58,7 +62,7 @@ def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     return array, names or [f"column {j}" for j in range(array[:1].size)]
 
 
-def _show(time: Any) -> str:
+def show(time: Any) -> str:
     return str(time).removesuffix("T00:00:00.000000")
 
 
@@ -71,7 +75,7 @@ def _in_order(times: np.ndarray, rows: np.ndarray, notes: list[str]) -> tuple[np
     again = np.append(False, times[1:] == times[:-1])
     if (clash := again[1:] & np.any(rows[1:] != rows[:-1], axis=1)).any():
         raise ValueError(
-            f"`times` has {_show(times[1:][clash][0])} twice, with different values. Keep one row for each time."
+            f"`times` has {show(times[1:][clash][0])} twice, with different values. Keep one row for each time."
         )
     if again.any():
         notes.append(f"Left out {again.sum():,} rows that repeat another.")
@@ -105,19 +109,20 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
     if values is not None and np.ndim(values) == 0:
         raise ValueError(f"`values` must be a list or a table, not {values!r:.80}. Pass `periods=` by name.")
     notes = [*getattr(times if values is None else values, "attrs", {}).get("notes", ())]
-    times, values = _indexed(times) if values is None else (times, values)
+    times, values = _indexed(times, notes) if values is None else (times, values)
     labels = _names_of(values)
     times, (values, names) = as_times(times, notes), _as_values(values, notes)
     if values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
         raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
     rows = values.reshape(len(values), -1)
     if len(infinite := np.argwhere(np.isinf(rows))):
-        raise ValueError(f"`values` is infinite at {_show(times[infinite[0, 0]])}, in {names[infinite[0, 1]]!r}.")
+        raise ValueError(f"`values` is infinite at {show(times[infinite[0, 0]])}, in {names[infinite[0, 1]]!r}.")
     known = _complete(times, rows, names, notes)
     times, xs = _in_order(times[known], rows[known], notes)
     dts, calendar = step_lengths(times, calendar, notes)
-    if not (kept := dts <= _LONGEST * np.median(dts)).all():
-        notes.append(f"Left out {np.sum(~kept):,} moves across gaps of over {_LONGEST} times the usual spacing.")
+    kept = dts <= _LONGEST * np.nanmedian(dts)
+    if lost := np.sum(~kept & ~np.isnan(dts)):
+        notes.append(f"Left out {lost:,} moves across gaps of over {_LONGEST} times the usual spacing.")
     last = xs[-1].reshape(values.shape[1:])
     moves = xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept]
     return Moves(*moves, last, calendar, tuple(notes), labels)

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ._sessions import find_sessions
+
 Calendar = Literal["trading", "calendar"] | None
 
 _ISO = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?)?")
@@ -25,9 +27,18 @@ def as_dates(given: np.ndarray) -> np.ndarray:
 
 
 def _from_digits(numbers: np.ndarray, known: bool, notes: list[str]) -> np.ndarray | None:
-    """Dates written as 20150102 or months as 201501. With `known`, they are dates if they can be."""
-    given = numbers[np.isfinite(numbers)]
-    if not given.size or np.any(given % 1):
+    """Dates written as 20150102, or months as 201501 or 2015.01. With `known`, they are dates if they can be, and may
+    be years."""
+    if not (given := numbers[np.isfinite(numbers)]).size:
+        return None
+    if 1800 <= given.min() <= given.max() < 2200:
+        months = np.round(100 * (given % 1), 1)
+        if known and not months.any():
+            return _from_digits(100 * numbers + 1, known, notes)
+        if np.all(np.isin(months, np.arange(1, 13))) and (known or np.ptp(given) > 0.5):
+            notes += [] if known else ["Read the times as months, written YYYY.MM."]
+            return _from_digits(np.round(100 * numbers), True, notes)
+    if np.any(given % 1):
         return None
     for unit, spelling in ((100, "YYYYMMDD"), (1, "YYYYMM")):
         if not 180_000 * unit < given.min() <= given.max() < 220_000 * unit:
@@ -85,11 +96,19 @@ def _working_week(days: np.ndarray) -> np.ndarray | None:
 
 
 def step_lengths(times: np.ndarray, calendar: Calendar, notes: list[str]) -> tuple[np.ndarray, Calendar]:
+    """NaN for a move over a time when the market was closed."""
     if times.dtype.kind == "f":
         notes.append("The times are plain numbers, so the model's time is in their unit.")
         return np.diff(times), None
     days = times.astype("datetime64[D]")
     daily, week = len(np.unique(days)) == len(days), _working_week(days)
+    if not daily and calendar in (None, "trading") and (sessions := find_sessions(times)) is not None:
+        notes.append(
+            f"Counted {sessions.hours:.3g} trading hours to a day and {sessions.days:.0f} days to a year "
+            f"(`calendar=`), and left out {sessions.closures.sum():,} moves over nights and other regular pauses."
+        )
+        hours = np.diff(times) / np.timedelta64(1, "h")
+        return np.where(sessions.closures, np.nan, hours / (sessions.hours * sessions.days)), "trading"
     if calendar is None:
         # Weeks and months pass on the calendar, whichever weekday they are dated on.
         frequent = np.median(np.diff(days).astype(int)) <= _LONGEST_DAILY_STEP
@@ -99,6 +118,6 @@ def step_lengths(times: np.ndarray, calendar: Calendar, notes: list[str]) -> tup
         counts = np.busday_count(days[:-1], days[1:], "1111100" if week is None else week)
         return np.maximum(counts, 1) / 252, calendar
     if calendar != "calendar":
-        raise ValueError(f"`calendar` must be 'calendar', or 'trading' with at most one row a day; not {calendar!r}.")
+        raise ValueError(f"`calendar` must be 'calendar', or 'trading' for a market that closes; not {calendar!r}.")
     notes.append("Counted 365 days to a year (`calendar=`).")
     return np.diff(times) / np.timedelta64(365, "D"), calendar

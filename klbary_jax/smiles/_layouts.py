@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._tables import DATE_NAMES, cells, find_label, tidy
+from .._tables import DATE_NAMES, EXPIRY_NAMES, cells, find_label, tidy
 
 ROLES = {
     "date": DATE_NAMES,
     "asset": ("secid", "id", "ticker", "symbol", "asset", "underlying", "pair", "permno"),
     "days": ("days", "tenor", "maturity", "dte", "ttm", "days to expiry", "days to maturity"),
+    "expiry": EXPIRY_NAMES,
     "vol": ("impl volatility", "implied volatility", "implied vol", "impl vol", "iv", "vol", "volatility", "sigma"),
     "delta": ("delta",),
     "moneyness": ("moneyness", "mnes"),
@@ -62,6 +63,30 @@ def choose_days(available: list[float], days: Any, notes: list[str]) -> float:
     if nearest != wanted:
         notes.append(f"Took the maturity of {nearest:.4g} days for {days} (`days=`).")
     return nearest
+
+
+def choose_expiries(dates: np.ndarray, expiries: np.ndarray, days: Any, notes: list[str]) -> np.ndarray:
+    """The rows of a chain to keep: on each date, those of the expiry that is nearest to `days`, if it is near."""
+    maturities = (expiries - dates) / np.timedelta64(1, "D")
+    if not (known := maturities >= 0).any():
+        raise ValueError("No quote has an expiry on or after its date.")
+    if not known.all():
+        notes.append(f"Dropped {np.sum(~known):,} rows with no expiry, or one that had passed.")
+    span = lambda rows: " to ".join(f"{each:.0f}" for each in sorted({maturities[rows].min(), maturities[rows].max()}))
+    by_date = lambda values: pd.Series(np.where(known, values, np.nan)).groupby(dates)
+    if days is None and by_date(maturities).nunique().max() == 1:
+        notes.append(f"Each date has one expiry, {span(known)} days away (`days=`).")
+        return known
+    choose_days(list(np.unique(maturities[known])), days, [])
+    wanted = cells.maturity(days)
+    gaps = np.abs(maturities - wanted - 1e-6)  # of two that are as near, the later
+    kept = (gaps == by_date(gaps).transform("min").to_numpy()) & (gaps <= 0.04 * wanted + 1e-5)
+    lacking = np.unique(dates[known]).size - np.unique(dates[kept]).size
+    notes.append(
+        f"Took the expiries {span(kept)} days away for {days} (`days=`)"
+        + (f", and dropped {lacking:,} dates that have none within 4%." if lacking else ".")
+    )
+    return kept
 
 
 def in_units(points: np.ndarray, axis: str, notes: list[str]) -> np.ndarray:

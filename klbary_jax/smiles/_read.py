@@ -1,12 +1,13 @@
 """From a table of quotes to a history of smiles."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._tables import Header, cells, dated_rows, read_dates, read_table, tidy
+from .._tables import Header, cells, dated_rows, is_date, read_dates, read_table, tidy
 from . import _layouts
 from ._columns import is_fx, one_smile_a_row, quote_columns
 from ._layouts import Quotes
@@ -33,16 +34,23 @@ class Smiles(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _select_rows(table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, notes: list[str]) -> pd.DataFrame:
+def _select_rows(
+    table: pd.DataFrame, roles: dict[str, str], asset: Any, days: Any, dayfirst: bool | None, notes: list[str]
+) -> pd.DataFrame:
     """Drop empty rows and repeated headers, and keep one asset and one maturity."""
     table = dated_rows(table, roles["date"], notes)
     if "asset" in roles:
         names = cells.labels(table[roles["asset"]])
         table = table[names == _layouts.choose_asset(list(names.categories), asset)]
-    if "days" in roles:
-        maturities = cells.numbers(table[roles["days"]], cells.maturity)
+    column = roles.get("days", roles.get("expiry"))
+    serial = lambda cell: "days" not in roles and re.fullmatch(r"\d{5}(\.0*)?", tidy(cell))  # a spreadsheet's date
+    if column is not None and any(is_date(cell) or serial(cell) for cell in table[column].unique()[:20]):
+        both = read_dates(pd.concat([table[roles["date"]].astype(object), table[column].astype(object)]), dayfirst, [])
+        table = table[_layouts.choose_expiries(*np.split(both, 2), days, notes)]
+    elif column is not None:
+        maturities = cells.numbers(table[column], cells.maturity)
         if np.isnan(maturities).all():
-            raise ValueError(f"The column {roles['days']!r} holds no maturities.")
+            raise ValueError(f"The column {column!r} holds no maturities.")
         if np.isnan(maturities).any():
             notes.append(f"Dropped {np.isnan(maturities).sum():,} rows with no maturity.")
         table = table[
@@ -59,7 +67,7 @@ def _quotes(
     long = "vol" in roles and ("delta" in roles or "moneyness" in roles or not named)
     for name, value in (("asset", asset), ("days", days)):
         stated = not long and any(getattr(parts, name) is not None for parts in named.values())
-        if value is not None and not stated and name not in roles:
+        if value is not None and not stated and name not in roles and (name, "expiry" in roles) != ("days", True):
             notes.append(f"The table has no {name} column, so all of it was taken for {name} = {value} (`columns=`).")
     if long:
         return _layouts.one_quote_a_row(table, roles, axis, notes)
@@ -89,6 +97,11 @@ def _renamed(table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
             f"not {unknown.pop()!r}."
         )
     table = table.set_axis([quotes.get(name, name) for name in names], axis=1)
+    if {"vol", "delta"} <= _layouts.find_roles(list(table.columns[table.columns.duplicated()]), {}).keys():
+        raise ValueError(
+            "The volatility and the delta each appear twice, as when calls and puts stand side by side. Put the puts' "
+            "rows below the calls', with one column each for the date, the expiry, the delta and the volatility."
+        )
     if table.columns.has_duplicates:
         raise ValueError(
             f"The column {table.columns[table.columns.duplicated()][0]!r} appears twice. Remove or rename one."
@@ -163,13 +176,13 @@ def read_smiles(
     Args:
         source: A text or Parquet file of up to 1 GB, an Excel workbook of up to 50 MB, or a DataFrame. Text may be
             compressed.
-        days: The maturity. It finds one within 4%, so 60 finds 60.8 and 2M.
+        days: The maturity. It finds one within 4%, so 60 finds 60.8 and 2M; or each date's nearest expiry.
         asset: The id, ticker or currency pair.
         percent: Whether volatilities are in percent.
         dayfirst: Whether 01/02/2024 is in February.
         axis: What the points are.
         duplicates: What to do with different quotes for the same date and point.
-        columns: Your names for any of `date`, `asset`, `days`, `vol`, `delta`, `moneyness` and `side`, or for
+        columns: Your names for any of `date`, `asset`, `days`, `expiry`, `vol`, `delta`, `moneyness` and `side`, or for
             a quote that is named as we would read it: `{"ATM": "level", "RR25": "skew", "BF25": "wings"}`.
         encoding: Of a text file.
         sheet: Of a workbook.
@@ -185,7 +198,9 @@ def read_smiles(
     header = Header(is_header, "date" not in names, "`columns=`, such as {'date': 'as of'}")
     table = _renamed(read_table(source, header, encoding, sheet, notes), names)
     roles = _layouts.find_roles(list(table.columns), names)
-    table = _select_rows(table, roles, asset, days, notes)
+    if "date" not in roles:
+        raise header.missing(list(table.columns))
+    table = _select_rows(table, roles, asset, days, dayfirst, notes)
     quotes = _quotes(table, roles, asset, days, axis, notes)
     dates = read_dates(table[roles["date"]], dayfirst, notes)
 

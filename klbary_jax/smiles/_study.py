@@ -13,11 +13,14 @@ from jaxtyping import PRNGKeyArray
 from .._base import as_count, as_key, format_table
 from .._problem import Solution
 from .._scenarios import Paths, Report, compared_models, diagnose, sample
+from .._simulation import time_constants
 from .._solve import solve
 from .._solvers import LearnValue
 from ..estimate import Experts, fit_neural
 from ._basis import Projection, project
 from ._read import Smiles
+
+_STEPS_PER_PULL = 8  # for each time constant of the fastest mean reversion
 
 
 class Study(NamedTuple):
@@ -96,7 +99,8 @@ def run_study(
     belief = projection.basis.skew(equals=skew)
     experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0])
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
-    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(1200 * horizon))}
+    steps = max(1200 * horizon, _STEPS_PER_PULL * time_constants(solution.problem))
+    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps))}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
     paths = {
         name: sample(model, key=keys[2], save_at=times, **options) for name, model in compared_models(solution).items()

@@ -20,7 +20,9 @@ def simulate(drift, volatility, count, dt, seed=0, d=1):
 
 def test_affine_recovers_each_period_and_the_shared_covariance():
     matrices, root = ([np.array([[-2.0, 1.0], [0.0, -1.0]]), -4 * np.eye(2)], np.array([[1.0, 0.0], [0.5, 0.3]]))
-    ts, xs = simulate(lambda i, x: matrices[i // 20_000] @ x + 1, lambda x: root, 40_000, 0.02, d=2)
+    # Ten of Euler's steps between two rows, so that the history is the diffusion's.
+    ts, xs = simulate(lambda i, x: matrices[i // 200_000] @ x + 1, lambda x: root, 400_000, 0.002, d=2)
+    ts, xs = ts[::10], xs[::10]
     experts = kb.estimate.fit_affine(ts, xs, [400.0])
     for drift, matrix, rows in zip(experts.drifts, matrices, np.split(xs, 2), strict=True):
         assert_within(

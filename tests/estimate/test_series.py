@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import linalg
 
 import klbary_jax as kb
 from klbary_jax.estimate import fit_affine, read_series
@@ -127,6 +128,9 @@ def test_treasury_file_as_it_comes():
     )
     roots = np.sqrt(np.maximum(np.busday_count(days[:-1], days[1:]), 1) / 252)[:, None]
     fit = np.linalg.lstsq(np.c_[np.ones(len(roots)), xs[:-1]] * roots, np.diff(xs, axis=0) / roots)[0]
-    assert_allclose(np.c_[experts.pooled.offset, experts.pooled.matrix], fit.T, rtol=1e-4)
+    exact = np.vstack([np.zeros(3), np.c_[experts.pooled.offset, experts.pooled.matrix]])
+    assert_allclose(
+        252 * (linalg.expm(exact / 252) - np.eye(3))[1:], fit.T, atol=0.01
+    )  # standard errors are 0.1 or more
     with pytest.warns(UserWarning, match="550 of 8,757 rows.*'4 Mo' lacks"):
         fit_affine(read_series(path))
