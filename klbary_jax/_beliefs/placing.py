@@ -42,7 +42,7 @@ def named_in_errors(j: int) -> Iterator[None]:
         raise ValueError(f"`beliefs[{j}]`: {error}") from None
 
 
-def placed(beliefs: Any, horizon: Array, names: tuple[str, ...] | None, size: int) -> tuple[Belief, ...]:
+def placed(beliefs: Any, horizon: Any, names: tuple[str, ...] | None, size: int) -> tuple[Belief, ...]:
     if not isinstance(beliefs, Sequence):
         raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
     found = []

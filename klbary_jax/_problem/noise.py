@@ -27,7 +27,7 @@ def sigma_at_start(coefficients: Coefficients) -> tuple[Array, Array]:
 
 
 @compiled
-def _lacks_noise(coefficients: Coefficients, switches: Array) -> Array:
+def _lacks_noise(coefficients: Coefficients, switches: Array | np.ndarray) -> Array:
     ends = jnp.sort(jnp.append(jnp.minimum(switches, coefficients.horizon), coefficients.borders))
     ts = jnp.append(coefficients.horizon * jnp.arange(_STEPS) / _STEPS, (ends[1:] + ends[:-1]) / 2)
     return jnp.any(jax.vmap(lambda t: coefficients.sigma(t, coefficients.x0.reshape(-1)).is_degenerate())(ts))

@@ -96,7 +96,7 @@ def _of_columns(belief: Belief, j: int, columns: Sequence[Any], x: np.ndarray) -
 def in_table(table: Any, beliefs: Any, names: tuple[str, ...] | None) -> Found:
     """Only the columns that a belief names are read, so others may hold gaps."""
     x, found = np.zeros(np.shape(table)[1:], jnp.result_type(float)), []
-    for j, belief in enumerate(placed(beliefs, np.asarray(np.inf), names, x.size)):
+    for j, belief in enumerate(placed(beliefs, np.inf, names, x.size)):
         with named_in_errors(j):
             if belief.running or belief.at is not None or any(belief.statistics):
                 raise ValueError("a table has no times. Dates, sums over time and path statistics need `Paths`.")

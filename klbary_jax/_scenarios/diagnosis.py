@@ -131,7 +131,7 @@ def _diagnose(
     (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
     shown, raw, weighted, labels = _by_line(problem, shown, raw, weighted, values, weights)
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
-    checks = (check(*detached((solution, outcome))) for check in (misses, rough_rows))
+    checks = misses(*(fixed := detached((solution, outcome)))), rough_rows(*fixed)
     claims = Claims(solution.solver, num_paths, *about, shown, jnp.mean(log_weights == -jnp.inf), *checks)
     return Report(gap, gap_error, ess, raw, weighted, divergence, to_experts, labels, claims)
 

@@ -22,7 +22,7 @@ Found = tuple[tuple[Belief, ...], tuple[Array, ...], tuple[str, ...]]  # the bel
 
 
 def frozen_belief(belief: Belief, j: int, x: np.ndarray) -> Belief:
-    t = np.zeros((), x.dtype)
+    t: Any = np.zeros((), x.dtype)
     return map_functions(belief, lambda fn, signature, given: freeze(fn, f"beliefs[{j}]", signature, *given(t, x)))
 
 

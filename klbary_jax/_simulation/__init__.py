@@ -4,7 +4,7 @@ from .cutting import Tilt
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_times, time_constants
-from .resolution import Resolution, resolution
+from .step_doubling import Resolution, resolution
 from .stepping import Step, at_node, brownian, in_chunks, node_length, over_sides, simulate, stretched, trapezoid_sides
 from .tails import check_tails
 from .unmoved import check_beliefs

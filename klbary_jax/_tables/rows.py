@@ -18,7 +18,7 @@ def _is_number(cell: Any) -> bool:
         return False
 
 
-def _form(stamp: str) -> str:
+def _form(stamp: Any) -> str:
     return "long" if len(stamp) > 7 else "month" if len(stamp) > 4 else "year"
 
 

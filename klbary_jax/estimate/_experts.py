@@ -112,7 +112,7 @@ class Experts(eqx.Module):
         drift = self.pooled if expert is None else self.drifts[expert]
         affine, d = drift.affine if isinstance(drift, NeuralDrift) else drift, self.last.size
         root = self.diffusion.units.root if isinstance(self.diffusion, NeuralDiffusion) else self.diffusion
-        known = isinstance(affine, Affine) and not callable(root) and np.size(affine.matrix) == d * d
+        known = isinstance(affine, Affine) and not callable(root) and getattr(affine.matrix, "size", 0) == d * d
         steps = Steps.of(moves, *((cast(Any, affine).matrix, root) if known else (np.zeros((d, d)), np.eye(d))))
         log_likelihood, pit, distance = map(np.asarray, _score(self, drift, steps))
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)

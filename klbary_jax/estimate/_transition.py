@@ -69,7 +69,7 @@ def embedded(drift: Drift, covariance: np.ndarray, dt: float) -> tuple[Drift, np
     """
     values, vectors = np.linalg.eig(drift[:, :-1] * dt)
     values, inverse = values.astype(complex), np.linalg.inv(vectors)
-    lost = ((values.imag == 0) & (values.real <= -1)) | (np.abs(1 + values) < np.exp(-FASTEST))
+    lost = ((np.imag(values) == 0) & (np.real(values) <= -1)) | (np.abs(1 + values) < np.exp(-FASTEST))
     rates = np.where(lost, -FASTEST / 2, np.log(np.where(lost, 1, 1 + values)))
     ratio = lambda z: np.where(np.abs(z) < 1e-9, 1, z / np.expm1(np.where(np.abs(z) < 1e-9, 1, z)))
     sigma = vectors @ (inverse @ covariance @ inverse.T * ratio(rates[:, None] + rates)) @ vectors.T

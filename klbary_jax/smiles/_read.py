@@ -46,7 +46,7 @@ def _select_rows(
     serial = lambda cell: "days" not in roles and re.fullmatch(r"\d{5}(\.0*)?", tidy(cell))  # a spreadsheet's date
     if column is not None and any(is_date(cell) or serial(cell) for cell in table[column].unique()[:20]):
         both = read_dates(pd.concat([table[roles["date"]].astype(object), table[column].astype(object)]), dayfirst, [])
-        table = table[_layouts.choose_expiries(*np.split(both, 2), days, notes)]
+        table = table[_layouts.choose_expiries(both[: len(table)], both[len(table) :], days, notes)]
     elif column is not None:
         maturities = cells.numbers(table[column], cells.maturity)
         if np.isnan(maturities).all():

@@ -51,7 +51,9 @@ def _halves(grid: TimeGrid) -> tuple[TimeGrid, TimeGrid]:
 
 
 @compiled_over_paths
-def _twice(problem: Problem, drift: Drift | None, weights: Array, steps: int) -> Float[Array, "models 2 times paths d"]:
+def _twice(
+    problem: Problem, drift: Drift | None, weights: Float[np.ndarray, "models experts"], steps: int
+) -> Float[Array, "models 2 times paths d"]:
     """For the average drift under each row of weights, or for `drift`."""
     grid = make_grid(problem, steps_per_segment(problem, steps // 2), 3)
     shape = int(np.clip(_FLOATS // problem.x0.size, _FEWEST_PATHS, _PATHS)), dynamics.noises(problem)
