@@ -90,18 +90,19 @@ def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[
     """What the scenarios miss, and whose fault that is. `with_steps` draws them again."""
     if (first := concrete(found)) is None or not (missed := first.beyond).any():
         return None
-    finer, labels = concrete(with_steps(_FINER * steps)) or first, (*solution.labels, "the divergence")
+    more = max(_FINER * steps, resolution(solution.problem, None).steps)
+    finer, labels = concrete(with_steps(more)) or first, (*solution.labels, "the divergence")
     what = listed([f"{plain(labels[i])} by {float(first.sizes[i]):+.2g}" for i in np.flatnonzero(missed)])
     # Even an error like the root of the step halves.
     fell = np.abs(finer.sizes) < 0.7 * np.abs(first.sizes)
     if not np.any(missed & finer.beyond & ~fell):
         return (
             f"The weighted scenarios miss {what}. The sampler is at fault, since the miss shrinks with shorter steps. "
-            f"Raise `num_steps` to {_FINER * steps:,} or more."
+            f"Raise `num_steps` to {more:,} or more."
         )
     remedy = "more `effort`" if solution.solver.startswith("Learn") else "a finer grid"
     return (
-        f"The weighted scenarios miss {what}. The solution is at fault, since the miss stays with {_FINER} times the "
+        f"The weighted scenarios miss {what}. The solution is at fault, since the miss stays with {more:,} "
         f"steps. Do not use it: solve again with {remedy}, or with another solver."
     )
 

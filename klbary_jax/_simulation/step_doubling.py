@@ -62,9 +62,8 @@ def _twice(
 
     def run(weights: Array, halves: TimeGrid, halved: Array) -> Array:
         def noise(i: Array) -> Array:
-            both = jr.normal(jr.fold_in(jr.key(0), i // 2), (2, *shape), grid.dts.dtype) * jnp.sqrt(
-                grid.dts[i // 2] / 2
-            )
+            half = grid.dts[i // 2] / 2
+            both = jnp.sqrt(half) * jr.normal(jr.fold_in(jr.key(0), i // 2), (2, *shape), half.dtype)
             return jnp.where(halved, both[i % 2], (both[0] + both[1]) * (i % 2 == 0))
 
         return simulate(replace(problem, weights=weights), halves, noise, drift=drift, save=save).saved
@@ -76,9 +75,8 @@ def _twice(
 def _shift(pair: Float[np.ndarray, "2 times paths"], floor: float) -> float:
     """How far the law moves beyond noise, by the means of two bounded functions of the standardised values."""
     low, middle, high = np.quantile(pair[1], [0.16, 0.5, 0.84], axis=1, keepdims=True)
-    bounded = np.tanh(
-        (pair - middle) / np.maximum(np.maximum(high - low, 0.2 * np.std(pair[1], axis=1)[:, None]), floor)
-    )
+    spread = np.maximum(high - low, 0.2 * np.std(pair[1], axis=1, keepdims=True))  # the second counts beside an atom
+    bounded = np.tanh((pair - middle) / np.maximum(spread, floor))
     features = np.stack([bounded / 0.42, bounded**2 / 0.18])  # each over its deviation for a normal law
     changes = (features[:, 0] - features[:, 1]).reshape(2, -1, _BLOCK, pair.shape[2]).mean(axis=2)
     changes = np.concatenate([changes, changes.mean(axis=1, keepdims=True)], axis=1)
@@ -93,10 +91,8 @@ def _bias(problem: Problem, runs: Float[np.ndarray, "2 times paths d"]) -> float
     for i in np.flatnonzero(np.append(np.ones(d, bool), np.zeros(0, bool) if memory is None else ~memory.extreme)):
         pair = runs[..., i]
         # Where there is no noise, the way travelled gives the scale, unless that is rounding.
-        floor = 0.02 * np.ptp(np.median(pair[1], axis=1)) + 1e4 * np.finfo(problem.x0.dtype).eps * np.median(
-            np.abs(pair)
-        )
-        worst = max(worst, _shift(pair, floor + 1e-300))
+        travel, rounding = np.ptp(np.median(pair[1], axis=1)), np.finfo(problem.x0.dtype).eps * np.median(np.abs(pair))
+        worst = max(worst, _shift(pair, 0.02 * travel + 1e4 * rounding + 1e-300))
         plain = constraints.traits(problem).additive or i >= d or (roots is not None and i in roots.box.coordinates)
         sign = np.sign(np.median(pair[1]))
         if not plain and sign and np.mean(sign * pair[1] > 0) > 0.98:
@@ -129,9 +125,9 @@ def _measured(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
 def _remembered(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
     """Users draw many samples from one problem, and the measurement would cost about as much as each."""
     leaves, structure = jax.tree.flatten((problem, drift))
-    numbers = tuple(
-        (each.shape, each.dtype, hashlib.sha256(each.tobytes()).digest()) for each in map(np.asarray, leaves)
-    )
+    is_key = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+    arrays = (np.asarray(jr.key_data(leaf) if is_key(leaf) else leaf) for leaf in leaves)
+    numbers = tuple((each.shape, each.dtype, hashlib.sha256(each.tobytes()).digest()) for each in arrays)
     if not (known := _measurements(structure, numbers, steps)):
         known.append(_measured(problem, drift, steps))
     return known[0]
