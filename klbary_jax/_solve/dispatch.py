@@ -31,7 +31,7 @@ _STEEP = 1e30  # stands for the infinite slope of the divergence in a certain ta
 _FINE_SHARE, _FINE_NATS = 0.02, 1e-4  # an error that is small beside the divergence, and one that is small anyway
 _MANY_BREAKS = 1024
 _LOOSE_NATS = 1e-3
-_ROUGH_SHARE = 0.5  # an error that still leaves an answer worth starting from
+_ROUGH_SHARE = 1.0  # of the divergence: an error that still leaves an answer worth starting from
 
 
 def _candidates(problem: Problem) -> Iterator[AbstractSolver]:
@@ -58,8 +58,9 @@ def _needs_finer(solution: Solution, solver: AbstractSolver) -> bool:
         return False
     status, divergence, error = known[0], float(known[1]), float(known[2])
     if not status.ok:
-        # A stiff drift looks explosive on a grid that is too coarse.
-        return bool(status.has("inaccurate", "nonfinite_drift"))
+        # On a grid that is too coarse, a stiff drift looks explosive, and a search may stall however long it runs.
+        patient = isinstance(solver, FiniteDifference) and solver.max_steps >= FiniteDifference().max_steps
+        return bool(status.has("inaccurate", "nonfinite_drift", *["not_converged"] * patient))
     return max(error, -divergence) > max(max(_FINE_SHARE, getattr(solver, "tolerance", 0)) * divergence, _FINE_NATS)
 
 

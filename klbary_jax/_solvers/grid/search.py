@@ -136,9 +136,11 @@ def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None,
 
 
 @compiled
-def _crowded(done: Pass) -> Array:
-    # A target may only look infeasible because it lies beyond the box.
-    return (done.walls > tuning.CROWDED) | done.found.status.has("infeasible", "inaccurate")
+def _crowded(done: Pass, wide: bool) -> Array:
+    # A target may only look infeasible because it lies beyond the box. And on cells far finer than a step's noise,
+    # rounding may stall the search before it shows that the box is too small.
+    failed = done.found.status.has("infeasible", "inaccurate", *["not_converged"] * wide)
+    return (done.walls > tuning.CROWDED) | failed
 
 
 class _Attempt(NamedTuple):
@@ -156,7 +158,7 @@ def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool,
         share = min(tuning.WIDENING * max(last.number - 1, 1), 1.0) if wide and not traced else tuning.WIDENING
         domain = widened(last.domain, last.crowded * np.asarray(share, last.domain.corners.dtype))
         done = search(domain)
-        return _Attempt(domain, done, _crowded(done), last.number + 1)
+        return _Attempt(domain, done, _crowded(done, wide), last.number + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
     go_on = lambda last: (last.number == 0) | (last.crowded.any() & (last.number < most))

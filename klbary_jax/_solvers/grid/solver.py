@@ -120,7 +120,7 @@ def _solve(problem: Problem, request: Request, size: Size, max_steps: int, toler
     fitted, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
     start = fitted
     if request.coarser is not None and isinstance(earlier := internals(request.coarser).policy, GridPolicy):
-        start, first = fixed((earlier.domain, earlier.eta))
+        start = fixed(earlier.domain)
     search = lambda domain: find_on_grid(
         prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
     )
