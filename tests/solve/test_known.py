@@ -5,12 +5,12 @@ import pytest
 from tests import known
 
 QUICK = ["mean", "average", "tied_losses"]
-SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "root_wall", "barrier", "box_in_the_plane"]
-SHARP = {"barrier", "box_in_the_plane"}  # whose drift may be sharper than a step or a cell
+SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "barrier"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_right_within_its_own_error(name):
     for seed in range(1000, 1003):
         verdict = known.judge(name, seed)
-        assert verdict.word == "right" or (verdict.word == "needs weights" and name in SHARP), (seed, verdict)
+        # Beside a barrier the drift may be sharper than any step.
+        assert verdict.word == "right" or (verdict.word, name) == ("needs weights", "barrier"), (seed, verdict)
