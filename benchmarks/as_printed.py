@@ -7,7 +7,8 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from klbary_jax._problem import Request
+from klbary_jax._solve.dispatch import Call, choose_and_run
+from klbary_jax._solvers import Request
 from tests.cases import case, exact, true_gap
 
 from .common import row, timed
@@ -18,8 +19,8 @@ problem = case("moments").problem
 def train(learner, key):
     """The solution, and the time and the model after each chunk."""
     chunks = []
-    request = Request(jr.key(key), on_chunk=lambda model: chunks.append((time.perf_counter(), model)))
-    return learner._solve(problem, request), chunks
+    keep = lambda model: chunks.append((time.perf_counter(), model))
+    return choose_and_run(problem, Call(learner, Request(jr.key(key)), (), keep)), chunks
 
 
 def seconds_an_update(learner):

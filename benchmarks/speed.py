@@ -9,7 +9,8 @@ import jax.random as jr
 import matplotlib.pyplot as plt
 
 import klbary_jax as kb
-from klbary_jax._problem import Request
+from klbary_jax._solve.dispatch import Call, choose_and_run
+from klbary_jax._solvers import Request
 from tests.cases import ROOT, true_gap
 
 from .common import problem_and_truth, row, timed, yardstick
@@ -26,8 +27,8 @@ CASES = [
 def run(name, kind):
     problem, truth = problem_and_truth(name)
     models, began = [], time.perf_counter()
-    request = Request(jr.key(0), on_chunk=lambda model: models.append((time.perf_counter() - began, model)))
-    solution, cold = timed(lambda: getattr(kb, kind)()._solve(problem, request))
+    keep = lambda model: models.append((time.perf_counter() - began, model))
+    solution, cold = timed(lambda: choose_and_run(problem, Call(getattr(kb, kind)(), Request(jr.key(0)), (), keep)))
     assert not solution.message, solution.message
     drift, paths = truth(), 2048 if problem.x0.size == 1 else 128
     picks = sorted({int(len(models) * share) for share in (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)} | {len(models) - 1})

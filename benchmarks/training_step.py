@@ -9,9 +9,10 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from klbary_jax._problem import Request
-from klbary_jax._solvers.neural import planning
-from klbary_jax._solvers.neural.training import State, run_chunk
+from klbary_jax._problem import build
+from klbary_jax._solvers import Request
+from klbary_jax._solvers.neural.training import planning
+from klbary_jax._solvers.neural.training.loop import State, run_chunk
 
 from .common import best_time, problem_and_truth, row
 
@@ -29,10 +30,11 @@ def operations(jaxpr):
 
 def measure(problem, key):
     learner = kb.LearnValue()
-    pilot, steps = planning.fitting_pilot(learner._options, problem, key)
+    system = build(problem).system
+    pilot, steps = planning.fitting_pilot(learner._options, system, key, planning.usual_steps(system))
     policy, (trainer, setup, *_) = (
-        planning.new_policy(learner._options, problem, pilot, key),
-        planning.plan_training(learner._options, problem, Request(), pilot, steps),
+        planning.new_policy(learner._options, system, pilot, key),
+        planning.plan_training(learner._options, system, Request(), pilot, steps),
     )
     state = State(policy, 0 * policy.eta, jnp.eye(policy.eta.size), trainer.begin(policy), jnp.asarray(0))
     seconds = best_time(lambda: run_chunk(trainer, setup, state, key, np.asarray(trainer.chunk))) / trainer.chunk

@@ -7,13 +7,9 @@ from ._base import RESULTS, AccuracyWarning, Interrupted, SolveError
 from ._beliefs import (
     Correlation,
     Distribution,
-    Drawdown,
     Histogram,
-    Integral,
     Kurtosis,
-    Maximum,
     Mean,
-    Minimum,
     Probability,
     Quantile,
     Relative,
@@ -26,7 +22,7 @@ from ._beliefs import (
     Variance,
     Volatility,
 )
-from ._problem import AbstractSolver, Affine, Model, Problem, Quadratic, Solution
+from ._problem import Affine, Model, Problem, Quadratic, Solution
 from ._scenarios import (
     Comparison,
     Paths,
@@ -44,7 +40,8 @@ from ._scenarios import (
     weighted_divergence,
 )
 from ._solve import solve
-from ._solvers import FiniteDifference, LearnDrift, LearnValue, Riccati
+from ._solvers import AbstractSolver, FiniteDifference, LearnDrift, LearnValue, Riccati
+from ._statistics import Drawdown, Integral, Maximum, Minimum
 from ._storage import load, save
 from ._variations import distort, two_expert_expansion, volatility_problem
 

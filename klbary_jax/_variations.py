@@ -11,32 +11,35 @@ from jaxtyping import Array, PRNGKeyArray
 from ._base import as_floats, as_function, raise_on_failure, replace, require
 from ._beliefs import Belief
 from ._problem import (
-    AbstractSolver,
     Drift,
     Model,
     Problem,
     Solution,
-    checked_drift,
-    flat_drift,
+    bare_dynamics,
+    build,
     internals,
-    memory_of,
-    recorded,
-    refusal,
-    remembers,
+    model_drift,
+    statement,
     with_internals,
-    without_history,
 )
 from ._solve import solve
-from ._solvers import FiniteDifference, Riccati
+from ._solvers import AbstractSolver, FiniteDifference, Riccati, refusal
+from ._system import Dynamics, OtherDrift, checked_drift
 
 
-class _DriftOf(eqx.Module):
-    model: Solution | Model
+class _OptimalDrift(eqx.Module):
+    solution: Solution
 
     def __call__(self, t: Array, x: Array) -> Array:
-        if isinstance(self.model, Solution):
-            return self.model.drift(t, x)
-        return flat_drift(self.model.problem, self.model.drift, t, x.reshape(-1)).reshape(x.shape)
+        return self.solution.drift(t, x)
+
+
+class _ModelDrift(eqx.Module):
+    dynamics: Dynamics
+    drift: OtherDrift | None
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return self.dynamics.drift(t, x.reshape(-1), self.drift).reshape(x.shape)
 
 
 def distort(
@@ -58,14 +61,20 @@ def distort(
     """
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
-    base = model.problem
-    if memory_of(base) is not None and (isinstance(model, Solution) or remembers(model)):
+    base, dynamics = model.problem, bare_dynamics(model.problem)
+    if isinstance(model, Solution):
+        # The history's length would make every solution compile anew.
+        expert, remembers = _OptimalDrift(replace(model, history=None)), dynamics.memory.size > 0
+    else:
+        drift = model_drift(model)
+        expert, remembers = _ModelDrift(dynamics.without_memory(), drift), drift is not None and drift.remembers
+    if remembers:
         raise ValueError(
             "`model` depends on the path so far, and an expert cannot. Solve with all the beliefs at once."
         )
     problem = Problem(
-        [_DriftOf(without_history(model))],
-        diffusion=recorded(base, base.diffusion),
+        [expert],
+        diffusion=statement(base).diffusion,
         x0=base.x0,
         horizon=base.horizon,
         beliefs=beliefs,
@@ -87,7 +96,7 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
         raise ValueError("The expansion needs a `problem` with two experts and no beliefs.")
     if not isinstance(solver, Riccati | FiniteDifference | None):
         raise ValueError("`solver` must be Riccati or FiniteDifference.")
-    solver = solver or (Riccati() if refusal(Riccati(), problem) is None else FiniteDifference())
+    solver = solver or (Riccati() if refusal(Riccati(), build(problem).system) is None else FiniteDifference())
 
     def barycentre(epsilon: Array) -> tuple[Any, Solution]:
         solution = solve(replace(problem, weights=jnp.stack([1 - epsilon, epsilon])), solver, throw=False)
@@ -164,7 +173,7 @@ def volatility_problem(
         noise: The volatility of Z. It wanders about `noise * sqrt(epsilon / 2)` from its target.
     """
     base = Problem(experts, weights, diffusion=1.0, x0=x0, horizon=horizon, beliefs=beliefs)
-    if memory_of(base) is not None:
+    if bare_dynamics(base).memory.size:
         raise ValueError("State path statistics on the enlarged problem: build a Problem from its fields.")
     if len(volatilities) != len(base.experts):
         raise ValueError(f"`volatilities` needs one entry for each of {len(base.experts)} experts.")

@@ -7,6 +7,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_configure(config):
+    os.environ.setdefault("KLBARY_CACHE", str(config.rootpath / ".pytest_cache" / "klbary"))
     # Most of the time goes to compiling, and the workers compile much the same things.
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -6,16 +6,17 @@ from .compiling import (
     cached_by_structure,
     compiled,
     compiled_over_paths,
+    in_stages,
     is_staging,
+    is_transforming,
     optimised,
-    rehearse,
     repeat,
     settings,
 )
-from .devices import floats_that_fit, require_memory, split_paths
-from .functions import Function, as_function, call_checked, explained, outer_variables
+from .devices import floats_that_fit, on_cpu, require_memory, split_paths
+from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
-from .linalg import PseudoInverse, cholesky, folded, product, pseudo_inverse, solve
+from .linalg import PseudoInverse, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
 from .results import (
     NAMES,
     RESULTS,
@@ -29,7 +30,8 @@ from .results import (
 )
 from .statistics import certified_gap, effective_fraction, finite, mean_and_error, moments
 from .text import escaped, format_estimate, format_table, html_table, pandas, plain
-from .trees import concrete, detached, is_traced, replace
+from .trees import concrete, detached, is_traced, on_host, replace
+from .waiting import doing, is_watched
 
 __all__ = [
     "AccuracyWarning",
@@ -47,6 +49,7 @@ __all__ = [
     "as_key",
     "cached_by_structure",
     "call_checked",
+    "callers_level",
     "certified_gap",
     "cholesky",
     "compiled",
@@ -62,6 +65,7 @@ __all__ = [
     "format_estimate",
     "format_table",
     "html_table",
+    "in_stages",
     "is_staging",
     "is_traced",
     "listed",
@@ -71,12 +75,18 @@ __all__ = [
     "optimised",
     "outer_variables",
     "pandas",
+    "picked",
     "plain",
     "product",
     "pseudo_inverse",
     "raise_on_failure",
     "record",
-    "rehearse",
+    "doing",
+    "is_watched",
+    "is_transforming",
+    "on_cpu",
+    "on_host",
+    "tridiagonal",
     "repeat",
     "replace",
     "require",

@@ -1,19 +1,18 @@
-"""How the package compiles its own functions."""
+"""How the package compiles its own functions: under fixed settings, and through the cache of executables."""
 
 import contextlib
-import contextvars
 import functools
-import gc
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.core
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+from .devices import on_cpu
+from .executables import is_on_one_device, make_room, remembered, run_compiled
 
 P = ParamSpec("P")
 A = TypeVar("A")
@@ -28,22 +27,21 @@ _QUICK_TO_COMPILE = {
 }
 # YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
 _QUICK_OVER_PATHS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_COMPILERS = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)  # during a rehearsal
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-_FULLEST = 0.6  # of the maps that are allowed, beyond which compiled programs are dropped
-_TRACES: list[None] = []  # one for each function traced since the maps were last counted
+_TRACES: list[None] = []  # one for each function traced since the memory maps were last counted
 
 
-@functools.cache
-def _has_option(name: str, value: Any) -> bool:
-    """Whether this backend and version take a CPU compiler option."""
-    if jax.default_backend() != "cpu":
-        return False
+def _is_accepted(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def _has_option(name: str, value: Any) -> bool:
+    """Whether this backend and version take a CPU compiler option."""
+    return on_cpu() and remembered("option", (name, value), lambda: _is_accepted(name, value))
 
 
 def is_transforming() -> bool:
@@ -84,13 +82,11 @@ def optimised(fn: Callable[P, T]) -> Callable[P, T]:
     return _jit(fn, _QUICK_OVER_PATHS)
 
 
-def _make_room() -> None:
-    """Each compiled program keeps hundreds of memory maps, and Linux ends a process that has too many."""
-    with contextlib.suppress(OSError, ValueError):
-        if _MAPS.read_bytes().count(b"\n") > _FULLEST * int(_MOST_MAPS.read_text()):
-            jax.clear_caches()
-            _rehearsals.cache_clear()
-            gc.collect()
+def in_stages(fn: Callable[P, T]) -> Callable[P, T]:
+    """For a function that only calls `compiled` stages. It runs in Python, so that problems share those stages, but
+    as one program under `jit`, `vmap` or `grad`."""
+    whole = compiled(fn)
+    return functools.wraps(fn)(lambda *args, **kwargs: (whole if is_transforming() else fn)(*args, **kwargs))  # pyright: ignore
 
 
 def _with_auto_axes(fn: Callable[..., T], args: Any, kwargs: Any) -> T:
@@ -118,68 +114,46 @@ def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
 
     nested = eqx.filter_jit(precise)
 
+    accepted = functools.cache(lambda: {name: value for name, value in options.items() if _has_option(name, value)})
+
     @functools.cache
     def outermost() -> Callable[P, T]:
-        known: Any = {"compiler_options": {name: value for name, value in options.items() if _has_option(name, value)}}
+        known: Any = {"compiler_options": accepted()}
         return eqx.filter_jit(precise, **known)
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only an outermost jit may carry compiler options.
-        if _TRACES and _COMPILERS.get() is None:
+        transforming = is_transforming()
+        if not (transforming or _is_debugging()) and is_on_one_device((args, kwargs)):
+            return run_compiled(precise, accepted(), args, kwargs)
+        if _TRACES:
             _TRACES.clear()
-            _make_room()
-        if is_transforming():
-            return nested(*args, **kwargs)
-        if (compilers := _COMPILERS.get()) is None:
-            return outermost()(*args, **kwargs)
-        lowered = cast(Any, outermost()).lower(*args, **kwargs)
-        compilers.submit(jax.enable_x64(jax.config.values["jax_enable_x64"])(lambda: lowered.compile()))
-        return lowered.postprocess(jax.tree.map(_blank, lowered.lowered.out_info))
+            make_room()
+        return nested(*args, **kwargs) if transforming else outermost()(*args, **kwargs)
 
     return call
 
 
-def _blank(like: jax.ShapeDtypeStruct) -> Any:
-    zeros = np.zeros(like.shape, like.dtype)
-    return jax.lax.broadcast(zeros.dtype.type(0).item(), like.shape) if like.weak_type else zeros
-
-
-@functools.lru_cache(maxsize=256)
-def _rehearsals(*form: Any) -> list[None]:
-    return []
-
-
-def rehearse(fn: Callable[..., Any], *args: Any) -> None:
-    """Before `fn(*args)`: compile each of its `compiled` calls in a thread, while the next one is traced.
-
-    Here those calls return zeros, so `fn` must take its usual way on zeros, and have no other effects.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    form = ((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-    if is_transforming() or jax.config.values["jax_disable_jit"] or (done := _rehearsals(fn, structure, *form)):
-        return
-    done.append(None)
-    with ThreadPoolExecutor(2) as compilers:
-        context = contextvars.copy_context()
-        context.run(_COMPILERS.set, compilers)
-        context.run(fn, *args)
+def _is_debugging() -> bool:
+    return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
 
 
 def cached_by_structure(fn: Callable[[A], T]) -> Callable[[A], T]:
     """For a function of a pytree's structure and shapes alone: it is traced once for each, never compiled."""
 
-    @functools.lru_cache(maxsize=256)
+    @functools.lru_cache(maxsize=1024)
     def evaluate(structure: Any, shapes: tuple[Any, ...], x64: Any) -> T:
+        blank = lambda: jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in shapes])
         with settings():
-            return eqx.filter_eval_shape(fn, jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes]))
+            name = f"{fn.__module__}.{fn.__qualname__}"
+            return remembered(name, (structure, shapes), lambda: eqx.filter_eval_shape(fn, blank()))
 
     @functools.wraps(fn)
     def call(tree: A) -> T:
         leaves, structure = jax.tree.flatten(tree)
-        return evaluate(
-            structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), jax.dtypes.canonicalize_dtype(float)
-        )
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return evaluate(structure, shapes, jax.dtypes.canonicalize_dtype(float))
 
     return call
 

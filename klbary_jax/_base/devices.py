@@ -14,6 +14,11 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
+def on_cpu() -> bool:
+    """Work-arounds for XLA's CPU backend apply only there."""
+    return jax.default_backend() == "cpu"
+
+
 def _container_limit() -> float:
     """The tightest limit on memory among the process's control groups and their parents, in bytes."""
     limits = [math.inf]

@@ -77,3 +77,11 @@ def explained(name: str, signature: str) -> Iterator[None]:
 def call_checked(fn: Callable[..., Any], name: str, signature: str, *args: Any) -> Array:
     with explained(name, signature):
         return jnp.asarray(fn(*args))
+
+
+def callers_level() -> int:
+    """For a warning: the level of the user's own frame."""
+    frame, level, inner = inspect.currentframe(), 0, (__name__.partition(".")[0], "equinox", "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
+        frame, level = frame.f_back, level + 1
+    return level

@@ -5,11 +5,15 @@ machine with few cores two calls at once deadlock.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from .devices import on_cpu
 
 
 def product(a: Array, b: Array) -> Array:
@@ -18,6 +22,13 @@ def product(a: Array, b: Array) -> Array:
         return a @ b
     terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
     return sum(terms[1:], terms[0])
+
+
+def picked(a: Array, indices: Sequence[int] | np.ndarray) -> Array:
+    """a[indices] for fixed indices, without a gather if they are a run."""
+    wanted = np.asarray(indices, int)
+    is_run = wanted.size and np.array_equal(wanted, wanted[0] + np.arange(wanted.size))
+    return a[wanted[0] : wanted[-1] + 1] if is_run else a[wanted]
 
 
 def folded(combine: Any, a: Array) -> Array:
@@ -48,6 +59,17 @@ def solve(matrix: Float[Array, "d d"], v: Float[Array, "*n d"]) -> Float[Array, 
     fixed = jax.lax.stop_gradient(matrix)
     forward, backward = lambda _, v: _eliminate(fixed, v), lambda _, v: _eliminate(fixed.T, v)
     return jax.lax.custom_linear_solve(lambda x: product(matrix, x.T).T, v, forward, backward)
+
+
+def tridiagonal(lower: Array, diagonal: Array, upper: Array, *rights: Array) -> list[Array]:
+    """Solve systems along the last axis, for each right-hand side. `lower` starts, and `upper` ends, with zeros.
+
+    On a CPU they are joined into one long system, which takes one LAPACK call and not a batch.
+    """
+    shaped = jnp.ravel if on_cpu() else jnp.asarray
+    right = jnp.stack([shaped(each) for each in rights], axis=-1)
+    solved = jax.lax.linalg.tridiagonal_solve(shaped(lower), shaped(diagonal), shaped(upper), right)
+    return [solved[..., k].reshape(diagonal.shape) for k in range(len(rights))]
 
 
 class PseudoInverse(NamedTuple):

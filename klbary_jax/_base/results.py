@@ -138,7 +138,8 @@ class Status(eqx.Module):
 
     @staticmethod
     def fine(num_beliefs: int) -> "Status":
-        return Status(jnp.asarray(np.int32(0)), jnp.asarray(np.zeros(num_beliefs, bool)), jnp.asarray(-1.0, float))
+        parts = np.zeros((), np.int32), np.zeros(num_beliefs, bool), np.full((), -1, jnp.result_type(float))
+        return Status(*map(jnp.asarray, parts))
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -154,10 +155,15 @@ class Status(eqx.Module):
             result = RESULTS.where(self.has(name), getattr(RESULTS, name), result)
         return result
 
-    def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike = -1.0) -> "Status":
+    def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike | None = None) -> "Status":
         """Record a fault unless an earlier one stands."""
-        code = jnp.where(jnp.any(when), NAMES.index(name), 0).astype(self.code.dtype)
-        return self.then(Status(code, jnp.asarray(culprits), jnp.asarray(time, self.time.dtype)))
+        take = self.ok & jnp.any(when)
+        return Status(
+            jnp.where(take, np.asarray(NAMES.index(name), self.code.dtype), self.code),
+            # The first fault finds no culprits and no time, so there is nothing to clear.
+            self.culprits if culprits is False else jnp.where(take, culprits, self.culprits),
+            self.time if time is None else jnp.where(take, time, self.time).astype(self.time.dtype),
+        )
 
     def then(self, other: "Status") -> "Status":
         take = self.ok & ~other.ok
@@ -166,6 +172,10 @@ class Status(eqx.Module):
             jnp.where(take, other.culprits, self.culprits),
             jnp.where(take, other.time, self.time),
         )
+
+    def is_known(self, *names: str) -> bool:
+        """Whether it is one of these for certain, which it is not while traced. This compiles nothing."""
+        return (code := concrete(self.code)) is not None and NAMES[int(code)] in names
 
     def require_single(self) -> None:
         if self.code.ndim:

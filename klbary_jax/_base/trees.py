@@ -1,9 +1,10 @@
 """Pytrees whose leaves may be traced."""
 
+import contextlib
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
+import jax.core
 from jax.core import Tracer
 from jax.extend.core import concrete_or_error
 
@@ -15,7 +16,12 @@ def is_traced(tree: Any) -> bool:
 
 
 def detached(tree: T) -> T:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf, tree)
+
+
+def on_host(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within this, work on `tree` is done at once if its numbers are known, even under a user's `jit`."""
+    return contextlib.nullcontext() if is_traced(tree) else jax.core.eval_context()
 
 
 def concrete(tree: T) -> T | None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import as_floats, as_function, is_traced, replace
-from .path_statistics import Statistic, index_of
+from .._statistics import Statistic, index_of
 from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
 
 Arguments = Callable[[Array, Any], tuple[Array, ...]]  # like those that a function receives at a time and a state

@@ -4,14 +4,12 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._base import is_traced, replace
+from .._statistics import Memory, Statistic, is_same
 from .belief import Belief
-from .path_statistics import Statistic
 
 _SAME_DATE = 1e-6
 
@@ -52,13 +50,6 @@ def placed(beliefs: Any, horizon: Any, names: tuple[str, ...] | None, size: int)
     return tuple(found)
 
 
-def is_same(first: Statistic, second: Statistic) -> bool:
-    """Whether two statistics, with their functions frozen, are known to be one."""
-    (ours, form), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-    equal = lambda a, b: a is b or (not is_traced((a, b)) and eqx.is_array(a) and np.array_equal(a, b))
-    return form == other and all(map(equal, ours, theirs))
-
-
 def with_slots(beliefs: Sequence[Belief], size: int) -> tuple[Belief, ...]:
     """Each distinct statistic gets the next place after the state's `size` coordinates."""
     known: list[Statistic] = []
@@ -74,3 +65,10 @@ def with_slots(beliefs: Sequence[Belief], size: int) -> tuple[Belief, ...]:
         replace(belief, picks=tuple(map(slot, belief.picks, belief.statistics))) if belief.picks else belief
         for belief in beliefs
     )
+
+
+def memory_for(beliefs: Sequence[Belief], shape: tuple[int, ...]) -> Memory:
+    """That of beliefs which have been given their slots, on a state of this shape."""
+    pairs = (pair for belief in beliefs for pair in zip(belief.picks or (), belief.statistics, strict=True))
+    found = {pick: statistic for pick, statistic in pairs if statistic is not None}
+    return Memory(tuple(found[pick] for pick in sorted(found)), shape)

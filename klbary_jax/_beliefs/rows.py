@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from .._base import Status
 from .belief import Belief
 from .targets import Bounds, as_bounds, joined
 
@@ -34,3 +36,12 @@ def all_bounds(beliefs: Sequence[Belief], sizes: Sequence[int], chances: Sequenc
     if not any(chances):
         return bounds
     return bounds.on_edges(0, 1, np.asarray(chances))._replace(floor=jnp.where(binned, 0, bounds.floor))
+
+
+def check_range(status: Status, wanted: Bounds, least: Array, most: Array) -> Status:
+    """Flag hard targets outside, or on the edge of, the range that a quantity can take."""
+    hard, varies = wanted.uncertainty == 0, least < most
+    slack = jnp.where(varies, 0, 1e-5 * jnp.abs(most))
+    outside = hard & ((wanted.lower > most + slack) | (wanted.upper < least - slack))
+    edge = hard & varies & (wanted.certain == 0) & ((wanted.lower == most) | (wanted.upper == least))
+    return status.flag("infeasible", outside, outside).flag("infinite_multiplier", edge, edge)

@@ -43,6 +43,10 @@ class Bounds(NamedTuple):
         signs = jnp.where(self.upper == least, 1, jnp.where(self.lower == most, -1, 0))
         return self._replace(certain=jnp.where(where & (self.uncertainty == 0), signs, self.certain))
 
+    def shifted(self, offset: Array) -> "Bounds":
+        """Less an offset."""
+        return self._replace(lower=self.lower - offset, upper=self.upper - offset, floor=self.floor - offset)
+
     def without(self, rows: Array) -> "Bounds":
         lower, upper = jnp.where(rows, -jnp.inf, self.lower), jnp.where(rows, jnp.inf, self.upper)
         return self._replace(lower=lower, upper=upper, certain=jnp.where(rows, 0, self.certain))

@@ -1,4 +1,4 @@
-"""The convex dual, whose minimiser is eta*, by a trust-region Newton method in optimistix.
+"""The convex dual, whose minimiser is eta*, by a trust-region Newton method.
 
 With K(eta) the log of the mean of exp(-eta . Y), the dual is
 K(eta) + sum_j max(eta_j lower_j, eta_j upper_j) + sum_j (uncertainty_j eta_j)^2 / 2.
@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base import Status, detached
+from .._base import Status, compiled, detached, is_transforming
 from .._beliefs import Bounds
 from . import tuning
 from .curvature import Conflict, deviations, find_conflict, spectrum
@@ -24,11 +25,6 @@ class Cumulants(NamedTuple):
     log_mean: Float[Array, ""]
     mean: Float[Array, " beliefs"]
     covariance: Float[Array, "beliefs beliefs"]
-
-
-def shifted(bounds: Bounds, offset: Array) -> Bounds:
-    """The bounds less an offset."""
-    return bounds._replace(lower=bounds.lower - offset, upper=bounds.upper - offset, floor=bounds.floor - offset)
 
 
 def dual(log_mean: Array, eta: Array, bounds: Bounds) -> Array:
@@ -85,18 +81,35 @@ def moved(eta: Array, step: Array, bounds: Bounds) -> Array:
     return jnp.where((bounds.lower < bounds.upper) & wrong, 0, new)
 
 
-class _NewtonState(NamedTuple):
-    eta: Array  # the best point so far
+class _Target(NamedTuple):
+    """What a search is given besides K. The arguments of `find_eta` explain them."""
+
+    bounds: Bounds
+    magnitude: Float[Array, " beliefs"]
+    exact: Bool[Array, " beliefs"]
+    curved: Bool[Array, ""]
+    ranges: Float[Array, " beliefs"]
+
+
+class _Point(NamedTuple):
+    """A point at which K was evaluated. Misses are in standard deviations."""
+
+    eta: Float[Array, " beliefs"]
     at: Cumulants
-    extras: Any
-    value: Array
-    scale: Array  # of each quantity at the start; zero for a constant one
-    radius: Array
-    miss: Array  # in standard deviations
-    done: Array
-    steps: Array
+    value: Float[Array, ""]  # of the dual
+    misses: Float[Array, " beliefs"]
+    joint: Float[Array, ""]  # the miss of the worst combination of rows
+    miss: Float[Array, ""]  # the worst of those
+
+
+class _Search(NamedTuple):
+    best: _Point
+    scale: Float[Array, " beliefs"]  # each row's deviation at the start; zero for a constant one
+    radius: Float[Array, ""]  # of the trust region, in those units
+    done: Bool[Array, ""]
+    steps: Int[Array, ""]
     conflict: Conflict
-    pushes: Array  # of rows whose targets lie too far out for the first point to show
+    pushes: Int[Array, ""]  # of rows whose targets lie too far out for the first point to show
 
 
 def _misses(at: Cumulants, eta: Array, bounds: Bounds, varies: Array) -> tuple[Array, Array]:
@@ -118,68 +131,85 @@ def _push(at: Cumulants, eta: Array, bounds: Bounds, ranges: Array) -> Array:
     return jnp.where(rare & (eta * slope <= 0), -jnp.sign(slope) * nats / ranges, 0)
 
 
-class _TrustRegionNewton(optx.AbstractMinimiser):
-    """One evaluation a step, so that an expensive K is compiled once."""
+@compiled
+def _advance(target: _Target, y: Array, at: Cumulants, state: _Search) -> tuple[Array, _Search, Array]:
+    """Take in K at y. Returns the next point to try, the search so far, and whether y is the best point yet.
 
-    rtol: float
-    atol: float
+    A point is accepted if the dual falls, and the radius then grows. The next step is Newton's, cut to that radius.
+    """
+    (bounds, magnitude, exact, curved, ranges), last = target, state.best
+    eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
+    spread = deviations(at.covariance, bounds)
+    varies = (spread > tuning.CONSTANT_SPREAD * eps * (magnitude + jnp.abs(at.mean))) & (bounds.certain == 0)
+    scale = jnp.where(first, jnp.where(varies, spread, 0), state.scale)
+    fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact, curved)
+    conflict = _chosen(first, fresh, state.conflict)
+    bounds = bounds.shifted(-conflict.shift)
+    value, (each, joint) = dual(at.log_mean, y, bounds), _misses(at, y, bounds, scale > 0)
+    miss = jnp.maximum(jnp.max(each, initial=0), joint / tuning.JOINT_ALLOWANCE)
+    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
+    # Near the minimum rounding hides the fall in value, but not the fall in slope.
+    size = 1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / tuning.EXPONENT_SHARE
+    flat = value < last.value + tuning.VALUE_ROUNDING * eps * size
+    accept = first | (finite & ((value < last.value) | (flat & (miss < last.miss))))
+    stalled = ~first & (last.miss < tuning.TOLERANCE) & ~(accept & (miss < tuning.PROGRESS * last.miss))
+    length = jnp.linalg.norm((y - last.eta) * scale)
+    radius = jnp.where(accept, jnp.maximum(state.radius, tuning.GROWTH * length), length / tuning.SHRINKAGE)
+    eta, at, value, _, _, miss = best = _chosen(accept, _Point(y, at, value, each, joint, miss), last)
+
+    fading = 0.5 ** jnp.maximum(state.steps - tuning.DAMPED_STEPS, 0)
+    step = newton_step(damped(at, eta, bounds, fading), eta, bounds, scale > 0, magnitude)
+    # Where the tilted model has collapsed there is no curvature, and only the slope is left.
+    downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
+    step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
+    step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
+    lost = ~(radius > eps) | (radius > tuning.LARGEST_RADIUS) | ~jnp.isfinite(value)
+    done = (miss <= float(eps) ** tuning.AIM_POWER / tuning.AIM_SHARE) | stalled | lost
+    push = jnp.where(first & (state.pushes < tuning.MOST_PUSHES), _push(at, eta, bounds, ranges), 0)
+    again = jnp.any(push != 0)
+    radius, steps = jnp.where(again, state.radius, radius), state.steps + ~again
+    state = _Search(best, scale, radius, done & ~again, steps, conflict, state.pushes + again)
+    return jnp.where(again, eta + push, moved(eta, step, bounds)), state, accept
+
+
+def _chosen(which: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda one, other: jnp.where(which, one, other), first, second)
+
+
+def _new_search(eta: Array) -> _Search:
+    zeros, far, none = np.zeros(eta.shape, eta.dtype), np.asarray(np.inf, eta.dtype), np.zeros(eta.shape, bool)
+    best = _Point(zeros, Cumulants(far, zeros, np.diag(zeros)), far, zeros, far, far)  # pyright: ignore
+    radius, count = np.asarray(tuning.FIRST_RADIUS, eta.dtype), np.zeros((), np.int32)
+    return _Search(best, zeros, radius, np.asarray(False), count, Conflict(zeros, none, none), count)  # pyright: ignore
+
+
+class _TrustRegionNewton(optx.AbstractMinimiser):
+    """`_advance` as an optimistix solver, for a search that is part of a larger program.
+
+    The objective's auxiliary output is K's cumulants and the caller's extras. The state is the search and the best
+    point's extras. It ends in `nonlinear_divergence` if it stops further from the targets than `rtol`.
+    """
+
+    rtol: float = tuning.TOLERANCE
+    atol: float = 0.0
     norm: Callable[[Any], Array] = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> _NewtonState:
-        at, extras = jax.tree.map(jnp.zeros_like, aux_struct)
-        far = jnp.asarray(jnp.inf, y.dtype)
-        none = Conflict(jnp.zeros_like(y), jnp.zeros(y.shape, bool), jnp.zeros(y.shape, bool))
-        radius = jnp.asarray(tuning.FIRST_RADIUS, y.dtype)
-        return _NewtonState(
-            y, at, extras, far, jnp.zeros_like(y), radius, far, jnp.asarray(False), jnp.asarray(0), none, jnp.asarray(0)
-        )
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Any:
+        return jax.tree.map(jnp.asarray, _new_search(y)), jax.tree.map(jnp.zeros_like, aux_struct[1])
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        bounds, magnitude, exact, curved, ranges = args
         _, (at, extras) = fn(y, args)
-        eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
-        spread = deviations(at.covariance, bounds)
-        varies = (spread > tuning.CONSTANT_SPREAD * eps * (magnitude + jnp.abs(at.mean))) & (bounds.certain == 0)
-        scale = jnp.where(first, jnp.where(varies, spread, 0), state.scale)
-        fresh = find_conflict(at.mean, at.covariance, bounds, magnitude, scale > 0, exact, curved)
-        conflict = jax.tree.map(lambda new, old: jnp.where(first, new, old), fresh, state.conflict)
-        bounds = shifted(bounds, -conflict.shift)
-        value, (each, joint) = dual(at.log_mean, y, bounds), _misses(at, y, bounds, scale > 0)
-        miss = jnp.maximum(jnp.max(each, initial=0), joint / tuning.JOINT_ALLOWANCE)
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
-        # Near the minimum rounding hides the fall in value, but not the fall in slope.
-        size = 1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / tuning.EXPONENT_SHARE
-        flat = value < state.value + tuning.VALUE_ROUNDING * eps * size
-        accept = first | (finite & ((value < state.value) | (flat & (miss < state.miss))))
-        stalled = ~first & (state.miss < self.rtol) & ~(accept & (miss < tuning.PROGRESS * state.miss))
-        length = jnp.linalg.norm((y - state.eta) * scale)
-        radius = jnp.where(accept, jnp.maximum(state.radius, tuning.GROWTH * length), length / tuning.SHRINKAGE)
-        pick = lambda new, old: jnp.where(accept, new, old)
-        best = state.eta, state.at, state.extras, state.value, state.miss
-        eta, at, extras, value, miss = jax.tree.map(pick, (y, at, extras, value, miss), best)
-
-        fading = 0.5 ** jnp.maximum(state.steps - tuning.DAMPED_STEPS, 0)
-        step = newton_step(damped(at, eta, bounds, fading), eta, bounds, scale > 0, magnitude)
-        # Where the tilted model has collapsed there is no curvature, and only the slope is left.
-        downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
-        step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
-        step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
-        done = (miss <= self.atol) | stalled | ~(radius > eps) | (radius > tuning.LARGEST_RADIUS) | ~jnp.isfinite(value)
-        push = jnp.where(first & (state.pushes < tuning.MOST_PUSHES), _push(at, eta, bounds, ranges), 0)
-        again = jnp.any(push != 0)
-        radius, steps = jnp.where(again, state.radius, radius), state.steps + ~again
-        state = _NewtonState(
-            eta, at, extras, value, scale, radius, miss, done & ~again, steps, conflict, state.pushes + again
-        )
-        return jnp.where(again, eta + push, moved(eta, step, bounds)), state, (at, extras)
+        y, search, accepted = _advance(args, y, at, state[0])
+        return y, (search, _chosen(accepted, extras, state[1])), (at, extras)
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        return state.done, optx.RESULTS.successful
+        failed = state[0].done & ~(state[0].best.miss < self.rtol)
+        return state[0].done, optx.RESULTS.where(failed, optx.RESULTS.nonlinear_divergence, optx.RESULTS.successful)
 
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
     ) -> Any:
-        return state.eta, aux, {"search": state}
+        return state[0].best.eta, (state[0].best.at, state[1]), {}
 
 
 class DualSolution(NamedTuple):
@@ -204,32 +234,61 @@ def find_eta(
 ) -> DualSolution:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
-    `magnitude` is the size of the offset already taken from each quantity, which sets its rounding error.
+    `magnitude` is the offset already taken from each quantity, which sets its rounding error.
     If `status` is already a failure, the answer is eta = 0. `exact` and `curved` are those of `find_conflict`.
     `ranges` says how much each quantity can vary, where that is known.
     """
-    bounds = bounds.without(~status.ok)
+    target, eta = _begin(bounds, magnitude, eta, status, *map(_as_array, (exact, curved, ranges)))
+    if is_transforming():
+
+        def objective(eta: Array, target: _Target) -> tuple[Array, Any]:
+            at, extras = cumulants(eta)
+            return dual(at.log_mean, eta, target.bounds), (at, extras)
+
+        options = {"has_aux": True, "max_steps": max_steps, "throw": False}
+        search, extras = optx.minimise(objective, _TrustRegionNewton(), eta, target, **options).state
+    else:
+        # Stepping from Python lets K and the step compile apart, and every problem then shares the step.
+        search, extras = _new_search(eta), None
+        for _ in range(max_steps):
+            at, fresh = cumulants(eta)
+            eta, search, accepted = _advance(target, eta, at, search)
+            extras = fresh if accepted else extras
+            if search.done:
+                break
+    return _conclude(target, search, status)._replace(extras=extras)
+
+
+def _as_array(value: Any) -> Any:
+    return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+@compiled
+def _begin(
+    bounds: Bounds, magnitude: Array, eta: Array, status: Status, exact: Array, curved: Array, ranges: Array
+) -> tuple[_Target, Array]:
+    bounds, each = bounds.without(~status.ok), lambda value, dtype: jnp.broadcast_to(value, eta.shape).astype(dtype)
     eta = jnp.where(bounds.certain == 0, jnp.where(status.ok, eta, 0), tuning.CERTAIN * bounds.certain)
+    return _Target(bounds, each(jnp.abs(magnitude), eta.dtype), each(exact, bool), curved, each(ranges, eta.dtype)), eta
 
-    def objective(eta: Array, args: Any) -> tuple[Array, Any]:
-        at, extras = cumulants(eta)
-        return dual(at.log_mean, eta, args[0]), (at, extras)
 
-    eps = float(jnp.finfo(eta.dtype).eps)
-    solver = _TrustRegionNewton(rtol=tuning.TOLERANCE, atol=eps**tuning.AIM_POWER / tuning.AIM_SHARE)
-    args = bounds, magnitude, jnp.asarray(exact), jnp.asarray(curved), jnp.asarray(ranges, eta.dtype)
-    search = optx.minimise(objective, solver, eta, args, has_aux=True, max_steps=max_steps, throw=False).stats["search"]
-    eta, at, varies = search.eta, search.at, search.scale > 0
-    conflict, bounds = search.conflict, shifted(bounds, -search.conflict.shift)
+@compiled
+def _conclude(target: _Target, search: _Search, status: Status) -> DualSolution:
+    """Name the cause if the search missed its targets."""
+    (bounds, magnitude, exact, curved, _), (eta, at, _, each, joint, _) = target, search.best
+    eps, varies = jnp.finfo(eta.dtype).eps, search.scale > 0
+    conflict, bounds = search.conflict, bounds.shifted(-search.conflict.shift)
     slope = jnp.abs(residual(at.mean, eta, bounds))
     leaks = (bounds.certain != 0) & ~(slope <= tuning.MOST_LEFT)
     constant = ~varies & (bounds.certain == 0) & ~(slope <= tuning.CONSTANT_MISS * eps * (magnitude + jnp.abs(at.mean)))
-    each, joint = _misses(at, eta, bounds, varies)
-    missed, free = ~(each < solver.rtol), varies & ((eta != 0) | (bounds.lower == bounds.upper))
+    missed, free = ~(each < tuning.TOLERANCE), varies & ((eta != 0) | (bounds.lower == bounds.upper))
     # Infeasible beliefs send their multipliers off along a ray, which singles them out.
     reach = jnp.abs(eta) * search.scale
     furthest = jnp.max(reach, initial=0)
-    ended, apart = search.done | (search.steps >= tuning.ENOUGH_STEPS), ~(joint < tuning.JOINT_ALLOWANCE * solver.rtol)
+    ended, apart = (
+        search.done | (search.steps >= tuning.ENOUGH_STEPS),
+        ~(joint < tuning.JOINT_ALLOWANCE * tuning.TOLERANCE),
+    )
     # Rows that are all but dependent run off together, and leave the model as it was.
     hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > tuning.LOST_DIGITS))
     # An inequality that binds is an equality too.
@@ -246,7 +305,7 @@ def find_eta(
     status = status.flag("infeasible", runaway, reach > tuning.BLAMED_SHARE * furthest)
     status = status.flag("nearly_dependent", held.unreadable, held.unreadable)
     status = status.flag("nearly_dependent", hidden, free).flag("not_converged", jnp.any(missed) | apart, missed)
-    return DualSolution(eta, at, search.extras, status, free, conflict.shift)
+    return DualSolution(eta, at, None, status, free, conflict.shift)
 
 
 def implicit_eta(found: DualSolution, mean: Callable[[Array], Array], bounds: Bounds) -> Array:

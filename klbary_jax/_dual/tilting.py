@@ -8,11 +8,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._base import Status, compiled, detached, effective_fraction, split_paths
-from .._beliefs import Bounds
-from .._problem import check_range
+from .._beliefs import Bounds, check_range
 from . import tuning
 from .cumulants import by_blocks, is_long, pooled, sample_cumulants
-from .newton import Cumulants, divergence_at, find_eta, implicit_eta, shifted
+from .newton import Cumulants, divergence_at, find_eta, implicit_eta
 
 _COARSEST = 0.02  # the rounding of a column, against its deviation, beyond which its target is lost
 _SAME = 1e-6  # of a column's range
@@ -125,7 +124,7 @@ def tilt(
         events,
         ranges=least < most,
     )
-    eta, at, scaled = found.eta, found.at, shifted(scaled, -found.shift)
+    eta, at, scaled = found.eta, found.at, scaled.shifted(-found.shift)
     if traced:
         eta = implicit_eta(found, lambda eta: cumulants(eta, (values, log_prior)).mean, scaled)
         at = cumulants(eta, (values, log_prior))

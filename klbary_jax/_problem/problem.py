@@ -1,37 +1,19 @@
 """The problem a user states, checked as it is built, and the models it contains."""
 
-import contextlib
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Function, as_floats, as_function, call_checked, compiled, concrete, is_traced, replace, require
-from .._beliefs import (
-    Arguments,
-    Belief,
-    Drawdown,
-    Memory,
-    has_relative,
-    map_functions,
-    named_in_errors,
-    placed,
-    with_slots,
-)
+from .._base import Function, as_floats, as_function, is_traced, replace, require
+from .._beliefs import Arguments, Belief, map_functions, memory_for, placed
+from .._checks import require_agreement, require_sound_start
+from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
-from .box import Box, Sides, as_bounds, as_names
-from .breaks import Breaks
-from .coefficients import Coefficients
-from .lifting import LiftedDiffusion, LiftedDrift, lifted_arrays, stacked_drifts, takes_memory
-from .noise import lacks_noise, require_agreement, sigma_at_start
 from .polynomials import Affine, Quadratic
-from .survey import find_breaks
-from .walls import Walls, find_walls
 
 Drift = Callable[[Array, Array], Any]
 
@@ -69,11 +51,7 @@ class Problem(eqx.Module):
     lower: Float[Array, "*state"] | None
     upper: Float[Array, "*state"] | None
     _recordings: tuple[Recording, ...] = eqx.field(repr=False)
-    _breaks: Breaks | None = eqx.field(repr=False)
-    _walls: Walls | None = eqx.field(repr=False)
-    _memory: Memory | None = eqx.field(repr=False)  # only once it is `lifted`
-    _sides: Sides = eqx.field(static=True, repr=False)
-    _degenerate: bool = eqx.field(static=True, repr=False)
+    _survey: Survey = eqx.field(repr=False)  # as it was built or solved, for the shapes that `jit` needs in advance
 
     def __init__(
         self,
@@ -109,16 +87,14 @@ class Problem(eqx.Module):
             raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
         self.names = as_names(names, self.x0.size)
-        self.lower, self.upper, self._sides = as_bounds(lower, upper, self.x0, self.names)
+        self.lower, self.upper, sides = as_bounds(lower, upper, self.x0, self.names)
         self.beliefs = placed(beliefs, self.horizon, self.names, self.x0.size)
-        self._recordings, self._breaks, self._walls, self._memory, self._degenerate = (), None, None, None, False
+        self._recordings, self._survey = (), Survey(sides, ())
         frozen = _frozen(replace(self))
-        self._degenerate = _check_start(frozen)
+        self._survey = _checked_survey(statement(frozen), self._survey, self.names)
         _warn_of_loops(self, frozen)
-        frozen = surveyed(frozen)
         self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
-        self._recordings, self._breaks, self._walls = frozen._recordings, frozen._breaks, frozen._walls
-        self._degenerate = frozen._degenerate
+        self._recordings = frozen._recordings
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -150,11 +126,28 @@ def _examples(problem: Problem, arguments: Arguments) -> tuple[Any, ...]:
     return arguments(problem.horizon, np.zeros(problem.x0.shape, problem.x0.dtype))
 
 
+def _takes_memory(drift: Any) -> bool:
+    """Whether it has an argument of that name, or needs a third."""
+    try:
+        found = inspect.signature(
+            drift.plain or drift if isinstance(drift, Function) else getattr(drift, "func", drift)
+        )
+    except (TypeError, ValueError):
+        return False
+    needed = [
+        each for each in found.parameters.values() if each.default is each.empty and each.kind < each.VAR_POSITIONAL
+    ]
+    return "memory" in found.parameters or (len(needed) == 3 and not hasattr(drift, "func"))
+
+
 def drift_arguments(problem: Problem, drift: Any) -> tuple[Arguments, bool]:
-    memory = Memory.of(problem.beliefs, problem.x0.shape)
-    if memory is None or problem._memory is not None or drift is None or not takes_memory(drift):
+    """What a user's drift is called with, and whether that includes the memory."""
+    stated = statement(problem)
+    picks = outline(stated, problem._survey).picks
+    size = memory_for([replace(each, picks=own) for each, own in zip(stated.beliefs, picks, strict=True)], ()).size
+    if not size or drift is None or not _takes_memory(drift):
         return lambda t, x: (t, x), False
-    return lambda t, x: (t, x, jnp.zeros(memory.size, x.dtype)), True
+    return lambda t, x: (t, x, np.zeros(size, x.dtype)), True
 
 
 class _Recorder:
@@ -181,99 +174,36 @@ def _frozen(problem: Problem) -> Problem:
         problem,
         experts=tuple(record(expert, f"experts[{k}]") for k, expert in enumerate(problem.experts)),
         diffusion=record(sigma, "diffusion") if callable(sigma) else sigma,
-        beliefs=with_slots(
-            [
-                map_functions(belief, lambda fn, *how, j=j: record(fn, f"beliefs[{j}]", *how))
-                for j, belief in enumerate(problem.beliefs)
-            ],
-            problem.x0.size,
+        beliefs=tuple(
+            map_functions(belief, lambda fn, *how, j=j: record(fn, f"beliefs[{j}]", *how))
+            for j, belief in enumerate(problem.beliefs)
         ),
         _recordings=tuple(record.recordings),
     )
 
 
-def recorded(problem: Problem, part: Any) -> Any:
-    """A drift, the diffusion or a belief, in the form to call: as it was when the problem was built."""
-    if isinstance(part, Belief):
-        return map_functions(part, lambda fn, _, how: replayed(problem._recordings, fn, len(_examples(problem, how))))
-    return replayed(problem._recordings, part, 2) if callable(part) else part
-
-
-def memory_of(problem: Problem) -> Memory | None:
-    if problem._memory is not None or not any(any(belief.statistics) for belief in problem.beliefs):
-        return problem._memory
-    return Memory.of([recorded(problem, belief) for belief in problem.beliefs], problem.x0.shape)
-
-
-def lifted(problem: Problem) -> Problem:
-    """With its memory as further coordinates, which have no noise. Solvers and paths know no other form."""
-    if problem._memory is not None or (memory := memory_of(problem)) is None:
-        return problem
-    sigma = recorded(problem, problem.diffusion)
-    given = memory, problem.x0, problem.lower, problem.upper, None if callable(sigma) else sigma
-    # Known numbers stay known under a user's jit.
-    with contextlib.nullcontext() if is_traced(given) else jax.core.eval_context():
-        x0, lower, upper, constant = lifted_arrays(*given)
-    return replace(
-        problem,
-        experts=tuple(LiftedDrift(recorded(problem, expert), memory) for expert in problem.experts),
-        diffusion=LiftedDiffusion(sigma, memory) if callable(sigma) else constant,
-        beliefs=tuple(replace(belief, shape=memory.shape) for belief in problem.beliefs),
-        **{"x0": x0, "lower": lower, "upper": upper, "_memory": memory},
+def statement(problem: Problem) -> Statement:
+    """With each of the user's modules as it was traced when the problem was built, and the arrays that it holds now."""
+    traced = lambda fn, arity=2: replayed(problem._recordings, fn, arity) if callable(fn) else fn
+    in_belief = lambda fn, _, how: traced(fn, len(_examples(problem, how)))
+    beliefs = (
+        tuple(map_functions(each, in_belief) for each in problem.beliefs) if problem._recordings else problem.beliefs
     )
+    model = tuple(map(traced, problem.experts)), problem.weights, traced(problem.diffusion), problem.x0, problem.horizon
+    return Statement(*model, beliefs, problem.lower, problem.upper)
 
 
-def early_dates(problem: Problem) -> list[float]:
-    return sorted({belief.at for belief in problem.beliefs if belief.at is not None})
-
-
-def breaks_of(problem: Problem) -> Breaks | None:
-    return problem._breaks
-
-
-def without_breaks(problem: Problem) -> Problem:
-    return replace(problem, _breaks=None)
-
-
-def box_of(problem: Problem) -> Box | None:
-    return Box.of(problem.lower, problem.upper, problem.x0, problem._sides)
-
-
-def is_bounded(problem: Problem) -> bool:
-    return bool(problem._sides)
-
-
-def walls_of(problem: Problem) -> Walls | None:
-    return problem._walls
-
-
-def is_degenerate(problem: Problem, memory_counts: bool = True) -> bool:
-    """Whether some direction may have no noise."""
-    return problem._degenerate or (memory_counts and problem._memory is not None)
-
-
-def _coefficients(problem: Problem, drift: Drift | None = None) -> Coefficients:
-    untargeted = lambda belief: replace(recorded(problem, belief), lower=None, upper=None, uncertainty=None, name=None)
-    return Coefficients(
-        tuple(recorded(problem, each) for each in (*problem.experts, drift) if each is not None),
-        recorded(problem, problem.diffusion),
-        tuple(untargeted(belief) for belief in problem.beliefs if belief.running),
-        problem.x0,
-        problem.horizon,
-        box_of(problem),
-        tuple(early_dates(problem)),
-    )
-
-
-def surveyed(problem: Problem, drift: Drift | None = None) -> Problem:
-    """With the breaks, walls and rank of its present numbers, which `tree_at` may have changed, and one more drift's
-    breaks."""
-    coefficients = _coefficients(lifted(problem), drift)
-    breaks, degenerate = find_breaks(coefficients, problem._breaks), None
-    if problem._memory is None and problem.x0.size > 1:
-        degenerate = lacks_noise(_coefficients(replace(problem, beliefs=())), breaks)
-    degenerate = problem._degenerate if degenerate is None else degenerate
-    return replace(problem, _breaks=breaks, _walls=find_walls(coefficients), _degenerate=degenerate)
+def _checked_survey(stated: Statement, first: Survey, names: tuple[str, ...] | None) -> Survey:
+    """Raise for what is wrong at the start."""
+    first = outline(stated, first)
+    dynamics = assemble_dynamics(stated, first)
+    beliefs = [
+        replace(each, picks=own, shape=stated.x0.shape) for each, own in zip(stated.beliefs, first.picks, strict=True)
+    ]
+    degenerate = require_sound_start(dynamics, beliefs)
+    if degenerate:
+        require_agreement(dynamics, names)
+    return take_survey(stated, replace(first, degenerate=degenerate))
 
 
 def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
@@ -288,53 +218,3 @@ def _warn_of_loops(stated: Problem, frozen: Problem) -> None:
             not is_traced((kept[one], kept[other])) and bool(eqx.tree_equal(form(kept[one]), form(kept[other])))
         )
         warn_of_loop_variables(given, alike)
-
-
-def _check_start(problem: Problem) -> bool:
-    """Raise for what is wrong at the start, and say whether some direction may have no noise."""
-    if (known := concrete((*_start_values(problem), problem.weights))) is None:
-        return problem.x0.size > 1
-    drifts, peaks, sigmas, degenerate, weights = map(np.asarray, known)
-    for j in np.flatnonzero(~(peaks > 0)):
-        raise ValueError(f"`beliefs[{j}]`: a relative drawdown needs a positive start, not {peaks[j]:g}.")
-    for k, (drift, weight) in enumerate(zip(drifts, weights, strict=True)):
-        if weight > 0:
-            require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
-    require(sigmas[0], np.isfinite, "`diffusion` must be finite at t = 0 and x0.")
-    if not sigmas.any():
-        raise ValueError("`diffusion` is zero at x0, so there is no noise. If x0 is the state's bound, pass `lower=`.")
-    if degenerate:
-        require_agreement(_coefficients(replace(problem, beliefs=())), problem.weights, problem.names)
-    return bool(degenerate)
-
-
-@compiled
-def _start_values(problem: Problem) -> tuple[Array, ...]:
-    """Shapes are checked while this traces, so once for each set of functions."""
-    coefficients, t, d = _coefficients(replace(problem, beliefs=())), jnp.zeros_like(problem.horizon), problem.x0.size
-    x = coefficients.inside(problem.x0.reshape(-1)).reshape(problem.x0.shape)
-    drifts = stacked_drifts([recorded(problem, expert) for expert in problem.experts], t, x)
-    sigma = recorded(problem, problem.diffusion)
-    sigma = call_checked(sigma, "diffusion", "(t, x)", t, x) if callable(sigma) else sigma
-    if sigma.shape not in ((), (d,)) and not (sigma.ndim == 2 and len(sigma) == d and sigma.size):
-        raise ValueError(
-            f"`diffusion` must have shape (), ({d},) or ({d}, m) to match x0, not {sigma.shape}. "
-            "The experts share it; for one each, see `volatility_problem`."
-        )
-    peaks = jnp.ones(len(problem.beliefs))
-    for j, belief in enumerate(problem.beliefs):
-        with named_in_errors(j):
-            for statistic in filter(None, recorded(problem, belief).statistics):
-                value = statistic.read(x)
-                peaks = peaks.at[j].min(value) if isinstance(statistic, Drawdown) and statistic.relative else peaks
-    longer = lifted(problem)
-    z = longer.x0 if longer is not problem else x
-    for j, belief in enumerate(longer.beliefs):
-        quantity = recorded(problem, belief).quantity
-        quantity = call_checked(quantity, f"beliefs[{j}]", belief.signature, t, z, problem.horizon)
-        with named_in_errors(j):
-            if not quantity.size:
-                raise ValueError("its function returns no values.")
-            if not has_relative(belief):
-                belief.bounds(belief.rows(quantity).size)
-    return drifts, peaks, *sigma_at_start(coefficients)

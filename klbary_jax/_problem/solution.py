@@ -1,10 +1,9 @@
 """What every solver returns."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -12,65 +11,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require
 from .._beliefs import Relative, belief_notes
-from . import constraints, dynamics
-from .clock import Clock, clock_at
-from .problem import Model, Problem, lifted, memory_of
-from .remembering import lifted_model
+from .._system import Answer, Figures, History, Optimum, Policy, System
+from .building import as_point, as_solved, labels
+from .problem import Problem
 
 Field = Callable[..., Array]
-Control = Callable[[Clock, Array], Array]
-
-
-class Curvature(NamedTuple):
-    """The second derivatives of log omega along some orthonormal directions of the noise."""
-
-    values: Float[Array, " k"]
-    directions: Float[Array, "k m"]
-
-
-class Policy(eqx.Module):
-    """A solver's answer on flat states. It holds arrays only, so that it can be saved."""
-
-    eta: Float[Array, " beliefs"]  # that it was built at, which a solver may afterwards refine
-
-    values_memory: ClassVar[bool] = True  # whether log omega is known as a function of the path statistics
-    reads_states: ClassVar[bool] = True  # whether it was found from functions' values at states, and their rounding
-
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, " m"]:
-        """sigma^-1 (theta - mu_bar)."""
-        slope = jax.grad(lambda x: self.log_omega(problem, clock, x))(x)
-        return dynamics.sigma(problem, clock.t, x).transposed_times(slope)
-
-    def curvature(self, problem: Problem, clock: Clock, x: Array, dt: Array) -> Curvature | None:
-        """As a step of this length meets it, if it is cheap to know."""
-        return None
-
-    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Float[Array, ""]:
-        """With each belief measured from its centre rather than its target."""
-        raise ValueError("This solution has no value function. Solve with LearnValue or an exact solver.")
-
-    def moments(self, problem: Problem, clock: Clock) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        raise ValueError(
-            "Only Riccati gives exact moments, for quadratic beliefs. Use `sample` and `Paths.mean` for this solution."
-        )
-
-
-class Steering(NamedTuple):
-    """A policy as a `Control`, whose curvature the stepping loop may also use."""
-
-    policy: Policy
-    problem: Problem
-
-    def __call__(self, clock: Clock, x: Array) -> Float[Array, " m"]:
-        return self.policy.control(self.problem, clock, x)
-
-
-class History(NamedTuple):
-    """A learner's progress, one entry for each update."""
-
-    loss: Float[Array, " updates"]
-    beliefs: Float[Array, "updates beliefs"]
-    eta: Float[Array, "updates beliefs"]
+Anchors = tuple[tuple[Relative, Array], ...]  # each relative target, and the number that it became
 
 
 class Internals(NamedTuple):
@@ -80,7 +26,7 @@ class Internals(NamedTuple):
     policy: Policy
     covariance: Float[Array, "beliefs beliefs"]  # of the beliefs' quantities, under the optimum
     shifts: Float[Array, " beliefs"] | None = None  # of the targets of dependent rows
-    anchors: tuple[tuple[Relative, Array], ...] = ()  # each relative target, and the number that it became
+    anchors: Anchors = ()
     cut: Bool[Array, " beliefs"] | None = None  # the rows whose heavy tail was cut
     several_modes: Bool[Array, ""] | None = None  # as far as a learner's search can tell
 
@@ -130,7 +76,7 @@ class Solution(eqx.Module):
     @property
     def labels(self) -> tuple[str, ...]:
         """A name for each entry of `eta`."""
-        return constraints.layout(self.problem).labels
+        return labels(self.problem)
 
     def __repr__(self) -> str:
         if is_traced(self) or self.divergence.ndim:
@@ -160,7 +106,7 @@ class Solution(eqx.Module):
 
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:
         """The exact mean and covariance of X_t under the optimum. `Riccati` with quadratic beliefs only."""
-        return _moments(self.problem, self._internals.policy, _as_point(self.problem, t, self.problem.x0)[0])
+        return _moments(as_solved(self.problem), self._internals.policy, _as_point(self.problem, t, self.problem.x0)[0])
 
 
 def internals(solution: Solution) -> Internals:
@@ -171,81 +117,83 @@ def with_internals(solution: Solution, **changes: Any) -> Solution:
     return replace(solution, _internals=solution._internals._replace(**changes))
 
 
+def to_solution(problem: Problem, solver: str, answer: Answer, anchors: Anchors = ()) -> Solution:
+    eta, divergence, achieved, error, covariance, status = answer.figures
+    inner = Internals(status, answer.policy, covariance, answer.shifts, anchors, answer.cut, answer.several_modes)
+    return Solution(problem, eta, divergence, achieved, error, solver, answer.history, inner)
+
+
+def optimum(solution: Solution) -> Optimum:
+    inner, numbers = solution._internals, (solution.eta, solution.divergence, solution.achieved, solution.error)
+    return Optimum(as_solved(solution.problem), Figures(*numbers, inner.covariance, inner.status), inner.policy)
+
+
 def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
     if not is_traced(problem.horizon):
         end = float(problem.horizon)
         require(t, lambda t: np.abs(t / end - 0.5) <= 0.5 + 1e-5, f"`t` must lie between 0 and the horizon {end:g}.")
-    return dynamics.as_point(problem, t, x)
+    return as_point(problem, t, x)
 
 
-def _as_memory(problem: Problem, t: Any, given: ArrayLike | None) -> Array | None:
-    memory = memory_of(problem)
-    if given is None and (memory is None or (not is_traced(t) and t == 0)):
-        return None
-    if memory is None:
-        raise ValueError("`memory` is for problems with path statistics, and this one has none.")
-    if given is None or (given := jnp.asarray(given, problem.x0.dtype)).size != memory.size:
-        raise ValueError(f"This model depends on the path so far. Pass `memory`, with a value for {memory.names}.")
-    return given.reshape(-1)
+def _is_start(t: Any) -> bool:
+    return not is_traced(t) and bool(np.all(np.asarray(t) == 0))
 
 
 def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _flat_drift(problem, policy, *_as_point(problem, t, x), _as_memory(problem, t, memory))
+    return _optimal_drift(
+        problem, policy, *_as_point(problem, t, x), _as_memory(memory), _is_start(t) and _has_memory(problem)
+    )
 
 
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    if memory_of(problem) is not None and not policy.values_memory and (is_traced(t) or t != 0):
+    if _has_memory(problem) and not policy.values_memory and not _is_start(t):
         raise ValueError("With path statistics a learner's value function is known only at t = 0. Use an exact solver.")
-    return _flat_value(problem, policy, *_as_point(problem, t, x), _as_memory(problem, t, memory))
+    return _value_function(
+        problem, policy, *_as_point(problem, t, x), _as_memory(memory), _is_start(t) and _has_memory(problem)
+    )
 
 
 def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
     return jnp.exp(-_value(problem, policy, t, x, memory))
 
 
-def _whole_state(problem: Problem, x: Array, given: Array | None) -> Array:
-    x = dynamics.inside(problem, x)
-    if (memory := memory_of(problem)) is None:
-        return x
-    state = x.reshape(memory.shape)
-    return jnp.append(x, memory.start(state) if given is None else memory.passed(given, state))
+def _has_memory(problem: Problem) -> bool:
+    return any(any(belief.statistics) for belief in problem.beliefs)
+
+
+def _as_memory(given: ArrayLike | None) -> Array | None:
+    return None if given is None else jnp.asarray(given, float)
+
+
+def _whole_state(system: System, x: Array, memory: Array | None, at_start: bool) -> Float[Array, " d"]:
+    own = system.without_memory().inside(x.reshape(-1))
+    return system.memory.whole(own, system.memory.checked(memory, at_start))
 
 
 @compiled
-def _flat_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None) -> Array:
-    z, longer = _whole_state(problem, x, memory), lifted(problem)
-    push = dynamics.sigma(longer, t, z).times(policy.control(longer, clock_at(longer, t), z))
-    return (dynamics.flat_drift(longer, None, t, z) + push)[: x.size].reshape(problem.x0.shape)
+def _optimal_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool) -> Array:
+    system = as_solved(problem)
+    z = _whole_state(system, x, memory, at_start)
+    push = system.sigma(t, z).times(policy.control(system, system.timeline.clock(t), z))
+    return system.memory.split(system.drift(t, z) + push)[0]
 
 
 @compiled
-def _flat_value(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None) -> Array:
-    z, problem = _whole_state(problem, x, memory), lifted(problem)
-    offset = constraints.bounds(problem).binding(policy.eta) - constraints.offsets(problem)
-    ahead = jnp.sum(policy.eta * offset * constraints.share_ahead(problem, t))
-    return -policy.log_omega(problem, clock_at(problem, t), z) - ahead
+def _value_function(
+    problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool
+) -> Array:
+    """-log omega. A policy measures each row from its centre, and users from its target."""
+    system = as_solved(problem)
+    z, rows = _whole_state(system, x, memory, at_start), system.rows
+    ahead = jnp.sum(policy.eta * (rows.bounds.binding(policy.eta) - rows.offsets) * rows.share_ahead(t))
+    return -policy.log_omega(system, system.timeline.clock(t), z) - ahead
 
 
 @compiled
-def _moments(problem: Problem, policy: Policy, t: Array) -> tuple[Array, Array]:
-    (mean, covariance), d = policy.moments(lifted(problem), clock_at(problem, t)), problem.x0.size
-    return mean[:d].reshape(problem.x0.shape), covariance[:d, :d].reshape(2 * problem.x0.shape)
-
-
-M = TypeVar("M", bound=Solution | Model)
-
-
-def without_history(model: M) -> M:
-    """Its history's length would make every solution compile anew."""
-    return cast(M, replace(model, history=None) if isinstance(model, Solution) else model)
-
-
-def for_paths(model: M) -> M:
-    """With its problem `lifted`, and no history."""
-    if isinstance(model, Model):
-        return cast(M, lifted_model(model))
-    return cast(M, replace(model, history=None, problem=lifted(model.problem)))
-
-
-def control_of(solution: Solution) -> Control:
-    return Steering(internals(solution).policy, solution.problem)
+def _moments(system: System, policy: Policy, t: Array) -> tuple[Array, Array]:
+    (mean, covariance), shape, d = (
+        policy.moments(system, system.timeline.clock(t)),
+        system.memory.shape,
+        system.memory.d,
+    )
+    return mean[:d].reshape(shape), covariance[:d, :d].reshape(2 * shape)

@@ -5,7 +5,7 @@ drift drew them. A miss is the sampler's if shorter steps move the estimate towa
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,9 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import AccuracyWarning, certified_gap, concrete, effective_fraction, finite, listed, mean_and_error, plain
-from .._problem import Drift, Problem, Solution, constraints, internals
+from .._base import (
+    AccuracyWarning,
+    callers_level,
+    certified_gap,
+    compiled,
+    concrete,
+    effective_fraction,
+    finite,
+    listed,
+    mean_and_error,
+    plain,
+)
 from .._simulation import PathTerms, resolution
+from .._system import Figures, Optimum, OtherDrift, System, Terms
 
 _ERRORS = 5  # standard errors
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
@@ -24,14 +35,14 @@ _FINER = 4  # times the steps, to tell whose fault a miss is
 _FEWEST_EFFECTIVE = 30  # paths, below which standard errors mean nothing
 
 
-def chosen_steps(problem: Problem, num_steps: int | None, drift: Drift | None = None) -> int:
-    steps, bias = resolution(problem, num_steps, drift)
+def chosen_steps(system: System, num_steps: int | None, drift: OtherDrift | None = None) -> int:
+    steps, bias = resolution(system, num_steps, drift)
     if bias:
         warnings.warn(
             f"The sampler is at fault: even with {steps:,} steps, the scenarios' law is off by about {bias:.2g} "
             "standard deviations. Pass a larger `num_steps`, or shorten the horizon.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=callers_level(),
         )
     return steps
 
@@ -45,22 +56,24 @@ class Misses(NamedTuple):
 
     @property
     def beyond(self) -> np.ndarray:
-        return np.asarray(np.abs(self.sizes) > _ERRORS * self.errors + self.stated)
+        sizes, errors, stated = map(np.asarray, self)
+        return np.asarray(np.abs(sizes) > _ERRORS * errors + stated)
 
 
-def _spreads(solution: Solution) -> Float[Array, " rows"]:
-    return jnp.sqrt(jnp.abs(jnp.diag(internals(solution).covariance)))
+def _spreads(solution: Figures) -> Float[Array, " rows"]:
+    return jnp.sqrt(jnp.abs(jnp.diag(solution.covariance)))
 
 
-def _allowance(solution: Solution) -> Float[Array, " rows"]:
+def _allowance(terms: Terms, solution: Figures) -> Float[Array, " rows"]:
     """For the bias of ordinary steps, for rounding, and for what a solver leaves of a certain belief."""
-    size = jnp.abs(solution.achieved) + jnp.abs(constraints.offsets(solution.problem))
+    size = jnp.abs(solution.achieved) + jnp.abs(terms.offsets)
     return _OF_SPREAD * _spreads(solution) + 4 * jnp.finfo(size.dtype).eps * size + 1e-5 * jnp.isinf(solution.eta)
 
 
-def misses(solution: Solution, outcome: PathTerms) -> Misses:
+@compiled
+def misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -> Misses:
     log_weights, eta = outcome.log_weights(solution.eta), finite(solution.eta)
-    count, promised = log_weights.size, solution.achieved - constraints.offsets(solution.problem)
+    count, promised = log_weights.size, solution.achieved - terms.offsets
     means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))
     divergence = jnp.log(count) - jax.nn.logsumexp(log_weights) - jnp.sum(eta * promised)
     # A sample seldom holds its largest weights, so their variance is also judged as if they were lognormal.
@@ -70,28 +83,30 @@ def misses(solution: Solution, outcome: PathTerms) -> Misses:
     # A rare row that no path met shows no error of its own.
     errors = jnp.append(jnp.maximum(errors, _spreads(solution) / jnp.sqrt(effective)), jnp.sqrt(excess / count))
     # A learner's error is a standard error.
-    own = solution.error * (_ERRORS if solution.solver.startswith("Learn") else 1)
-    rows = _allowance(solution)
+    own = solution.error * (_ERRORS if learned else 1)
+    rows = _allowance(terms, solution)
     stated = jnp.append(rows, own + jnp.linalg.norm(eta * rows) + _NATS + _OF_DIVERGENCE * solution.divergence)
-    trusted = internals(solution).status.ok & (effective >= _FEWEST_EFFECTIVE)
+    trusted = solution.status.ok & (effective >= _FEWEST_EFFECTIVE)
     sizes = jnp.append(means - promised, divergence - solution.divergence)
     return Misses(sizes, errors, jnp.where(trusted, stated, jnp.inf))
 
 
-def rough_rows(solution: Solution, outcome: PathTerms) -> Bool[Array, " rows"]:
+def rough_rows(terms: Terms, solution: Figures, outcome: PathTerms) -> Bool[Array, " rows"]:
     """Those that the unweighted scenarios miss, as where the drift is sharper than any step."""
-    count, promised = len(outcome.values), solution.achieved - constraints.offsets(solution.problem)
+    count, promised = len(outcome.values), solution.achieved - terms.offsets
     means, errors = mean_and_error(outcome.values, jnp.full(count, 1 / count))
-    allowed = _ERRORS * jnp.maximum(errors, _spreads(solution) / count**0.5) + 2 * _allowance(solution)
-    return (jnp.abs(means - promised) > allowed) & ~jnp.isinf(solution.eta) & internals(solution).status.ok
+    allowed = _ERRORS * jnp.maximum(errors, _spreads(solution) / count**0.5) + 2 * _allowance(terms, solution)
+    return (jnp.abs(means - promised) > allowed) & ~jnp.isinf(solution.eta) & solution.status.ok
 
 
-def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[[int], Misses]) -> str | None:
+def verdict(
+    solved: Optimum, labels: Sequence[str], found: Misses, steps: int, with_steps: Callable[[int], Misses]
+) -> str | None:
     """What the scenarios miss, and whose fault that is. `with_steps` draws them again."""
     if (first := concrete(found)) is None or not (missed := first.beyond).any():
         return None
-    more = max(_FINER * steps, resolution(solution.problem, None).steps)
-    finer, labels = concrete(with_steps(more)) or first, (*solution.labels, "the divergence")
+    more = max(_FINER * steps, resolution(solved.system, None).steps)
+    finer, labels = concrete(with_steps(more)) or first, (*labels, "the divergence")
     what = listed([f"{plain(labels[i])} by {float(first.sizes[i]):+.2g}" for i in np.flatnonzero(missed)])
     # Even an error like the root of the step halves.
     fell = np.abs(finer.sizes) < 0.7 * np.abs(first.sizes)
@@ -100,7 +115,7 @@ def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[
             f"The weighted scenarios miss {what}. The sampler is at fault, since the miss shrinks with shorter steps. "
             f"Raise `num_steps` to {more:,} or more."
         )
-    remedy = "more `effort`" if solution.solver.startswith("Learn") else "a finer grid"
+    remedy = "more `effort`" if solved.policy.learned else "a finer grid"
     return (
         f"The weighted scenarios miss {what}. The solution is at fault, since the miss stays with {more:,} "
         f"steps. Do not use it: solve again with {remedy}, or with another solver."
@@ -109,4 +124,4 @@ def verdict(solution: Solution, found: Misses, steps: int, with_steps: Callable[
 
 def warn(message: str | None) -> None:
     if message is not None:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=callers_level())

@@ -1,10 +1,9 @@
 """Checking a solution on fresh paths, with no reference answer."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
@@ -12,48 +11,21 @@ from .._base import (
     as_count,
     as_key,
     certified_gap,
-    compiled_over_paths,
+    compiled,
     detached,
+    doing,
     effective_fraction,
     mean_and_error,
-    optimised,
-    replace,
+    picked,
 )
 from .._beliefs import Distribution, belief_label
-from .._problem import (
-    Clock,
-    Drift,
-    Model,
-    Problem,
-    Solution,
-    constraints,
-    contested_walls,
-    control_of,
-    dynamics,
-    for_paths,
-    frozen_drift,
-    internals,
-    rate_point,
-    surveyed,
-)
-from .._simulation import (
-    GridChoice,
-    PathTerms,
-    Step,
-    brownian,
-    build_grid,
-    check_grid,
-    in_chunks,
-    node_length,
-    over_sides,
-    raise_if_broken,
-    weigh,
-)
-from .checks import chosen_steps, misses, rough_rows, verdict, warn
+from .._problem import Drift, Solution, build, internals, optimum, other_drift
+from .._simulation import GridChoice, build_grid, check_grid, raise_if_broken
+from .._system import Figures, Rows
+from .checks import Misses, chosen_steps, misses, rough_rows, verdict, warn
 from .densities import Estimate
-from .report import Claims, Report, Shown, misses_in, with_verdict
-
-_LONG = 5e7  # paths times steps times coordinates, beyond which slower compiling pays
+from .drawing import Drawn, Source, draw
+from .report import Claims, Report, Shown
 
 
 def _controlled(values: Array, martingale: Array, weights: Array) -> Estimate:
@@ -63,82 +35,67 @@ def _controlled(values: Array, martingale: Array, weights: Array) -> Estimate:
     return Estimate(mean + jnp.mean(terms), jnp.std(terms) / weights.size**0.5)
 
 
-def _by_line(problem: Problem, shown: Shown, raw: Estimate, weighted: Estimate, values: Array, weights: Array) -> Any:
+def _by_line(rows: Rows, shown: Shown, raw: Estimate, weighted: Estimate, values: Array, weights: Array) -> Any:
     """The same, with one line for all the rows of a law. Its value is the distance from that law."""
-    rows, kept, labels = constraints.layout(problem), [], []
-    for j, (belief, size) in enumerate(zip(problem.beliefs, rows.sizes, strict=True)):
-        first = sum(rows.sizes[:j])
+    kept, sizes = [], rows.layout.sizes
+    for j, (belief, size) in enumerate(zip(rows.beliefs, sizes, strict=True)):
+        first = sum(sizes[:j])
         if not isinstance(belief, Distribution):
-            kept, labels = [*kept, *range(first, first + size)], [*labels, *rows.labels[first : first + size]]
+            kept += range(first, first + size)
             continue
-        kept, labels = [*kept, first], [*labels, belief_label(belief, j, problem.names)]
+        kept.append(first)
         put = lambda pair, *new, first=first: Estimate(*(a.at[first].set(b) for a, b in zip(pair, new, strict=True)))
         raw, weighted = (
             put(old, belief.distance(values[:, first : first + size], each), jnp.sqrt(jnp.sum(each**2)) / 2)
             for old, each in ((raw, jnp.full(weights.size, 1 / weights.size)), (weighted, weights))
         )
         shown = shown._replace(laws=shown.laws.at[first].set(True))
-    return *jax.tree.map(lambda column: column[np.asarray(kept, int)], (shown, raw, weighted)), tuple(labels)
+    return jax.tree.map(lambda column: picked(column, kept), (shown, raw, weighted))
 
 
-def _diagnose(
-    solution: Solution,
-    drift: Drift | None,
-    key: Array,
-    num_paths: int,
-    grid: str | Array,
-    num_steps: int,
-    mesh: Mesh | None,
-) -> Report:
-    problem, d = dynamics.factorised(solution.problem), solution.problem.x0.size
-    steps = build_grid(problem, grid, num_steps)
+def _line_labels(solution: Solution, sizes: tuple[int, ...]) -> tuple[str, ...]:
+    problem, rows, found = solution.problem, solution.labels, []
+    for j, belief in enumerate(problem.beliefs):
+        own = rows[sum(sizes[:j]) : sum(sizes[: j + 1])]
+        found += [belief_label(belief, j, problem.names)] if isinstance(belief, Distribution) else own
+    return tuple(found)
 
-    def other_control(clock: Clock, x: Array) -> Array:
-        return dynamics.control_between(problem, clock.t, x, drift, None)
 
-    def against_experts(step: Step) -> tuple[Array, ...]:
-        length = node_length(step.sides)
-        departures = lambda t: dynamics.local(problem, t, rate_point(problem, step.x, length)).departures
-        held = departures(step.clock.t)
-        # The control is held over the step, while varsigma takes the trapezoid rule as it does in the weights.
-        summed = over_sides(step.sides, lambda t: jnp.sum(departures(t) ** 2, axis=1)) / 2
-        against = lambda control, move: jnp.sum(control * move) - jnp.sum(held * move, axis=1)
-        energy = step.dt * against(step.control / 2, step.control) + summed + step.stretch
-        return energy, against(step.control, step.noise), summed
+class _Findings(NamedTuple):
+    estimates: tuple[Any, ...]  # the first fields of a `Report`
+    shown: Shown
+    ruled_out: Array
+    rough: Array
+    broken: Array
 
-    def chunk(key: Array, size: int) -> tuple[PathTerms, tuple[Array, ...]]:
-        control = control_of(solution) if drift is None else other_control
-        outcome, run = weigh(problem, steps, brownian(problem, key, steps, size, mesh), control, tally=against_experts)
-        return outcome, run.totals
 
-    outcome, (energy, martingale, summed) = in_chunks(chunk, key, num_paths, d, mesh)
-    log_weights = jax.nn.log_softmax(outcome.log_weights(solution.eta))
-    weights, equal = jnp.exp(log_weights), jnp.full(num_paths, 1 / num_paths)
-    values = outcome.values + constraints.offsets(problem)
-    ratios = jnp.log(jnp.maximum(weights * num_paths, 1e-20))[:, None] + energy + martingale  # log dQ* / dP_k
-    shares = dynamics.shares(problem)
-    if contested_walls(problem):
+@compiled
+def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, contested: bool) -> _Findings:
+    assert drawn.outcome is not None and drawn.against is not None
+    outcome, (energy, martingale, summed), count = drawn.outcome, drawn.against, drawn.finite.size
+    log_weights = jax.nn.log_softmax(outcome.log_weights(solved.eta))
+    weights, values, bounds = jnp.exp(log_weights), outcome.values + rows.offsets, rows.bounds
+    ratios = jnp.log(jnp.maximum(weights * count, 1e-20))[:, None] + energy + martingale  # log dQ* / dP_k
+    shares = expert_weights / jnp.sum(expert_weights)
+    total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1, keepdims=True)
+    if contested:
         # What the weights add to varsigma beside a wall belongs to no one expert.
-        ratios += (outcome.varsigma - jnp.sum(jnp.where(shares > 0, shares * summed, 0), axis=1))[:, None]
-    total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1)
-    bounds, inner = constraints.bounds(problem), internals(solution)
-    shown = Shown(bounds, solution.eta, constraints.row_details(problem), jnp.zeros(solution.eta.shape, bool))
-    raw, weighted = (Estimate(*mean_and_error(values, each)) for each in (equal, weights))
-    kept = (bounds.certain != 0) & jnp.isinf(solution.eta) & jnp.any(outcome.allowed)
-    weighted = Estimate(jnp.where(kept, bounds.binding(solution.eta), weighted.value), weighted.error * ~kept)
-    divergence = _controlled(total(ratios), total(martingale), weights)
-    to_experts = jax.vmap(_controlled, (1, 1, None))(ratios, martingale, weights)
+        ratios += outcome.varsigma[:, None] - total(summed)
+    shown = Shown(bounds, solved.eta, rows.details, jnp.zeros(solved.eta.shape, bool))
+    raw, weighted = (Estimate(*mean_and_error(values, each)) for each in (jnp.full(count, 1 / count), weights))
+    kept = (bounds.certain != 0) & jnp.isinf(solved.eta) & jnp.any(outcome.allowed)
+    weighted = Estimate(jnp.where(kept, bounds.binding(solved.eta), weighted.value), weighted.error * ~kept)
+    columns = (jnp.concatenate([total(each), each], axis=1) for each in (ratios, martingale))
+    value, error = jax.vmap(_controlled, (1, 1, None))(*columns, weights)
     (gap, gap_error), ess = certified_gap(log_weights), effective_fraction(log_weights)
-    shown, raw, weighted, labels = _by_line(problem, shown, raw, weighted, values, weights)
-    about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
-    checks = misses(*(fixed := detached((solution, outcome)))), rough_rows(*fixed)
-    claims = Claims(solution.solver, num_paths, *about, shown, jnp.mean(log_weights == -jnp.inf), *checks)
-    return Report(gap, gap_error, ess, raw, weighted, divergence, to_experts, labels, claims)
+    shown, raw, weighted = _by_line(rows, shown, raw, weighted, values, weights)
+    estimates = gap, gap_error, ess, raw, weighted, Estimate(value[0], error[0]), Estimate(value[1:], error[1:])
+    rough = rough_rows(*detached((rows.terms, solved, outcome)))
+    # The report on a failed solve is still wanted: it carries the reason.
+    return _Findings(estimates, shown, jnp.mean(log_weights == -jnp.inf), rough, jnp.isnan(gap) & solved.status.ok)
 
 
-_diagnose_briefly, _diagnose_at_length = compiled_over_paths(_diagnose), optimised(_diagnose)
-
-
+@doing("diagnosing")
 def diagnose(
     solution: Solution,
     *,
@@ -160,18 +117,25 @@ def diagnose(
     """
     if not isinstance(solution, Solution):
         raise ValueError("`solution` must be what `solve` returned.")
-    key, drift = as_key(key), None if drift is None else frozen_drift(solution.problem, drift, "drift")
-    solution = for_paths(solution)
-    if drift is not None:
-        solution = replace(solution, problem=surveyed(solution.problem, drift))
-    num_paths, choice = as_count(num_paths, "num_paths", 2), check_grid(solution.problem, grid)
-    num_steps = chosen_steps(solution.problem, num_steps if isinstance(choice, str) else choice.size)
-    run = _diagnose_at_length if num_paths * num_steps * solution.problem.x0.size > _LONG else _diagnose_briefly
-    report = run(solution, drift, key, num_paths, choice, num_steps, mesh)
-    again = lambda steps: misses_in(_diagnose_at_length(solution, drift, key, num_paths, "graded", steps, mesh))
-    warn(missed := verdict(solution, misses_in(report), num_steps, again))
-    report = with_verdict(report, missed)
-    model = solution if drift is None else Model(solution.problem, drift)
-    steps = lambda: build_grid(solution.problem, choice, num_steps)
-    # The report on a failed solve is still wanted: it carries the reason.
-    return raise_if_broken(report, jnp.isnan(report.gap) & internals(solution).status.ok, model, key, num_paths, steps)
+    key, other, solved = as_key(key), other_drift(solution.problem, drift, "drift"), optimum(solution)
+    system = solved.system if other is None else build(solution.problem, other).system
+    num_paths, choice = as_count(num_paths, "num_paths", 2), check_grid(system.timeline, grid)
+    num_steps = chosen_steps(system, num_steps if isinstance(choice, str) else choice.size)
+    source, steps = Source(system, solved.policy, other), build_grid(system.timeline, choice, num_steps)
+    drawn = draw(source, steps, key, num_paths, mesh, None, compared=True)._replace(xs=None)
+    found = _findings(system.rows, solved.figures, drawn, system.weights, system.contested is not None)
+    missed = lambda drawn: misses(*detached((system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
+
+    def again(num_steps: int) -> Misses:
+        return missed(
+            draw(
+                detached(source), build_grid(detached(system.timeline), "graded", num_steps), key, num_paths, mesh, None
+            )
+        )
+
+    first, problem, inner = missed(drawn), solution.problem, internals(solution)
+    warn(fault := verdict(solved._replace(system=system), solution.labels, first, num_steps, again))
+    about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
+    claims = Claims(solution.solver, num_paths, *about, found.shown, found.ruled_out, first, found.rough, fault)
+    report = Report(*found.estimates, _line_labels(solution, system.rows.layout.sizes), claims)  # pyright: ignore
+    return raise_if_broken(report, found.broken, lambda: source.fault(key, num_paths, steps))

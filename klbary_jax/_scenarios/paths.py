@@ -11,9 +11,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import as_count, as_floats, as_key, explained, is_traced, pandas, replace, require, statistics
-from .._beliefs import Memory
-from .._problem import Problem
+from .._base import as_count, as_floats, as_key, compiled, explained, is_traced, pandas, replace, require, statistics
+from .._statistics import Memory
+from .._system import Dynamics
 from .._tracing import check_indices
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ PathFunction = Callable[[Array], Any]
 
 # The dynamics that drew each array of states, by its id. As a field, a user's functions would stop `Paths` from
 # being pickled, or stacked with another model's.
-_ORIGINS: dict[int, Problem] = {}
+_ORIGINS: dict[int, Dynamics] = {}
 
 
 class Paths(eqx.Module):
@@ -124,15 +124,30 @@ def _taken(paths: Paths, index: Any) -> Paths:
     return drawn_from(taken, origin_of(paths))
 
 
-def drawn_from(paths: Paths, problem: Problem | None) -> Paths:
+@compiled
+def _split(zs: Float[Array, "paths times d"], shape: tuple[int, ...], size: int) -> tuple[Array, Array | None]:
+    xs, kept = Memory((), shape).split(zs)
+    return xs, kept if size else None
+
+
+def as_paths(
+    ts: Array, zs: Float[Array, "paths times d"], log_weights: Array, names: tuple[str, ...] | None, dynamics: Dynamics
+) -> Paths:
+    """From whole states."""
+    memory = dynamics.memory
+    xs, kept = (zs, None) if memory.shape == zs.shape[2:] else _split(zs, memory.shape, memory.size)
+    return Paths(ts, xs, log_weights, names, kept, memory if memory.size else None)
+
+
+def drawn_from(paths: Paths, dynamics: Dynamics | None) -> Paths:
     """The same paths, with their dynamics on record for as long as their states live."""
-    if problem is not None and not is_traced((paths, problem)):
-        _ORIGINS[id(paths.xs)] = problem
+    if dynamics is not None and not is_traced((paths, dynamics)):
+        _ORIGINS[id(paths.xs)] = dynamics
         weakref.finalize(paths.xs, _ORIGINS.pop, id(paths.xs), None)
     return paths
 
 
-def origin_of(paths: Paths) -> Problem | None:
+def origin_of(paths: Paths) -> Dynamics | None:
     return _ORIGINS.get(id(paths.xs))
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import call_checked, compiled_over_paths, concrete, replace
-from .._beliefs import Belief, Integral, Memory, is_same, map_functions, named_in_errors, placed, with_slots
-from .._problem import Problem
+from .._beliefs import Belief, map_functions, memory_for, named_in_errors, placed, with_slots
+from .._statistics import Memory, bridged, is_same, range_seen, too_far_apart
+from .._system import Dynamics
 from .._tracing import freeze
-from .bridges import bridged, range_seen, too_far_apart
 from .paths import Paths, carried_by, origin_of, time_index
 
 _FEWEST_TIMES = 16  # from which a path's statistics and sums are taken
@@ -35,22 +35,22 @@ def _on_paths(
     beliefs: tuple[Belief, ...],
     ends: tuple[int, ...],
     slots: tuple[int | None, ...],
-    problem: Problem | None,
+    model: Dynamics | None,
     ts: Array,
     xs: Array,
     kept: Any,
 ) -> tuple[Array, ...]:
-    memory = Memory.of(beliefs, xs.shape[2:])
-    seen = range_seen(memory, xs) if memory is not None and None in slots else jnp.zeros(0)
+    memory = memory_for(beliefs, xs.shape[2:])
+    seen = range_seen(memory, xs) if None in slots else jnp.zeros(0)
 
     def one(path: tuple[Array, Any, Array]) -> tuple[Array, ...]:
         (xs, kept, number), found = path, []
-        if memory is not None:
-            own = bridged(memory, problem, seen, ts, xs, number) if None in slots else kept
+        if memory.size:
+            own = bridged(memory, model, seen, ts, xs, number) if None in slots else kept
             columns = [own[:, i] if slot is None else kept[:, slot] for i, slot in enumerate(slots)]
             xs = jnp.column_stack([xs.reshape(ts.size, -1), *columns])
         for j, (belief, end) in enumerate(zip(beliefs, ends, strict=True)):
-            belief = belief if memory is None else replace(belief, shape=memory.shape)
+            belief = replace(belief, shape=memory.shape) if memory.size else belief
             at = lambda t, x, j=j, belief=belief, end=end: quantity_of(belief, j, t, x, ts[end])
             if belief.running:
                 rates = jax.vmap(at)(ts[: end + 1], xs[: end + 1]).astype(float)
@@ -70,13 +70,12 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
     beliefs = [frozen_belief(each, j, x) for j, each in enumerate(placed(beliefs, ts[-1], paths.names, x.size))]
     if not (beliefs := with_slots(beliefs, x.size)):
         raise ValueError("`beliefs` is empty.")
-    memory, known = Memory.of(beliefs, paths.xs.shape[2:]), carried.statistics if carried else ()
+    memory, known = memory_for(beliefs, paths.xs.shape[2:]), carried.statistics if carried else ()
     slots = tuple(
-        next((i for i, other in enumerate(known) if is_same(each, other)), None)
-        for each in (memory.statistics if memory else ())
+        next((i for i, other in enumerate(known) if is_same(each, other)), None) for each in memory.statistics
     )
-    ends, notes, problem = [], [], origin_of(paths) if None in slots else None
-    variance = "each path's own recent variance" if problem is None else "the model's volatility"
+    ends, notes, model = [], [], origin_of(paths) if None in slots else None
+    variance = "each path's own recent variance" if model is None else "the model's volatility"
     for j, belief in enumerate(beliefs):
         with named_in_errors(j):
             ends.append(ts.size - 1 if belief.at is None else time_index(paths, belief.at))
@@ -87,8 +86,8 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
                     f"it needs the whole path, and {ends[-1] + 1} times from {ts[0]:g} on were saved. Leave out "
                     "`save_at`; or state a path statistic in the Problem too, so that its paths carry it."
                 )
-            extremes, upto = tuple(each for each in missing if not isinstance(each, Integral)), np.s_[: ends[-1] + 1]
-            if extremes and too_far_apart(Memory(extremes, x.shape), problem, paths.ts[upto], paths.xs[:, upto]).any():
+            extremes, upto = tuple(each for each in missing if each.extreme), np.s_[: ends[-1] + 1]
+            if extremes and too_far_apart(Memory(extremes, x.shape), model, paths.ts[upto], paths.xs[:, upto]).any():
                 raise ValueError(
                     f"the {ends[-1] + 1} saved times lie too far apart to tell an extreme between them. Save more "
                     "times; or state the path statistic in the Problem too, so that its paths carry it."
@@ -100,6 +99,6 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
         ]
     return (
         beliefs,
-        _on_paths(beliefs, tuple(ends), slots, problem, paths.ts, paths.xs, paths.memory),
+        _on_paths(beliefs, tuple(ends), slots, model, paths.ts, paths.xs, paths.memory),
         tuple(dict.fromkeys(notes)),
     )

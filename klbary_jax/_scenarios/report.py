@@ -17,10 +17,9 @@ from .._base import (
     listed,
     notes_on,
     plain,
-    replace,
 )
 from .._beliefs import Belief, Bounds, belief_notes
-from .._problem import Details
+from .._system import Details
 from .checks import Misses
 from .densities import Estimate
 
@@ -163,11 +162,3 @@ class Report(eqx.Module):
     def _repr_html_(self) -> str:
         remarks = [f"<p><b>{kind}:</b> {escaped(text)}</p>" for kind, text in self._remarks()]
         return "".join([*map(html_table, self._tables()), *remarks])
-
-
-def misses_in(report: Report) -> Misses:
-    return report._claims.misses
-
-
-def with_verdict(report: Report, verdict: str | None) -> Report:
-    return replace(report, _claims=replace(report._claims, verdict=verdict))

@@ -9,42 +9,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base import RESULTS, as_count, as_key, concrete, detached, optimised, replace, require_memory
-from .._problem import (
-    COARSEST_STATE,
-    Model,
-    Solution,
-    constraints,
-    control_of,
-    for_paths,
-    memory_of,
-    onto_roots,
-    room_for_breaks,
-    state_rounding,
-    surveyed,
-    without_breaks,
+from .._base import (
+    RESULTS,
+    as_count,
+    as_key,
+    callers_level,
+    compiled,
+    concrete,
+    detached,
+    doing,
+    replace,
+    require_memory,
 )
+from .._checks import COARSEST_STATE, state_rounding
+from .._problem import Model, Solution, build, model_drift, optimum
 from .._simulation import (
     USUAL_STEPS,
     GridChoice,
-    PathTerms,
     TimeGrid,
-    brownian,
     build_grid,
     check_grid,
     check_scheme,
     check_times,
-    in_chunks,
     raise_if_broken,
-    simulate,
     steps_per_segment,
-    weigh,
     with_times,
 )
+from .._system import System, Timeline
 from .checks import Misses, chosen_steps, misses, verdict, warn
-from .paths import Paths, drawn_from
+from .drawing import Drawn, Source, draw
+from .paths import Paths, as_paths, drawn_from
 
 _MOST_KEPT = 2**27  # floats
 _MOST_RECHECKED = 100_000  # paths
@@ -57,59 +53,59 @@ def compared_models(solution: Solution) -> dict[str, Solution | Model]:
     return {**experts, "average": problem.average(), "optimum": solution}
 
 
+@compiled
+def _with_times(timeline: Timeline, grid: TimeGrid, times: Array) -> tuple[TimeGrid, Array, Array]:
+    times = jnp.minimum(times, timeline.horizon)
+    grid, places = with_times(timeline, grid, times)
+    return grid, times, places
+
+
+@compiled
+def _taken(ts: Array, places: np.ndarray) -> Array:
+    return ts[places]
+
+
 def _steps_and_times(
-    model: Solution | Model, grid: str | Array, num_steps: int, save_at: Array | None, stride: int = 1
-) -> tuple[TimeGrid, Array, Array]:
-    problem = model.problem
-    steps = build_grid(problem, grid, num_steps)
-    if save_at is None and isinstance(grid, str) and grid == "even" and room_for_breaks(problem):
-        save_at = build_grid(without_breaks(problem), grid, num_steps // stride).ts
-    if save_at is None and isinstance(grid, str):
-        each = steps.dts.size // steps.ends.size
-        kept = np.append(0, np.add.outer(each * np.arange(steps.ends.size), np.arange(each, 0, -stride)[::-1]))
-        return steps, steps.ts[kept], jnp.asarray(kept)
-    times = jnp.minimum(jnp.asarray(grid if save_at is None else save_at), problem.horizon)
-    steps, places = with_times(problem, steps, times)
-    return steps, times, places
-
-
-@optimised
-def _sample(
-    model: Solution | Model,
-    key: Array,
-    num_paths: int,
-    grid: str | Array,
-    num_steps: int,
-    save_at: Array | None,
-    scheme: Any,
-    mesh: Mesh | None,
-    stride: int = 1,
-) -> tuple[Paths, Array, Misses | None]:
-    problem, d = model.problem, model.problem.x0.size
-    steps, ts, places = _steps_and_times(model, grid, num_steps, save_at, stride)
-
-    def chunk(key: Array, size: int) -> tuple[Array, Array, PathTerms | None]:
-        noise = brownian(problem, key, steps, size, mesh)
-        if isinstance(model, Model):
-            outcome, log_weights = None, jnp.zeros(size)
-            run = simulate(problem, steps, noise, drift=model.drift, save=places, scheme=scheme)
-        else:
-            outcome, run = weigh(problem, steps, noise, control_of(model), save=places, scheme=scheme)
-            log_weights = outcome.log_weights(model.eta)
-        return (
-            jnp.moveaxis(run.saved, 0, 1),
-            jnp.where(jnp.all(jnp.isfinite(run.final), axis=1), log_weights, jnp.nan),
-            outcome,
+    timeline: Timeline, choice: str | Array, num_steps: int, save_at: Array | None, stride: int = 1
+) -> tuple[TimeGrid, Array, Any]:
+    """The grid, the times to keep, and their places in the grid."""
+    grid = build_grid(timeline, choice, num_steps)
+    if save_at is None and isinstance(choice, str) and choice == "even" and timeline.room:
+        save_at = build_grid(replace(timeline, breaks=None), choice, num_steps // stride).ts
+    if save_at is None and isinstance(choice, str):
+        each = grid.dts.size // grid.ends.size
+        kept = np.append(0, np.add.outer(each * np.arange(grid.ends.size), np.arange(each, 0, -stride)[::-1])).astype(
+            np.int32
         )
-
-    xs, log_weights, outcome = in_chunks(chunk, key, num_paths, d, mesh)
-    xs, memory = onto_roots(problem, xs), memory_of(problem)
-    xs, kept = (xs.reshape(*xs.shape[:2], *problem.x0.shape), None) if memory is None else memory.split(xs)
-    paths = Paths(ts, xs, jax.nn.log_softmax(log_weights), problem.names, kept, memory)
-    found = misses(*detached((model, outcome))) if isinstance(model, Solution) else None
-    return paths, jnp.any(jnp.isnan(paths.log_weights)), found
+        return grid, grid.ts if stride == 1 else _taken(grid.ts, kept), kept
+    return _with_times(timeline, grid, choice if save_at is None else save_at)  # pyright: ignore[reportArgumentType]
 
 
+def _stride(
+    system: System, num_paths: int, num_steps: int, choice: str | Array, save_at: Array | None, ours: bool
+) -> int:
+    """Which share of the grid's times to keep. Raises if even that would not fit in memory."""
+    timeline, d = system.timeline, system.x0.size
+    times = timeline.segments * (steps_per_segment(timeline, num_steps) + timeline.room) + 1
+    # Steps that were added for accuracy are not all kept, if that would take much memory.
+    stride = min(math.ceil(num_paths * times * d / _MOST_KEPT), num_steps // USUAL_STEPS) if ours else 1
+    stride = max(stride, 1) if save_at is None else 1
+    times = times // stride if isinstance(choice, str) else choice.size
+    times = times if save_at is None else save_at.size
+    what, remedy = f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
+    require_memory(num_paths * (2.0 * times * d + 2), what, remedy)
+    return stride
+
+
+@compiled
+def _weights(drawn: Drawn, eta: Array | None) -> tuple[Float[Array, " paths"], Bool[Array, ""]]:
+    """The normalised log weights, and whether any path is broken."""
+    found = 0.0 if eta is None or drawn.outcome is None else drawn.outcome.log_weights(eta)
+    found = jax.nn.log_softmax(jnp.where(drawn.finite, found, jnp.nan))
+    return found, jnp.any(jnp.isnan(found))
+
+
+@doing("sampling")
 def sample(
     model: Solution | Model,
     *,
@@ -148,35 +144,39 @@ def sample(
     """
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
-    stated = model.problem
-    own = isinstance(model, Model) and any(model.drift is expert for expert in model.problem.experts)
-    model = for_paths(model)
-    if isinstance(model, Model):
-        model = replace(model, problem=surveyed(model.problem, None if own else model.drift))
-    problem, key = model.problem, as_key(key)
-    num_paths, choice, ours = as_count(num_paths, "num_paths"), check_grid(problem, grid), num_steps is None
-    save_at = None if save_at is None else check_times(problem, save_at, "save_at")
-    check_scheme(problem, scheme)
-    if (rounding := concrete(state_rounding(problem))) is not None and np.any(np.asarray(rounding) > COARSEST_STATE):
-        warnings.warn(f"These scenarios are mostly rounding. {RESULTS[RESULTS.imprecise]}", stacklevel=2)
-    num_steps = choice.size if ours and not isinstance(choice, str) else num_steps
-    num_steps = chosen_steps(problem, num_steps, model.drift if isinstance(model, Model) and not own else None)
-    dates = constraints.num_segments(problem)
-    times = dates * (steps_per_segment(problem, num_steps) + room_for_breaks(problem)) + 1
-    # Steps that were added for accuracy are not all kept, if that would take much memory.
-    stride = min(math.ceil(num_paths * times * problem.x0.size / _MOST_KEPT), num_steps // USUAL_STEPS) if ours else 1
-    stride = max(stride, 1) if save_at is None else 1
-    times = times // stride if isinstance(choice, str) else choice.size
-    times = times if save_at is None else save_at.size
-    size = num_paths * (2.0 * times * problem.x0.size + 2)
-    require_memory(
-        size, f"{num_paths:,} paths at {times:,} times", "Keep fewer times with `save_at`, or lower `num_paths`."
+    solved, drift, unknown = None, None, None
+    if isinstance(model, Solution):
+        system = (solved := optimum(model)).system
+    else:
+        # An expert's breaks and time steps are the problem's already.
+        drift, own = model_drift(model), any(model.drift is expert for expert in model.problem.experts)
+        system = build(model.problem, unknown := None if own else drift).system
+    key, timeline = as_key(key), system.timeline
+    num_paths, choice, ours = as_count(num_paths, "num_paths"), check_grid(timeline, grid), num_steps is None
+    save_at = None if save_at is None else check_times(timeline, save_at, "save_at")
+    check_scheme(system, scheme)
+    if (rounding := concrete(state_rounding(detached(system.dynamics)))) is not None and np.any(
+        np.asarray(rounding) > COARSEST_STATE
+    ):
+        warnings.warn(f"These scenarios are mostly rounding. {RESULTS[RESULTS.imprecise]}", stacklevel=callers_level())
+    num_steps = chosen_steps(system, choice.size if ours and not isinstance(choice, str) else num_steps, unknown)
+    stride = _stride(system, num_paths, num_steps, choice, save_at, ours)
+    steps, ts, places = _steps_and_times(timeline, choice, num_steps, save_at, stride)
+    source = (
+        Source(system.dynamics, None, drift, scheme) if solved is None else Source(system, solved.policy, None, scheme)
     )
-    paths, broken, found = _sample(model, key, num_paths, choice, num_steps, save_at, scheme, mesh, stride)
-    if isinstance(model, Solution) and found is not None:
-        ends, count = problem.horizon[None], min(num_paths, _MOST_RECHECKED)
-        again = lambda steps: _sample(model, key, count, "graded", steps, ends, None, mesh)[2] or found
-        warn(verdict(model, found, num_steps, again))
-    paths = drawn_from(paths, replace(stated, beliefs=()))
-    steps = lambda: _steps_and_times(model, choice, num_steps, save_at)[0]
-    return raise_if_broken(paths, broken, model, key, num_paths, steps, scheme) if throw else paths
+    drawn = draw(source, steps, key, num_paths, mesh, places)
+    log_weights, broken = _weights(drawn._replace(xs=None), solved and solved.figures.eta)
+    if solved is not None and isinstance(model, Solution):
+        missed = lambda drawn: misses(
+            *detached((system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned
+        )
+
+        def again(num_steps: int) -> Misses:
+            steps, count = build_grid(timeline, "graded", num_steps), min(num_paths, _MOST_RECHECKED)
+            return missed(draw(detached(source._replace(scheme=None)), detached(steps), key, count, mesh, None))
+
+        warn(verdict(solved, model.labels, missed(drawn), num_steps, again))
+    assert drawn.xs is not None
+    paths = drawn_from(as_paths(ts, drawn.xs, log_weights, model.problem.names, system), system.without_memory())
+    return raise_if_broken(paths, broken, lambda: source.fault(key, num_paths, steps)) if throw else paths

@@ -1,51 +1,69 @@
-"""Time grids, the one stepping loop, path weights, and the faults that paths reveal."""
+"""Time grids, the one stepping loop, path weights, the one search over pushes, and the faults that paths reveal."""
 
-from .cutting import Tilt
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_times, time_constants
+from .pushes import BLOCKS, Pushes, action, as_pushes, block_of, increments, on_spheres, search_pushes, to_level, uphill
+from .schemes import Skeleton, Trapezoid
 from .step_doubling import Resolution, resolution
-from .stepping import Step, at_node, brownian, in_chunks, node_length, over_sides, simulate, stretched, trapezoid_sides
-from .tails import check_tails
-from .unmoved import check_beliefs
-from .weights import PathTerms, dated_part, is_allowed, running_part, weigh
+from .stepping import (
+    Step,
+    at_node,
+    brownian,
+    chunking,
+    in_chunks,
+    node_length,
+    over_sides,
+    simulate,
+    stretched,
+    trapezoid_sides,
+)
+from .weights import PathTerms, is_allowed, weigh
 
 __all__ = [
+    "BLOCKS",
     "GridChoice",
     "PathTerms",
+    "Pushes",
     "Resolution",
+    "Skeleton",
     "Step",
-    "Tilt",
     "TimeGrid",
+    "Trapezoid",
     "USUAL_STEPS",
+    "action",
+    "as_pushes",
     "at_node",
+    "block_of",
     "brownian",
     "build_grid",
-    "check_beliefs",
     "check_grid",
     "check_scheme",
-    "check_tails",
     "check_times",
-    "dated_part",
+    "chunking",
     "fault_times",
     "find_fault",
     "flag_faults",
     "graded",
     "grading_power",
     "in_chunks",
+    "increments",
     "is_allowed",
     "make_grid",
     "node_length",
+    "on_spheres",
     "over_sides",
     "raise_if_broken",
     "resolution",
-    "running_part",
+    "search_pushes",
     "simulate",
     "spaced_nodes",
     "steps_per_segment",
     "stretched",
     "time_constants",
+    "to_level",
     "trapezoid_sides",
+    "uphill",
     "weigh",
     "with_times",
 ]

@@ -1,7 +1,7 @@
 """Finding where and why simulated paths stop being finite."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,21 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base import SolveError, Status, compiled, is_traced
-from .._problem import Drift, Model, Problem, Solution, control_of, dynamics
+from .._system import Control, Dynamics, OtherDrift
 from .grids import TimeGrid
 from .stepping import brownian, in_chunks, simulate
 
+T = TypeVar("T")
+
 
 def fault_times(
-    problem: Problem, ts: Array, xs: Float[Array, "times paths d"], drift: Drift | None = None
+    dynamics: Dynamics, ts: Array, xs: Float[Array, "times paths d"], drift: OtherDrift | None = None
 ) -> Float[Array, "paths 2"]:
     """When the volatility and the drift first fail on each path; infinite if never."""
 
     def faults(t: Array, x: Array) -> Array:
-        usable = jnp.all(jnp.isfinite(dynamics.sigma(problem, t, x).value)) & ~dynamics.local(problem, t, x).unreached
+        here = dynamics.local(t, x)
+        usable = jnp.all(jnp.isfinite(dynamics.sigma(t, x).value)) & ~here.unreached
         # A state whose square overflows has exploded, whichever function notices first.
         tame = jnp.isfinite(jnp.sum(x**2))
-        sound = tame & jnp.all(jnp.isfinite(dynamics.flat_drift(problem, drift, t, x)))
+        sound = tame & jnp.all(jnp.isfinite(here.average if drift is None else dynamics.drift(t, x, drift)))
         return jnp.where(jnp.stack([tame & ~usable, ~sound]), t, jnp.inf)
 
     return jnp.min(jax.vmap(jax.vmap(faults, (None, 0)))(ts, xs), axis=0)
@@ -36,31 +39,31 @@ def flag_faults(status: Status, times: Float[Array, "paths 2"]) -> Status:
 
 
 @compiled
-def find_fault(model: Solution | Model, key: Array, num_paths: int, steps: TimeGrid, scheme: Any) -> Status:
-    problem, d = model.problem, model.problem.x0.size
-    drift, control = (model.drift, None) if isinstance(model, Model) else (None, control_of(model))
+def find_fault(
+    dynamics: Dynamics,
+    drift: OtherDrift | None,
+    control: Control | None,
+    key: Array,
+    num_paths: int,
+    steps: TimeGrid,
+    scheme: Any,
+) -> Status:
+    """Draw the paths again, with every state kept. If the dynamics are sound, a belief is at fault."""
+    d = dynamics.x0.size
 
     def chunk(key: Array, size: int) -> Array:
-        noise = brownian(problem, key, steps, size)
-        run = simulate(problem, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
-        return fault_times(problem, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
+        noise = brownian(dynamics, key, steps, size)
+        run = simulate(dynamics, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
+        return fault_times(dynamics, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
 
     blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
     return flag_faults(blameless, in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
 
 
-def raise_if_broken(
-    value: Any,
-    broken: Array,
-    model: Solution | Model,
-    key: Array,
-    num_paths: int,
-    steps: Callable[[], TimeGrid],
-    scheme: Any = None,
-) -> Any:
+def raise_if_broken(value: T, broken: Array, fault: Callable[[], Status]) -> T:
     """Looking for the fault at every step would slow all runs, so a broken one is run again."""
     if is_traced(broken):
         return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")
     if broken:
-        raise SolveError(find_fault(model, key, num_paths, steps(), scheme).describe([""]), value)
+        raise SolveError(fault().describe([""]), value)
     return value

@@ -9,19 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._problem import (
-    Clock,
-    Problem,
-    borders,
-    breaks_of,
-    clock_at,
-    constraints,
-    contested_walls,
-    nudge,
-    room_for_breaks,
-    segment_lengths,
-    within,
-)
+from .._system import Clock, System, Timeline, nudge
 
 USUAL_STEPS = 500  # for scenarios and reports
 
@@ -40,17 +28,17 @@ def graded(u: ArrayLike, power: int) -> Array:
     return u if power == 1 else u**power / (0.25 + 0.75 * u ** (power - 1))
 
 
-def grading_power(problem: Problem) -> int:
+def grading_power(system: System) -> int:
     """A belief that jumps, or a contested wall, makes omega change fast near a date, and needs shorter last steps."""
-    return 3 if constraints.traits(problem).terminal_jumps or contested_walls(problem) else 2
+    return 3 if system.rows.traits.jump_at_dates or system.contested else 2
 
 
-def steps_per_segment(problem: Problem, num_steps: int) -> int:
-    return math.ceil(num_steps / math.sqrt(constraints.num_segments(problem)))
+def steps_per_segment(timeline: Timeline, num_steps: int) -> int:
+    return math.ceil(num_steps / math.sqrt(timeline.segments))
 
 
 def spaced_nodes(
-    problem: Problem,
+    timeline: Timeline,
     steps: int,
     spacing: Callable[[Array], Array],
     *,
@@ -64,13 +52,13 @@ def spaced_nodes(
     them covers. Each break adds `parts` steps, or twice as many if it is `paired` with a node on either side.
     `jitter` moves the other inner nodes by that part of a step.
     """
-    lengths, breaks, dtype = segment_lengths(problem), breaks_of(problem), problem.horizon.dtype
-    total = steps + room_for_breaks(problem) * (2 if paired else 1)
+    lengths, breaks, dtype = timeline.lengths, timeline.breaks, timeline.horizon.dtype
+    total = steps + timeline.room * (2 if paired else 1)
     counts = np.arange(total * parts + 1)
     inner = (counts > 0) & (counts < counts[-1])
     if breaks is None or not breaks.room:
         return lengths[:, None] * spacing(jnp.asarray((counts + jitter * inner) / counts[-1], dtype))
-    ends, step = borders(problem), nudge(problem.horizon)
+    ends, step = timeline.borders, nudge(timeline.horizon)
     times = breaks.by_segment(ends)
     used, left = times > ends[:-1, None], ends[1:, None] - times
     if paired:
@@ -93,32 +81,35 @@ def spaced_nodes(
     return jax.vmap(segment)(lengths, left, used)
 
 
+@jax.jit
 def _interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """`jnp.interp`, which takes gaps of 1e-14 for none."""
     i = jnp.clip(jnp.searchsorted(xs, x) - 1, 0, xs.size - 2)
     return ys[i] + (x - xs[i]) / jnp.where(xs[i + 1] > xs[i], xs[i + 1] - xs[i], 1) * (ys[i + 1] - ys[i])
 
 
-def _grid(problem: Problem, starts: Clock, dts: Array, ends: Array) -> TimeGrid:
-    ts = jnp.append(starts.t, problem.horizon)
-    after, before = within(problem, ts[:-1], starts.segment, 1), within(problem, ts[1:], starts.segment, -1)
+def _grid(timeline: Timeline, starts: Clock, dts: Array, ends: Array) -> TimeGrid:
+    ts = jnp.append(starts.t, timeline.horizon)
+    after, before = timeline.within(ts[:-1], starts.segment, 1), timeline.within(ts[1:], starts.segment, -1)
     return TimeGrid(starts._replace(t=after), before, dts, ts, ends)
 
 
-def make_grid(problem: Problem, steps: int, power: int, jitter: ArrayLike = 0.0) -> TimeGrid:
+def make_grid(timeline: Timeline, steps: int, power: int, jitter: ArrayLike = 0.0) -> TimeGrid:
     """`steps` steps in each segment, and one for each break. `jitter` moves the inner times by that part of a step."""
     # The even part keeps the times distinct in float32.
     even = min(3e-7 * steps, 1.0)
-    remaining = spaced_nodes(problem, steps, lambda u: (1 - even) * graded(u, power) + even * u, jitter=jitter)[:, ::-1]
-    dates, steps = constraints.dates(problem), remaining.shape[1] - 1
+    remaining = spaced_nodes(timeline, steps, lambda u: (1 - even) * graded(u, power) + even * u, jitter=jitter)[
+        :, ::-1
+    ]
+    dates, steps = timeline.dates, remaining.shape[1] - 1
     ts = (dates[:, None] - remaining).at[:, 0].set(jnp.append(0, dates[:-1]))[:, :-1].reshape(-1)
     starts = Clock(ts, remaining[:, :-1].reshape(-1), jnp.repeat(jnp.arange(dates.size), steps))
-    return _grid(problem, starts, -jnp.diff(remaining, axis=1).reshape(-1), steps * jnp.arange(1, dates.size + 1))
+    return _grid(timeline, starts, -jnp.diff(remaining, axis=1).reshape(-1), steps * jnp.arange(1, dates.size + 1))
 
 
-def with_times(problem: Problem, grid: TimeGrid, times: Float[Array, " n"]) -> tuple[TimeGrid, Int[Array, " n"]]:
+def with_times(timeline: Timeline, grid: TimeGrid, times: Float[Array, " n"]) -> tuple[TimeGrid, Int[Array, " n"]]:
     """Add times to a grid, and say where they went. One already there adds a step of no length."""
-    extra, starts = clock_at(problem, times), grid.starts._replace(t=grid.ts[:-1])
+    extra, starts = timeline.clock(times), grid.starts._replace(t=grid.ts[:-1])
     twin = jnp.minimum(jnp.searchsorted(grid.ts, times), grid.dts.size - 1)
     same = grid.ts[twin] == times
     extra = Clock(*(jnp.where(same, old[twin], new) for old, new in zip(starts, extra, strict=True)))
@@ -129,4 +120,4 @@ def with_times(problem: Problem, grid: TimeGrid, times: Float[Array, " n"]) -> t
     dts = starts.remaining - jnp.where(last, 0, jnp.roll(starts.remaining, -1))
     ends = jnp.searchsorted(starts.segment, jnp.arange(grid.ends.size), side="right")
     places = jnp.argsort(order)[grid.dts.size :]
-    return _grid(problem, starts, dts, ends), places
+    return _grid(timeline, starts, dts, ends), places

@@ -9,19 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import product
-from .._problem import Box, Roots, Sigma, Walls
+from .._base import picked, product
+from .._system import Boundary, Box, Roots, Sigma, Walls
 
 _SWITCH = 1.5  # Andersen's: the variance over the squared mean at which the square gives way to the exponential
 
 
-class Trapezoid(diffrax.Euler):
+class Trapezoid(diffrax.AbstractItoSolver):
     """Heun's rule for the drift and Euler's for the noise.
 
     Unlike `diffrax.Heun` it converges to the Ito solution. Its weak order is 2 when sigma is constant.
     """
 
     term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.AbstractTerm, diffrax.AbstractTerm]]
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
 
     def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
         return noise.vf_prod(t, y0, None, dw)
@@ -36,6 +43,14 @@ class Trapezoid(diffrax.Euler):
         kick = self._kick(noise, (t0 + t1) / 2, dt, y0, first, noise.contr(t0, t1))
         y1 = y0 + (kick + (first + drift.vf_prod(t1, self._held(y0 + (first + kick)), args, dt)) / 2)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class Skeleton(Trapezoid):
+    """Heun's rule for both terms, for noise that is a smooth path and no Brownian one."""
+
+    def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
+        kick = noise.vf_prod(t, y0, None, dw)
+        return (kick + noise.vf_prod(t, y0 + (first + kick), None, dw)) / 2
 
 
 def _skewed(mean: Array, deviation: Array, z: Array) -> Array:
@@ -99,13 +114,18 @@ class Walled(Trapezoid):
         # On a root wall there is no noise, but there is half a step later.
         at = lambda move: noise.vf(t, y0 + first / 2 + move, None)
         if self.roots is None:
-            kick, sigma = at(0).times(dw), at(0)
+            kick = (sigma := at(0)).times(dw)
         else:
             kick, sigma = self._beside_roots(self.roots, at, y0 + first, dt, dw)
         if not self.walls.naturals:
             return kick
         # Milstein's term, for a volatility that is a power of the distance, as a price's is.
-        box, chosen = self.box.only(self.walls.naturals), np.asarray(self.walls.naturals)
-        power, distances = jnp.where(self.walls.natural, self.walls.order / 2, 0)[chosen], box.distances(y0 + first / 2)
+        box, orders = self.box.only(self.walls.naturals), jnp.where(self.walls.natural, self.walls.order / 2, 0)
+        power, distances = picked(orders, self.walls.naturals), box.distances(y0 + first / 2)
         factor = (distances > 0) * power / (2 * jnp.where(distances > 0, distances, 1))
         return box.moved(kick, factor * (box.inward(kick) ** 2 - jnp.abs(box.inward(sigma.variances(y0.size))) * dt))
+
+
+def usual_scheme(boundary: Boundary) -> Trapezoid:
+    box, walls = boundary.box, boundary.walls
+    return Trapezoid() if box is None or walls is None else Walled(box, walls, boundary.roots)

@@ -16,9 +16,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_count, compiled, compiled_over_paths, concrete, replace
-from .._beliefs import has_relative
-from .._problem import Drift, Problem, constraints, dynamics, dynamics_of, has_extremes, memory_of, root_walls
+from .._base import as_count, compiled_over_paths, concrete, replace
+from .._system import Dynamics, OtherDrift, System
 from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment
 from .stepping import simulate
 
@@ -52,12 +51,12 @@ def _halves(grid: TimeGrid) -> tuple[TimeGrid, TimeGrid]:
 
 @compiled_over_paths
 def _twice(
-    problem: Problem, drift: Drift | None, weights: Float[np.ndarray, "models experts"], steps: int
+    dynamics: Dynamics, drift: OtherDrift | None, weights: Float[np.ndarray, "models experts"], steps: int
 ) -> Float[Array, "models 2 times paths d"]:
     """For the average drift under each row of weights, or for `drift`."""
-    grid = make_grid(problem, steps_per_segment(problem, steps // 2), 3)
-    shape = int(np.clip(_FLOATS // problem.x0.size, _FEWEST_PATHS, _PATHS)), dynamics.noises(problem)
-    times = problem.horizon * (np.arange(_TIMES, dtype=grid.ts.dtype) + 1) / _TIMES
+    grid = make_grid(dynamics.timeline, steps_per_segment(dynamics.timeline, steps // 2), 3)
+    shape = int(np.clip(_FLOATS // dynamics.x0.size, _FEWEST_PATHS, _PATHS)), dynamics.noises
+    times = dynamics.horizon * (np.arange(_TIMES, dtype=grid.ts.dtype) + 1) / _TIMES
     save = 2 * jnp.minimum(jnp.searchsorted(grid.ts, times), grid.dts.size)
 
     def run(weights: Array, halves: TimeGrid, halved: Array) -> Array:
@@ -66,7 +65,7 @@ def _twice(
             both = jnp.sqrt(half) * jr.normal(jr.fold_in(jr.key(0), i // 2), (2, *shape), half.dtype)
             return jnp.where(halved, both[i % 2], (both[0] + both[1]) * (i % 2 == 0))
 
-        return simulate(replace(problem, weights=weights), halves, noise, drift=drift, save=save).saved
+        return simulate(replace(dynamics, weights=weights), halves, noise, drift=drift, save=save).saved
 
     grids = jax.tree.map(lambda *parts: jnp.stack(parts), *_halves(grid)), jnp.array([False, True])
     return jax.lax.map(lambda weights: jax.lax.map(lambda entry: run(weights, *entry), grids), weights)
@@ -83,17 +82,16 @@ def _shift(pair: Float[np.ndarray, "2 times paths"], floor: float) -> float:
     return np.max(np.abs(changes.mean(axis=2)) - 3.5 * changes.std(axis=2) / pair.shape[2] ** 0.5)
 
 
-def _bias(problem: Problem, runs: Float[np.ndarray, "2 times paths d"]) -> float:
-    if not np.all(np.abs(runs) < np.finfo(problem.x0.dtype).max ** 0.5):
+def _bias(dynamics: Dynamics, runs: Float[np.ndarray, "2 times paths d"]) -> float:
+    if not np.all(np.abs(runs) < np.finfo(dynamics.x0.dtype).max ** 0.5):
         return np.inf
-    memory, roots, worst = memory_of(problem), root_walls(problem), 0.0
-    d = runs.shape[3] if memory is None else memory.d
-    for i in np.flatnonzero(np.append(np.ones(d, bool), np.zeros(0, bool) if memory is None else ~memory.extreme)):
+    d, roots, worst = dynamics.memory.d, dynamics.boundary.roots, 0.0
+    for i in np.flatnonzero(np.append(np.ones(d, bool), ~dynamics.memory.extreme)):
         pair = runs[..., i]
         # Where there is no noise, the way travelled gives the scale, unless that is rounding.
-        travel, rounding = np.ptp(np.median(pair[1], axis=1)), np.finfo(problem.x0.dtype).eps * np.median(np.abs(pair))
+        travel, rounding = np.ptp(np.median(pair[1], axis=1)), np.finfo(dynamics.x0.dtype).eps * np.median(np.abs(pair))
         worst = max(worst, _shift(pair, 0.02 * travel + 1e4 * rounding + 1e-300))
-        plain = constraints.traits(problem).additive or i >= d or (roots is not None and i in roots.box.coordinates)
+        plain = dynamics.traits.additive or i >= d or (roots is not None and i in roots.box.coordinates)
         sign = np.sign(np.median(pair[1]))
         if not plain and sign and np.mean(sign * pair[1] > 0) > 0.98:
             # A price spreads over orders of magnitude.
@@ -101,13 +99,15 @@ def _bias(problem: Problem, runs: Float[np.ndarray, "2 times paths d"]) -> float
     return worst
 
 
-def _measured(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
-    given = np.asarray(problem.weights)
+def _measured(dynamics: Dynamics, drift: OtherDrift | None, steps: int) -> Resolution:
+    given = np.asarray(dynamics.weights)
     heaviest = [k for k in np.argsort(-given, kind="stable")[:_MOST_EXPERTS] if given.size > 1 and drift is None]
     weights = np.vstack([given, np.eye(given.size, dtype=given.dtype)[heaviest]])
     first, most, blown = steps, USUAL_STEPS * 2**_MOST_DOUBLINGS, 0
     while True:
-        biases = np.array([_bias(problem, runs) for runs in np.asarray(_twice(problem, drift, weights, steps), float)])
+        biases = np.array(
+            [_bias(dynamics, runs) for runs in np.asarray(_twice(dynamics, drift, weights, steps), float)]
+        )
         # Paths that explode at any step are reported when they are drawn.
         blown += bool(np.isinf(biases).any())
         if blown > 2 or (steps >= most and np.isinf(biases).any()):
@@ -122,14 +122,14 @@ def _measured(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
         steps = min(steps * 2 ** math.ceil(min(np.log2(bias / _TOLERANCE), _LONGEST_LEAP)), most)
 
 
-def _remembered(problem: Problem, drift: Drift | None, steps: int) -> Resolution:
+def _remembered(dynamics: Dynamics, drift: OtherDrift | None, steps: int) -> Resolution:
     """Users draw many samples from one problem, and the measurement would cost about as much as each."""
-    leaves, structure = jax.tree.flatten((problem, drift))
+    leaves, structure = jax.tree.flatten((dynamics, drift))
     is_key = lambda leaf: jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
     arrays = (np.asarray(jr.key_data(leaf) if is_key(leaf) else leaf) for leaf in leaves)
     numbers = tuple((each.shape, each.dtype, hashlib.sha256(each.tobytes()).digest()) for each in arrays)
     if not (known := _measurements(structure, numbers, steps)):
-        known.append(_measured(problem, drift, steps))
+        known.append(_measured(dynamics, drift, steps))
     return known[0]
 
 
@@ -138,12 +138,7 @@ def _measurements(*form: Any) -> list[Resolution]:
     return []
 
 
-@compiled
-def _any_certain(problem: Problem) -> Array:
-    return jnp.asarray(False) if has_relative(problem) else jnp.any(constraints.bounds(problem).certain != 0)
-
-
-def resolution(problem: Problem, num_steps: int | None, drift: Drift | None = None) -> Resolution:
+def resolution(system: System, num_steps: int | None, drift: OtherDrift | None = None) -> Resolution:
     """The user's steps; or 500, doubled until the experts' paths and those of `drift` stop changing.
 
     Numbers that `jit` or `vmap` hides cannot be tried, and get 500.
@@ -151,10 +146,9 @@ def resolution(problem: Problem, num_steps: int | None, drift: Drift | None = No
     if num_steps is not None:
         return Resolution(as_count(num_steps, "num_steps"))
     with jax.core.eval_context():
-        stated = concrete(problem)
-        steps = USUAL_STEPS * (_FOR_CERTAINTY if stated and has_extremes(stated) and _any_certain(stated) else 1)
-        # Without its beliefs' functions, so that problems with the same dynamics share the compiled code.
-        if (known := concrete((dynamics_of(problem), drift))) is None:
+        certain = concrete(system.rows.bounds.certain) if system.memory.has_extremes else None
+        steps = USUAL_STEPS * (_FOR_CERTAINTY if certain is not None and np.any(np.asarray(certain)) else 1)
+        if (known := concrete((system.dynamics, drift))) is None:
             return Resolution(steps)
         found = _remembered(known[0], None, steps)
         return found if drift is None else max(found, _remembered(*known, found.steps))

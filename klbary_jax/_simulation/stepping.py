@@ -16,26 +16,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._base import folded, product, split_paths
-from .._problem import (
-    Clock,
-    Control,
-    Drift,
-    Problem,
-    Sigma,
-    Steering,
-    box_of,
-    breaks_of,
-    constraints,
-    control_point,
-    dynamics,
-    root_walls,
-    walls_of,
-)
+from .._statistics import after_step, tempered
+from .._system import Clock, Control, Dynamics, OtherDrift, Rows, Sigma, Steering, Timeline
 from .grids import TimeGrid
-from .records import bridged, tempered
-from .schemes import Trapezoid, Walled
+from .schemes import usual_scheme
 
 Noise = Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
+_CHUNKS = 10_000, 5_000, 2_500, 1_250
 _STRETCHES = 0.6, 2.0  # of a step's variance: a truer step, against heavy weights where log omega is no parabola
 
 
@@ -70,18 +57,24 @@ class Side(NamedTuple):
 
     t: Float[Array, "*nodes"]
     weight: Float[Array, "*nodes"]
-    row_weights: Float[Array, "*nodes beliefs"]  # zero once a belief's date has passed
+    segment: Int[Array, "*nodes"]
+    spill: Float[Array, "*nodes"]  # the part of the weight that lies in the next segment
+
+    def row_weights(self, rows: Rows) -> Float[Array, " beliefs"]:
+        """Its weight in each row's integral, which ends at the row's date."""
+        if not rows.timeline.early:
+            return self.weight
+        return (self.weight - self.spill) * rows.is_open(self.segment) + self.spill * rows.is_open(self.segment + 1)
 
 
-def trapezoid_sides(problem: Problem, grid: TimeGrid) -> tuple[Side, ...]:
+def trapezoid_sides(timeline: Timeline, grid: TimeGrid) -> tuple[Side, ...]:
     """For every node, the horizon included."""
-    rows = jnp.where(constraints.is_open(problem, grid.starts.segment), grid.dts[:, None], 0)
-    half = lambda lengths, pad: jnp.pad(lengths, [pad] + [(0, 0)] * (lengths.ndim - 1)) / 2
-    before = Side(jnp.append(grid.starts.t[0], grid.stops), half(grid.dts, (1, 0)), half(rows, (1, 0)))
-    after = Side(jnp.append(grid.starts.t, grid.stops[-1]), half(grid.dts, (0, 1)), half(rows, (0, 1)))
-    if breaks_of(problem) is None:
-        return (Side(grid.ts, before.weight + after.weight, before.row_weights + after.row_weights),)
-    return before, after
+    earlier, later, segments = jnp.pad(grid.dts, (1, 0)) / 2, jnp.pad(grid.dts, (0, 1)) / 2, grid.starts.segment
+    ended, begun = jnp.concatenate([segments[:1], segments]), jnp.concatenate([segments, segments[-1:]])
+    if timeline.breaks is None:
+        return (Side(grid.ts, earlier + later, ended, later * (begun > ended)),)
+    before, after = jnp.concatenate([grid.starts.t[:1], grid.stops]), jnp.concatenate([grid.starts.t, grid.stops[-1:]])
+    return Side(before, earlier, ended, 0 * earlier), Side(after, later, begun, 0 * later)
 
 
 def at_node(sides: tuple[Side, ...], index: Any) -> tuple[Side, ...]:
@@ -116,6 +109,16 @@ class Step(NamedTuple):
         return jnp.sum(self.control * (self.noise + self.control * self.dt / 2)) + self.stretch
 
 
+class _Moment(NamedTuple):
+    """What all paths share in one step."""
+
+    number: Int[Array, ""]
+    clock: Clock
+    dt: Float[Array, ""]
+    stop: Float[Array, ""]
+    sides: tuple[Side, ...]
+
+
 class Run(NamedTuple):
     totals: Any  # the sum over steps of `tally`, for each path
     records: Any  # `record` at each step, for each path
@@ -124,10 +127,10 @@ class Run(NamedTuple):
 
 
 def brownian(
-    problem: Problem, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None
+    dynamics: Dynamics, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None
 ) -> Callable[[Array], Array]:
     """The increments of each step. Steps of no length use up no random numbers."""
-    counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises(problem))
+    counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises)
     return lambda i: (
         jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
     )
@@ -138,7 +141,7 @@ def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Ar
 
     A shift alone leaves a gap of the order of dt.
     """
-    found = control.policy.curvature(control.problem, clock, x, dt) if isinstance(control, Steering) else None
+    found = control.policy.curvature(control.system, clock, x, dt) if isinstance(control, Steering) else None
     if found is None:
         return dw, jnp.zeros_like(dt)
     bends, directions = jax.lax.stop_gradient((found.values * dt, found.directions))
@@ -148,11 +151,11 @@ def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Ar
 
 
 def simulate(
-    problem: Problem,
+    dynamics: Dynamics,
     grid: TimeGrid,
     noise: Noise,
     *,
-    drift: Drift | None = None,
+    drift: OtherDrift | None = None,
     control: Control | None = None,
     tally: Callable[[Step], Any] = lambda step: None,
     record: Callable[[Step], Any] = lambda step: None,
@@ -160,56 +163,61 @@ def simulate(
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
     """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
-    box, walls = box_of(problem), walls_of(problem)
-    usual = Trapezoid() if box is None or walls is None else Walled(box, walls, root_walls(problem))
-    solver = usual if scheme is None else scheme
-    sides, count = trapezoid_sides(problem, grid), grid.dts.size
+    solver, memory = scheme or usual_scheme(dynamics.boundary), dynamics.memory
+    sides, count = trapezoid_sides(dynamics.timeline, grid), grid.dts.size
 
-    def advance(i: Array, x: Array, dw: Array) -> tuple[Array, Any, Any]:
-        clock, dt = Clock(*(field[i] for field in grid.starts)), grid.dts[i]
-        point = control_point(problem, x, dt)
-        u = jnp.zeros_like(dw) if control is None else tempered(problem, control(clock, point), dt)
+    def advance(moment: _Moment, x: Array, dw: Array) -> tuple[Array, Any, Any]:
+        i, clock, dt, stop, (*earlier, later) = moment
+        point = dynamics.boundary.control_point(x, dt)
+        u = jnp.zeros_like(dw) if control is None else tempered(memory, control(clock, point), dt)
         dw, stretch = stretched(control, clock, point, dt, dw)
         terms = diffrax.MultiTerm(
-            _Term(lambda t, y: dynamics.flat_drift(problem, drift, t, y), jnp.multiply, Increment(dt)),
-            _Term(lambda t, y: dynamics.sigma(problem, t, y), Sigma.times, Increment(dw + u * dt)),
+            _Term(lambda t, y: dynamics.drift(t, y, drift), jnp.multiply, Increment(dt)),
+            _Term(dynamics.sigma, Sigma.times, Increment(dw if control is None else dw + u * dt)),
         )
-        state = solver.init(terms, clock.t, grid.stops[i], x, None)
-        free = solver.step(terms, clock.t, grid.stops[i], x, None, state, False)[0]
-        moved = bridged(problem, clock.t, dt, x, free, free if box is None else box.reflected(free), dw)
+        free = solver.step(terms, clock.t, stop, x, None, solver.init(terms, clock.t, stop, x, None), False)[0]
+        moved = after_step(memory, dynamics, clock.t, dt, x, free, dynamics.boundary.reflected(free), dw)
         # The clock's own time on the later side lets XLA share the evaluation.
-        *earlier, later = at_node(sides, i)
         step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, point, u, dw, stretch)
         return moved, tally(step), record(step)
 
-    advance_all = jax.vmap(advance, in_axes=(None, 0, 0))
-    increments = jax.eval_shape(noise if callable(noise) else lambda i: noise[i], 0)
-    shape = len(increments), problem.x0.size
-    x0 = jnp.broadcast_to(dynamics.start(problem), shape)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance_all, 0, x0, increments)[1])
+    # As a jitted function it is traced once, for its shapes and for the loop.
+    advance_all = jax.jit(jax.vmap(advance, in_axes=(None, 0, 0)), inline=True)
+    moments = _Moment(jnp.arange(count), grid.starts, grid.dts, grid.stops, jax.tree.map(lambda a: a[:-1], sides))
+    one = lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype)
+    increments = jax.eval_shape(noise, one(moments.number)) if callable(noise) else one(noise)
+    x0 = jnp.broadcast_to(dynamics.x0, (len(increments), dynamics.x0.size))
+    zeros = jax.tree.map(jnp.zeros_like, advance_all.eval_shape(jax.tree.map(one, moments), x0, increments)[1])
     # Times that are not wanted are written to a spare slot.
     kept = 0 if save is None else save.size
-    slots = jnp.full(count + 1, kept) if save is None else jnp.full(count + 1, kept).at[save].set(jnp.arange(kept))
+    slots = jnp.full(count + 1, kept).at[save].set(jnp.arange(kept)) if kept else None
 
-    def body(carry: tuple[Array, Any, Array], entry: Any) -> tuple[tuple[Array, Any, Array], Any]:
-        (x, totals, saved), (i, given) = carry, entry
-        x, terms, records = advance_all(i, x, noise(i) if callable(noise) else given)
-        x = jax.lax.optimization_barrier(x) if kept else x  # or XLA works the step out again to save it
-        saved = saved.at[slots[i + 1]].set(x) if kept else saved
+    def body(carry: tuple[Array, Any, Any], entry: Any) -> tuple[tuple[Array, Any, Any], Any]:
+        (x, totals, saved), (moment, slot, given) = carry, entry
+        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given)
+        if kept:
+            x = jax.lax.optimization_barrier(x)  # or XLA works the step out again to save it
+            saved = jax.lax.dynamic_update_index_in_dim(saved, x, slot, 0, allow_negative_indices=False)
         return (x, jax.tree.map(jnp.add, totals, terms), saved), records
 
-    first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *shape))
-    (final, totals, saved), records = jax.lax.scan(body, first, (jnp.arange(count), None if callable(noise) else noise))
-    return Run(totals, records, saved[:kept] if save is None else saved[slots[save]], final)
+    first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *x0.shape)) if kept else jnp.zeros((0, *x0.shape), x0.dtype)
+    entries = moments, None if slots is None else slots[1:], None if callable(noise) else noise
+    (final, totals, saved), records = jax.lax.scan(body, first, entries)
+    return Run(totals, records, saved if slots is None else saved[slots[save]], final)
+
+
+def chunking(num_paths: int, d: int, mesh: Mesh | None) -> tuple[int, int]:
+    """How many chunks of paths, and how many paths in each, so that one step of a chunk fits the processor's cache."""
+    # Round numbers of paths then come in chunks of one size, and share compiled code.
+    largest = next((size for size in _CHUNKS if size * d <= 2**15), _CHUNKS[-1])
+    count = -(-num_paths // largest)
+    # A multiple of 8 divides among the usual meshes, which then see the noise that one device does.
+    multiple = 8 if mesh is None or 8 % mesh.size == 0 else mesh.size
+    return count, -(-num_paths // (count * multiple)) * multiple
 
 
 def in_chunks(run: Callable[[Array, int], Any], key: Array, num_paths: int, d: int, mesh: Mesh | None) -> Any:
     """Call `run(key, size)` on chunks that fit the cache, and join the results along their first axis."""
-    largest = max(1024, 2**15 // d)
-    count = -(-num_paths // largest)
-    size = -(-num_paths // count)
-    # A multiple of 8 divides among the usual meshes, which then see the noise that one device does.
-    multiple = 8 if mesh is None or 8 % mesh.size == 0 else mesh.size
-    size = -(-size // multiple) * multiple
+    count, size = chunking(num_paths, d, mesh)
     parts = jax.lax.map(lambda i: run(jr.fold_in(key, i), size), jnp.arange(count))
     return jax.tree.map(lambda part: part.reshape(count * size, *part.shape[2:])[:num_paths], parts)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._base import SolveError, Status, as_floats, as_key, is_staging, is_traced, raise_on_failure
+from .._base import SolveError, Status, as_floats, as_key, doing, is_staging, is_traced, raise_on_failure
 from .._beliefs import has_relative
 from .._dual import has_free
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints, internals, with_internals
+from .._problem import Problem, Solution, internals, labels, optimum, with_internals
+from .._solvers import AbstractSolver, Request
 from .._storage import save
-from .dispatch import choose_and_run, first_fault
+from .dispatch import Call, choose_and_run, first_fault
 from .relative import anchors_of, resolve_targets
 from .unpinned import solve_unpinned
 
@@ -57,28 +58,38 @@ def solve(
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
     key = None if key is None else as_key(key)
-    request = Request(key, eta, start, mesh, traced=is_traced((problem, eta)) or is_staging())
+    request = Request(key, eta, start and optimum(start), mesh, traced=is_traced((problem, eta)) or is_staging())
+    with doing("solving"):
+        return _solve(problem, solver, request, checkpoint, throw)
+
+
+def _solve(
+    problem: Problem,
+    solver: AbstractSolver | None,
+    request: Request,
+    checkpoint: str | os.PathLike[str] | None,
+    throw: bool,
+) -> Solution:
     resolved, barycentre = resolve_targets(problem, solver, request) if has_relative(problem) else (problem, None)
     earlier = None if barycentre is None else internals(barycentre).status
     if barycentre is not None and throw and not is_traced(earlier) and barycentre.message:
         raise SolveError(f"The barycentre, which relative targets need, failed. {barycentre.message}", barycentre)
-    if eta is not None and eta.size != (count := constraints.count(resolved)):
+    if (eta := request.eta) is not None and eta.size != (count := len(labels(resolved))):
         raise ValueError(f"`eta` needs one number for each of {count} belief rows, not {eta.size}.")
-    anchors = anchors_of(problem, resolved)
-    if checkpoint is not None:
-        request = request._replace(on_chunk=functools.partial(save, checkpoint))
-    run = solve_unpinned if has_free(resolved.beliefs) else choose_and_run
-    solution = run(resolved, solver, request._replace(anchors=anchors))
+    call = Call(
+        solver,
+        request,
+        anchors_of(problem, resolved),
+        None if checkpoint is None else functools.partial(save, checkpoint),
+    )
+    solution = (solve_unpinned if has_free(resolved.beliefs) else choose_and_run)(resolved, call)
     status = internals(solution).status
     if earlier is not None:
         status = first_fault(Status(earlier.code, jnp.zeros(solution.eta.shape, bool), earlier.time), status)
-    solution = with_internals(solution, status=status, anchors=anchors)
+    solution = with_internals(solution, status=status)
     if checkpoint is not None and not request.traced:
         # A solve that failed before any training must not replace an earlier run's work.
-        if (
-            status.ok
-            or (solution.history is not None and solution.solver != "Riccati")
-            or not os.path.exists(checkpoint)
-        ):
+        trained = internals(solution).policy.learned and solution.history is not None
+        if status.ok or trained or not os.path.exists(checkpoint):
             save(checkpoint, solution)
     return raise_on_failure(solution, status, solution.labels, internals(solution).shifts) if throw else solution

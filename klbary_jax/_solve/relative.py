@@ -10,22 +10,23 @@ import jax.random as jr
 from jaxtyping import Array
 
 from .._base import compiled, replace
-from .._beliefs import Relative, as_plain, has_relative, is_relative, with_slots
-from .._problem import AbstractSolver, Problem, Request, Solution, constraints, control_of, for_paths, internals
+from .._beliefs import Relative, as_plain, has_relative, is_relative
+from .._problem import Problem, Solution, build, internals, optimum
 from .._simulation import brownian, build_grid, in_chunks, resolution, weigh
-from .dispatch import choose_and_run
+from .._solvers import AbstractSolver, Request
+from .._system import Steering
+from .dispatch import Call, choose_and_run
 
 _PATHS = 2**17  # behind a relative quantile: less noise in its target, against the wait
 
 
 @compiled
-def _draw_scenarios(solution: Solution, steps: int, key: Array) -> tuple[Array, Array]:
-    problem, d = solution.problem, solution.problem.x0.size
-    grid = build_grid(problem, "graded", steps)
-    chunk = lambda key, size: weigh(problem, grid, brownian(problem, key, grid, size), control_of(solution))[0]
-    outcome = in_chunks(chunk, key, _PATHS, d, None)
-    offset = constraints.offsets(problem)
-    return outcome.values + offset, jax.nn.softmax(outcome.log_weights(solution.eta))
+def _draw_scenarios(control: Steering, eta: Array, steps: int, key: Array) -> tuple[Array, Array]:
+    """The rows' values on weighted paths, and the weights."""
+    system, grid = control.system, build_grid(control.system.timeline, "graded", steps)
+    chunk = lambda key, size: weigh(system, grid, brownian(system, key, grid, size), control)[0]
+    outcome = in_chunks(chunk, key, _PATHS, system.x0.size, None)
+    return outcome.values + system.rows.offsets, jax.nn.softmax(outcome.log_weights(eta))
 
 
 class _Baseline(NamedTuple):
@@ -44,16 +45,20 @@ class _Baseline(NamedTuple):
 def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Request) -> tuple[Problem, Solution]:
     """Replace relative targets by numbers, from the barycentre: the solution at eta = 0."""
     pending = [j for j, belief in enumerate(problem.beliefs) if has_relative(belief)]
-    plain = replace(problem, beliefs=with_slots([as_plain(problem.beliefs[j]) for j in pending], problem.x0.size))
-    sizes = constraints.layout(plain).sizes
+    plain = replace(problem, beliefs=tuple(as_plain(problem.beliefs[j]) for j in pending))
+    sizes = build(plain).system.rows.layout.sizes
     plain = replace(plain, beliefs=tuple(map(as_plain, plain.beliefs, map(jnp.zeros, sizes))))
     key = jr.key(0) if request.key is None else request.key
-    at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None, on_chunk=None)
-    barycentre = choose_and_run(plain, solver, at_zero)
-    model = for_paths(barycentre)
-    draw = functools.cache(
-        lambda: _draw_scenarios(model, resolution(model.problem, None).steps // 2, jr.fold_in(key, 99))
-    )
+    at_zero = request._replace(eta=jnp.zeros(sum(sizes)), start=None)
+    barycentre = choose_and_run(plain, Call(solver, at_zero))
+
+    @functools.cache
+    def draw() -> tuple[Array, Array]:
+        control = optimum(barycentre).control
+        return _draw_scenarios(
+            control, barycentre.eta, resolution(control.system, None).steps // 2, jr.fold_in(key, 99)
+        )
+
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):
         beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))

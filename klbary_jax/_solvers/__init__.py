@@ -1,5 +1,6 @@
 """Three families of solver, which share only a change of variable, and cutting and reading tables."""
 
+from .base import AbstractSolver, Request, Stopped, refined, refusal, run_solver
 from .grid import Domain, FiniteDifference, GridPolicy, RecordPolicy, WallAxes
 from .neural import (
     Features,
@@ -18,6 +19,12 @@ from .riccati import Frame, HermiteInterpolant, Outlook, ProjectedPolicy, Quadra
 from .transform import LogTransform
 
 __all__ = [
+    "AbstractSolver",
+    "Request",
+    "Stopped",
+    "refined",
+    "refusal",
+    "run_solver",
     "Domain",
     "Features",
     "FiniteDifference",

@@ -61,18 +61,21 @@ def _replaced(cells: Pieces, chosen: Int[Array, " n"], used: Bool[Array, " n"], 
     return Pieces(*(old.at[places].set(part, mode="drop") for old, part in zip(cells, new, strict=True)))
 
 
-def cut_grid(fn: Field, where: Field, t: Array, d: int, points: int) -> Pieces:
-    """`cut_cell` for every cell, along a first axis."""
-    # XLA would fold each constant cell by cell, and slowly.
-    places = jax.lax.optimization_barrier(jnp.asarray(centres(d, points), float))
-    over = lambda fn, places: jax.vmap(fn)(places) if d < 3 else jax.lax.map(fn, places, batch_size=points**2)
+def cut_grid(
+    fn: Field, where: Field, t: Array, places: Float[Array, "cells d"], points: Any, real: Any = True
+) -> Pieces:
+    """`cut_cell` for the cells around `places`, of `points` to a side. Those that are not `real` are never divided."""
+    d = places.shape[1]
+    over = lambda fn, places: (
+        jax.vmap(fn)(places) if d < 3 else jax.lax.map(fn, places, batch_size=round(len(places) ** (2 / 3)))
+    )
     edges = lambda t, x: levels([each for each in read_switches(fn, t, x) if each.depends & STATE])
     x, plain = where(t, places[0]), over(lambda place: cut_cell(fn, where, t, place, points), places)
     if d == 1 or plain.shares.shape[1] == 1 or not (count := jax.eval_shape(edges, t, x).size):
         return plain
     if count == 1 and structure_of(edges, t, x).degree <= 1:
         return plain
-    most, pieces = min(_MOST[d], points**d), max(plain.shares.shape[1], 2**d)
+    most, pieces = min(_MOST[d], len(places)), max(plain.shares.shape[1], 2**d)
     within = jnp.asarray(centres(d, _SPLIT) - 0.5, float)
 
     def padded(cells: Pieces) -> Pieces:
@@ -99,10 +102,10 @@ def cut_grid(fn: Field, where: Field, t: Array, d: int, points: int) -> Pieces:
 
         return jax.vmap(one)(*(a.reshape(most, len(within), *a.shape[1:]) for a in _replaced(*entry, deeper))), None
 
-    plain, (chosen, used) = padded(plain), choose(places, points, True)
+    plain, (chosen, used) = padded(plain), choose(places, points, real)
 
     def divided() -> Pieces:
-        sizes = jnp.asarray(points * _SPLIT ** np.arange(_DEPTH), float)
+        sizes = points * jnp.asarray(_SPLIT ** np.arange(_DEPTH), float)
         cells, picks, valid = jax.lax.scan(divide, (places[chosen], used), sizes)[1]
         blank = Pieces(*(a[:most] for a in plain))
         return jax.lax.scan(gather, blank, (cells, picks, valid.at[-1].set(False)), reverse=True)[0]

@@ -1,13 +1,15 @@
 """A change of variable that sends the boundary of the state space, such as 0 for a price, to infinity."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._problem import Problem, box_of, constraints, dynamics, root_walls, walls_of
+from .._system import Dynamics
 
 # The walk to a boundary: more of them found, against false ones where the volatility only dips.
 _STRIDES, _GROWTH, _SHRINKAGE = 96, 1.6, 2.5
@@ -53,16 +55,18 @@ class LogTransform(eqx.Module):
         return jnp.any(self.bounded & ((x - self.boundary) / (self.origin - self.boundary) <= 0))
 
 
-def _boundary(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]:
+def _boundary(dynamics: Dynamics, axis: Array, side: Array) -> tuple[Array, Array]:
     """Walk along one axis in steps that never halve its volatility. They shrink to nothing only at a boundary."""
-    x0, t = dynamics.start(problem), problem.horizon / 2
+    x0, t = dynamics.x0, dynamics.horizon / 2
+    along = np.arange(x0.size) == axis
+    start = jnp.sum(x0, where=along)
 
     def volatility(position: Array) -> Array:
-        value = dynamics.sigma(problem, t, x0.at[axis].set(position)).value
-        return jnp.linalg.norm(value[axis]) if value.ndim == 2 else jnp.abs(jnp.broadcast_to(value, x0.shape)[axis])
+        value = dynamics.sigma(t, jnp.where(along, position, x0)).value
+        return jnp.sum(jnp.linalg.norm(value, axis=1) if value.ndim == 2 else jnp.abs(value) * along, where=along)
 
-    first = volatility(x0[axis])
-    scale = first * jnp.sqrt(problem.horizon)
+    first = volatility(start)
+    scale = first * jnp.sqrt(dynamics.horizon)
 
     def walk(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         position, stride = carry
@@ -74,27 +78,29 @@ def _boundary(problem: Problem, axis: Array, side: Array) -> tuple[Array, Array]
             & ~((midway < here) & (there > _REBOUND * midway))
         )
         jump = (stride < _JUMP_STRIDE * scale) & (there > _JUMP_FLOOR * first)
-        go = (gentle | jump) & (jnp.abs(position - x0[axis]) < _FURTHEST * scale)
+        go = (gentle | jump) & (jnp.abs(position - start) < _FURTHEST * scale)
         return jnp.where(go, position + side * stride, position), jnp.where(go, _GROWTH * stride, stride / _SHRINKAGE)
 
-    position, _ = jax.lax.fori_loop(0, _STRIDES, walk, (x0[axis], scale / 4))
+    position, _ = jax.lax.fori_loop(0, _STRIDES, walk, (start, scale / 4))
     found = volatility(position) < _VANISHED * first
-    found &= jnp.abs(position - x0[axis]) < _FURTHEST * scale
-    position = jnp.where(jnp.abs(position) < _ZERO * jnp.abs(x0[axis]), 0, position)
-    return jnp.where(found, position, x0[axis] + side * jnp.where(first > 0, scale, 1 + jnp.abs(x0[axis]))), found
+    found &= jnp.abs(position - start) < _FURTHEST * scale
+    position = jnp.where(jnp.abs(position) < _ZERO * jnp.abs(start), 0, position)
+    return jnp.where(found, position, start + side * jnp.where(first > 0, scale, 1 + jnp.abs(start))), found
 
 
-def find_transform(problem: Problem) -> LogTransform:
+def find_transform(dynamics: Dynamics) -> LogTransform:
     """A boundary is where a coordinate's volatility falls to zero, so fast that no path arrives."""
-    x0, box, walls = dynamics.start(problem), box_of(problem), walls_of(problem)
-    if constraints.traits(problem).additive:
+    x0, box, walls = dynamics.x0, dynamics.boundary.box, dynamics.boundary.walls
+    if dynamics.traits.additive:
         return LogTransform(x0, None, None)
-    along_axes = jax.vmap(lambda axis, side: _boundary(problem, axis, side), (0, None))
-    boundary, found = jax.vmap(along_axes, (None, 0))(jnp.arange(x0.size), jnp.array([-1.0, 1.0]))
+    axes, sides = np.tile(np.arange(x0.size), 2), np.repeat(np.array([-1, 1], x0.dtype), x0.size)
+    boundary, found = (each.reshape(2, -1) for each in jax.vmap(functools.partial(_boundary, dynamics))(axes, sides))
     if box is None or walls is None:
         return LogTransform(x0, boundary, found)
+    if not walls.touched:
+        return LogTransform(x0, box.table(box.levels, boundary), box.table(walls.natural, found))
     # Behind a plain wall, such as a floor under a price, the boundary is where the volatility would have vanished.
-    at = lambda x: dynamics.sigma(problem, problem.horizon / 2, x).variances(x.size) ** 0.5
+    at = lambda x: dynamics.sigma(dynamics.horizon / 2, x).variances(x.size) ** 0.5
     volatilities = lambda distance: jnp.abs(box.own(jax.vmap(at)(box.beside(x0, distance))))
     step = _CHORD * walls.near
     there, further = volatilities(0 * step), volatilities(step)
@@ -105,9 +111,9 @@ def find_transform(problem: Problem) -> LogTransform:
     return LogTransform(x0, box.table(places, boundary), box.table(usable, found))
 
 
-def softened(transform: LogTransform, problem: Problem, margins: Float[Array, " roots"]) -> LogTransform:
+def softened(transform: LogTransform, dynamics: Dynamics, margins: Float[Array, " roots"]) -> LogTransform:
     """With a boundary this far behind each root wall, which tames the tail that a square root gives."""
-    if (roots := root_walls(problem)) is None or transform.boundary is None:
+    if (roots := dynamics.boundary.roots) is None or transform.boundary is None:
         return transform
     box, real = roots.box, roots.box.table(roots.slope > 0, False)
     boundary = jnp.where(real, box.table(box.levels - box.signs * margins, 0), transform.boundary)

@@ -13,18 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import compiled
-from .._problem import (
-    Problem,
-    Solution,
-    breaks_of,
-    constraints,
-    control_of,
-    dynamics,
-    memory_of,
-    recorded,
-    with_internals,
-)
 from .._simulation import brownian, make_grid, simulate
+from .._system import OtherDrift, Steering, System
 from .._tracing import STATE, Frozen, read_switches, signature
 
 _FLOATS = 4096  # in the states of the probe points on paths
@@ -34,24 +24,27 @@ _TOLERANCE = 1e-4
 _OPEN = {"lower": -np.inf, "upper": np.inf}
 
 
-def _parts(problem: Problem) -> dict[str, Callable[[Array, Array], Array]]:
+def _parts(system: System) -> dict[str, Callable[[Array, Array], Array]]:
     """Each function, under the name that a message gives it."""
-    noises = dynamics.noises(problem)
-    covariance = lambda t, x: dynamics.sigma(problem, t, x).matrix(x.size) @ jnp.cos(1.0 + jnp.arange(noises))
-    drift, rows = (functools.partial(fn, problem) for fn in (dynamics.flat_drift, constraints.belief_rows))
-    memory = memory_of(problem)
-    kinds = {} if memory is None else {"beliefs' path statistics": lambda t, z: memory.read(memory.split(z)[0])}
+    noises = system.noises
+    covariance = lambda t, x: system.sigma(t, x).matrix(x.size) @ jnp.cos(1.0 + jnp.arange(noises))
+    drift = lambda expert: lambda t, z: system.drift(t, z, OtherDrift(expert))
+    memory = system.memory
+    kinds = {} if not memory.size else {"beliefs' path statistics": lambda t, z: memory.read(memory.split(z)[0])}
     return {
-        **{f"experts[{k}]": functools.partial(drift, expert) for k, expert in enumerate(problem.experts)},
+        **{f"experts[{k}]": drift(expert) for k, expert in enumerate(system.experts)},
         "diffusion": covariance,
-        **{f"beliefs[{j}]": functools.partial(rows, belief) for j, belief in enumerate(problem.beliefs)},
+        **{
+            f"beliefs[{j}]": functools.partial(system.rows.of_belief, belief)
+            for j, belief in enumerate(system.rows.beliefs)
+        },
         **kinds,
     }
 
 
-def _astride(problem: Problem, t: Array, near: Array, far: Array) -> Array:
+def _astride(system: System, t: Array, near: Array, far: Array) -> Array:
     """Two states close on either side of a switch between `near` and `far`, if there is one."""
-    everything = lambda t, x: [fn(t, x) for fn in _parts(problem).values()]
+    everything = lambda t, x: [fn(t, x) for fn in _parts(system).values()]
     read = lambda x: signature([each.branch for each in read_switches(everything, t, x) if each.depends & STATE])
 
     def halve(_: Any, pair: Array) -> Array:
@@ -62,38 +55,36 @@ def _astride(problem: Problem, t: Array, near: Array, far: Array) -> Array:
 
 
 @compiled
-def _points(solution: Solution) -> tuple[Array, Array]:
+def _points(control: Steering) -> tuple[Array, Array]:
     """Where the solution's paths go and the experts' would, further out, and on both sides of each switch."""
-    problem, x0 = solution.problem, dynamics.start(solution.problem)
+    system, x0 = control.system, control.system.x0
     count, keys = max(256, _FLOATS // x0.size // 4), jr.split(jr.key(0), 4)
-    grid = make_grid(problem, 64, 3)
-    noise = brownian(problem, keys[0], grid, count)
+    grid = make_grid(system.timeline, 64, 3)
+    noise = brownian(system, keys[0], grid, count)
     steps = jr.randint(keys[1], (count,), 0, grid.dts.size)
-    own, plain = (
-        simulate(problem, grid, noise, control=u, record=lambda step: step.x) for u in (control_of(solution), None)
-    )
+    own, plain = (simulate(system, grid, noise, control=u, record=lambda step: step.x) for u in (control, None))
     on_way = lambda run: run.records[steps, jnp.arange(count)]
     wide = x0 + (plain.final - x0) * jnp.geomspace(1, 4, count)[:, None]
     xs = jnp.concatenate([on_way(own), own.final, on_way(plain), wide])
-    xs = dynamics.inside(problem, jnp.where(jnp.isfinite(xs), xs, x0))
-    ts = jnp.concatenate([grid.ts[steps], *jr.uniform(keys[2], (3, count)) * problem.horizon])
+    xs = system.inside(jnp.where(jnp.isfinite(xs), xs, x0))
+    ts = jnp.concatenate([grid.ts[steps], *jr.uniform(keys[2], (3, count)) * system.horizon])
     pairs = jr.randint(keys[3], (2, count // 2), 0, len(xs))
-    sides = jax.vmap(functools.partial(_astride, problem))(ts[pairs[0]], xs[pairs[0]], xs[pairs[1]])
+    sides = jax.vmap(functools.partial(_astride, system))(ts[pairs[0]], xs[pairs[0]], xs[pairs[1]])
     ts, xs = jnp.append(ts, jnp.repeat(ts[pairs[0]], 2)), jnp.concatenate([xs, sides.reshape(-1, x0.size)])
-    if (breaks := breaks_of(problem)) is not None:
-        dates = jnp.append(breaks.switches, breaks.bursts)[:, None] + problem.horizon * jnp.array([-2e-5, 2e-5])
+    if (breaks := system.timeline.breaks) is not None:
+        dates = jnp.append(breaks.switches, breaks.bursts)[:, None] + system.horizon * jnp.array([-2e-5, 2e-5])
         ts, xs = jnp.append(ts, dates), jnp.concatenate([xs, xs[jnp.arange(dates.size) % count]])
-    return jnp.clip(ts, 0, problem.horizon), xs
+    return jnp.clip(ts, 0, system.horizon), xs
 
 
 @compiled
-def _values(problem: Problem, ts: Array, xs: Array, units: dict[str, Array] | None) -> Any:
+def _values(system: System, ts: Array, xs: Array, units: dict[str, Array] | None) -> Any:
     """Each function at the points, how much rounding a point may change it, and the units of its values."""
     found, slack, used = {}, {}, {}
     moves = np.array([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]]) * _ROUNDING
     size = jnp.abs(xs) + jnp.std(xs, axis=0)
-    near = ts + problem.horizon * moves[:, :1], xs + size * moves[:, 1, None, None] * jnp.cos(jnp.arange(xs.shape[1]))
-    for name, fn in _parts(problem).items():
+    near = ts + system.horizon * moves[:, :1], xs + size * moves[:, 1, None, None] * jnp.cos(jnp.arange(xs.shape[1]))
+    for name, fn in _parts(system).items():
         values = jax.vmap(jax.vmap(fn))(*near).astype(xs.dtype)
         if (width := values.shape[2]) > _COMBINATIONS:
             own = jnp.nanmean(jnp.where(jnp.isfinite(values[0]), jnp.abs(values[0]), jnp.nan), axis=0)
@@ -104,12 +95,11 @@ def _values(problem: Problem, ts: Array, xs: Array, units: dict[str, Array] | No
     return found, slack, used
 
 
-def _traced(problem: Problem) -> dict[str, tuple[str, np.ndarray]]:
+def _traced(system: System) -> dict[str, tuple[str, np.ndarray]]:
     """Each function's form, and its numbers."""
-    parts = [*problem.experts, problem.diffusion, *problem.beliefs]
+    parts = [*system.experts, system.diffusion, *system.rows.beliefs]
     found = {}
-    for name, part in zip(_parts(problem), parts, strict=False):
-        part = recorded(problem, part)
+    for name, part in zip(_parts(system), parts, strict=False):
         part = (part.fn, getattr(part, "barrier", None)) if name.startswith("beliefs") else part
         nodes = jax.tree.leaves(part, is_leaf=lambda node: isinstance(node, Frozen))
         if digests := [node.program.digest for node in nodes if isinstance(node, Frozen)]:
@@ -119,14 +109,14 @@ def _traced(problem: Problem) -> dict[str, tuple[str, np.ndarray]]:
 
 
 @compiled
-def _stated(problem: Problem) -> dict[str, Array]:
-    ends = constraints.dates(problem)[np.asarray(constraints.layout(problem).segment, int)]
-    rows = jnp.stack(
-        [*constraints.bounds(problem)[:3], ends, jnp.asarray(constraints.layout(problem).running, float)], 1
-    )
-    bounds = {name: getattr(problem, name) for name in _OPEN}
-    bounds = {name: jnp.full_like(problem.x0, _OPEN[name]) if at is None else at for name, at in bounds.items()}
-    return {"horizon": problem.horizon, "x0": problem.x0, "weights": problem.weights, "rows": rows, **bounds}
+def _stated(system: System) -> dict[str, Array]:
+    ends = system.timeline.dates[np.asarray(system.rows.layout.segment, int)]
+    rows = jnp.stack([*system.rows.bounds[:3], ends, jnp.asarray(system.rows.layout.running, float)], 1)
+    # A file holds these in the shape of the user's x0, unless there is a memory.
+    shaped = lambda flat: flat if system.memory.size else flat.reshape(system.memory.shape)
+    limits = [jnp.full_like(system.x0, far) for far in _OPEN.values()] if system.limits is None else system.limits
+    bounds = {name: shaped(side) for name, side in zip(_OPEN, limits, strict=True)}
+    return {"horizon": system.horizon, "x0": shaped(system.x0), "weights": system.weights, "rows": rows, **bounds}
 
 
 def _check_bounds(saved: dict[str, Any], stated: dict[str, Array]) -> None:
@@ -135,16 +125,11 @@ def _check_bounds(saved: dict[str, Any], stated: dict[str, Array]) -> None:
             raise differs(name)
 
 
-def _kinds(problem: Problem) -> tuple[str, ...]:
-    return () if (memory := memory_of(problem)) is None else tuple(each.kind for each in memory.statistics)
-
-
-def take(solution: Solution) -> dict[str, Any]:
-    # What the points do not need would only make them compile again.
-    points = _points(with_internals(solution, anchors=(), shifts=None, cut=None, several_modes=None))
-    values, slack, units = _values(solution.problem, *points, None)
-    parts = {"values": values, "slack": slack, "units": units, "traced": _traced(solution.problem)}
-    return {"points": points, "statistics": _kinds(solution.problem), **_stated(solution.problem), **parts}
+def take(control: Steering) -> dict[str, Any]:
+    system, points = control.system, _points(control)
+    values, slack, units = _values(system, *points, None)
+    parts = {"values": values, "slack": slack, "units": units, "traced": _traced(system)}
+    return {"points": points, "statistics": system.memory.kinds, **_stated(system), **parts}
 
 
 def differs(argument: str, part: str = "") -> ValueError:
@@ -165,30 +150,30 @@ def agree(saved: Any, given: Any, tolerance: float = 1e-6, slack: Any = 0.0) -> 
     return np.all((close & np.isfinite(saved)) | same | np.isinf(slack), axis=0)
 
 
-def _check_rows(problem: Problem, same: Any) -> None:
+def _check_rows(system: System, same: Any) -> None:
     if not same.all():
-        owners = np.repeat(np.arange(len(problem.beliefs)), constraints.layout(problem).sizes)
+        owners = np.repeat(np.arange(len(system.rows.beliefs)), system.rows.layout.sizes)
         raise differs(
             "beliefs", f"beliefs[{owners[np.argmin(same)]}]" if same.shape == owners.shape else "their number"
         )
 
 
-def check(saved: dict[str, Any], problem: Problem) -> None:
+def check(saved: dict[str, Any], system: System) -> None:
     """Raise a `ValueError` that names what differs."""
-    stated = _stated(problem)
-    if tuple(saved.get("statistics", ())) != _kinds(problem):
+    stated = _stated(system)
+    if tuple(saved.get("statistics", ())) != system.memory.kinds:
         raise differs("beliefs", "their path statistics")
     for name in ("x0", "horizon", "weights"):
         if not agree(saved[name][None], stated[name][None]).all():
             raise differs("experts" if name == "weights" and saved[name].shape != stated[name].shape else name)
     _check_bounds(saved, stated)
     same = agree(saved["rows"][None], stated["rows"][None])
-    _check_rows(problem, same.all(axis=1) if same.ndim else same)
+    _check_rows(system, same.all(axis=1) if same.ndim else same)
     ts, xs = saved["points"]
-    values, traced = _values(problem, ts, xs, saved["units"])[0], _traced(problem)
+    values, traced = _values(system, ts, xs, saved["units"])[0], _traced(system)
     if values.keys() != saved["values"].keys():
         raise differs("beliefs", "their number")
-    for name in _parts(problem):
+    for name in _parts(system):
         (form, numbers), (old_form, old) = traced.get(name, ("", None)), saved["traced"].get(name, (None, None))
         # Two numbers may make up for each other, as in 2 * (x / 2). One cannot, wherever its effect lies.
         edited = form == old_form and np.sum(~agree(np.asarray(old)[None], np.asarray(numbers)[None])) == 1
@@ -197,24 +182,24 @@ def check(saved: dict[str, Any], problem: Problem) -> None:
 
 
 @compiled
-def _first_probes(problem: Problem, ts: Array, xs: Array) -> Any:
-    parts = _parts(problem)
-    beliefs = lambda t, x: (constraints.running_values(problem, t, x), constraints.dated_values(problem, None, x))
+def _first_probes(system: System, ts: Array, xs: Array) -> Any:
+    parts = _parts(system)
+    beliefs = lambda t, x: (system.rows.running_values(t, x), system.rows.dated_values(None, x))
     return {name: jax.vmap(fn)(ts, xs) for name, fn in parts.items()}, jax.vmap(beliefs)(ts, xs)
 
 
-def check_format_1(points: tuple[Array, Array], saved: dict[str, Any], problem: Problem) -> None:
+def check_format_1(points: tuple[Array, Array], saved: dict[str, Any], system: System) -> None:
     """That format holds values at 32 points around x0."""
-    stated = _stated(problem)
+    stated = _stated(system)
     for name in ("x0", "horizon", "weights"):
         if not agree(saved[name][0], stated[name][None]).all():
             raise differs(name)
     _check_bounds({}, stated)
-    parts, beliefs = _first_probes(problem, *points)
-    for name, old in zip(_parts(problem), (*saved["experts"], *saved["diffusion"]), strict=False):
+    parts, beliefs = _first_probes(system, *points)
+    for name, old in zip(_parts(system), (*saved["experts"], *saved["diffusion"]), strict=False):
         if not agree(old, parts[name], _TOLERANCE).all():
             raise differs(name.partition("[")[0], name)
     for old, new in zip(saved["beliefs"][:2], beliefs, strict=True):
-        _check_rows(problem, agree(old, new, _TOLERANCE))
+        _check_rows(system, agree(old, new, _TOLERANCE))
     for old, new in zip(saved["beliefs"][3:], stated["rows"].T, strict=False):
-        _check_rows(problem, agree(old, new[None]))
+        _check_rows(system, agree(old, new[None]))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._base import NAMES, Status, archive, as_function, is_traced, record, replace
 from .._beliefs import Relative, free_values, has_relative, is_relative
-from .._problem import History, Internals, Problem, Solution, constraints, for_paths, internals, lifted, surveyed
+from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
     Domain,
     Features,
@@ -30,6 +30,7 @@ from .._solvers import (
     UserNetwork,
     WallAxes,
 )
+from .._system import History
 from . import fingerprint
 from .edges import edges_at, with_edges
 from .migrations import with_former_rows, without_instants
@@ -69,9 +70,9 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         raise ValueError("Call save(path, solution), with what `solve` returned. Experts go to `estimate.save`.")
     if is_traced(solution) or solution.divergence.ndim:
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
-    policy, status, whole = internals(solution).policy, internals(solution).status, for_paths(solution)
+    policy, status, whole = internals(solution).policy, internals(solution).status, optimum(solution).control
     prints = fingerprint.take(whole)
-    seen = edges_at(whole.problem, policy.features, *prints["points"]) if isinstance(policy, LearnedPolicy) else None
+    seen = edges_at(whole.system, policy.features, *prints["points"]) if isinstance(policy, LearnedPolicy) else None
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = replace(policy, network=replace(policy.network, module=jax.tree.leaves(policy.network.module)))
     content = {
@@ -143,16 +144,16 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
 
 
 def _restored(content: dict[str, Any], problem: Problem, network: Any) -> Solution:
-    stated = surveyed(_with_free_values(problem, content.get("free", ())))
-    problem, policy, (result, culprits, time) = lifted(stated), content["policy"], content["status"]
+    system, stated = build(_with_free_values(problem, content.get("free", ())))
+    policy, (result, culprits, time) = content["policy"], content["status"]
     if "fingerprint" in content:
         points, seen = content["fingerprint"]["points"], content["edges"]
-        fingerprint.check(content["fingerprint"], problem)
+        fingerprint.check(content["fingerprint"], system)
     else:
         points, seen = content["points"], {"values": content["probes"]["beliefs"][2]}
-        fingerprint.check_format_1(points, content["probes"], problem)
-        policy = without_instants(policy, constraints.num_segments(problem))
-    policy = policy if seen is None else with_edges(policy, problem, points, seen)
+        fingerprint.check_format_1(points, content["probes"], system)
+        policy = without_instants(policy, system.timeline.segments)
+    policy = policy if seen is None else with_edges(policy, system, points, seen)
     if isinstance(policy, LearnedPolicy) and isinstance(policy.network, UserNetwork):
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)

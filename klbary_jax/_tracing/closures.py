@@ -1,6 +1,5 @@
 """A warning for functions made in a loop, which all see the loop's last value."""
 
-import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base import Function, outer_variables
+from .._base import Function, callers_level, outer_variables
 
 
 def _functions(tree: Any) -> list[Function]:
@@ -40,14 +39,6 @@ def _loop_variables(first: Any, second: Any, alike: Callable[[], bool]) -> list[
     return sorted(shared, key=lambda name: (name not in one.__code__.co_freevars, callable(shared[name])))
 
 
-def _callers_level() -> int:
-    """The first frame that is neither ours nor equinox's."""
-    frame, level, inner = inspect.currentframe(), 0, (__name__.partition(".")[0], "equinox")
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
-        frame, level = frame.f_back, level + 1
-    return level
-
-
 def warn_of_loop_variables(given: Mapping[str, Any], alike: Callable[[str, str], bool]) -> None:
     """`given` holds the experts or the beliefs by name. `alike` tells whether two came out the same."""
     named = [(name, function) for name, tree in given.items() for function in _functions(tree)]
@@ -59,6 +50,6 @@ def warn_of_loop_variables(given: Mapping[str, Any], alike: Callable[[str, str],
                 f"`{name}` and `{other}` are the same function, reading the same {' and '.join(variables[:3])}. "
                 "Functions made in a loop all see the loop's last value. Bind it as a default, "
                 f"as in [lambda t, x, {k}={k}: ... for {k} in ...].",
-                stacklevel=_callers_level(),
+                stacklevel=callers_level(),
             )
             return

@@ -58,6 +58,7 @@ class Frozen(eqx.Module):
     def _at_other_shapes(self, args: tuple[Array, ...]) -> Array:
         """What the function itself would give, but with the numbers that it read then."""
         old = self.program
+        old.lasting_name = None  # the function runs again, and a key covers only its first trace
         if (again := Program(old.source, old.leaves, old.args)) == old:
             now = again.take_numbers()
             if _same(now, self.numbers):

@@ -1,11 +1,11 @@
-"""Replacing LAPACK's Cholesky factor inside a user's function, since calls for each path can hang."""
+"""Replacing LAPACK's Cholesky factor inside a user's function, since on a CPU calls for each path can hang."""
 
 from typing import Any
 
 import jax
 from jaxtyping import Array
 
-from .._base import cholesky
+from .._base import cholesky, on_cpu
 from .jaxprs import STATE, TIME, bind, dependence, interpret
 from .switches import StateFunction
 
@@ -20,7 +20,7 @@ def _with_own_cholesky(equation: Any, operands: list[Any]) -> list[Any]:
 
 def without_lapack(fn: StateFunction, t: Array, x: Array) -> Any:
     """fn(t, x), with our own `cholesky` in place of JAX's, which is the usual way to write a full volatility."""
-    if x.size == 1:
+    if x.size == 1 or not on_cpu():
         return fn(t, x)
     (program, shapes), names = jax.make_jaxpr(fn, return_shape=True)(t, x), set()
     dependence(program, [TIME, STATE], lambda equation, _: names.add(equation.primitive.name))

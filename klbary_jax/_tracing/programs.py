@@ -1,6 +1,9 @@
 """A function's traced program, with its numbers lifted out, so that only its form decides what is compiled."""
 
+import enum
+import functools
 import hashlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 from jaxtyping import Array
 
 from .._base import settings
@@ -57,6 +60,74 @@ def _atoms(jaxpr: Any) -> Iterator[tuple[Any, Any]]:
     yield from ((None, atom) for atom in jaxpr.outvars)
 
 
+def _branches(equation: Any) -> list[Any]:
+    """The inner programs whose numbers are lifted too: those of `lax.cond`, `lax.switch` and `jnp.piecewise`."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond" and params.get("branches_platforms") is None:
+        return list(params["branches"])
+    return [params["jaxpr"]] if name == "jit" and params["name"] == "_piecewise" else []
+
+
+def _amounts(program: Any) -> list[Any]:
+    """Its editable numbers: its own in order, and then those of each branch."""
+    jaxpr = opened(program)[0]
+    own = [atom.val for equation, atom in _atoms(jaxpr) if _is_amount(equation, atom)]
+    return own + [number for step in jaxpr.eqns for branch in _branches(step) for number in _amounts(branch)]
+
+
+def _evaluate(jaxpr: Any, inputs: Sequence[Any], scalars: Sequence[Array]) -> list[Any]:
+    """Run a program on its constants and arguments, with `scalars` in place of its `_amounts`."""
+    values, own = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True)), iter(scalars)
+    used = sum(_is_amount(equation, atom) for equation, atom in _atoms(jaxpr))
+
+    def read(equation: Any, atom: Any) -> Any:
+        if _is_amount(equation, atom):
+            return next(own).astype(atom.aval.dtype)
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    def run(branch: Any, scalars: Sequence[Array], *operands: Any) -> list[Any]:
+        inner, constants = opened(branch)
+        return _evaluate(inner, [*constants, *operands], scalars)
+
+    for equation in jaxpr.eqns:
+        operands, branches = [read(equation, atom) for atom in equation.invars], []
+        for branch in _branches(equation):
+            first, used = used, used + len(_amounts(branch))
+            branches.append(functools.partial(run, branch, scalars[first:used]))
+        if not branches:
+            outputs = bind_with_derivatives(equation, operands)
+        elif equation.primitive.name == "cond":
+            outputs = jax.lax.switch(operands[0], branches, *operands[1:])
+        else:
+            outputs = branches[0](*operands)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(None, atom) for atom in jaxpr.outvars]
+
+
+@functools.cache
+def _own_primitives() -> frozenset[Primitive]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src.")]
+    return frozenset(item for module in modules for item in vars(module).values() if isinstance(item, Primitive))
+
+
+def _is_certain(item: Any) -> bool:
+    """Whether `_describe` tells all that this computes. It cannot see into a user's derivative rule or primitive."""
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        steps = opened(item)[0].eqns
+        known = all(step.primitive in _own_primitives() and step.primitive.name != "custom_vjp_call" for step in steps)
+        return known and all(_is_certain(value) for step in steps for value in step.params.values())
+    if isinstance(item, tuple | list):
+        return all(map(_is_certain, item))
+    if (rule := getattr(item, "debug_info", None)) is not None:
+        return (rule.func_filename or "").startswith(jax.__path__[0])
+    return isinstance(item, enum.Enum) or type(item).__module__.partition(".")[0] in (
+        "builtins",
+        "jax",
+        "jaxlib",
+        "numpy",
+    )
+
+
 def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
     """Plain data that is equal for equal programs. What can only be told apart by `==` goes to `unnamed`."""
     if isinstance(item, ClosedJaxpr | Jaxpr):
@@ -66,7 +137,7 @@ def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
         literal = lambda step, atom: (str(atom.aval), lifted and _is_amount(step, atom) or _describe(atom.val, unnamed))
         return (
             [str(variable.aval) for variable in names],
-            [(step.primitive.name, _describe(sorted(step.params.items()), unnamed)) for step in item.eqns],
+            [(step.primitive.name, _describe_parameters(step, unnamed, lifted)) for step in item.eqns],
             [literal(step, atom) if isinstance(atom, Literal) else names[atom] for step, atom in _atoms(item)],
             [] if lifted else _describe(constants, unnamed),
         )
@@ -84,6 +155,12 @@ def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
         unnamed.append(None if getattr(item, "__module__", "").startswith("jax._src.custom_") else item)
         return type(item).__name__
     return repr(item)
+
+
+def _describe_parameters(equation: Any, unnamed: list[Any], lifted: bool) -> Any:
+    if lifted and (branches := _branches(equation)):
+        return [(_describe(branch, unnamed, True), _describe(opened(branch)[1], unnamed)) for branch in branches]
+    return _describe(sorted(equation.params.items()), unnamed)
 
 
 class Program:
@@ -110,13 +187,15 @@ class Program:
                 tables.append(np.array(constant))
             else:
                 self._roles.append(constant if isinstance(constant, jax.Array) else np.array(constant))
-        scalars = [atom.val for equation, atom in _atoms(closed.jaxpr) if _is_amount(equation, atom)]
+        scalars = _amounts(closed)
         with jax.core.eval_context():
             scalars, *tables = jax.device_put([np.array(scalars, jnp.result_type(float)), *tables])
         self._numbers: Numbers | None = Numbers(scalars, tuple(tables), tuple(captured))
         self._unnamed: list[Any] = []
         form = _describe(closed.jaxpr, self._unnamed, lifted=True), _describe(self._roles, self._unnamed)
         self.digest = hashlib.sha256(repr(form).encode()).hexdigest()
+        # What other processes know it by. `None` if the digest may not cover all that it computes.
+        self.lasting_name = self.digest if not self._unnamed and _is_certain(closed) else None
 
     def take_numbers(self) -> Numbers:
         """Hand over the numbers of the trace, which must not stay behind in JAX's caches."""
@@ -128,21 +207,11 @@ class Program:
         jaxpr = self._jaxpr
         # What was a constant in the user's code is no parameter.
         scalars, tables = jax.lax.stop_gradient((numbers.scalars, numbers.tables))
-        scalars, sources = iter(jnp.unstack(scalars) if scalars.size else ()), {"table": iter(tables)}
-        sources["captured"] = iter(numbers.captured)
+        sources = {"table": iter(tables), "captured": iter(numbers.captured)}
         given = [*(next(sources[role]) if isinstance(role, str) else role for role in self._roles), *leaves, *args]
         cast = lambda value, atom: jnp.asarray(value, atom.aval.dtype) if is_float(atom) else value
-        values = {var: cast(value, var) for var, value in zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True)}
-
-        def read(equation: Any, atom: Any) -> Any:
-            if _is_amount(equation, atom):
-                return next(scalars).astype(atom.aval.dtype)
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            operands = [read(equation, atom) for atom in equation.invars]
-            values.update(zip(equation.outvars, bind_with_derivatives(equation, operands), strict=True))
-        return jnp.asarray(read(None, jaxpr.outvars[0]))
+        inputs = [cast(value, var) for var, value in zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True)]
+        return jnp.asarray(_evaluate(jaxpr, inputs, jnp.unstack(scalars) if scalars.size else ())[0])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and (self.digest, self._unnamed) == (other.digest, other._unnamed)

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._beliefs import Belief, Distribution, Histogram, Maximum, Minimum, belief_label
-from .._problem import Problem, Solution, constraints, lifted
+from .._beliefs import Belief, Distribution, Histogram, belief_label
+from .._problem import Problem, Solution, as_solved
 from .._scenarios import Comparison, on_paths, sample
+from .._statistics import Maximum, Minimum
+from .._system import System
 from .._tracing import STATE, levels, read_switches
 from ._style import as_text, axes_or_new, colour, legend
 
@@ -74,10 +76,10 @@ def _is_barrier(belief: Belief, coordinate: int) -> bool:
     )
 
 
-def _jumps(problem: Problem, belief: Belief, records: np.ndarray) -> np.ndarray:
-    rows = lambda t, record: constraints.belief_rows(problem, belief, t, jnp.full_like(problem.x0, record))
+def _jumps(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:
+    rows = lambda t, record: system.rows.of_belief(belief, t, jnp.full_like(system.x0, record))
     edges = lambda record: [
-        s for s in read_switches(rows, problem.horizon, record) if s.depends & STATE and s.kind == "edge"
+        s for s in read_switches(rows, system.horizon, record) if s.depends & STATE and s.kind == "edge"
     ]
     values = np.asarray(jax.vmap(lambda record: levels(edges(record)))(jnp.asarray(records, float)))
     cell, which = np.nonzero(np.diff(values > 0, axis=0))
@@ -87,10 +89,10 @@ def _jumps(problem: Problem, belief: Belief, records: np.ndarray) -> np.ndarray:
 
 def draw_barriers(ax: Axes, problem: Problem, coordinate: int) -> None:
     """A dashed line, up to its date, on each level at which a belief about the coordinate's extremes jumps."""
-    longer, (low, high) = lifted(problem), ax.get_ylim()
-    for belief in longer.beliefs:
+    system, (low, high) = as_solved(problem), ax.get_ylim()
+    for belief in system.rows.beliefs:
         if _is_barrier(belief, coordinate) and not isinstance(belief, Distribution):
-            found = _jumps(longer, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
+            found = _jumps(system, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
             ax.hlines(found, 0, belief.at or float(problem.horizon), color="black", linewidth=1, linestyle="--")
 
 

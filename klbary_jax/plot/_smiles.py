@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from .._problem import coordinate_label
+from .._system import coordinate_label
 from ..estimate import Score
 from ._style import PALETTE, axes_or_new, colour, legend
 

@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from .._base import plain
-from .._problem import coordinate_label
+from .._system import coordinate_label
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#009E73", "#56B4E9", "#E69F00", "#F0E442")

@@ -5,8 +5,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._problem import History, Solution
+from .._problem import Solution
 from .._scenarios import girsanov_log_density, log_density, sample
+from .._system import History
 from ._style import PALETTE, axes_or_new, colour, legend
 
 

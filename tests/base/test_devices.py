@@ -73,13 +73,13 @@ def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
 def test_compiled_programs_are_dropped_before_the_maps_run_out(tmp_path):
     code = """
 import pathlib, sys, jax, jax.random as jr, klbary_jax as kb
-from klbary_jax._base import compiling
+from klbary_jax._base import executables
 count = lambda: pathlib.Path("/proc/self/maps").read_bytes().count(b"\\n")
 model = kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1).average()
 draw = lambda n: kb.sample(model, key=jr.key(0), num_steps=n)
 draw(2); first = count(); draw(3); each = count() - first
-compiling._MOST_MAPS = pathlib.Path(sys.argv[1])
-compiling._MOST_MAPS.write_text(str(int((first + 3 * each) / compiling._FULLEST)))
+executables._MOST_MAPS = pathlib.Path(sys.argv[1])
+executables._MOST_MAPS.write_text(str(int((first + 3 * each) / executables._FULLEST)))
 print((max(draw(n) and count() for n in range(4, 16)) - first) / each)
 """
     assert float(run_python(code, tmp_path / "most")) < 7
@@ -95,16 +95,18 @@ def test_two_processes_agree_with_one(alone):
 
 
 def training_step(problem):
-    from klbary_jax._problem import Request
-    from klbary_jax._solvers.neural import planning
-    from klbary_jax._solvers.neural.training import State, run_chunk
+    from klbary_jax._problem import build
+    from klbary_jax._solvers import Request
+    from klbary_jax._solvers.neural.training import planning
+    from klbary_jax._solvers.neural.training.loop import State, run_chunk
 
     options, key = kb.LearnValue()._options, jr.key(0)
-    pilot, steps = planning.fitting_pilot(options, problem, key)
-    policy = planning.new_policy(options, problem, pilot, key)
-    trainer, setup, *_ = planning.plan_training(options, problem, Request(), pilot, steps)
+    system = build(problem).system
+    pilot, steps = planning.fitting_pilot(options, system, key, planning.usual_steps(system))
+    policy = planning.new_policy(options, system, pilot, key)
+    trainer, setup, *_ = planning.plan_training(options, system, Request(), pilot, steps)
     state = State(policy, jnp.zeros(2), jnp.eye(2), trainer.begin(policy), jnp.asarray(0))
-    return lambda problem: run_chunk(trainer, setup._replace(problem=problem), state, key, jnp.asarray(1))
+    return lambda problem: run_chunk(trainer, setup._replace(system=build(problem).system), state, key, jnp.asarray(1))
 
 
 @pytest.mark.parametrize("work", ["riccati", "grid", "reweight", "training"])

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import klbary_jax as kb
-from klbary_jax._simulation import check_beliefs
+from klbary_jax._checks import check_beliefs
+from klbary_jax._problem import build
 from klbary_jax._solve.dispatch import pick
 from tests.cases import assert_within, event_divergence, near
 from tests.reference import langevin
@@ -83,13 +84,13 @@ def test_a_clock_is_named_and_a_bump_that_no_path_met_is_not():
     bump = kb.Mean(lambda x: jnp.exp(-1e4 * (x[0] - 3) ** 2), equals=0.001)
     late = kb.Probability(lambda x: x[1] > 2, equals=0.5, name="late")
     problem = kb.Problem([lambda t, x: jnp.arange(2.0)], diffusion=[1, 0], x0=[0, 0], horizon=1, beliefs=[bump, late])
-    assert check_beliefs(problem, True).culprits.tolist() == [False, True]
+    assert check_beliefs(build(problem).system, True).culprits.tolist() == [False, True]
 
 
 @pytest.mark.slow
 def test_the_grid_takes_an_event_on_an_integral():
     problem = langevin(kb.Probability(lambda x: x > 0.5, of="x", equals=0.4))
-    assert isinstance(pick(problem), kb.Riccati)
+    assert isinstance(pick(build(problem).system), kb.Riccati)
     solution = kb.solve(problem, kb.FiniteDifference())
     assert solution.divergence == near(event_divergence(0.4, stats.norm.sf(0.5 * 3**0.5)), abs=5e-4)
     report = kb.diagnose(solution, key=KEY)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import klbary_jax as kb
+from klbary_jax._problem import build
 from tests.cases import brownian, identity, run_python, wells
 
 GOOD = {"experts": [lambda t, x: -x, lambda t, x: 1.0], "diffusion": 1.0, "x0": [0, 1], "horizon": 1}
@@ -114,5 +115,5 @@ def test_many_experts_run_as_one_and_keep_their_order():
     drifts = np.array([expert(0.4, 0.7) for expert in experts])
     assert kb.average_drift(problem, 0.4, 0.7) == pytest.approx(weights @ drifts, rel=1e-5)
     assert kb.disagreement(problem, 0.4, 0.7) == pytest.approx(2 * weights @ (drifts - weights @ drifts) ** 2, rel=1e-4)
-    assert np.sum(problem._breaks.switches < 1) == 15
+    assert np.sum(build(problem).system.timeline.breaks.switches < 1) == 15
     assert str(jax.make_jaxpr(kb.average_drift)(problem, 0.4, 0.7)).count("integer_pow") == 1

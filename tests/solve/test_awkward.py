@@ -96,9 +96,12 @@ def test_a_target_beyond_the_box_is_not_called_infeasible():
 
 
 def test_a_negative_divergence_is_never_a_success():
-    from klbary_jax._problem import with_unseen_errors
+    from klbary_jax._checks import with_unseen_errors
+    from klbary_jax._problem import optimum
+    from klbary_jax._system import Answer
 
-    solution = kb.solve(single(kb.Mean(equals=0.0)))
-    judged = lambda value: with_unseen_errors(eqx.tree_at(lambda s: s.divergence, solution, jnp.float32(value)), True)
-    assert judged(-0.003).result == kb.RESULTS.inaccurate
-    assert judged(-1e-7).result == kb.RESULTS.successful and judged(-1e-7).divergence == 0
+    system, figures, policy = optimum(kb.solve(single(kb.Mean(equals=0.0))))
+    answer = lambda value: Answer(figures._replace(divergence=jnp.float32(value)), policy)
+    negative, rounded = (with_unseen_errors(system, answer(value), True).figures for value in (-0.003, -1e-7))
+    assert negative.status.result == kb.RESULTS.inaccurate
+    assert rounded.status.result == kb.RESULTS.successful and rounded.divergence == 0

@@ -6,21 +6,21 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import replace
-from ..._problem import Problem, dynamics
+from ..._system import Dynamics
 from . import tuning
 from .domain import Domain
 
 
-def with_basins(problem: Problem, domain: Domain, ts: Array, middles: Float[Array, "times d"]) -> Domain:
+def with_basins(dynamics: Dynamics, domain: Domain, ts: Array, middles: Float[Array, "times d"]) -> Domain:
     """Widened to hold them. Stretching an axis gives it a drift of its own, so the search is made without."""
     if (axes := domain.axes) is None:
-        return replace(domain, corners=_corners(problem, domain, ts, middles))
+        return replace(domain, corners=_corners(dynamics, domain, ts, middles))
     even = replace(domain, corners=axes.unstretched(domain.corners), axes=replace(axes, cores=0 * axes.cores))
-    found = _corners(problem, even, ts, middles)
+    found = _corners(dynamics, even, ts, middles)
     return replace(domain, corners=jnp.where(found == even.corners, domain.corners, axes.stretched(found)))
 
 
-def _corners(problem: Problem, domain: Domain, ts: Array, middles: Array) -> Array:
+def _corners(dynamics: Dynamics, domain: Domain, ts: Array, middles: Array) -> Array:
     """Along rays from the paths' middles, the cost of climbing against the drift is added up."""
     d, widths = middles.shape[1], domain.corners[1] - domain.corners[0]
     angles = 2 * np.pi * np.arange(tuning.BASIN_RAYS[d]) / tuning.BASIN_RAYS[d]
@@ -32,15 +32,13 @@ def _corners(problem: Problem, domain: Domain, ts: Array, middles: Array) -> Arr
     limits = np.array([[-np.inf], [np.inf]]) if domain.axes is None else domain.axes.limits
 
     def motion(t: Array, place: Array) -> tuple[Array, Array]:
-        x = dynamics.inside(problem, domain.state(t, place))
-        drift, covariance = domain.dynamics(
-            t, x, dynamics.flat_drift(problem, None, t, x), dynamics.covariance(problem, t, x)
-        )
+        x = dynamics.inside(domain.state(t, place))
+        drift, covariance = domain.ito(t, x, dynamics.drift(t, x), dynamics.covariance(t, x))
         return drift, jnp.diag(covariance)
 
     def furthest(t: Array, middle: Array, heading: Array) -> Array:
         start = domain.place(t, middle)
-        unit = heading * jnp.sqrt(problem.horizon * motion(t, start)[1])
+        unit = heading * jnp.sqrt(dynamics.horizon * motion(t, start)[1])
         places = start + lengths[:, None] * unit
         drifts, variances = jax.vmap(motion, (None, 0))(t, places)
         points = domain.corners[0] + places * widths

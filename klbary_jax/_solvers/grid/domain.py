@@ -1,4 +1,8 @@
-"""The computational domain: a box that moves with the paths, and in which the noise is white."""
+"""The computational domain: a box that moves with the paths, and in which the noise is uncorrelated.
+
+A state x has a *place* in the unit box. The map takes logarithms where the volatility vanishes at a boundary, subtracts
+the paths' mean (the *track*), shears away the correlation of the noises, and scales the `corners` to 0 and 1.
+"""
 
 import equinox as eqx
 import jax
@@ -17,6 +21,11 @@ def basis(share: Array) -> Array:
     for _ in range(tuning.TRACK_DEGREE - 1):
         terms.append(2 * s * terms[-1] - terms[-2])
     return jnp.stack([term - (-1) ** k for k, term in enumerate(terms)][1:], axis=-1)
+
+
+@jax.jit
+def _on_track(share: Float[Array, ""], track: Float[Array, "degree d"]) -> Float[Array, " d"]:
+    return jnp.sum(basis(share)[:, None] * track, axis=0)
 
 
 class WallAxes(eqx.Module):
@@ -64,7 +73,9 @@ class Domain(eqx.Module):
     corners: Float[Array, "2 d"]
     axes: WallAxes | None
     carried: Bool[Array, " d"] | None  # axes along which drift, rather than noise, may move the paths
-    record: Float[Array, "2"] | None  # the mean and the deviation of an extreme at the horizon
+    record: (
+        Float[Array, "2"] | None
+    )  # the mean and the deviation of an extreme at the horizon. The box then stands still
     usual: Float[Array, " d"] | None  # where the paths lie on average, before any stretching
 
     @property
@@ -75,7 +86,7 @@ class Domain(eqx.Module):
         return jnp.abs(self.corners - self.axes.limits) <= 1e-6 * (self.corners[1] - self.corners[0])
 
     def _centre(self, t: Array) -> Array:
-        return jnp.sum(basis(t / self.horizon)[:, None] * self.track, axis=0)
+        return _on_track(t / self.horizon, self.track) if self.record is None else jnp.zeros_like(self.track[0])
 
     def white(self, t: Array, x: Array) -> Array:
         white = product(self.inverse_root, self.transform(x) - self._centre(t))
@@ -136,7 +147,7 @@ class Domain(eqx.Module):
     def jacobian(self, t: Array, x: Array) -> Float[Array, "d d"]:
         return self._derivatives(t, x)[0]
 
-    def dynamics(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
+    def ito(self, t: Array, x: Array, drift: Array, covariance: Array) -> tuple[Array, Array]:
         """The drift and covariance of `place`, by Ito's formula."""
         slope, bend, spread = self._derivatives(t, x)
         sliding = jax.jvp(lambda t: self.place(t, x), (t,), (jnp.ones_like(t),))[1]

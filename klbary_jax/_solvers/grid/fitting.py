@@ -9,20 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, detached, replace
-from ..._beliefs import Memory
-from ..._problem import (
-    Problem,
-    box_of,
-    constraints,
-    dynamics,
-    forgetful,
-    has_extremes,
-    is_bounded,
-    is_degenerate,
-    memory_of,
-    walls_of,
-)
 from ..._simulation import TimeGrid, fault_times, flag_faults, make_grid, simulate
+from ..._statistics import Memory
+from ..._system import Dynamics
 from ..transform import LogTransform, find_transform
 from . import tuning
 from .basins import with_basins
@@ -35,9 +24,11 @@ def _over_paths(fn: Callable[[Array, Array], Array], ts: Array, xs: Array) -> Ar
     return jax.vmap(jax.vmap(fn, (None, 0)))(ts, xs)
 
 
-def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, noisy: Array) -> tuple[WallAxes, Array]:
+def _wall_axes(
+    dynamics: Dynamics, transform: LogTransform, ts: Array, xs: Array, noisy: Array
+) -> tuple[WallAxes, Array]:
     """The axes, and which of them end at a plain wall. A wall that no path could feel is left out."""
-    box, walls = box_of(problem), walls_of(problem)
+    box, walls = dynamics.boundary.box, dynamics.boundary.walls
     assert box is not None and walls is not None
     on_walls = box.own(jax.vmap(transform)(box.beside(box.x0, jnp.zeros_like(box.levels))))
     distances = box.inward(jax.vmap(jax.vmap(transform))(xs)) - on_walls
@@ -46,7 +37,7 @@ def _wall_axes(problem: Problem, transform: LogTransform, ts: Array, xs: Array, 
     close |= jnp.any(jnp.min(distances, axis=1) < jnp.ptp(distances, axis=1), axis=0)
 
     def pressed(t: Array, x: Array) -> Array:
-        drifts = jax.vmap(lambda x: dynamics.flat_drift(problem, None, t, x))(box.beside(x, 0 * box.levels))
+        drifts = jax.vmap(lambda x: dynamics.drift(t, x))(box.beside(x, 0 * box.levels))
         return box.own(drifts) < 0
 
     felt = noisy[box.coordinates] | jnp.any(_over_paths(pressed, ts[::8], xs[::8]), axis=(0, 1))
@@ -75,14 +66,18 @@ def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Flo
     return slopes * jnp.where(axes.walled[1], second_follows.T, second_follows) * ~axes.walled[:, None] * ~plain
 
 
-def on_axes(problem: Problem) -> Problem:
-    """The problem whose coordinates are the grid's axes."""
-    return forgetful(problem) if has_extremes(problem) else problem
+def on_axes(dynamics: Dynamics) -> Problem:
+    """On the coordinates that are the grid's axes. An extreme is not one of them, but has `records`."""
+    return dynamics.without_memory() if dynamics.memory.has_extremes else dynamics.dynamics
 
 
-def may_be_carried(problem: Problem) -> bool:
+def may_be_carried(dynamics: Dynamics) -> bool:
     """Whether an axis may have little noise of its own, everywhere or beside a wall."""
-    return problem.x0.size == 2 and not has_extremes(problem) and (is_bounded(problem) or is_degenerate(problem))
+    return (
+        dynamics.x0.size == 2
+        and not dynamics.memory.has_extremes
+        and (dynamics.boundary.is_bounded or dynamics.lacks_noise)
+    )
 
 
 class _Pilot(NamedTuple):
@@ -92,20 +87,20 @@ class _Pilot(NamedTuple):
     covariance: Float[Array, "d d"]  # of the transformed noise, over the whole horizon
 
 
-def _run_pilot(problem: Problem, transform: LogTransform, steps: int) -> tuple[_Pilot, Status]:
+def _run_pilot(dynamics: Dynamics, transform: LogTransform, steps: int) -> tuple[_Pilot, Status]:
     """A few average drift paths. Their noise is fixed, so the solver needs no key."""
-    grid = make_grid(problem, steps, 1)
-    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises(problem)))
-    noise = jnp.asarray(np.concatenate([half, -half], axis=1), problem.x0.dtype)
-    run = simulate(problem, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
+    grid = make_grid(dynamics.timeline, steps, 1)
+    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises))
+    noise = jnp.asarray(np.concatenate([half, -half], axis=1), dynamics.x0.dtype)
+    run = simulate(dynamics, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
     ts, xs = grid.starts.t, run.records
-    status = flag_faults(Status.fine(constraints.count(problem)), fault_times(problem, ts, xs))
-    crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(dynamics.inside(problem, xs)), axis=1)
+    status = flag_faults(Status.fine(1), fault_times(dynamics, ts, xs))
+    crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(dynamics.inside(xs)), axis=1)
     status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
 
     def transformed_covariance(t: Array, x: Array) -> Array:
         slope = transform.slope(x)
-        return slope[:, None] * dynamics.covariance(problem, t, x) * slope
+        return slope[:, None] * dynamics.covariance(t, x) * slope
 
     covariance = jnp.einsum("t,tij->ij", grid.dts, jnp.mean(_over_paths(transformed_covariance, ts, xs), axis=1))
     return _Pilot(grid, xs, jax.vmap(jax.vmap(transform))(xs), covariance), status
@@ -116,23 +111,24 @@ def _has_fat_tails(axes: WallAxes | None) -> Array | None:
     return None if axes is None or axes.walled.size < 2 else axes.rooted[::-1] & ~axes.walled
 
 
-def _oriented(problem: Problem, transform: LogTransform, pilot: _Pilot, moving: bool) -> Domain:
+def _oriented(dynamics: Dynamics, transform: LogTransform, pilot: _Pilot, moving: bool) -> Domain:
     """A domain with its axes and its track, and no size yet."""
-    ts, d, noisy = pilot.grid.starts.t, problem.x0.size, jnp.diag(pilot.covariance) > 0
-    axes, plain = _wall_axes(problem, transform, ts, pilot.xs, noisy) if is_bounded(problem) else (None, None)
+    ts, d, noisy = pilot.grid.starts.t, dynamics.x0.size, jnp.diag(pilot.covariance) > 0
+    axes, plain = _wall_axes(dynamics, transform, ts, pilot.xs, noisy) if dynamics.boundary.is_touched else (None, None)
     middles = jnp.mean(pilot.transformed, axis=1)
     if (fat := _has_fat_tails(axes)) is not None:
         middles = jnp.where(jnp.any(fat), jnp.median(pilot.transformed, axis=1), middles)
-    terms, lengths = basis(ts / problem.horizon), pilot.grid.dts[:, None] / problem.horizon
-    track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles)) * moving
+    terms, lengths = basis(ts / dynamics.horizon), pilot.grid.dts[:, None] / dynamics.horizon
+    track = jnp.zeros((tuning.TRACK_DEGREE, d))
+    if moving:
+        track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles))
     shear, unit = _shear(pilot.covariance, axes, plain), jnp.eye(d)
-    return Domain(
-        transform, problem.horizon, track, unit + shear, unit - shear, jnp.zeros((2, d)), axes, None, None, None
-    )
+    corners, record = jnp.zeros((2, d)), None if moving else jnp.zeros(2)
+    return Domain(transform, dynamics.horizon, track, unit + shear, unit - shear, corners, axes, None, record, None)
 
 
-def _sized(problem: Problem, domain: Domain, pilot: _Pilot) -> Domain:
-    x0, axes, white = dynamics.start(problem), domain.axes, _over_paths(domain.white, pilot.grid.starts.t, pilot.xs)
+def _sized(dynamics: Dynamics, domain: Domain, pilot: _Pilot) -> Domain:
+    x0, axes, white = dynamics.x0, domain.axes, _over_paths(domain.white, pilot.grid.starts.t, pilot.xs)
     mean, spread, width = jnp.mean(white, axis=1), jnp.std(white, axis=1), tuning.WIDTH
     # Where no noise reaches, the box still needs a width that rounding does not fill.
     size = jnp.ptp(pilot.transformed, axis=(0, 1))
@@ -143,7 +139,7 @@ def _sized(problem: Problem, domain: Domain, pilot: _Pilot) -> Domain:
         cores = tuning.CORE_WIDTH * jnp.max(jnp.median(jnp.abs(white), axis=1), axis=0)
         domain = replace(domain, axes=replace(axes, cores=jnp.where(fat & ~still, cores, 0)))
         width = jnp.where(fat, tuning.FAT_WIDTH, width)
-    if may_be_carried(problem):
+    if may_be_carried(dynamics):
         own = jnp.diag(domain.inverse_root @ pilot.covariance @ domain.inverse_root.T)
         quiet = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
         domain = replace(domain, carried=(quiet | rooted[::-1]) & ~rooted)
@@ -176,19 +172,22 @@ def _within_reach(memory: Memory, domain: Domain, pilot: _Pilot) -> Domain:
 
 
 @compiled
-def fit_domain(problem: Problem, steps: int) -> tuple[Domain, Status]:
-    """An extreme's levels need a box that stands still, on the state alone."""
-    own, memory = on_axes(problem), memory_of(problem)
+def fit_domain(dynamics: Dynamics, steps: int) -> tuple[Domain, Status]:
+    """A box that holds some paths of the average drift, with room to spare; and the faults that those paths met.
+
+    An extreme's levels need a box that stands still, on the state alone.
+    """
+    own, memory = on_axes(dynamics), dynamics.memory
     transform = find_transform(own)
     pilot, status = _run_pilot(own, transform, steps)
-    domain = _sized(own, _oriented(own, transform, pilot, own is problem), pilot)
-    if not constraints.traits(own).affine:
+    domain = _sized(own, _oriented(own, transform, pilot, not memory.has_extremes), pilot)
+    if not own.traits.affine_inside:
         times = np.linspace(0, len(pilot.xs), 9, dtype=int)[1::2]
         middles = jax.vmap(transform.inverse)(jnp.mean(pilot.transformed[times], axis=1))
         domain = with_basins(own, domain, pilot.grid.starts.t[times], middles)
-    if memory is not None:
-        domain = _within_reach(memory, domain, pilot) if own is problem else _with_record(memory, domain, pilot)
-    return domain, replace(status, culprits=jnp.zeros(constraints.count(problem), bool))
+    if memory.size:
+        domain = (_with_record if memory.has_extremes else _within_reach)(memory, domain, pilot)
+    return domain, status
 
 
 def _extent(domain: Domain) -> Float[Array, "2 d"]:
@@ -208,16 +207,16 @@ def widened(domain: Domain, shares: Array) -> Domain:
     return _with_extent(domain, extent + shares * (extent[1] - extent[0]) * _OUTWARDS)
 
 
-@compiled
 def reach_of(first: Domain, last: Domain) -> Array:
     """About how many standard deviations the box came to cover, on its furthest side."""
     before = _extent(first)
     return tuning.WIDTH * (1 + 2 * jnp.max(jnp.abs(_extent(last) - before) / (before[1] - before[0])))
 
 
-def tied_to_walls(domain: Domain, problem: Problem) -> Domain:
+@compiled
+def tied_to_walls(domain: Domain, dynamics: Dynamics) -> Domain:
     """The same domain, with the derivative that keeps its sides on the state's bounds."""
-    if (axes := domain.axes) is None or (box := box_of(on_axes(problem))) is None:
+    if (axes := domain.axes) is None or (box := box_of(on_axes(dynamics))) is None:
         return domain
     levels = jax.lax.stop_gradient(box.table(box.levels, box.x0))
     moves = box.table(box.levels - detached(box.levels), 0) * domain.at_walls

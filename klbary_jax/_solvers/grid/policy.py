@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base import product
-from ..._problem import Clock, Curvature, Policy, Problem, dynamics, root_walls, walls_of
+from ..._system import Clock, Curvature, Policy, System
 from ..._tracing import slopes_optional
 from ..interpolation import between, read_table
 from . import tuning
 from .domain import Domain
-from .records import record_of, sign_of
+from .records import sign_of
 
 
 def _within_margins(domain: Domain, place: Array) -> Array:
@@ -30,20 +30,20 @@ class GridPolicy(Policy):
         value, slope = read_table(self.table, (clock.segment, i), blend, place, _within_margins(self.domain, place))
         return value + blend(self.log_scale[clock.segment, i + jnp.arange(2)]), slope
 
-    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         return self._read(clock, self.domain.place(clock.t, x))[0]
 
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
         slope = self._read(clock, self.domain.place(clock.t, x))[1]
-        return dynamics.sigma(problem, clock.t, x).transposed_times(product(slope, self.domain.jacobian(clock.t, x)))
+        return system.sigma(clock.t, x).transposed_times(product(slope, self.domain.jacobian(clock.t, x)))
 
     @slopes_optional()
-    def curvature(self, problem: Problem, clock: Clock, x: Array, dt: Array) -> Curvature | None:
-        if x.size > 1 or dynamics.noises(problem) > 1 or root_walls(problem) is not None:
+    def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
+        if x.size > 1 or system.noises > 1 or system.boundary.roots is not None:
             return None
-        volatility = lambda x: dynamics.sigma(problem, clock.t, x).matrix(1)[0]
+        volatility = lambda x: system.sigma(clock.t, x).matrix(1)[0]
         # The scheme follows a volatility's change within the step only beside a natural wall.
-        moves = (walls := walls_of(problem)) is not None and jnp.any(walls.natural)
+        moves = (walls := system.boundary.walls) is not None and jnp.any(walls.natural)
         speed = lambda y: self.domain.jacobian(clock.t, y)[0] * jnp.where(moves, volatility(y), volatility(x))
         i, blend = between(self.remaining[clock.segment], clock.remaining)
         row = blend(self.table[clock.segment, i + jnp.arange(2)])
@@ -68,10 +68,9 @@ class RecordPolicy(Policy):
     heights: Float[Array, " sides"] | None
     span: Float[Array, "2"] | None
 
-    def _read(self, problem: Problem, clock: Clock, z: Array) -> tuple[Array, Array]:
+    def _read(self, system: System, clock: Clock, z: Array) -> tuple[Array, Array]:
         """log omega, and its slope in the unit box."""
-        memory, points = record_of(problem), self.table.shape[-1]
-        assert memory is not None
+        memory, points = system.memory, self.table.shape[-1]
         i, blend = between(self.remaining[clock.segment], clock.remaining)
         place = _within_margins(self.domain, self.domain.place(clock.t, z[:1]))[0]
         position, row, share, turn = place * points - 0.5, jnp.zeros((), int), 0.0, 1
@@ -91,9 +90,9 @@ class RecordPolicy(Policy):
         slope = turn * points * (before + (offset + 0.5) * (after - before))
         return value + blend(self.log_scale[clock.segment, i + jnp.arange(2)]), slope
 
-    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
-        return self._read(problem, clock, x)[0]
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
+        return self._read(system, clock, x)[0]
 
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
-        slope = self._read(problem, clock, x)[1] * self.domain.jacobian(clock.t, x[:1])[0]
-        return dynamics.sigma(problem, clock.t, x).transposed_times(jnp.pad(slope, (0, x.size - 1)))
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        slope = self._read(system, clock, x)[1] * self.domain.jacobian(clock.t, x[:1])[0]
+        return system.sigma(clock.t, x).transposed_times(jnp.pad(slope, (0, x.size - 1)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
 
+from ..._base import tridiagonal
 from . import tuning
 from .records import Records
 from .tables import Stencil
@@ -25,13 +26,6 @@ class _Beyond(NamedTuple):
 
 def _beside(omega: Array) -> Float[Array, "2 peaks cells"]:
     return jnp.stack([jnp.roll(omega, 1, 1), jnp.roll(omega, -1, 1)])
-
-
-def _tridiagonal(lower: Array, diagonal: Array, upper: Array, *rights: Array) -> list[Array]:
-    """Along the last axis. The systems are joined into one, since a batch of LAPACK calls can hang."""
-    right = jnp.stack([each.ravel() for each in rights], axis=1)
-    solved = jax.lax.linalg.tridiagonal_solve(lower.ravel(), diagonal.ravel(), upper.ravel(), right)
-    return [each.reshape(diagonal.shape) for each in solved.T]
 
 
 def settled(records: Records, omega: Omega) -> Omega:
@@ -54,6 +48,11 @@ def _fitted(cuts: Array, back: Array, forth: Array) -> Array:
 
 
 def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, implicitness: Array) -> Omega:
+    """A theta-method step for each class, solved for the change in omega.
+
+    A cell beside the class's level is also *pulled* towards the next class's omega, at the rate that puts the
+    boundary value on the level and not on the neighbouring cell. Cells past the level copy the next class.
+    """
     peaks, rates = records.peaks, (stencil.down[0], stencil.up[0])
     if peaks is not None:
         rates = jnp.where(peaks.rising, rates[1], rates[0]), jnp.where(peaks.rising, rates[0], rates[1])
@@ -77,10 +76,10 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
         diagonal = jnp.where(inside, 1 + implicitness * (back + forth + sink) + killing / 2 + pull, 1)
         lower, upper = implicitness * back * linked[0], implicitness * forth * linked[1]
         if peaks is None:
-            (change,) = _tridiagonal(-lower, diagonal, -upper, right)
+            (change,) = tridiagonal(-lower, diagonal, -upper, right)
         else:
             # A step up from a peak leads to the top of a higher one, which ties their systems together.
-            change, echo = _tridiagonal(-lower * ~first, diagonal, -upper, right, lower * first)
+            change, echo = tridiagonal(-lower * ~first, diagonal, -upper, right, lower * first)
             ties = jnp.eye(len(omega)) - echo[:, :1] * peaks.onward
             change += echo * (peaks.onward @ jax.scipy.linalg.solve_triangular(ties, change[:, :1]))
         stepped = jnp.where(inside, jnp.maximum(omega + change, omega / tuning.STEEPEST_FALL), new)

@@ -1,8 +1,12 @@
-"""One extreme of a scalar state, as classes between levels.
+"""Barriers and drawdowns: one extreme of a scalar state, as classes between levels.
 
-Within a class the record counts as constant, and omega solves the usual equation until the path reaches the next
-level, where it takes the next class's value. A level lies on each jump of a belief, so those are exact. A drawdown
-also has an axis for its peak.
+The *record* is the extreme so far. Its range is cut at some *levels* into *classes*, and the grid holds one copy of
+omega for each class. Within a class the record counts as constant, so omega solves the usual equation on the cells
+that have not passed the next level. On that level it must equal the next class's omega: a Dirichlet condition, imposed
+between two cells by Shortley and Weller's rule. `record_stepping` therefore steps the furthest class first.
+
+A level lies on each jump of a belief, so a barrier is exact: P(min < b) has two classes, parted at b. Beliefs that vary
+smoothly with the record get further levels. A drawdown also has an axis for its peak.
 """
 
 from collections.abc import Callable
@@ -14,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base import cached_by_structure, compiled, concrete, detached
-from ..._beliefs import Drawdown, Memory, Minimum
-from ..._problem import Problem, dynamics, forgetful, memory_of, recorded
+from ..._statistics import Drawdown, Maximum, Memory, Minimum
+from ..._system import Dynamics, System
 from ..._tracing import TIME, levels, read_switches, structure_of, varies_smoothly
 from . import tuning
 from .crossings import Start, crossings, start_beside, summits_between
@@ -50,25 +54,30 @@ class Records(NamedTuple):
         return (1 - share) * values[..., first] + share * values[..., first + 1]
 
 
-def record_of(problem: Problem) -> Memory | None:
-    """The memory of a problem that this module takes."""
-    memory = memory_of(problem)
-    return memory if memory is not None and memory.d == len(memory.statistics) == 1 and memory.extreme[0] else None
+def takes(memory: Memory) -> bool:
+    """Whether the grid can carry it: one statistic of a scalar state, as an axis or as a record."""
+    if not memory.d == len(memory.statistics) == 1:
+        return False
+    return type(memory.statistics[0]) in (Minimum, Maximum, Drawdown) if memory.has_extremes else memory.size == 1
+
+
+def has_peaks(memory: Memory) -> bool:
+    return any(isinstance(each, Drawdown) for each in memory.statistics)
 
 
 def sign_of(memory: Memory) -> int:
     return -1 if isinstance(memory.statistics[0], Minimum) else 1
 
 
-def _rows(problem: Problem) -> Callable[[Array, Array], list[Array]]:
+def _rows(system: System) -> Callable[[Array, Array], list[Array]]:
     """As a function of the record, which takes the place of time for the tracer, and of the state."""
-    beliefs = [recorded(problem, belief) for belief in problem.beliefs if any(belief.statistics)]
-    half = problem.horizon / 2
+    beliefs = [belief for belief in system.rows.beliefs if any(belief.statistics)]
+    half = system.horizon / 2
     return lambda record, x: [belief.rows(belief.quantity(half, (x, record), half)) for belief in beliefs]
 
 
-def _jumps(problem: Problem, record: Array, x: Array) -> Array:
-    found = read_switches(_rows(problem), record, x)
+def _jumps(system: System, record: Array, x: Array) -> Array:
+    found = read_switches(_rows(system), record, x)
     return levels([each for each in found if each.depends == TIME and each.kind != "kink"])
 
 
@@ -78,23 +87,26 @@ class Needs(NamedTuple):
     smooth: bool  # whether beliefs also change with it elsewhere
 
 
+def needs(system: System) -> Needs:
+    return _needs(system.without_experts)
+
+
 @cached_by_structure
-def needs(problem: Problem) -> Needs:
-    point = problem.x0[1], problem.x0[0]
-    found = [each for each in read_switches(_rows(problem), *point) if each.depends & TIME]
+def _needs(system: System) -> Needs:
+    point = system.x0[1], system.x0[0]
+    found = [each for each in read_switches(_rows(system), *point) if each.depends & TIME]
     plain = all(each.depends == TIME and each.kind in ("edge", "kink") for each in found)
-    straight = structure_of(lambda x, record: _jumps(problem, record, x), *point[::-1]).degree <= 1
-    smooth = reads_record(problem) or not plain or varies_smoothly(_rows(problem), *point)
-    return Needs(_jumps(problem, *point).size, 1 if straight else tuning.MOST_ROOTS, smooth)
+    straight = structure_of(lambda x, record: _jumps(system, record, x), *point[::-1]).degree <= 1
+    smooth = reads_record(system) or not plain or varies_smoothly(_rows(system), *point)
+    return Needs(_jumps(system, *point).size, 1 if straight else tuning.MOST_ROOTS, smooth)
 
 
 @compiled
-def _turns(problem: Problem) -> Array:
-    own, memory = forgetful(problem), record_of(problem)
-    assert memory is not None
-    x0 = dynamics.start(own)
-    reach = tuning.WIDTH * jnp.sqrt(own.horizon * dynamics.covariance(own, own.horizon / 2, x0)[0])
-    xs = dynamics.inside(own, x0 + jnp.linspace(-1, 1, 257)[:, None] * reach)
+def _turns(dynamics: Dynamics) -> Array:
+    own, memory = dynamics.without_memory(), dynamics.memory
+    x0 = own.x0
+    reach = tuning.WIDTH * jnp.sqrt(own.horizon * own.covariance(own.horizon / 2, x0)[0])
+    xs = own.inside(x0 + jnp.linspace(-1, 1, 257)[:, None] * reach)
     return _turning(jax.vmap(lambda x: memory.read(x.reshape(memory.shape))[0])(xs))
 
 
@@ -103,16 +115,16 @@ def _turning(values: Array) -> Array:
     return jnp.any(changes > 0) & jnp.any(changes < 0)
 
 
-def is_monotone(problem: Problem, memory: Memory) -> bool:
+def is_monotone(system: System) -> bool:
     """Whether a drawdown's peak tells the state that set it, as far as is known before solving."""
-    if not memory.peaks or memory.statistics[0].fn is None:
+    if not has_peaks(system.memory) or system.memory.statistics[0].fn is None:
         return True
-    return not concrete(_turns(detached(problem)))
+    return not concrete(_turns(detached(system.dynamics)))
 
 
-def _jump_levels(problem: Problem, sign: int, start: Array, end: Array) -> Array:
-    count, roots, _ = needs(problem)
-    at = lambda level: _jumps(problem, sign * level, problem.x0[0])
+def _jump_levels(system: System, sign: int, start: Array, end: Array) -> Array:
+    count, roots, _ = needs(system)
+    at = lambda level: _jumps(system, sign * level, system.x0[0])
     scan = detached(start + (end - start) * jnp.linspace(0, 1.001, tuning.ROOT_SCAN))
     flips = jnp.diff(jax.vmap(at)(scan) > 0, axis=0)
 
@@ -165,20 +177,26 @@ def _peaks(ys: Array, origin: Array, count: int) -> tuple[Peaks, Array]:
     return peaks, jnp.interp(2 * sides, jnp.arange(ys.size, dtype=ys.dtype), ys)
 
 
-def find_records(problem: Problem, domain: Domain, points: int, fill: int) -> Records:
-    memory, zero = record_of(problem), jnp.zeros_like(problem.horizon)
-    assert memory is not None
+@compiled
+def find_records(system: System, domain: Domain, points: int, fill: int, count: int) -> tuple[Records, Array]:
+    """The classes on a grid of `points` cells; and their records' values, with the last repeated to make `count`."""
+    records = _find_records(system, domain, points, fill)
+    return records, jnp.pad(records.values, (0, count - records.values.size), mode="edge")
+
+
+def _find_records(system: System, domain: Domain, points: int, fill: int) -> Records:
+    memory, zero = system.memory, jnp.zeros_like(system.horizon)
     statistic, sign = memory.statistics[0], sign_of(memory)
     xs = jax.vmap(lambda place: domain.state(zero, place[None]))(jnp.linspace(0, 1, 2 * points + 1))[:, 0]
     if domain.axes is not None:
         ends = np.array([0, -1])
         xs = xs.at[ends].set(jnp.where(domain.at_walls[:, 0], domain.axes.bounds[:, 0], xs[ends]))
     ys = sign * jax.vmap(lambda x: memory.read(x.reshape(memory.shape))[0])(xs)  # at the cells' sides and centres
-    start, origin = sign * problem.x0[1], domain.place(zero, problem.x0[:1])[0]
+    start, origin = sign * system.x0[1], domain.place(zero, system.x0[:1])[0]
 
     def classes_up_to(end: Array, present: Array) -> tuple[Array, Array, Array]:
         """The levels, each class's value, and how far each cell lies within each class."""
-        jumps = _jump_levels(problem, sign, start, end) if needs(problem).jumps else jnp.zeros(0)
+        jumps = _jump_levels(system, sign, start, end) if needs(system).jumps else jnp.zeros(0)
         found = jnp.sort(jnp.concatenate([jumps, _filled(domain, sign, start, end, fill)]))
         borders = jnp.append(start, found)
         margins = jnp.concatenate([found[:, None, None] - present, jnp.ones((1, *present.shape))])
@@ -208,22 +226,16 @@ def find_records(problem: Problem, domain: Domain, points: int, fill: int) -> Re
     return Records(found, values, margins > 0, cuts, None, jnp.all(jnp.isfinite(ys)), severed, beside)
 
 
-def whole_state(problem: Problem, record: Array, passed: bool) -> Callable[[Array], Array]:
+def whole_state(system: System, record: Array, passed: bool) -> Callable[[Array], Array]:
     """From the grid's state to the problem's, in one class. If `passed`, the record counts that state too."""
-    memory = record_of(problem)
-    assert memory is not None
-
-    def whole(x: Array) -> Array:
-        kept = jnp.full(memory.size, record)
-        return jnp.append(x, memory.passed(kept, x.reshape(memory.shape)) if passed and not memory.peaks else kept)
-
-    return whole
+    memory, kept = system.memory, jnp.full(system.memory.size, record)
+    return lambda x: memory.whole(x, kept) if passed and not has_peaks(memory) else jnp.append(x, kept)
 
 
-def reads_record(problem: Problem) -> bool:
+def reads_record(system: System) -> bool:
     """Whether a running belief does."""
-    return any(belief.running and any(belief.statistics) for belief in problem.beliefs)
+    return any(belief.running and any(belief.statistics) for belief in system.rows.beliefs)
 
 
-def classes(problem: Problem, fill: int) -> int:
-    return 1 + needs(problem).jumps * needs(problem).roots + fill
+def classes(system: System, fill: int) -> int:
+    return 1 + needs(system).jumps * needs(system).roots + fill

@@ -6,141 +6,149 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._base import Status, compiled, repeat
-from ..._beliefs import Bounds
+from ..._base import Status, compiled, detached, in_stages, picked, repeat
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
-from ..._problem import Problem, constraints, is_degenerate
+from ..._system import System, Terms
 from . import tuning
 from .domain import Domain
-from .fitting import tied_to_walls, widened
-from .ranges import check_reach, check_tables
+from .fitting import on_axes, widened
+from .ranges import check_tables
+from .records import classes, find_records
 from .stepping import sweep
-from .tables import Size, Tables, tabulate
+from .tables import Lattice, Size, Tables, coarsened, costs, motion
 
 
 class Task(NamedTuple):
     """All that a search needs. It holds none of the user's functions, so problems share its compiled code."""
 
     tables: Tables
-    bounds: Bounds
-    offset: Array
+    terms: Terms
     status: Status
     running: tuple[bool, ...]
     direct: tuple[int, tuple[int, ...]]  # a segment, and the rows whose covariance comes from the law at its end
-    events: Array
-    curved: Array  # whether some row is neither affine nor an event
-    ranges: Array  # of each row's values in the box
-    roams: Array  # whether a path may be in any cell at any time, so that the tables show all that is feasible
+    events: Bool[np.ndarray, " beliefs"]
+    curved: Bool[np.ndarray, ""]  # whether some row is neither affine nor an event
+    ranges: Float[Array, " beliefs"]  # of each row's values in the box
 
 
-class Pass(NamedTuple):
-    """A solve on one grid."""
+class Fit(NamedTuple):
+    """How well the grid suits the optimum at some eta."""
 
-    found: DualSolution
-    divergence: Array
     walls: Float[Array, "2 d"]  # the optimum's mass in each margin, but for those at the state's own bounds
-    floored: Array  # the share of omega that is only the floor under it
-    blur: Array  # the diffusion that upwinding adds where the optimum lies, against the model's own
+    floored: Float[Array, ""]  # the share of omega that is only the floor under it
+    blur: Float[Array, ""]  # the diffusion that upwinding adds where the optimum lies, against the model's own
 
 
-def _direct(problem: Problem) -> tuple[int, tuple[int, ...]]:
+def _direct(system: System) -> tuple[int, tuple[int, ...]]:
     """Each other row costs a sweep of its own. A few rows are not worth the code for both ways."""
-    rows = constraints.layout(problem)
+    rows = system.rows.layout
     due = [
         np.flatnonzero(np.equal(rows.segment, k) & ~np.array(rows.running, bool))
-        for k in range(constraints.num_segments(problem))
+        for k in range(system.timeline.segments)
     ]
     segment = int(np.argmax([each.size for each in due]))
     worth = due[segment].size >= min(len(rows.running), tuning.LEAST_DIRECT_ROWS)
     return segment, tuple(due[segment].tolist()) if worth else ()
 
 
-@compiled
-def prepare(problem: Problem, domain: Domain, size: Size, solving: bool) -> Task:
-    tables = tabulate(problem, tied_to_walls(domain, problem), size)
-    rows, offset = constraints.layout(problem), constraints.offsets(problem)
-    bounds, status = (newton.shifted(constraints.bounds(problem), offset), check_tables(problem, tables))
-    status, ranges = check_reach(problem, domain, tables, status, bounds) if solving else (status, 0 * offset)
-    return Task(
-        tables,
-        bounds,
-        offset,
-        status,
-        rows.running,
-        _direct(problem),
-        jnp.asarray(rows.event, bool),
-        jnp.asarray(constraints.traits(problem).growth > 1),
-        ranges,
-        jnp.asarray(not is_degenerate(problem)),
+def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse: bool, solving: bool) -> Task:
+    """The task on the grid of this size, or on the one half as fine."""
+    lattice, rows = Lattice(remaining, size.points, np.asarray(1 + coarse, np.int32)), system.rows
+    own, beliefs, records, values = size.halved() if coarse else size, system.without_experts, None, None
+    if system.memory.has_extremes:
+        records, values = find_records(beliefs, domain, own.points, own.fill, classes(system, size.fill))
+    moves, paid = motion(on_axes(system), domain, lattice, records is not None), costs(beliefs, domain, lattice, values)
+    found = beliefs, domain, lattice, moves.stencils, paid, records is None or records.sound
+    status, ranges = check_tables(*detached(found), solving)
+    if coarse:
+        remaining, moves, paid = coarsened(remaining, moves, paid, records and records.values.size)
+    stencils, powers = (
+        moves.stencils._replace(running=paid.running),
+        np.zeros(own.points, remaining.dtype) if size.wide else None,
     )
+    tables = Tables(remaining, stencils, *paid[1:], *moves[2:], records, moves.diffusion, powers)  # pyright: ignore
+    kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)
+    return Task(tables, rows.terms, status, rows.layout.running, _direct(system), *kinds, ranges)
 
 
-@compiled
-def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> Pass:
-    """Find eta on one grid. A `curvature` from a coarser grid spares the second derivatives."""
-    tables, bounds, offset, status, running, (segment, direct), events, curved, ranges, _ = task
-    d, points, direct = tables.origin.size, tables.pieces.shape[-1], np.asarray(direct, int)
-    others = np.setdiff1d(np.arange(eta.size), direct)
-    known = curvature if others.size else None
-    probes = jnp.zeros((points,) * d), 0.0, jnp.zeros_like(tables.pieces) if direct.size and known is None else None
-
-    atoms = tables.dated[segment, direct].reshape(direct.size, tables.pieces[0].size).T
-
-    def swept(eta: Array) -> tuple[Cumulants, Any, Any]:
-        def slope(part: Array) -> tuple[Array, tuple[Array, Array, Any]]:
-            log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)[0]
-            value, (gradient, shares) = jax.value_and_grad(log_mean, (0, 1))(eta.at[others].set(part), probes)
-            return gradient, (value, gradient, shares)
-
-        hessian = jnp.zeros((eta.size, eta.size)) if known is None else known
-        if known is None and others.size:
-            columns, (value, gradient, shares) = jax.jacfwd(slope, has_aux=True)(eta[others])
-            hessian = hessian.at[:, others].set(columns).at[others].set(columns.T)
-        else:
-            value, gradient, shares = slope(eta[others])[1]
-        law = None if shares[2] is None else jnp.log(jnp.maximum(shares[2][segment].ravel(), 0))
-        return Cumulants(value, -gradient, (hessian + hessian.T) / 2), shares[:2], law
-
-    def cumulants(eta: Array) -> tuple[Cumulants, Any]:
-        at, shares, law = swept(eta)
-        if law is None:
-            return at, shares
-        block = sample_cumulants(atoms, law, jnp.zeros(direct.size)).covariance
-        return at._replace(covariance=at.covariance.at[np.ix_(direct, direct)].set(block)), shares
-
-    if curvature is not None and not others.size:
-        # Omega is linear in its values at a date. So near a known eta, one law there serves for every step.
-        start, (first, shares, law) = eta, swept(eta)
-
-        def cumulants(eta: Array) -> tuple[Cumulants, Any]:
-            at = sample_cumulants(atoms, jax.nn.log_softmax(law), eta - start)
-            return at._replace(log_mean=first.log_mean + at.log_mean), shares
-
-    if solving:
-        found = newton.find_eta(cumulants, bounds, jnp.abs(offset), eta, max_steps, status, events, curved, ranges)
-    else:
-        found = DualSolution(eta, *cumulants(eta), status, jnp.zeros(eta.shape, bool), jnp.zeros_like(eta))
-    density, floored = map(jnp.abs, found.extras)
+def _fit(tables: Tables, density: Float[Array, "*grid"], floored: Array) -> Fit:
+    d, points = density.ndim, len(density)
     density, band = density / jnp.sum(density), int(np.ceil(tuning.MARGIN * points))
-    along = jnp.stack(
-        [jnp.sum(jnp.moveaxis(density, axis, 0).reshape(points, -1), axis=1) for axis in range(d)], axis=1
-    )
+    along = jnp.stack([jnp.sum(density, axis=tuple(k for k in range(d) if k != axis)) for axis in range(d)], axis=1)
     walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)]) * ~tables.at_walls
-    bounds = newton.shifted(bounds, -found.shift)
-    divergence = newton.divergence_at(found.at.log_mean, found.eta, found.at.mean, bounds, solving)
     own, added = jnp.sum(tables.diffusion * density, axis=tuple(range(2, 2 + d)))
-    blur = jnp.max(jnp.where(own > 0, added / (own + added), 0))
-    return Pass(found._replace(extras=None), divergence, walls, floored, blur)
+    return Fit(walls, floored, jnp.max(jnp.where(own > 0, added / (own + added), 0)))
+
+
+class _Law(NamedTuple):
+    """The optimum's at one date, on the pieces of the cells."""
+
+    values: Float[Array, "pieces rows"]
+    log_masses: Float[Array, " pieces"]
 
 
 @compiled
-def _crowded(done: Pass, wide: bool) -> Array:
+def _cumulants(
+    tables: Tables, running: tuple[bool, ...], due: tuple[int, tuple[int, ...]], eta: Array, known: Array | None
+) -> tuple[Cumulants, Fit, _Law | None]:
+    """K(eta) = log omega(0, x0) by a sweep, and its derivatives by differentiating that sweep.
+
+    The covariance is the `known` one, if there is one. Else that of the rows which are `due` comes from the optimum's
+    law at their date, which is the sweep's derivative in its last values; and each other row costs a forward derivative.
+    """
+    segment, direct = due[0], np.asarray(due[1], int)
+    others, grid = np.setdiff1d(np.arange(eta.size), direct), tables.diffusion.shape[2:]
+    probes = jnp.zeros(grid), 0.0, jnp.zeros_like(tables.pieces) if direct.size and known is None else None
+
+    def slope(part: Array) -> tuple[Array, tuple[Array, Array, Any]]:
+        log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)[0]
+        whole = eta.at[others].set(part) if 0 < others.size < eta.size else part if others.size else eta
+        value, (gradient, shares) = jax.value_and_grad(log_mean, (0, 1))(whole, probes)
+        return gradient, (value, gradient, shares)
+
+    hessian, law = jnp.zeros((eta.size, eta.size)) if known is None else known, None
+    if known is None and others.size:
+        columns, (value, gradient, shares) = jax.jacfwd(slope, has_aux=True)(picked(eta, others))
+        hessian = hessian.at[:, others].set(columns).at[others].set(columns.T) if direct.size else columns
+        hessian = (hessian + hessian.T) / 2
+    else:
+        value, gradient, shares = slope(picked(eta, others))[1]
+    if shares[2] is not None:
+        values = picked(tables.dated[segment], direct).reshape(direct.size, -1).T
+        law = _Law(values, jnp.log(jnp.maximum(shares[2][segment].ravel(), 0)))
+        block = sample_cumulants(*law, jnp.zeros(direct.size)).covariance
+        hessian = hessian.at[np.ix_(direct, direct)].set(block) if others.size else block
+    return Cumulants(value, -gradient, hessian), _fit(tables, jnp.abs(shares[0]), jnp.abs(shares[1])), law
+
+
+@compiled
+def _tilted(law: _Law, log_mean: Array, start: Array, eta: Array) -> Cumulants:
+    at = sample_cumulants(law.values, jax.nn.log_softmax(law.log_masses), eta - start)
+    return at._replace(log_mean=log_mean + at.log_mean)
+
+
+@in_stages
+def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> DualSolution:
+    """Find eta on one grid, with the `Fit` there as extras. A coarser grid's `curvature` spares second derivatives."""
+    tables, terms, status, running, due, events, curved, ranges = task
+    cumulants = lambda eta: _cumulants(tables, running, due, eta, curvature)[:2]
+    if curvature is not None and len(due[1]) == eta.size:
+        # Omega is linear in its values at a date. So near a known eta, one law there serves for every step.
+        start, (first, fit, law) = eta, _cumulants(tables, running, due, eta, None)
+        assert law is not None
+        cumulants = lambda eta: (_tilted(law, first.log_mean, start, eta), fit)
+    if not solving:
+        return DualSolution(eta, *cumulants(eta), status, np.zeros(eta.shape, bool), np.zeros(eta.shape, eta.dtype))  # pyright: ignore
+    return newton.find_eta(cumulants, terms.centred, terms.offsets, eta, max_steps, status, events, curved, ranges)
+
+
+@compiled
+def _crowded(status: Status, walls: Float[Array, "2 d"], wide: bool) -> Bool[Array, "2 d"]:
     # A target may only look infeasible because it lies beyond the box. And on cells far finer than a step's noise,
     # rounding may stall the search before it shows that the box is too small.
-    failed = done.found.status.has("infeasible", "inaccurate", *["not_converged"] * wide)
-    return (done.walls > tuning.CROWDED) | failed
+    return (walls > tuning.CROWDED) | status.has("infeasible", "inaccurate", *["not_converged"] * wide)
 
 
 class _Attempt(NamedTuple):
@@ -150,17 +158,21 @@ class _Attempt(NamedTuple):
     number: Any
 
 
-def widen_to_fit(domain: Domain, search: Callable[[Domain], Pass], traced: bool, wide: bool) -> tuple[Domain, Pass]:
+def widen_to_fit(
+    domain: Domain, search: Callable[[Domain], DualSolution], traced: bool, wide: bool
+) -> tuple[Domain, DualSolution]:
     """Search again and again, moving out each wall that the optimum comes near. If `wide`, in growing strides."""
     most = tuning.MOST_WIDE_DOMAINS if wide else tuning.MOST_DOMAINS
+    known: Any = jnp.asarray if traced else np.asarray
 
     def attempt(last: _Attempt) -> _Attempt:
         share = min(tuning.WIDENING * max(last.number - 1, 1), 1.0) if wide and not traced else tuning.WIDENING
-        domain = widened(last.domain, last.crowded * np.asarray(share, last.domain.corners.dtype))
+        shares = np.asarray(share, last.domain.corners.dtype) * known(last.crowded)
+        domain = widened(last.domain, shares) if traced or last.number else last.domain
         done = search(domain)
-        return _Attempt(domain, done, _crowded(done, wide), last.number + 1)
+        return _Attempt(domain, done, _crowded(done.status, done.extras.walls, wide), last.number + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
-    go_on = lambda last: (last.number == 0) | (last.crowded.any() & (last.number < most))
+    go_on = lambda last: (last.number == 0) | (known(last.crowded).any() & (last.number < most))
     last = repeat(go_on, attempt, _Attempt(domain, blank, np.zeros(domain.corners.shape, bool), 0), traced)
     return last.domain, last.done

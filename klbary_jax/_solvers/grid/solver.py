@@ -1,7 +1,11 @@
-"""The Feynman-Kac equation for omega in one or two dimensions, solved on two grids."""
+"""The Feynman-Kac equation for omega in one or two dimensions, by finite differences on two grids.
+
+`fitting` finds a `domain`, `tables` fills it with coefficients, `stepping` solves backwards for a given eta, and `search`
+finds eta. `records` explains barriers and drawdowns.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,164 +13,159 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base import Status, as_count, compiled, detached, floats_that_fit, rehearse, replace, require, require_memory
-from ..._dual import newton
-from ..._problem import (
-    AbstractSolver,
-    Internals,
-    Problem,
-    Request,
-    Solution,
-    constraints,
-    has_extremes,
-    internals,
-    memory_of,
-    room_for_breaks,
-)
-from ..._simulation import Tilt, check_tails, time_constants
+from ..._base import Status, as_count, compiled, detached, floats_that_fit, replace, require, require_memory
+from ..._dual import DualSolution, newton
+from ..._simulation import grading_power, time_constants
+from ..._system import Answer, Figures, System
+from ..base import AbstractSolver, Request
 from . import tuning
 from .domain import Domain
 from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
 from .policy import GridPolicy, RecordPolicy
 from .ranges import proves_infeasible
-from .records import classes, is_monotone, needs, record_of
-from .search import Pass, Task, find_on_grid, prepare, widen_to_fit
+from .records import classes, has_peaks, is_monotone, needs, takes
+from .search import Task, find_on_grid, prepare, widen_to_fit
 from .stepping import sweep
-from .tables import Size
+from .tables import Size, time_nodes
 
 
-def _judge(task: Task, status: Status, coarse: Pass, fine: Pass) -> Status:
-    """Tell the grid's own failures from the problem's."""
-    first, second = coarse.found.status, fine.found.status
-    status = status.flag("inaccurate", (fine.floored > tuning.MOST_FLOORED) & ~second.has("infeasible"))
+def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution, unproved: Array) -> Status:
+    """Tell the grid's own failures from the problem's. `unproved`: that tables which could prove infeasibility do not."""
+    first, second = coarse.status, fine.status
+    status = status.flag("inaccurate", (fine.extras.floored > tuning.MOST_FLOORED) & ~second.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
     status = status.flag("inaccurate", first.ok != second.ok)
     # The fine search began where the coarse one ran off to, and there all rows look dependent or constant.
     ran_off = first.has("infeasible") & second.has("infeasible", "nearly_dependent")
-    tables, bounds, found = detached((task.tables, task.bounds, coarse.found))
-    searched = ran_off & jnp.any(first.culprits & (task.ranges > 0)) & ~jnp.any(found.shift != 0)
+    searched = ran_off & jnp.any(first.culprits & (task.ranges > 0)) & ~jnp.any(coarse.shift != 0)
     # One belief whose target is within its range is feasible. Several need a proof, where the tables can give one.
-    unproved = (jnp.sum(first.culprits) == 1) | (
-        task.roams & ~proves_infeasible(tables, task.running, bounds, found.eta)
-    )
+    unproved = (jnp.sum(first.culprits) == 1) | unproved
     status = status.flag("inaccurate", searched & unproved, first.culprits).flag("infeasible", ran_off, first.culprits)
     status = status.flag("inaccurate", second.has("infeasible")).then(second)
-    return status.flag("inaccurate", jnp.max(fine.walls) > tuning.MOST_AT_WALLS)
+    return status.flag("inaccurate", jnp.max(fine.extras.walls) > tuning.MOST_AT_WALLS)
 
 
-class _Extrapolated(NamedTuple):
-    eta: Array
-    divergence: Array
-    achieved: Array
-    error: Array
-    status: Status
-    policy: GridPolicy | RecordPolicy
-    shifts: Array
+class _Options(NamedTuple):
+    tolerance: float
+    chosen: bool  # whether the user chose the grid
+    traced: bool
 
 
 @compiled
 def _finish(
     task: Task,
-    domain: Domain,
+    domains: tuple[Domain, Domain],
     status: Status,
-    coarse: Pass,
-    fine: Pass,
+    coarse: DualSolution,
+    fine: DualSolution,
+    proved: Array,
     given: Array | None,
-    tolerance: float,
-    chosen: bool,
-    traced: bool,
-) -> _Extrapolated:
-    tables, offset, running = task.tables, task.offset, task.running
-    bounds = newton.shifted(task.bounds, -fine.found.shift)
-    eta, mean = fine.found.eta if given is None else given, fine.found.at.mean
-    if traced and eta.size:
+    options: _Options,
+) -> Answer:
+    """Extrapolate from the two grids, and keep the fine one's omega. `domains` are the pilot's and the last."""
+    tables, running, domain = task.tables, task.running, domains[1]
+    bounds = task.terms.centred.shifted(-fine.shift)
+    eta, mean = fine.eta if given is None else given, fine.at.mean
+    if options.traced and eta.size:
         mean_at = lambda eta: -jax.grad(lambda eta: sweep(tables, running, eta)[0])(eta)
-        eta = newton.implicit_eta(fine.found, mean_at, bounds) if given is None else eta
+        eta = newton.implicit_eta(fine, mean_at, bounds) if given is None else eta
         mean = mean_at(eta)
     value, (table, log_scale) = sweep(tables, running, eta)
     divergence = newton.divergence_at(value, eta, mean, bounds, given is None)
+    targets = detached(task.terms.centred)
+    on_grid = lambda each: newton.divergence_at(
+        each.at.log_mean, each.eta, each.at.mean, targets.shifted(-each.shift), given is None
+    )
 
     # Halving both steps quarters the error, so a third of the change remains (Richardson).
-    correction = (fine.divergence - coarse.divergence) / 3
-    eta_correction = jnp.where(fine.found.eta * coarse.found.eta > 0, (fine.found.eta - coarse.found.eta) / 3, 0)
-    if given is None:
-        targets = bounds.binding(eta)
-        divergence -= jnp.sum(eta_correction * (targets - detached(targets)))
-    else:
-        mean += (fine.found.at.mean - coarse.found.at.mean) / 3
-    error = jnp.abs(correction) + eta_correction @ fine.found.at.covariance @ eta_correction / 2
+    correction = ((finest := on_grid(fine)) - on_grid(coarse)) / 3
+    eta_correction, covariance = (
+        jnp.where(fine.eta * coarse.eta > 0, (fine.eta - coarse.eta) / 3, 0),
+        fine.at.covariance,
+    )
+    if given is not None:
+        mean += (fine.at.mean - coarse.at.mean) / 3
+    elif options.traced:
+        divergence -= jnp.sum(eta_correction * (bounds.binding(eta) - detached(bounds.binding(eta))))
+    error = jnp.abs(correction) + eta_correction @ covariance @ eta_correction / 2
     # Upwinding is of first order, and where it swamps the noise two grids may agree on a wrong answer.
-    pull = jnp.sqrt(jnp.abs(fine.found.eta @ fine.found.at.covariance @ fine.found.eta))
-    error += fine.blur * (jnp.minimum(pull, jnp.sqrt(2 * jnp.abs(fine.divergence))) + fine.blur)
+    pull, blur = jnp.sqrt(jnp.abs(fine.eta @ covariance @ fine.eta)), fine.extras.blur
+    error += blur * (jnp.minimum(pull, jnp.sqrt(2 * jnp.abs(finest))) + blur)
     scale = jnp.maximum(1, jnp.abs(divergence))
-    scale = scale if chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)
-    poor = ~(error <= tolerance * scale)
-    status = _judge(task, status.then(task.status), coarse, fine).flag("inaccurate", poor)
+    scale = (
+        scale if options.chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)
+    )
+    status = _judge(task, status.then(task.status), coarse, fine, ~proved)
+    status = status.flag("inaccurate", ~(error <= options.tolerance * scale))
     if (records := tables.records) is None:
         policy = GridPolicy(eta, domain, tables.remaining, table, log_scale)
     else:
         peaks = (None,) * 3 if records.peaks is None else records.peaks[2:]
         policy = RecordPolicy(eta, domain, tables.remaining, table, log_scale, records.levels, *peaks)
-    shifts = jnp.where(status.ok, fine.found.shift, coarse.found.shift)
-    return _Extrapolated(eta + eta_correction, divergence + correction, mean + offset, error, status, policy, shifts)
-
-
-def _solve(problem: Problem, request: Request, size: Size, max_steps: int, tolerance: float, chosen: bool) -> Solution:
-    """`chosen` says that the user chose the grid."""
-    fixed = detached if request.traced else lambda tree: tree
-    count, frozen = constraints.count(problem), fixed(problem)
-    solving = request.eta is None and count > 0
-    first = jnp.asarray(np.zeros(count, problem.x0.dtype)) if request.eta is None else fixed(request.eta)
-    fitted, status = fit_domain(frozen, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
-    start = fitted
-    if request.coarser is not None and isinstance(earlier := internals(request.coarser).policy, GridPolicy):
-        start = fixed(earlier.domain)
-    search = lambda domain: find_on_grid(
-        prepare(frozen, domain, size.halved(), solving), first, solving, None, max_steps
+    figures = Figures(
+        eta + eta_correction, divergence + correction, mean + task.terms.offsets, error, covariance, status
     )
-    domain, coarse = widen_to_fit(start, search, request.traced, size.wide)
-    task = prepare(problem, domain, size, solving)
-    curvature = None if request.traced or size.wide or not solving else coarse.found.at.covariance
-    fine = find_on_grid(fixed(task), coarse.found.eta, solving, curvature, max_steps)
-    domain = tied_to_walls(domain, problem) if request.traced else domain
-    done = _finish(task, domain, status, coarse, fine, request.eta, tolerance, chosen, request.traced)
-    tilt = Tilt(done.eta, fine.found.at.covariance, done.achieved, done.divergence)
-    status, cut = check_tails(problem, done.status, tilt, reach_of(fitted, domain))
-    inner = Internals(status, done.policy, tilt.covariance, done.shifts, cut=cut)
-    return Solution(problem, done.eta, done.divergence, done.achieved, done.error, "FiniteDifference", None, inner)
+    return Answer(figures, policy, jnp.where(status.ok, fine.shift, coarse.shift), reach=reach_of(*detached(domains)))
 
 
-def _axes(problem: Problem) -> int:
+def _solve(system: System, request: Request, size: Size, max_steps: int, options: _Options) -> Answer:
+    """Fit a domain, widen it on the coarse grid until it holds the optimum, and then solve on the fine one."""
+    frozen, traced, rows = detached(system), options.traced, system.rows
+    solving = request.eta is None and rows.count > 0
+    first: Any = np.zeros(rows.count, system.x0.dtype) if request.eta is None else detached(request.eta)
+    fitted, status = fit_domain(frozen.dynamics, max(2 * size.steps * size.parts, tuning.LEAST_PILOT_STEPS))
+    start, remaining = fitted, time_nodes(system.timeline, size.steps, size.parts, grading_power(system))
+    if size.wide and request.coarser is not None and isinstance(request.coarser.policy, GridPolicy):
+        start = detached(request.coarser.policy.domain)
+
+    def search(domain: Domain) -> DualSolution:
+        return find_on_grid(
+            prepare(frozen, domain, detached(remaining), size, True, solving), first, solving, None, max_steps
+        )
+
+    domain, coarse = widen_to_fit(start, search, traced, size.wide)
+    domain = tied_to_walls(domain, system.dynamics) if traced else domain
+    task = prepare(system, domain, remaining, size, False, solving)
+    curvature = None if traced or size.wide or not solving else coarse.at.covariance
+    fine = find_on_grid(detached(task), coarse.eta, solving, curvature, max_steps)
+    # Where some direction has no noise a path cannot be in every cell, so the tables prove nothing either way.
+    proved: Any = np.asarray(True)
+    if solving and not system.lacks_noise and (traced or coarse.status.is_known("infeasible")):
+        proved = proves_infeasible(*detached((task.tables, task.running, task.terms.centred, coarse.eta)))
+    return _finish(task, (fitted, domain), status, coarse, fine, proved, request.eta, options)
+
+
+def _axes(system: System) -> int:
     """An extreme counts as a second one."""
-    return min(problem.x0.size, 2)
+    return min(system.x0.size, 2)
 
 
-def _usual_size(problem: Problem) -> tuple[int, int, int]:
+def _usual_size(system: System) -> tuple[int, int, int]:
     """The cells, the steps between dates, and an extreme's levels."""
-    d, traits, steps = problem.x0.size, constraints.traits(problem), tuning.STEPS // _axes(problem)
-    if (memory := record_of(problem)) is not None:
-        smooth = needs(problem).smooth
-        if not memory.peaks:
+    d, steps = system.x0.size, tuning.STEPS // _axes(system)
+    if system.memory.has_extremes:
+        smooth = needs(system).smooth
+        if not has_peaks(system.memory):
             return tuning.RECORD_POINTS[smooth], tuning.STEPS, tuning.RECORD_FILL[smooth]
-        many = smooth or classes(problem, 0) > tuning.FEW_CLASSES
+        many = smooth or classes(system, 0) > tuning.FEW_CLASSES
         return tuning.DRAWDOWN_POINTS[many], tuning.DRAWDOWN_STEPS, tuning.DRAWDOWN_FILL[smooth]
-    if may_be_carried(problem):
+    if may_be_carried(system):
         # Splitting the axes loses the variance that one takes from the other's mean reversion.
-        wanted = min(tuning.STEPS_PER_PULL * time_constants(problem), tuning.MOST_PULLED_STEPS)
+        wanted = min(tuning.STEPS_PER_PULL * time_constants(system), tuning.MOST_PULLED_STEPS)
         steps *= 2 ** math.ceil(math.log2(max(wanted / steps, 1)))
-    jumps = (traits.terminal_jumps or traits.dynamics_jump) and room_for_breaks(
-        problem
-    ) <= tuning.MOST_BREAKS_WITH_JUMPS
+    jumps = (
+        system.rows.traits.jump_at_dates or system.traits.jumps
+    ) and system.timeline.room <= tuning.MOST_BREAKS_WITH_JUMPS
     return tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_JUMPS if jumps else tuning.POINTS, steps, 0
 
 
-def _footprint(problem: Problem, size: Size, traced: bool) -> tuple[float, str]:
+def _footprint(system: System, size: Size, traced: bool) -> tuple[float, str]:
     """About how many floats a solve holds, and what they are."""
-    d = problem.x0.size - has_extremes(problem)
-    levels = (size.steps + room_for_breaks(problem)) * size.parts * constraints.num_segments(problem)
-    each = tuning.CELL_FLOATS + (tuning.TRACED_ROW_FLOATS if traced else tuning.ROW_FLOATS) * constraints.count(problem)
-    if has_extremes(problem):
-        each = classes(problem, size.fill) * tuning.CELL_FLOATS / tuning.CELLS_PER_PEAK ** (2 * d - 2)
+    d = system.x0.size - system.memory.has_extremes
+    levels = (size.steps + system.timeline.room) * size.parts * system.timeline.segments
+    each = tuning.CELL_FLOATS + (tuning.TRACED_ROW_FLOATS if traced else tuning.ROW_FLOATS) * system.rows.count
+    if system.memory.has_extremes:
+        each = classes(system, size.fill) * tuning.CELL_FLOATS / tuning.CELLS_PER_PEAK ** (2 * d - 2)
     return float(size.points) ** d * levels * each, f"A grid of {size.points}^{d} cells and {levels} steps"
 
 
@@ -201,21 +200,21 @@ class FiniteDifference(AbstractSolver):
         as_count(self.max_steps, "max_steps")
         require(self.tolerance, lambda value: value > 0, "`tolerance` must be positive.")
 
-    def _refusal(self, problem: Problem) -> str | None:
-        if (memory := memory_of(problem)) is not None and not memory.d == len(memory.statistics) == 1:
+    def _refusal(self, system: System) -> str | None:
+        if system.memory.size and not takes(system.memory):
             return (
                 "FiniteDifference takes one path statistic, of a one-dimensional state. Use LearnDrift or LearnValue."
             )
-        if memory is not None and not is_monotone(problem, memory):
+        if not is_monotone(system):
             return "FiniteDifference takes the drawdown of a monotone function only. Use LearnDrift or LearnValue."
-        if memory is None and problem.x0.size > 2:
+        if system.memory.d > 2:
             return f"FiniteDifference takes one or two dimensions, not {problem.x0.size}. Use LearnDrift or LearnValue."
         return None
 
-    def _size(self, problem: Problem, refinements: int) -> Size:
-        d, room = _axes(problem), room_for_breaks(problem)
+    def _size(self, system: System, refinements: int) -> Size:
+        d, room = _axes(system), system.timeline.room
         finer = tuning.REFINEMENT[d] ** refinements
-        points, usual, fill = _usual_size(problem)
+        points, usual, fill = _usual_size(system)
         steps = 2 * ((self.num_steps or usual * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
@@ -232,20 +231,17 @@ class FiniteDifference(AbstractSolver):
     def _chosen(self) -> bool:
         return self.num_points is not None or self.num_steps is not None
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        size = self._size(problem, self._refinements)
-        floats, what = _footprint(problem, size, request.traced)
+    def _solve(self, system: System, request: Request) -> Answer:
+        size = self._size(system, self._refinements)
+        floats, what = _footprint(system, size, request.traced)
         require_memory(floats, what, "Lower `num_points`, or use LearnDrift.")
-        options = size, self.max_steps, self.tolerance, self._chosen
-        own = Request(eta=request.eta, traced=request.traced)
-        rehearse(_solve, problem, own, *options)
-        return _solve(problem, own._replace(coarser=request.coarser if size.wide else None), *options)
+        return _solve(system, request, size, self.max_steps, _Options(self.tolerance, self._chosen, request.traced))
 
-    def _refined(self, problem: Problem) -> "FiniteDifference | None":
+    def _refined(self, system: System) -> "FiniteDifference | None":
         # An extreme with few levels costs no more than a plain axis, and is refined as far.
-        most = tuning.MOST_REFINEMENTS[_axes(problem)] + 2 * has_extremes(problem)
+        most = tuning.MOST_REFINEMENTS[_axes(system)] + 2 * system.memory.has_extremes
         if self._chosen or self._refinements >= most:
             return None
         finer = replace(self, _refinements=self._refinements + 1)
-        floats = _footprint(problem, self._size(problem, self._refinements + 1), False)[0]
+        floats = _footprint(system, self._size(system, self._refinements + 1), False)[0]
         return finer if floats <= min(tuning.MOST_FLOATS, floats_that_fit()) else None

@@ -1,4 +1,12 @@
-"""The coefficients of the linear equation for omega, on each cell and time step."""
+"""The coefficients of the linear equation for omega, on each cell and time step.
+
+The equation is d omega / dt + L omega = (varsigma + eta . g) omega, where L generates the average drift's diffusion.
+On cells, L becomes the rates of a Markov chain that moves to a neighbour.
+
+Only `motion` and `costs` call the user's functions. Each is compiled once for both resolutions: with a `stride` of 2 it
+fills the fine grid's arrays with the coarse grid's entries, each repeated along every axis, and `coarsened` then drops
+the repeats.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,26 +15,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ..._problem import Problem, Roots, constraints, contested_walls, dynamics, has_extremes, limits, within
-from ..._simulation import dated_part, graded, grading_power, running_part, spaced_nodes
+from ..._base import compiled, picked
+from ..._simulation import graded, spaced_nodes
+from ..._system import Dynamics, Roots, System, Timeline, limits
 from ..cells import Pieces, cut_cell
-from ..corners import centres, cut_grid
+from ..corners import cut_grid
 from . import tuning
 from .domain import Domain
-from .fitting import on_axes
-from .records import Records, find_records, reads_record, whole_state
+from .records import Records, reads_record, whole_state
 
 
 class Stencil(NamedTuple):
     """One time step. Every rate is already multiplied by its length."""
 
-    down: Float[Array, "d *grid"]
+    down: Float[Array, "d *grid"]  # the rate of moving to the cell below, along each axis
     up: Float[Array, "d *grid"]
-    cross: Any  # the mixed derivative's coefficient; `None` in one dimension
+    cross: Float[Array, "*grid"] | None  # the mixed derivative's coefficient; `None` in one dimension
     varsigma: Float[Array, "*grid"]
-    running: Any  # (running, *grid)
+    running: Float[Array, "running *grid"] | None
     sink: Float[Array, "d *grid"] | None  # the part of varsigma that grows without bound at each axis's walls
     damping: Float[Array, "d *grid"] | None  # of ripples, on axes that drift carries
 
@@ -58,15 +66,15 @@ class Size(NamedTuple):
         return self._replace(points=self.points // 2, parts=self.parts // 2, fill=self.fill // 2)
 
 
-def _averaged(problem: Problem, domain: Domain, t: Array, place: Array, points: int) -> tuple[Array, Array, Array]:
+def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points: Array) -> tuple[Array, Array, Array]:
     """A cell's drift, covariance and varsigma. Across a jump, their ratios to the variance are what add up."""
     d = place.size
 
     def coefficients(t: Array, x: Array) -> Array:
-        here = dynamics.local(problem, t, x)
-        return jnp.concatenate([here.average, dynamics.covariance(problem, t, x).ravel(), here.varsigma[None]])
+        here = dynamics.local(t, x)
+        return jnp.concatenate([here.average, dynamics.covariance(t, x).ravel(), here.varsigma[None]])
 
-    if constraints.traits(problem).dynamics_jump:
+    if dynamics.traits.jumps:
         shares, _, values = cut_cell(coefficients, domain.state, t, place, points)
         variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
         largest = jax.lax.stop_gradient(jnp.max(variances, axis=0))
@@ -78,15 +86,15 @@ def _averaged(problem: Problem, domain: Domain, t: Array, place: Array, points: 
 
 
 def _sink(
-    problem: Problem, roots: Roots, t: Array, x: Array, beside: Array, rates: Array, local: tuple[Array, Array, Array]
+    dynamics: Dynamics, roots: Roots, t: Array, x: Array, beside: Array, rates: Array, local: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     """Split varsigma into a sink on each axis and the rest. The sink makes the differences exact for omega = y^p.
 
     `beside` and `rates` hold the neighbouring states and the rates of moving there, by side and axis.
     """
-    (average, covariance, varsigma), box, found = local, roots.box, limits(problem, roots, t, x)
-    p, y, axes = found.power, box.distances(dynamics.inside(problem, x)), box.coordinates
-    ratios = jnp.diagonal(box.distances(dynamics.inside(problem, beside))[:, axes], axis1=1, axis2=2) / y
+    (average, covariance, varsigma), box, found = local, roots.box, limits(dynamics, roots, t, x)
+    p, y, axes = found.power, box.distances(dynamics.inside(x)), box.coordinates
+    ratios = jnp.diagonal(box.distances(dynamics.inside(beside))[:, axes], axis1=1, axis2=2) / y
     by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log(ratios)), axis=0)
     exactly = p / y * (box.inward(average) + jnp.diag(covariance)[axes] * (p - 1) / (2 * y))
     parts = 2 * found.c / y
@@ -94,27 +102,42 @@ def _sink(
     return (parts + by_differences - exactly) @ np.abs(box.normals), varsigma - jnp.sum(parts)
 
 
-def _on_grid(cells: Any, d: int, points: int) -> Any:
-    """From a first axis over the cells, to the grid's axes last."""
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *[points] * d), cells)
+class Lattice(NamedTuple):
+    """The cells and steps of either grid, in arrays of the fine grid's shape."""
+
+    remaining: Float[Array, "segments nodes"]  # the time left to each date, at the fine grid's nodes
+    cells: int  # along each axis of the fine grid
+    stride: Int[np.ndarray, ""]  # 1 for the fine grid, and 2 for the coarse one
+
+    @property
+    def points(self) -> Float[Array, ""]:
+        """The cells along each axis of this grid."""
+        return jnp.asarray(self.cells // self.stride, float)
+
+    def places(self, d: int) -> tuple[Float[Array, "cells d"], Bool[Array, " cells"]]:
+        """The centre of each cell, and whether it is the first of its repeats."""
+        indices, shift = np.indices((self.cells,) * d, self.stride.dtype).reshape(d, -1).T, self.stride - 1
+        return ((indices >> shift) + 0.5) / self.points, jnp.all(indices & shift == 0, axis=1)
+
+    def on_grid(self, cells: Any, d: int) -> Any:
+        """From a first axis over the cells, to the grid's axes last."""
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *[self.cells] * d), cells)
+
+    def over_steps(self, timeline: Timeline, fn: Callable[[Array, Array, Array], Any]) -> Any:
+        """`fn(t, dt, segment)` in the middle of each step."""
+        nodes, twice = self.remaining, lambda a: jnp.repeat(a, 2, axis=1)
+        near = jnp.where(self.stride == 1, nodes[:, :-1], twice(nodes[:, :-1:2]))
+        far = jnp.where(self.stride == 1, nodes[:, 1:], twice(nodes[:, 2::2]))
+        # One map over segments and steps, since each level of mapping slows the tracing.
+        middles, segments = timeline.dates[:, None] - (near + far) / 2, np.repeat(np.arange(len(near)), near.shape[1])
+        found = jax.vmap(fn)(timeline.within(middles.ravel(), jnp.asarray(segments)), (far - near).ravel(), segments)
+        return jax.tree.map(lambda a: a.reshape(*near.shape, *a.shape[1:]), found)
 
 
-def _over_cells(fn: Callable[[Array], Any], d: int, points: int) -> Any:
-    """`fn` at the centre of each cell, with the grid's axes last."""
-    # XLA would fold each constant cell by cell, and slowly.
-    places = jax.lax.optimization_barrier(jnp.asarray(centres(d, points), float))
-    return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[points] * d), jax.vmap(fn, out_axes=-1)(places))
-
-
-def _over_steps(problem: Problem, remaining: Array, fn: Callable[[Array, Array, Array], Any]) -> Any:
-    """`fn(t, dt, segment)` in the middle of each step."""
-    dates = constraints.dates(problem)
-    middles = dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2
-    at_time = lambda t, dt, segment: fn(within(problem, t, segment), dt, segment)
-    # One map over both, since each level of mapping slows the tracing.
-    segments = jnp.repeat(jnp.arange(dates.size), middles.shape[1])
-    found = jax.vmap(at_time)(middles.ravel(), jnp.diff(remaining, axis=1).ravel(), segments)
-    return jax.tree.map(lambda a: a.reshape(*middles.shape, *a.shape[1:]), found)
+@compiled
+def time_nodes(timeline: Timeline, steps: int, parts: int, power: int) -> Float[Array, "segments nodes"]:
+    """The fine grid's. Every other one is the coarse grid's."""
+    return spaced_nodes(timeline, steps, lambda u: graded(u, power), parts=parts)
 
 
 def _fitted(own: Array, flow: Array) -> Array:
@@ -124,13 +147,24 @@ def _fitted(own: Array, flow: Array) -> Array:
     return jnp.where(strong, jnp.abs(flow) / jnp.tanh(peclet), own)
 
 
-def _motion(problem: Problem, domain: Domain, remaining: Array, points: int, layers: bool) -> tuple[Stencil, Array]:
-    """The stencils, and `Tables.diffusion`. With `layers`, omega has levels at which it is held."""
-    d = problem.x0.size
+class Motion(NamedTuple):
+    """The fields of `Tables` that the dynamics give. The stencils have no running rows."""
+
+    stencils: Stencil
+    diffusion: Float[Array, "2 d *grid"]
+    origin: Float[Array, " d"]
+    usual: Float[Array, " d"]
+    at_walls: Bool[Array, "2 d"]
+
+
+@compiled
+def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -> Motion:
+    """With `layers`, omega has levels at which it is held, and the differences are fitted to its decay there."""
+    d, points = dynamics.x0.size, lattice.points
 
     def stencil(t: Array, dt: Array, place: Array) -> tuple[Stencil, Array]:
-        x, local = dynamics.inside(problem, domain.state(t, place)), _averaged(problem, domain, t, place, points)
-        (drift, covariance), varsigma, sink, damping = domain.dynamics(t, x, *local[:2]), local[2], None, None
+        x, local = dynamics.inside(domain.state(t, place)), _averaged(dynamics, domain, t, place, points)
+        (drift, covariance), varsigma, sink, damping = domain.ito(t, x, *local[:2]), local[2], None, None
         flow, own = drift * domain.unrounding(place, x) * points / 2, jnp.diag(covariance) * points**2 / 2
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(own, jnp.abs(flow))
@@ -140,58 +174,82 @@ def _motion(problem: Problem, domain: Domain, remaining: Array, points: int, lay
             spread = jnp.where(central, own, spread)
         diffusion = dt * jnp.stack([own, spread - own])
         if layers:
-            spread = jnp.where(domain.axes is not None and domain.axes.rooted, spread, _fitted(own, flow))
+            spread = (
+                _fitted(own, flow) if domain.axes is None else jnp.where(domain.axes.rooted, spread, _fitted(own, flow))
+            )
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         rates = jnp.stack([(spread - flow) * has_below, (spread + flow) * has_above])
-        if (roots := contested_walls(problem)) is not None:
-            moves = np.array([-1, 1])[:, None, None] * np.eye(d) / points
+        if (roots := dynamics.contested) is not None:
+            moves = (np.array([-1, 1])[:, None, None] * np.eye(d)).astype(x.dtype) / points
             beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
-            sink, varsigma = _sink(problem, roots, t, x, beside, rates, local)
+            sink, varsigma = _sink(dynamics, roots, t, x, beside, rates, local)
             sink *= dt
-        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping), diffusion
+        return Stencil(*(dt * rates), cross, dt * varsigma, None, sink, damping), diffusion
 
-    at_time = lambda t, dt, _: _over_cells(functools.partial(stencil, t, dt), d, points)
-    stencils, diffusion = _over_steps(problem, remaining, at_time)
-    return stencils, jax.lax.stop_gradient(jnp.sum(diffusion, axis=(0, 1)))
+    at_time = lambda t, dt, _: jax.vmap(functools.partial(stencil, t, dt), out_axes=-1)(lattice.places(d)[0])
+    found = lattice.over_steps(dynamics.timeline, at_time)
+    stencils, diffusion = jax.tree.map(lambda a: a.reshape(*a.shape[:-1], *[lattice.cells] * d), found)
+    places = domain.place(jnp.zeros_like(dynamics.horizon), dynamics.x0), domain.usual_place, domain.at_walls
+    return Motion(stencils, jax.lax.stop_gradient(jnp.sum(diffusion, axis=(0, 1))), *places)
 
 
-def _running(problem: Problem, domain: Domain, remaining: Array, points: int, whole: Callable[[Array], Array]) -> Array:
-    rows, d = np.flatnonzero(constraints.layout(problem).running), domain.corners.shape[1]
+def _running(system: System, domain: Domain, lattice: Lattice, whole: Callable[[Array], Array]) -> Array:
+    rows, d = np.flatnonzero(system.rows.layout.running), domain.corners.shape[1]
+    if not rows.size:
+        return jnp.zeros((*lattice.remaining[:, 1:].shape, 0, *[lattice.cells] * d))
+    places, real = lattice.places(d)
 
     def at_time(t: Array, dt: Array, segment: Array) -> Array:
-        is_open = constraints.is_open(problem, segment).astype(t.dtype)
-        fn = lambda t, x: running_part(problem, t, whole(x), is_open)[rows] if rows.size else jnp.zeros(0)
-        shares, _, values = cut_grid(fn, domain.state, t, d, points)
-        return _on_grid(dt * jnp.sum(values * shares[:, None], axis=2), d, points)
+        is_open = system.rows.is_open(segment).astype(t.dtype)
+        fn = lambda t, x: picked(system.rows.running_part(t, whole(x), is_open), rows)
+        shares, _, values = cut_grid(fn, domain.state, t, places, lattice.points, real)
+        return lattice.on_grid(dt * jnp.sum(values * shares[:, None], axis=2), d)
 
-    return _over_steps(problem, remaining, at_time)
-
-
-def _dated(problem: Problem, domain: Domain, points: int, whole: Callable[[Array], Array]) -> Pieces:
-    dates, d = constraints.dates(problem), domain.corners.shape[1]
-
-    def due(segment: Array) -> Pieces:
-        fn = lambda t, x: jnp.stack([dated_part(problem, s, whole(x)) for s in range(dates.size)])[segment]
-        return _on_grid(cut_grid(fn, domain.state, dates[segment], d, points), d, points)
-
-    return jax.vmap(due)(jnp.arange(dates.size))
+    return lattice.over_steps(system.timeline, at_time)
 
 
-def tabulate(problem: Problem, domain: Domain, size: Size) -> Tables:
-    own, power, points, records = on_axes(problem), grading_power(problem), size.points, None
-    remaining = spaced_nodes(problem, size.steps, lambda u: graded(u, power), parts=size.parts)
-    running = functools.partial(_running, problem, domain, remaining, points)
-    dated = functools.partial(_dated, problem, domain, points)
-    if has_extremes(problem):
-        records = find_records(problem, domain, points, size.fill)
-        by_class = lambda fn, passed: jax.vmap(lambda record: fn(whole_state(problem, record, passed)), out_axes=-2)
-        costs = by_class(running, False)(records.values if reads_record(problem) else records.values[:1])
-        shares, offsets, values = by_class(dated, True)(records.values)
+def _dated(system: System, domain: Domain, lattice: Lattice, whole: Callable[[Array], Array]) -> Pieces:
+    dates, d = system.timeline.dates, domain.corners.shape[1]
+    places, real = lattice.places(d)
+
+    def due(segment: Any) -> Pieces:
+        fn = lambda t, x: jnp.stack([system.rows.dated_part(s, whole(x)) for s in range(dates.size)])[segment]
+        return lattice.on_grid(cut_grid(fn, domain.state, dates[segment], places, lattice.points, real), d)
+
+    return jax.vmap(due)(jnp.arange(dates.size)) if dates.size > 1 else jax.tree.map(lambda a: a[None], due(0))
+
+
+class Costs(NamedTuple):
+    """The fields of `Tables` that the beliefs give."""
+
+    running: Float[Array, "segments steps running *grid"]
+    pieces: Float[Array, "segments pieces *grid"]
+    offsets: Float[Array, "segments d pieces *grid"] | None
+    dated: Float[Array, "segments beliefs pieces *grid"]
+
+
+@compiled
+def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array, " classes"] | None) -> Costs:
+    """Each row's mean on each cell, or on its pieces. With an extreme, for each of these values of its record."""
+    running, dated = (functools.partial(fn, system, domain, lattice) for fn in (_running, _dated))
+    if records is None:
+        rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
-        costs, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
-    stencils, diffusion = _motion(own, domain, remaining, points, records is not None)
-    stencils, offsets = stencils._replace(running=costs), offsets if shares.shape[1] > 1 else None
-    origin = domain.place(jnp.zeros_like(problem.horizon), dynamics.start(own))
-    places, powers = (origin, domain.usual_place, domain.at_walls), jnp.zeros(points) if size.wide else None
-    return Tables(remaining, stencils, shares, offsets, values, *places, records, diffusion, powers)
+        by_class = lambda fn, passed: jax.vmap(lambda record: fn(whole_state(system, record, passed)), out_axes=-2)
+        rates = by_class(running, False)(records if reads_record(system) else records[:1])
+        shares, offsets, values = by_class(dated, True)(records)
+    return Costs(rates, shares, offsets if shares.shape[1] > 1 else None, values)
+
+
+@compiled
+def coarsened(
+    remaining: Array, motion: Motion, costs: Costs, classes: int | None
+) -> tuple[Float[Array, "segments nodes"], Motion, Costs]:
+    """Without the repeats that a stride of 2 leaves, and with only so many classes."""
+    cells = (..., *[slice(None, None, 2)] * motion.origin.size)
+    on_cells = lambda tree: jax.tree.map(lambda a: a[cells], tree)
+    on_steps = lambda tree: jax.tree.map(lambda a: a[:, ::2], tree)
+    motion = motion._replace(stencils=on_cells(on_steps(motion.stencils)), diffusion=motion.diffusion[cells])
+    costs = on_cells(costs._replace(running=costs.running[:, ::2]))
+    return remaining[:, ::2], motion, costs if classes is None else jax.tree.map(lambda a: a[..., :classes, :], costs)

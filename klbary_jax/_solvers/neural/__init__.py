@@ -1,10 +1,10 @@
 """Networks that learn the drift or the value function, in any dimension."""
 
-from .edge_maps import fit_maps
-from .features import Features, edges, segment_features
-from .networks import Network
-from .policy import LearnedPolicy, UserNetwork
-from .profiles import Profiles
+from .model.edge_maps import fit_maps
+from .model.features import Features, edges, segment_features
+from .model.networks import Network
+from .model.policy import LearnedPolicy, UserNetwork
+from .model.profiles import Profiles
 from .solver import LearnDrift, Learner, LearnValue
 
 __all__ = [

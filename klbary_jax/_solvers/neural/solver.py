@@ -1,4 +1,10 @@
-"""Algorithms 2 and 3: a network learns the drift, or the value function."""
+"""Algorithms 2 and 3: a network learns the drift, or the value function.
+
+Each update draws a batch of the network's own paths. The network then steps down the variance of their log weights,
+which is zero only at the optimum for the present eta. On the same batch eta takes a damped Newton step on the dual
+(`training/multipliers.py`). After training, eta is found once more, by reweighting a large sample
+(`results/finishing.py`); that is the eta of the answer.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,20 +16,17 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..._base import Interrupted, as_count, require
-from ..._problem import AbstractSolver, Problem, Request, Solution, constraints
-from ..._simulation import check_beliefs, find_fault, make_grid
-from . import tuning
-from .envelope import untraced, with_derivatives
-from .finishing import final_estimate
-from .gradient_descent import AsPrinted
-from .outcome import partial_solution, to_solution
-from .planning import Options, fitting_pilot, floats, new_policy, plan_training
-from .stages import Stages
-from .training import Progress, State, Trained, untrained
-from .warm_start import warm_start
-
-_PRINTED_OPTIMISER = optax.adam(tuning.PRINTED_RATE)
+from ..._base import Status, as_count, doing, require
+from ..._simulation import find_fault, make_grid
+from ..._system import Answer, System
+from ..base import AbstractSolver, Request, Stopped
+from . import paper, tuning
+from .results.envelope import untraced, with_derivatives
+from .results.outcome import final_answer, partial_answer
+from .starts.choices import FromEarlier, choose_start
+from .starts.stages import Stages
+from .training.loop import Progress, State, Trained, untrained
+from .training.planning import Options, fitting_pilot, floats, new_policy, plan_training, usual_steps
 
 
 class Learner(AbstractSolver):
@@ -50,59 +53,60 @@ class Learner(AbstractSolver):
         if self.optimiser is not None and not hasattr(self.optimiser, "update"):
             raise ValueError("`optimiser` must be an optax optimiser, such as optax.adam(1e-3).")
 
-    def _refusal(self, problem: Problem) -> str | None:
+    def _refusal(self, system: System) -> str | None:
         return None
 
     @property
     def _options(self) -> Options:
         sizes = self.num_paths, self.num_steps, self.tolerance / self.effort
-        return Options(self.network, self.optimiser, *sizes, self.as_printed, self._learns_value, self.effort)
+        return Options(self.network, self.optimiser, *sizes, self._learns_value, self.effort)
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        name = type(self).__name__
+    def _usual_steps(self, system: System) -> int:
+        return paper.STEPS if self.as_printed else usual_steps(system)
+
+    def _solve(self, system: System, request: Request) -> Answer:
         if request.key is None:
-            raise ValueError(f"{name} simulates paths, so it needs `key`, such as jax.random.key(0).")
+            raise ValueError(f"{type(self).__name__} simulates paths, so it needs `key`, such as jax.random.key(0).")
         keys = jr.split(request.key, 5)
-        if request.traced:
-            if request.eta is not None:
-                raise ValueError(
-                    "A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver."
-                )
-            solution = self._solve(untraced(problem), request._replace(traced=False))
-            return with_derivatives(
-                solution, problem, 2 * fitting_pilot(self._options, solution.problem, keys[0])[1], keys[1]
+        if not request.traced:
+            return self._learn(system, request, keys)
+        if request.eta is not None:
+            raise ValueError(
+                "A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver."
             )
+        answer = self._learn(known := untraced(system), request, keys)
+        steps = fitting_pilot(self._options, known, keys[0], self._usual_steps(known))[1]
+        return with_derivatives(answer, known, system, 2 * steps, keys[1])
 
-        count = constraints.count(problem)
-        pilot, steps = fitting_pilot(self._options, problem, keys[0])
+    def _learn(self, system: System, request: Request, keys: Array) -> Answer:
+        options, count = self._options, system.rows.count
+        pilot, steps = fitting_pilot(options, system, keys[0], self._usual_steps(system))
         eta = floats(np.zeros(count)) if request.eta is None else request.eta
-        fresh = new_policy(self._options, problem, pilot, keys[1])
-        state = State(fresh, eta, floats(np.zeros((count, count))), None, jnp.asarray(0, int))
-        status = check_beliefs(problem, request.eta is None)
-        if not pilot.sound:
-            status = status.then(
-                find_fault(problem.average(), keys[0], tuning.PILOT_PATHS, make_grid(problem, steps, 1), None)
-            )
-        if int(status.code):
-            return partial_solution(name, problem, request, state, None, status)
-        if request.start is not None:
-            policy, eta = warm_start(problem, state.policy, request.start, steps, keys[2], eta, request.eta is None)
-            state = state._replace(policy=policy, eta=eta)
-        plan = plan_training(self._options, problem, request, pilot, steps)
-        if self.as_printed:
-            sample = plan.finishing._replace(num_paths=tuning.PRINTED_ETA_PATHS)
-            first, _ = final_estimate(sample, None, state.eta, keys[2], tuning.PRINTED_ETA_CHUNKS)
-            if int(first.status.code):
-                return partial_solution(name, problem, request, state, None, first.status)
-            state, targets = state._replace(eta=first.eta), first.achieved - constraints.offsets(problem)
-            log_mean = -first.divergence - first.eta @ targets
-            trainer = AsPrinted(self.optimiser or _PRINTED_OPTIMISER, self.tolerance, False, log_mean, targets)
-            plan = plan._replace(trainer=trainer)
-
-        latest, progress = untrained(state), Progress(self.progress, name)
-        so_far = lambda: partial_solution(
-            name, problem, request, latest.state, latest, status.flag("interrupted", True)
+        state = State(
+            new_policy(options, system, pilot, keys[1]),
+            eta,
+            floats(np.zeros((count, count))),
+            None,
+            jnp.asarray(0, int),
         )
+        status = Status.fine(count) if request.before is None else request.before
+        if not pilot.sound:
+            grid = make_grid(system.timeline, steps, 1)
+            status = status.then(find_fault(system.dynamics, None, None, keys[0], tuning.PILOT_PATHS, grid, None))
+        if int(status.code):
+            return partial_answer(system, state, None, status)
+        start = choose_start(system, options, state, request.start, keys[2])
+        if self.as_printed:
+            state = start.first(system, state, steps, request.eta is None) if isinstance(start, FromEarlier) else state
+            plan, eta, found = paper.plan_as_printed(options, system, request, pilot, steps, state.eta, keys[2])
+            if int(found.code):
+                return partial_answer(system, state, None, found)
+            state, start = state._replace(eta=eta), paper.AsItStands()
+        else:
+            plan = plan_training(options, system, request, pilot, steps)
+
+        latest, progress = untrained(state), Progress(self.progress, type(self).__name__)
+        so_far = lambda: partial_answer(system, latest.state, latest, status.flag("interrupted", True))
 
         def keep(trained: Trained) -> None:
             nonlocal latest
@@ -112,12 +116,12 @@ class Learner(AbstractSolver):
 
         limit = self.max_steps or int(plan.trainer.default_steps * self.effort)
         try:
-            with progress.bar:
-                trained, modes, plan = Stages(self._options, plan, keys[3], limit, progress, keep).run(state, fresh)
+            with doing(None), progress.bar:
+                trained, modes, plan = start.run(Stages(options, plan, keys[3], limit, progress, keep), state)
                 progress.begin("final sample")
-                return to_solution(name, request, trained, plan.finishing, keys[4], modes)
+                return final_answer(request, trained, plan.finishing, keys[4], modes)
         except KeyboardInterrupt:
-            raise Interrupted(so_far()) from None
+            raise Stopped(so_far()) from None
 
 
 class LearnDrift(Learner):

@@ -43,7 +43,6 @@ PUSHED_SHARE = 8  # one path in this many is pushed
 RARE = 0.02  # the pilot's share beyond an edge, below which it gets pushes
 MOST_RARE_EDGES, PUSH_STARTS, PUSH_ITERATIONS = 16, 8, 4
 FURTHEST_PUSH = 9  # standard deviations
-BLOCKS = 16  # of time, over which a push is constant
 LEAST_LOSS_WEIGHT = 0.1  # of a pushed path in the loss
 
 # The multipliers' steps: faster, against overshooting on noise.
@@ -80,13 +79,6 @@ LOSS_FLOOR = 1e-6  # under the loss that scales the gradient
 # When it stops: a smaller gap, against more updates.
 LEVEL_FALL, SHORTEST_WINDOW, WINDOWS = 0.04, 50, 6  # a smaller relative fall over a window counts as none
 SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
-
-# The algorithms as printed. The steps and the rate are the paper's.
-PRINTED_STEPS, PRINTED_PATHS, PRINTED_RATE = 100, 1024, 1e-3
-PRINTED_ETA_PATHS, PRINTED_ETA_CHUNKS = 16384, 16
-PRINTED_CHUNK, PRINTED_LEVEL_FALL = 100, 0.06
-PRINTED_VALUE_WINDOW, PRINTED_DRIFT_WINDOW = 500, 200  # the value loss is the noisier
-PRINTED_WATCHED_PATHS = 256
 
 # Imitating an earlier solution: a better start, against the wait for it.
 IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 600, 1e-2

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import Status
+from ..._base import Status, compiled
 from ..._dual import Cumulants
-from ..._problem import Problem, constraints, dynamics, within
-from ..._simulation import dated_part, graded, running_part, spaced_nodes
+from ..._simulation import graded, spaced_nodes
+from ..._system import System
 from . import tuning
 from .odes import integrate, subdivided
 
@@ -51,35 +51,40 @@ def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> QuadraticF
     return QuadraticForm(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
 
 
-def tabulate(problem: Problem, steps: int, parts: int) -> Tables:
-    x0, dates = dynamics.start(problem), constraints.dates(problem)
-    curved = constraints.traits(problem).belief_degree > 1
+@compiled
+def tabulate(system: System, steps: int, parts: int, left_out: tuple[int, ...] = ()) -> Tables:
+    """Each function's Taylor expansion at x0, which is exact. The beliefs that are `left_out` get zeros."""
+    x0, dates = system.x0, system.timeline.dates
+    curved = any(degree > 1 for j, degree in enumerate(system.rows.traits.degrees) if j not in left_out)
+    rows = system.rows.without(left_out)
     # Steps come in equal pairs, so that every other row makes a table of half the steps.
-    nodes = spaced_nodes(problem, steps // (2 * parts), lambda u: graded(u, tuning.GRADING), parts=parts, paired=True)
+    nodes = spaced_nodes(
+        system.timeline, steps // (2 * parts), lambda u: graded(u, tuning.GRADING), parts=parts, paired=True
+    )
     remaining = jax.vmap(lambda nodes: subdivided(nodes, 4))(nodes)
 
     def row(t: Array, segment: Array) -> Row:
-        t = within(problem, t, segment)
-        here = dynamics.local(problem, t, x0)
-        slope = jax.jacfwd(lambda x: dynamics.local(problem, t, x)[:2])(x0)
-        weighted = dynamics.shares(problem)[:, None, None] * slope[1]
+        t = system.timeline.within(t, segment)
+        here = system.local(t, x0)
+        slope = jax.jacfwd(lambda x: system.local(t, x)[:2])(x0)
+        weighted = system.shares[:, None, None] * slope[1]
         # Experts may agree at x0 alone on a drift that has no noise.
         elsewhere = x0 + (1 + jnp.abs(x0)) * np.cos(1 + np.arange(x0.size), dtype=x0.dtype)
-        unreached = len(problem.experts) > 1 and dynamics.local(problem, t, elsewhere).unreached
+        unreached = len(system.experts) > 1 and system.local(t, elsewhere).unreached
         varsigma = QuadraticForm(
             jnp.where(unreached, jnp.inf, here.varsigma),
             jnp.einsum("ki,kij->j", here.departures, weighted),
             jnp.einsum("kij,kil->jl", slope[1], weighted),
         )
         running = None
-        if any(constraints.layout(problem).running):
-            is_open = constraints.is_open(problem, segment).astype(x0.dtype)
-            running = _expand(lambda x: running_part(problem, t, x, is_open), x0, curved)
-        return Row(here.average, slope[0], dynamics.covariance(problem, t, x0), varsigma, running)
+        if any(system.rows.layout.running):
+            is_open = system.rows.is_open(segment).astype(x0.dtype)
+            running = _expand(lambda x: rows.running_part(t, x, is_open), x0, curved)
+        return Row(here.average, slope[0], system.covariance(t, x0), varsigma, running)
 
-    rows = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
-    dated = _expand(lambda x: jnp.stack([dated_part(problem, s, x) for s in range(dates.size)]), x0, curved)
-    return Tables(remaining, rows, dated)
+    found = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
+    dated = _expand(lambda x: jnp.stack([rows.dated_part(s, x) for s in range(dates.size)]), x0, curved)
+    return Tables(remaining, found, dated)
 
 
 def less(form: QuadraticForm, beliefs: QuadraticForm | None, eta: Array) -> QuadraticForm:
@@ -116,8 +121,10 @@ def zero_form(tables: Tables) -> QuadraticForm:
     return jax.tree.map(lambda a: jnp.zeros_like(a[0, 0]), tables.rows.varsigma)
 
 
-def cumulants_at(tables: Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
-    """Beliefs at the horizon have a Gaussian covariance; only the `earlier` rows need second derivatives."""
+@compiled
+def cumulants_at(tables: Tables, rows: tuple[int, ...], eta: Array) -> Cumulants:
+    """Beliefs at the horizon have a Gaussian covariance; only the other `rows` need second derivatives."""
+    earlier = np.asarray(rows, int)
 
     def slope(part: Array) -> tuple[Array, Any]:
         log_mean = lambda eta, last: sweep(tables, eta, last)[0]
@@ -139,8 +146,8 @@ def cumulants_at(tables: Tables, earlier: np.ndarray, eta: Array) -> Cumulants:
     return Cumulants(value, -gradient, covariance)
 
 
-def check_tables(problem: Problem, tables: Tables, states: QuadraticForm, eta: Array) -> Status:
-    times = constraints.dates(problem)[:, None] - tables.remaining
+def check_tables(dates: Array, tables: Tables, states: QuadraticForm, eta: Array) -> Status:
+    times = dates[:, None] - tables.remaining
     broken = lambda tree: jax.tree.reduce(
         jnp.logical_or, jax.tree.map(lambda a: ~jnp.all(jnp.isfinite(a).reshape(*a.shape[:2], -1), axis=2), tree), False
     )

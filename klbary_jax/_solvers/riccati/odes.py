@@ -1,48 +1,39 @@
-"""Ordinary differential equations with tabulated coefficients, on a fixed grid so that they differentiate twice."""
+"""Ordinary differential equations with tabulated coefficients, on a fixed grid so that they differentiate twice.
+
+The tables serve every eta, which is why diffrax, whose solvers call a function of time, is not used here.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._problem import Clock
+from ..._system import Clock
 
 
-class _RungeKutta(diffrax.Euler):
-    """The classical fourth-order rule. It reads coefficients from `args`, tabulated once for every eta."""
+def _runge_kutta(field: Callable[[Any, Any], Any], y0: Any, dt: Array, rows: Any) -> Any:
+    """One step of the classical fourth-order rule. `rows` are the coefficients at its start, middle and end."""
 
-    def order(self, terms: Any) -> Any:
-        return 4
+    def stage(carry: tuple[Any, Any], entry: tuple[Any, Array, Array]) -> tuple[tuple[Any, Any], None]:
+        (probe, total), (row, share, reach) = carry, entry
+        slope = jax.tree.map(lambda k: dt * k, field(probe, row))
+        probe = jax.tree.map(lambda y, k: y + reach * k, y0, slope)
+        return (probe, jax.tree.map(lambda y, k: y + share * k, total, slope)), None
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        dt = terms.contr(t0, t1)
-
-        def stage(carry: tuple[Any, Any], entry: tuple[Any, Array, Array]) -> tuple[tuple[Any, Any], None]:
-            (probe, total), (row, share, reach) = carry, entry
-            slope = terms.vf_prod(t0, probe, row, dt)
-            probe = jax.tree.map(lambda y, k: y + reach * k, y0, slope)
-            return (probe, jax.tree.map(lambda y, k: y + share * k, total, slope)), None
-
-        rows = jax.tree.map(lambda a: jnp.stack([a[0], a[1], a[1], a[2]]), args)
-        tableau = jnp.array([1, 2, 2, 1]) / 6, jnp.array([0.5, 0.5, 1, 0])
-        (_, change), _ = jax.lax.scan(stage, (y0, jax.tree.map(jnp.zeros_like, y0)), (rows, *tableau))
-        y1 = jax.tree.map(jnp.add, y0, change)
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+    rows = jax.tree.map(lambda a: jnp.stack([a[0], a[1], a[1], a[2]]), rows)
+    tableau = jnp.array([1, 2, 2, 1]) / 6, jnp.array([0.5, 0.5, 1, 0])
+    (_, change), _ = jax.lax.scan(stage, (y0, jax.tree.map(jnp.zeros_like, y0)), (rows, *tableau))
+    return jax.tree.map(jnp.add, y0, change)
 
 
 def integrate(field: Callable[[Any, Any], Any], first: Any, times: Array, rows: Any) -> tuple[Any, Any]:
-    """The last state, and the states at every other one of `times`."""
-    term = diffrax.ODETerm(lambda t, y, row: field(y, row))
-    triples = jax.tree.map(lambda a: jnp.stack([a[:-1:2], a[1::2], a[2::2]], axis=1), (times, rows))
-
-    def step(y: Any, entry: tuple[Array, Any]) -> tuple[Any, Any]:
-        return _RungeKutta().step(term, entry[0][0], entry[0][2], y, entry[1], None, False)[0], y
-
-    last, states = jax.lax.scan(step, first, triples)
+    """Of y' = field(y, row), with one row for each of `times`: the last state, and the states at every other time."""
+    triples = jax.tree.map(lambda a: jnp.stack([a[:-1:2], a[1::2], a[2::2]], axis=1), rows)
+    step = lambda y, entry: (_runge_kutta(field, y, *entry), y)
+    last, states = jax.lax.scan(step, first, (jnp.diff(times[::2]), triples))
     return last, jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]]), states, last)
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import cholesky, product, pseudo_inverse
-from ..._problem import Clock, Policy, Problem, constraints, dynamics, within
-from ..._simulation import dated_part
+from ..._system import Clock, Policy, System
 from ..interpolation import between, read_table
 from . import tuning
 from .odes import HermiteInterpolant, integrate, subdivided
@@ -29,20 +28,20 @@ class RiccatiPolicy(Policy):
         _, b, c = self.curve(clock)
         return b + c @ (x - self.origin)
 
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
-        return dynamics.sigma(problem, clock.t, x).transposed_times(self.slope(clock, x))
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        return system.sigma(clock.t, x).transposed_times(self.slope(clock, x))
 
-    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         (a, b, c), y = self.curve(clock), x - self.origin
         return a + y @ (b + c @ y / 2)
 
-    def moments(self, problem: Problem, clock: Clock) -> tuple[Array, Array]:
-        dates, d = constraints.dates(problem), self.origin.size
+    def moments(self, system: System, clock: Clock) -> tuple[Array, Array]:
+        dates, d = system.timeline.dates, self.origin.size
 
         def row(remaining: Array, segment: Array) -> tuple[Array, Array, Array]:
-            now = Clock(within(problem, dates[segment] - remaining, segment), remaining, segment)
-            covariance = dynamics.covariance(problem, now.t, self.origin)
-            drift = lambda x: dynamics.flat_drift(problem, None, now.t, x) + covariance @ self.slope(now, x)
+            now = Clock(system.timeline.within(dates[segment] - remaining, segment), remaining, segment)
+            covariance = system.covariance(now.t, self.origin)
+            drift = lambda x: system.drift(now.t, x) + covariance @ self.slope(now, x)
             return drift(self.origin), jax.jacfwd(drift)(self.origin), covariance
 
         def field(state: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -80,32 +79,32 @@ class ProjectedPolicy(Policy):
     box: Frame  # in the state
     segment: int = eqx.field(static=True)
 
-    def _read(self, problem: Problem, clock: Clock, x: Array) -> tuple[Array, Array, Array]:
+    def _read(self, system: System, clock: Clock, x: Array) -> tuple[Array, Array, Array]:
         """The integral's log, its slope in the unit box, and the place there."""
-        (matrix, offset, _), dates = self.outlook(clock), constraints.dates(problem)
+        (matrix, offset, _), dates = self.outlook(clock), system.timeline.dates
         place = matrix @ (x - self.gaussian.origin) + offset
         i, blend = between(self.left, clock.remaining + (dates[self.segment] - dates[clock.segment]))
         value, slope = read_table(self.table, (i,), blend, place, jnp.clip(place, tuning.MARGIN, 1 - tuning.MARGIN))
         return jnp.where(clock.segment <= self.segment, value + self.log_scale, 0), slope, place
 
-    def _sharpened(self, problem: Problem, slope: Array, place: Array, covariance: Array) -> Array:
+    def _sharpened(self, system: System, slope: Array, place: Array, covariance: Array) -> Array:
         """The slope from the beliefs themselves, at a few points around the place."""
-        root, points, rows = cholesky(covariance), _normal_points(place.size), np.asarray(split(problem).rows)
+        root, points, rows = cholesky(covariance), _normal_points(place.size), np.asarray(split(system).rows)
         cost = lambda place: jnp.sum(
-            dated_part(problem, self.segment, state_at(problem, self.box, place))[rows] * self.eta[rows]
+            system.rows.dated_part(self.segment, state_at(system, self.box, place))[rows] * self.eta[rows]
         )
         costs = jax.vmap(cost)(place + points @ root.T)
         found = product(pseudo_inverse(root.T).matrix, jax.nn.softmax(-costs) @ points)
         return jnp.where((jnp.ptp(costs) > 0) & jnp.all(jnp.isfinite(found)), found, slope)
 
-    def control(self, problem: Problem, clock: Clock, x: Array) -> Array:
-        (_, slope, place), (matrix, _, covariance) = self._read(problem, clock, x), self.outlook(clock)
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        (_, slope, place), (matrix, _, covariance) = self._read(system, clock, x), self.outlook(clock)
         if place.size > 1:
             spread = jnp.min(jnp.diag(covariance)) * self.table.shape[-1] ** 2
-            sharpened = lambda: self._sharpened(problem, slope, place, covariance)
+            sharpened = lambda: self._sharpened(system, slope, place, covariance)
             slope = jax.lax.cond((spread > 0) & (spread < tuning.SHARP**2), sharpened, lambda: slope)
         slope = self.gaussian.slope(clock, x) + product(slope, matrix)
-        return dynamics.sigma(problem, clock.t, x).transposed_times(slope)
+        return system.sigma(clock.t, x).transposed_times(slope)
 
-    def log_omega(self, problem: Problem, clock: Clock, x: Array) -> Array:
-        return self.gaussian.log_omega(problem, clock, x) + self._read(problem, clock, x)[0]
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
+        return self.gaussian.log_omega(system, clock, x) + self._read(system, clock, x)[0]

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import detached, product
-from ..._problem import Problem, constraints, dynamics
-from ..._simulation import dated_part
+from ..._system import System
 from ..corners import centres, cut_grid
 from . import tuning
 from .equations import QuadraticForm, Row, Tables, less, time_derivative, zero_form
@@ -92,18 +91,20 @@ def in_state(frame: Frame, projection: Projection, law: Outlook, thickness: Arra
     return Frame(projection.inverse @ centre, projection.inverse @ axes)
 
 
-def state_at(problem: Problem, states: Frame, place: Array) -> Array:
+def state_at(system: System, states: Frame, place: Array) -> Array:
     """One of those that lie at this place."""
-    return dynamics.start(problem) + (states.centre + product(states.axes, place - 0.5))
+    return system.x0 + (states.centre + product(states.axes, place - 0.5))
 
 
-def cut_box(problem: Problem, states: Frame, points: int) -> Atoms:
-    (_, rows, segment), count = split(problem), states.axes.shape[1]
+def cut_box(system: System, states: Frame, points: int) -> Atoms:
+    (_, rows, segment), count = split(system), states.axes.shape[1]
     assert segment is not None
-    date, values = constraints.dates(problem)[segment], lambda t, x: dated_part(problem, segment, x)[np.asarray(rows)]
-    state = lambda t, place: state_at(problem, states, place)
-    shares, offsets, found = cut_grid(values, state, date, count, points)
-    places = jnp.asarray(centres(count, points), float)[..., None] + offsets / points
+    date, values = system.timeline.dates[segment], lambda t, x: system.rows.dated_part(segment, x)[np.asarray(rows)]
+    state = lambda t, place: state_at(system, states, place)
+    # XLA would fold each constant cell by cell, and slowly.
+    cells = jax.lax.optimization_barrier(jnp.asarray(centres(count, points), float))
+    shares, offsets, found = cut_grid(values, state, date, cells, points)
+    places = cells[..., None] + offsets / points
     widths = jnp.where(jnp.any(offsets != 0, axis=2, keepdims=True), shares[:, None], 1) / points
     return Atoms(*(jnp.moveaxis(each, 1, 0) for each in (places, widths, found)), shares=shares)
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from klbary_jax._problem import internals
-from klbary_jax._solvers.neural.gradient_descent import Descent, Memory
-from klbary_jax._solvers.neural.modes import search
-from klbary_jax._solvers.neural.training import Entry, State
+from klbary_jax._solvers.neural.results.modes import search
+from klbary_jax._solvers.neural.training.gradient_descent import Descent, Momentum
+from klbary_jax._solvers.neural.training.loop import Entry, State
 from tests.cases import CHANGES, brownian, case, learned, mix, near, paper, solved, true_gap
 
 KEY = jr.key(1)
@@ -108,9 +108,9 @@ def test_start_from_an_exact_solution():
 
 
 def test_interrupted_training_resumes(tmp_path, monkeypatch):
-    from klbary_jax._solvers.neural import training
+    from klbary_jax._solvers.neural.training import loop
 
-    problem, chunk, calls = case("moments").problem, training.run_chunk, []
+    problem, chunk, calls = case("moments").problem, loop.run_chunk, []
 
     def interrupt(*arguments):
         calls.append(1)
@@ -118,7 +118,7 @@ def test_interrupted_training_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return chunk(*arguments)
 
-    monkeypatch.setattr(training, "run_chunk", interrupt)
+    monkeypatch.setattr(loop, "run_chunk", interrupt)
     with pytest.raises(kb.Interrupted) as caught:
         kb.solve(problem, kb.LearnDrift(), key=KEY, checkpoint=tmp_path / "run")
     saved = kb.load(tmp_path / "run", problem)
@@ -132,7 +132,7 @@ def test_the_rate_waits_while_the_loss_still_falls():
     trainer = Descent(optax.sgd(1.0), 1e-3, True)
 
     def updates(watched):
-        state = State(None, None, None, Memory(None, jnp.ones(()), jnp.asarray(0)), None)
+        state = State(None, None, None, Momentum(None, jnp.ones(()), jnp.asarray(0)), None)
         for count in range(25, len(watched), 25):
             state, done = trainer.review(None, state, Entry(watched[:count], None, None, watched[:count]))
             if done:
@@ -153,4 +153,7 @@ def test_a_lost_mode_is_found():
         build(lambda x, left=left: -jnp.logaddexp(-2 * (x - 2) ** 2, left - 2 * (x + 2) ** 2)) for left in (-99.0, -0.5)
     )
     policy = internals(kb.solve(one, kb.LearnValue(), eta=1.0, key=jr.key(0))).policy
-    assert [search(each, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two)] == [(False, False), (True, True)]
+    assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two)] == [
+        (False, False),
+        (True, True),
+    ]

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import klbary_jax as kb
-from klbary_jax._solvers.neural.axes import _joint_eigenvectors
+from klbary_jax._solvers.neural.starts.axes import _joint_eigenvectors
 from tests.cases import near
 from tests.hard import bent_wells, many_well, mode_shares, value
 

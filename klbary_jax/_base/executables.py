@@ -1,0 +1,189 @@
+"""Compiled programs, kept in memory and between runs, so that a known form is neither traced nor compiled again.
+
+A call's *form* is its function with the structure, the shapes and the static parts of its arguments. With
+`KLBARY_CACHE_CHECK=1`, each program that is read from disk is lowered again, and a difference is an error.
+"""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import io
+import os
+import pickle
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.experimental import serialize_executable
+
+from . import cache_folder
+from .cache_keys import Unkeyable, configuration, lasting_key
+from .waiting import doing
+
+T = TypeVar("T")
+
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_FULLEST = 0.6  # of the memory maps that are allowed, beyond which compiled programs are dropped
+
+
+class _Executable(NamedTuple):
+    run: jax.stages.Compiled  # from the arguments' arrays to the result's
+    structure: Any  # of the result
+    others: list[Any]  # its leaves, with `None` for each array
+
+
+_LOADED: dict[Any, _Executable] = {}
+
+
+def make_room() -> None:
+    """Each compiled program keeps hundreds of memory maps, and Linux ends a process that has too many."""
+    with contextlib.suppress(OSError, ValueError):
+        if _MAPS.read_bytes().count(b"\n") > _FULLEST * int(_MOST_MAPS.read_text()):
+            _LOADED.clear()
+            jax.clear_caches()
+            gc.collect()
+
+
+def _split(tree: Any) -> tuple[list[Any], Any, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return list(filter(eqx.is_array, leaves)), structure, [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def _joined(arrays: Any, structure: Any, others: list[Any]) -> Any:
+    rest = iter(arrays)
+    return jax.tree.unflatten(structure, [next(rest) if leaf is None else leaf for leaf in others])
+
+
+class _Pickler(pickle.Pickler):
+    """A traced function in a result is one of the arguments', and is stored by its name."""
+
+    def persistent_id(self, obj: Any) -> str | None:
+        return None if isinstance(obj, type) else getattr(obj, "lasting_name", None)
+
+
+def _keep(place: Path, key: str, value: Any) -> None:
+    _Pickler(buffer := io.BytesIO()).dump(value)
+    cache_folder.write(place, key, zlib.compress(buffer.getvalue(), 1))
+
+
+def _kept(place: Path, key: str, named: dict[str, Any]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, pid: Any) -> Any:
+            return named[pid]
+
+    content = cache_folder.read(place, key)
+    return None if content is None else Unpickler(io.BytesIO(zlib.decompress(content))).load()
+
+
+def _entry(form: Any) -> tuple[Path, str, dict[str, Any]] | None:
+    """Where a form is kept, unless the cache is off or the form has no certain key."""
+    with contextlib.suppress(Unkeyable):
+        return None if (place := cache_folder.folder()) is None else (place, *lasting_key(form))
+    return None
+
+
+@contextlib.contextmanager
+def _at_worst_a_miss() -> Iterator[None]:
+    """No list of errors is complete: a backend may refuse an entry, or not serialise at all, in its own way."""
+    with contextlib.suppress(Exception):
+        yield
+
+
+def _require_same(kept: Any, fresh: Any, name: str) -> None:
+    if kept != fresh:
+        raise RuntimeError(f"The cache holds a stale program for {name}. Set KLBARY_CACHE=off, and please report this.")
+
+
+def _is_checking() -> bool:
+    return os.environ.get("KLBARY_CACHE_CHECK", "0") not in ("", "0")
+
+
+def remembered(name: str, form: Any, compute: Callable[[], T]) -> T:
+    """Plain data that follows from a form alone, from the cache if it is there."""
+    found = None
+    if (entry := _entry((name, form))) is not None:
+        with _at_worst_a_miss():
+            found = _kept(*entry)
+    if found is None:
+        found = (compute(),)
+        if (entry := _entry((name, form))) is not None:
+            with _at_worst_a_miss():
+                _keep(*entry[:2], found)
+    elif _is_checking():
+        _require_same(found[0], compute(), name)
+    return found[0]
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """jaxlib finds LAPACK only as it lowers a call to it. A loaded program that calls it earlier would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tuple[Any, ...]) -> _Executable:
+    (arrays, structure, others), result = split, []
+
+    def flat(*arrays: Any) -> list[Any]:
+        args, kwargs = _joined(arrays, structure, others)
+        found, *rest = _split(fn(*args, **kwargs))
+        result[:] = rest
+        return found
+
+    flat.__name__ = fn.__name__
+    lower = lambda: jax.jit(flat, compiler_options=options).lower(*arrays)
+    make_room()
+    found, digest = None, None
+    if (entry := _entry(form)) is not None:
+        with _at_worst_a_miss():
+            if (kept := _kept(*entry)) is not None:
+                _link_lapack()
+                code, count, skeleton, rest, digest = kept
+                trees = jax.tree.structure(((0,) * len(arrays), {})), jax.tree.structure([0] * count)
+                run = serialize_executable.deserialize_and_load(code, *trees, execution_devices=jax.devices()[:1])
+                found = _Executable(run, jax.tree.structure(skeleton), rest)
+    if found is not None:
+        if _is_checking():
+            _require_same((digest, found.structure), (_digest(lower().as_text()), result[0]), fn.__name__)
+        return found
+    with doing(f"compiling {fn.__name__.strip('_').replace('_', ' ')}"):
+        lowered = lower()
+        found = _Executable(lowered.compile(), *result)
+    # The key is taken again, since tracing may show that a function depends on more than its program.
+    if entry is not None and _entry(form) is not None and "_python_" not in (text := lowered.as_text()):
+        with _at_worst_a_miss():
+            # A tree's structure does not survive pickling, but a tree with that structure does.
+            skeleton = jax.tree.unflatten(found.structure, [0] * len(found.others))
+            code, count = serialize_executable.serialize(found.run)[0], sum(leaf is None for leaf in found.others)
+            _keep(*entry[:2], (code, count, skeleton, found.others, _digest(text)))
+    return found
+
+
+def is_on_one_device(arguments: Any) -> bool:
+    """Whether a call is plain enough to be compiled ahead of time: on the default device, with no mesh."""
+    if jax.process_count() > 1 or jax.config.values["jax_default_device"] is not None:
+        return False
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
+    only = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    is_plain = lambda leaf: leaf.sharding == only if isinstance(leaf, jax.Array) else True
+    return all(is_plain(leaf) and not isinstance(leaf, jax.sharding.Mesh) for leaf in jax.tree.leaves(arguments))
+
+
+def run_compiled(fn: Callable[..., T], options: dict[str, Any], args: Any, kwargs: Any) -> T:
+    """`fn(*args, **kwargs)`, with its arrays traced and all else static, as under `equinox.filter_jit`."""
+    arrays, structure, others = split = _split((args, kwargs))
+    shapes = tuple((each.shape, each.dtype, getattr(each, "weak_type", False)) for each in arrays)
+    static = tuple((type(each), each) for each in others if each is not None), tuple(each is None for each in others)
+    form = fn.__module__, fn.__qualname__, tuple(options.items()), structure, shapes, static
+    if (found := _LOADED.get(key := (fn, form, configuration()))) is None:
+        found = _LOADED[key] = _build(fn, options, form, split)
+    return _joined(found.run(*arrays), found.structure, found.others)

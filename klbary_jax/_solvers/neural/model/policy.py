@@ -1,0 +1,76 @@
+"""The drift and the value function that a network defines."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...._base import replace
+from ...._system import Clock, Curvature, Policy, System
+from ...._tracing import slopes_optional
+from .features import Features, time_features
+from .networks import Network
+from .profiles import Profiles
+
+
+class UserNetwork(eqx.Module):
+    """A user's module, which sees the time and the standardised state."""
+
+    module: Callable[[Array], Any]
+    gain: Float[Array, ""]
+
+
+class LearnedPolicy(Policy):
+    """The network gives log omega, or else stands in for its gradient with respect to the inputs."""
+
+    features: Features
+    network: Network | UserNetwork
+    remaining: Float[Array, "segments nodes"]
+    time_offset: Float[Array, "segments nodes"]  # the part of log omega that depends on time alone
+    learns_value: bool = eqx.field(static=True)
+    profiles: Profiles | None = None
+
+    values_memory: ClassVar[bool] = False  # training sees only the slope along the noise
+    learned: ClassVar[bool] = True
+
+    def with_network(self, network: Any) -> "LearnedPolicy":
+        return replace(self, network=network)
+
+    def _output(self, system: System, clock: Clock, inputs: Array) -> Array:
+        if isinstance(self.network, Network):
+            return self.network(time_features(system, clock), inputs)
+        time = 2 * clock.t / system.horizon - 1
+        return self.network.gain * jnp.ravel(self.network.module(jnp.concatenate([time[None], inputs])))
+
+    def potential(self, system: System, clock: Clock, x: Array) -> Float[Array, ""]:
+        """log omega, up to a function of time."""
+        learned = self._output(system, clock, self.features(system, clock, x))[0]
+        return learned if self.profiles is None else learned + self.profiles.value(clock, x)
+
+    @slopes_optional()
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        inputs, pull_back = jax.vjp(lambda x: self.features(system, clock, x), x)
+        output = lambda inputs: self._output(system, clock, inputs)
+        slope = jax.grad(lambda inputs: output(inputs)[0])(inputs) if self.learns_value else output(inputs)
+        slope = pull_back(slope)[0] + (0 if self.profiles is None else self.profiles.slope(clock, x))
+        return system.sigma(clock.t, x).transposed_times(slope)
+
+    def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
+        return None if self.profiles is None else self.profiles.curvature(system, clock, x)
+
+    @slopes_optional()
+    def along(self, system: System, clock: Clock, x: Array, noise: Array) -> Float[Array, ""]:
+        """The network's part of control . noise, by a forward derivative, which is cheaper to differentiate again."""
+        move = system.sigma(clock.t, x).times(noise)
+        inputs, change = jax.jvp(lambda x: self.features(system, clock, x), (x,), (move,))
+        output = lambda inputs: self._output(system, clock, inputs)
+        return jax.jvp(output, (inputs,), (change,))[1][0] if self.learns_value else jnp.sum(output(inputs) * change)
+
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
+        if not self.learns_value:
+            return super().log_omega(system, clock, x)
+        offset = jnp.interp(clock.remaining, self.remaining[clock.segment], self.time_offset[clock.segment])
+        return self.potential(system, clock, x) + offset

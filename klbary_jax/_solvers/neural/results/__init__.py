@@ -1,0 +1,1 @@
+"""After training: lost modes, the final eta, the cause of a failure, and derivatives."""

@@ -1,0 +1,171 @@
+"""Modes of the optimum that a learner's paths never visit, and which no figure from those paths can show.
+
+They are looked for as the pushes of the noise at which the optimum's density peaks, by climbing from many starts. A
+peak that the learner finds unlikely is then weighed by importance sampling, since a high one may hold no mass.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...._base import compiled, finite
+from ...._simulation import (
+    BLOCKS,
+    Pushes,
+    Step,
+    action,
+    as_pushes,
+    brownian,
+    increments,
+    make_grid,
+    search_pushes,
+    simulate,
+    stretched,
+    uphill,
+    weigh,
+)
+from ...._system import Steering, System
+from ...._tracing import slopes_optional
+from .. import tuning
+from ..model.policy import LearnedPolicy
+
+
+class Modes(NamedTuple):
+    pushes: Pushes  # in standard deviations over the horizon
+    heights: Float[Array, " starts"]  # the optimum's log density there, up to a constant
+
+
+class Finding(NamedTuple):
+    several: bool = False  # modes of about one height
+    lost: bool = False  # whether one that the learner does not visit holds a share of the mass
+
+
+def may_have_modes(system: System) -> bool:
+    """A Gaussian model with quadratic beliefs has one. Events give no slope to climb, and get pushes of their own."""
+    traits, growth = system.traits, system.rows.traits.growth
+    return not (traits.affine and (growth == 0 or (traits.additive and growth <= 2)))
+
+
+@compiled
+@slopes_optional()
+def _climb(system: System, eta: Array, steps: int, starts: Any, rates: Any) -> Modes:
+    system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
+
+    def heights(pushes: Pushes) -> tuple[Array, Array]:
+        outcome = weigh(system, grid, increments(grid, pushes), None)[0]
+        found = outcome.log_weights(finite(eta)) - action(pushes)
+        return found, found
+
+    pushes, found = search_pushes(heights, starts, uphill(rates, tuning.CLIMBS), tuning.CLIMBS)
+    return Modes(pushes, found[-1])
+
+
+@compiled
+def _own_pushes(system: System, policy: LearnedPolicy, steps: int, key: Array) -> Pushes:
+    system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
+    noise, move = brownian(system, key, grid, tuning.STARTS), lambda step: step.noise + step.control * step.dt
+    moves = simulate(system, grid, noise, control=Steering(policy, system), record=move).records
+    return as_pushes(grid, moves)
+
+
+@compiled
+def _log_weights(system: System, policy: LearnedPolicy, steps: int, modes: Modes) -> Float[Array, " starts"]:
+    """Of the optimum against the learner."""
+    system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
+    control = Steering(policy, system)
+
+    def learned(step: Step) -> Array:
+        drift = control(step.clock, step.control_point)
+        narrowed = stretched(control, step.clock, step.control_point, step.dt, 0 * step.noise)[1]
+        return jnp.sum(drift * (step.noise - drift * step.dt / 2)) + narrowed
+
+    densities = simulate(system, grid, increments(grid, modes.pushes), tally=learned).totals
+    return modes.heights + action(modes.pushes) - densities
+
+
+@compiled
+def _own_weights(system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array) -> Float[Array, " paths"]:
+    """The optimum's log density, up to its constant, against the learner's on the learner's paths."""
+    system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
+    noise = brownian(system, key, grid, tuning.WEIGHING_PATHS)
+    return weigh(system, grid, noise, Steering(policy, system))[0].log_weights(eta)
+
+
+@compiled
+def _around(
+    system: System, policy: LearnedPolicy, eta: Array, steps: int, push: Array, key: Array
+) -> tuple[Array, Array]:
+    """On paths whose noise has this push: the optimum's log density against theirs, and against the learner's."""
+    system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
+    shifts, plain = increments(grid, push[None]), brownian(system, key, grid, tuning.WEIGHING_PATHS)
+
+    def densities(step: Step) -> Array:
+        own = shifts[step.number, 0] / jnp.where(step.dt > 0, step.dt, 1)
+        drifts = jnp.stack([own, policy.control(system, step.clock, step.control_point)])
+        return jnp.sum(drifts * (step.noise - drifts * step.dt / 2), axis=1)
+
+    outcome, run = weigh(system, grid, lambda i: plain(i) + shifts[i], None, tally=densities)
+    drawn, learned = outcome.log_weights(eta) - run.totals.T
+    return drawn, learned
+
+
+def _log_mean(logs: Any) -> float:
+    return float(np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)) - np.log(np.size(logs)))
+
+
+def _holds_mass(
+    system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, own: Any, suspects: Any
+) -> bool:
+    """Whether paths around these pushes find mass where the weights exceed any that the learner's own paths have."""
+    seen = np.asarray(_own_weights(system, policy, eta, steps, key), float)
+    around = lambda push: np.asarray(_around(system, policy, eta, steps, push, jr.fold_in(key, 1)), float)
+    # A fixed push finds only part of a narrow mode's mass. The learner's own mode shows how much it misses.
+    missed = max(_log_mean(seen) - _log_mean(around(own)[0]), 0)
+    least = _log_mean(seen) + np.log(tuning.LEAST_LOST_MASS) - 2 * missed
+    unseen = lambda drawn, learned: _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
+    return any(unseen(*around(push)) > least for push in suspects)
+
+
+def _distinct(modes: Modes, among: np.ndarray) -> list[np.ndarray]:
+    """The highest few that differ from each other."""
+    found: list[np.ndarray] = []
+    for push in np.asarray(modes.pushes)[among][np.argsort(-np.asarray(modes.heights)[among])]:
+        found += [push] * all(action((push - other)[None])[0] > tuning.SAME_MODE for other in found)
+    return found[: tuning.MOST_WEIGHED]
+
+
+def _joined(modes: list[Modes]) -> Modes:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *modes)
+
+
+def _high(heights: Any) -> np.ndarray:
+    return heights > np.max(heights, where=np.isfinite(heights), initial=-np.inf) - tuning.LOWEST_MODE
+
+
+def search(system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, effort: float = 1) -> Finding:
+    m, rng = system.noises, np.random.default_rng(np.asarray(jr.key_data(key)))
+    shape, (gentle, bold) = (tuning.STARTS, BLOCKS, m), tuning.CLIMB_RATES
+    floats = lambda value, shape: np.broadcast_to(value, shape).astype(eta.dtype)
+    climb = lambda starts, rate: _climb(system, eta, steps, floats(starts, shape), floats(rate, shape[:1]))
+    # The first start of each search is the average drift's own path, where training begins.
+    sizes = np.append(0, np.geomspace(*tuning.START_SIZES, tuning.STARTS - 1))[:, None, None]
+    rates, searches = np.where(sizes.ravel() > 0, bold, gentle), math.ceil(effort * np.clip(m / 2, *tuning.SEARCHES))
+    far = _joined([climb(sizes * rng.standard_normal((tuning.STARTS, 1, m)), rates) for _ in range(searches)])
+    if np.all(action(far.pushes - far.pushes[0])[_high(far.heights)] < tuning.SAME_MODE):
+        return Finding()
+    modes = _joined([climb(_own_pushes(system, policy, steps, key), gentle), far])
+    log_weights = np.asarray(_log_weights(system, policy, steps, modes), float)
+    if not (own := log_weights[: tuning.STARTS][np.isfinite(log_weights[: tuning.STARTS])]).size:
+        return Finding(several=True)
+    least, usual = np.quantile(own, [0, 0.5])
+    unseen = log_weights > usual + 2 * (usual - least) + tuning.UNSEEN_MODE
+    suspects, main = (
+        _distinct(modes, _high(modes.heights) & unseen),
+        modes.pushes[np.nanargmax(modes.heights[: tuning.STARTS])],
+    )
+    return Finding(several=True, lost=bool(suspects) and _holds_mass(system, policy, eta, steps, key, main, suspects))

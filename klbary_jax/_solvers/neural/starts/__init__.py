@@ -1,0 +1,1 @@
+"""The ways to begin training, and the stages that follow."""

@@ -1,0 +1,118 @@
+"""Damped Gauss-Newton steps on the variance of the log weight, for small networks.
+
+The residuals are the paths' centred log weights, and their Jacobian in the network's weights is each path's score,
+int (d control / d weights) . dW. The damping is adapted as in Levenberg and Marquardt's method.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from .. import tuning
+from ..model.policy import LearnedPolicy
+from .batches import Setup, draw, raw_means, spread
+from .loop import Entry, State, Trainer
+from .multipliers import move_eta
+
+
+class Averages(NamedTuple):
+    curvature: Array
+    damping: Array
+    signal: Array  # the gap that a step could remove, in nats
+    noise: Array  # the gap that a full step would add from this batch's noise
+    rate: Array
+
+
+class GaussNewton(Trainer):
+    tolerance: float
+
+    chunk = tuning.GAUSS_NEWTON_CHUNK
+    default_steps = tuning.GAUSS_NEWTON_UPDATES
+
+    def begin(self, policy: LearnedPolicy) -> Averages:
+        size = sum(leaf.size for leaf in jax.tree.leaves(policy.network))
+        return Averages(
+            *(jnp.asarray(value, float) for value in (np.zeros((size, size)), tuning.FIRST_DAMPING, 0.0, 0.0, 1.0))
+        )
+
+    def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
+        system, memory, first = setup.system, state.memory, state.updates == 0
+        batch = draw(setup, state.policy, key)
+        eta, covariance = move_eta(
+            setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate, memory.rate < 1
+        )
+        weights = batch.loss_weights
+        residuals, loss = spread(batch.outcome.log_weights(eta), weights)
+        flat, unflatten = ravel_pytree(state.policy.network)
+        with_weights = lambda flat: state.policy.with_network(unflatten(flat))
+
+        def score(flat: Array, xs: Array, noise: Array) -> Array:
+            along = lambda *step: with_weights(flat).along(system, *step)
+            return jnp.sum(jax.vmap(along)(batch.grid.starts, xs, noise))
+
+        paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
+        size = setup.num_paths if setup.mesh else tuning.PATH_MULTIPLE
+        scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
+        rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
+        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, *tuning.CURVATURE_MEMORY))
+        curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
+
+        # Two halves of the batch tell the signal in the gradient from its noise.
+        signs = np.where(np.arange(setup.num_paths) < setup.num_paths // 2, 1, -1)
+        gradients = (jnp.stack([residuals, signs * residuals]) * jnp.sqrt(weights)) @ rooted
+        ridge = memory.damping + tuning.CURVATURE_RIDGE * jnp.max(jnp.diag(curvature))
+        factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
+        # Near a perfect fit the damping falls below the curvature's rounding. That update is skipped, and it rises.
+        indefinite = jnp.all(jnp.isfinite(curvature)) & ~jnp.all(jnp.isfinite(jnp.diag(factor[0])))
+        steps = jnp.where(indefinite, 0, jax.scipy.linalg.cho_solve(factor, gradients.T).T)
+        total, noise = jnp.sum(steps * gradients, axis=1) / 2
+        blend = jnp.where(indefinite, 1, jnp.where(first, 0, tuning.SIGNAL_MEMORY))
+        signal, noise = (
+            blend * memory.signal + (1 - blend) * (total - noise),
+            blend * memory.noise + (1 - blend) * noise,
+        )
+        rate = memory.rate
+        trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
+        step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
+
+        # The damping follows how far the network departs from its linear model along the step.
+        some = slice(0, tuning.BEND_PATHS)
+        predicted = jacobian[some] @ step
+        actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
+        bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
+        damping = memory.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
+        damping = jnp.where(indefinite, tuning.RECOVERY * ridge, jnp.maximum(damping, tuning.LEAST_DAMPING * loss))
+        step *= jnp.minimum(1, tuning.MOST_BEND / (bend + 1e-9))
+        memory = Averages(curvature, damping, signal, noise, rate)
+        state = State(with_weights(flat + step), eta, covariance, memory, state.updates + 1)
+        return state, Entry(loss, raw_means(batch), eta, signal)
+
+    def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
+        """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
+        memory, loss = state.memory, entries.loss
+        rate, noise = (
+            float(memory.rate),
+            float(memory.noise) + state.eta.size * bool(setup.solving) / (2 * setup.num_paths),
+        )
+        if rate == 1:
+            window = max(2, len(loss) // 4)
+            plateaued = (
+                len(loss) >= 2 * window
+                and np.median(loss[-window:])
+                > tuning.LEVEL_LOSS * np.median(loss[-2 * window : -window]) - self.tolerance
+            )
+            if not (
+                plateaued
+                and memory.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
+            ):
+                return state, False
+        rate = 1 / (1 / rate + self.chunk / tuning.AVERAGING)
+        state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
+        # Steps that shrink as a / n leave a / (2 a - 1) of the noise of one step at the present rate.
+        left = tuning.AVERAGING / (2 * tuning.AVERAGING - 1) * rate * noise
+        return state, rate < tuning.LAST_RATE or (rate < tuning.EARLY_LAST_RATE and left < self.tolerance)

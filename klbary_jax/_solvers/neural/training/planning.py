@@ -1,0 +1,148 @@
+"""What a learner decides before it trains: its grid, its network, its trainer and its batches."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ...._base import as_function, replace, require_memory
+from ...._simulation import grading_power, steps_per_segment
+from ...._system import System
+from ...base import Request
+from .. import tuning
+from ..model.features import count_time_features
+from ..model.networks import new_network
+from ..model.policy import LearnedPolicy, UserNetwork
+from .batches import Setup
+from .gauss_newton import GaussNewton
+from .gradient_descent import Descent
+from .importance import find_pushes
+from .loop import Trainer
+from .pilot import Pilot, run_pilot
+
+
+def floats(value: Any) -> Array:
+    """Converted on the host, which compiles nothing."""
+    return jax.device_put(np.asarray(value, jnp.result_type(float)))
+
+
+class Options(NamedTuple):
+    """A learner's arguments."""
+
+    network: Callable[[Array], Any] | None
+    optimiser: optax.GradientTransformation | None
+    num_paths: int | None
+    num_steps: int | None
+    tolerance: float
+    learns_value: bool
+    effort: float
+
+
+class Plan(NamedTuple):
+    trainer: Trainer
+    training: Setup
+    finishing: Setup
+    trusted_steps: int  # the fewest that follow the coefficients
+    disagreement: float
+
+    def after_start(self, steps: int, free_paths: bool) -> "Plan":
+        """From a good start, descent must above all do no harm."""
+        trainer, training = self.trainer, self.training._replace(steps=steps)
+        if isinstance(trainer, Descent):
+            trainer = replace(trainer, careful=True)
+            more = tuning.CAREFUL_PATHS if free_paths and trainer.pathwise else 1
+            training = training._replace(num_paths=more * training.num_paths)
+        finishing = self.finishing._replace(steps=_final_steps(steps))
+        return self._replace(trainer=trainer, training=training, finishing=finishing)
+
+
+def _final_steps(steps: int) -> int:
+    return steps + min(steps, tuning.FINAL_EXTRA_STEPS)
+
+
+def usual_steps(system: System) -> int:
+    smooth, jumping = tuning.STEPS if system.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
+    return jumping if system.rows.traits.jump_at_dates else smooth
+
+
+def fitting_pilot(options: Options, system: System, key: Array, usual: int) -> tuple[Pilot, int]:
+    """The pilot, and its steps: the `usual` ones or as many more as the coefficients need, unless the user chose."""
+    steps = steps_per_segment(system.timeline, options.num_steps or usual)
+    while True:
+        size = tuning.PILOT_FLOATS * tuning.PILOT_PATHS * steps * system.timeline.segments * system.x0.size
+        require_memory(size, f"A pilot run of {steps:,} steps", "Lower `num_steps`.")
+        pilot = run_pilot(system, steps, key, options.network is None)
+        excess = float(pilot.roughness) / tuning.ROUGHEST
+        if options.num_steps or steps >= tuning.MOST_STEPS or (excess <= 1 and pilot.sound):
+            return pilot, steps
+        growth = tuning.STEP_MARGIN * excess if 1 < excess < tuning.TRUSTED_EXCESS else tuning.BLIND_GROWTH
+        steps = min(tuning.MOST_STEPS, tuning.STEP_MULTIPLE * math.ceil(steps / tuning.STEP_MULTIPLE * growth))
+
+
+def new_policy(options: Options, system: System, pilot: Pilot, key: Array) -> LearnedPolicy:
+    d = system.x0.size
+    if options.network is None:
+        times = count_time_features(system.timeline.segments)
+        network = new_network(d, d + pilot.features.edge_scales.size, times, options.learns_value, key)
+    else:
+        module, wanted = as_function(options.network, "network"), 1 if options.learns_value else d
+        try:
+            size = eqx.filter_eval_shape(module, jnp.zeros(1 + d)).size
+        except (TypeError, ValueError):
+            size = None
+        if size != wanted:
+            raise ValueError(f"`network` must map {1 + d} inputs, the time and the state, to {wanted} outputs.")
+        network = UserNetwork(module, floats(tuning.USER_GAIN))
+    blank = floats(np.zeros((system.timeline.segments, 1)))
+    return LearnedPolicy(
+        floats(np.zeros(system.rows.count)), pilot.features, network, blank, blank, options.learns_value
+    )
+
+
+def plan_training(options: Options, system: System, request: Request, pilot: Pilot, steps: int) -> Plan:
+    d = system.x0.size
+    pushes, defaults = find_pushes(system, steps, pilot), options.network is None and options.optimiser is None
+    if defaults and d + pilot.features.edge_scales.size <= tuning.SMALL:
+        trainer, paths, per_point = (
+            GaussNewton(options.tolerance),
+            tuning.GAUSS_NEWTON_PATHS * (2 if steps * d <= tuning.CHEAP_PATH else 1),
+            tuning.GAUSS_NEWTON_FLOATS * d,
+        )
+    else:
+        pathwise = (
+            system.is_continuous and pushes is None and not (system.boundary.is_bounded or system.memory.has_extremes)
+        )
+        trainer = Descent(options.optimiser, options.tolerance * d, pathwise)
+        paths = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS
+        per_point = tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS
+    return plan_with(options, system, request, pilot, steps, trainer, pushes, paths, per_point)
+
+
+def plan_with(
+    options: Options,
+    system: System,
+    request: Request,
+    pilot: Pilot,
+    steps: int,
+    trainer: Trainer,
+    pushes: Array | None,
+    paths: int,
+    per_point: int,
+) -> Plan:
+    """For a trainer that usually takes so many paths, and holds `per_point` floats for each path and step."""
+    d = system.x0.size
+    paths = tuning.PATH_MULTIPLE * math.ceil((options.num_paths or paths * options.effort) / tuning.PATH_MULTIPLE)
+    size = float(paths) * steps * system.timeline.segments * per_point
+    require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
+    power = grading_power(system)
+    setup = Setup(system, pushes, paths, steps, power, np.asarray(request.eta is None), request.mesh)
+    paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
+    paths = tuning.PATH_MULTIPLE * math.ceil(paths * options.effort / tuning.PATH_MULTIPLE)
+    final = setup._replace(num_paths=paths, steps=_final_steps(steps))
+    return Plan(trainer, setup, final, steps, float(pilot.disagreement))
