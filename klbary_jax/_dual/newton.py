@@ -293,9 +293,9 @@ def _conclude(target: _Target, search: _Search, status: Status) -> DualSolution:
     hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > tuning.LOST_DIGITS))
     # An inequality that binds is an equality too.
     pressed = varies & (free | (slope > 0)) & ~jnp.any(missed) & jnp.any(bounds.lower < bounds.upper)
-    target = jnp.where(eta == 0, jnp.clip(at.mean, bounds.lower, bounds.upper), bounds.binding(eta))
+    aim = jnp.where(eta == 0, jnp.clip(at.mean, bounds.lower, bounds.upper), bounds.binding(eta))
     held = find_conflict(
-        at.mean, at.covariance, bounds._replace(lower=target, upper=target), magnitude, pressed, exact, curved
+        at.mean, at.covariance, bounds._replace(lower=aim, upper=aim), magnitude, pressed, exact, curved
     )
     status = status.flag("infeasible", constant, constant)
     status = status.flag("infeasible", leaks, leaks | (reach > tuning.BLAMED_SHARE * furthest))

@@ -20,7 +20,8 @@ from .drifts import OtherDrift, are_few, checked_drift, stacked_drifts
 from .sigma import Sigma, drift_rounding
 from .timeline import Timeline
 
-Time, State = Float[Array, ""], Float[Array, " d"]
+Time = Float[Array, ""]
+State = Float[Array, " d"]
 
 
 class Local(NamedTuple):
@@ -92,8 +93,8 @@ class Dynamics(eqx.Module):
         """On the user's own coordinates."""
         if not self.memory.size:
             return self.dynamics
-        with on_host(given := (self.x0, self.boundary)):
-            x0, boundary = _first(*given, self.memory.d)
+        with on_host((self.x0, self.boundary)):
+            x0, boundary = _first(self.x0, self.boundary, self.memory.d)
         return replace(self.dynamics, x0=x0, boundary=boundary, memory=Memory((), self.memory.shape))
 
     def factorised(self) -> Self:

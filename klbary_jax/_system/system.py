@@ -80,8 +80,8 @@ def _beliefs(stated: Statement, survey: Survey) -> tuple[Belief, ...]:
 
 def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     memory = memory_for(_beliefs(stated, survey), stated.x0.shape)
-    with on_host(given := (memory, stated.x0, stated.lower, stated.upper)):
-        x0, box = _placed(*given, survey.sides)
+    with on_host((memory, stated.x0, stated.lower, stated.upper)):
+        x0, box = _placed(memory, stated.x0, stated.lower, stated.upper, survey.sides)
     early = tuple(sorted({belief.at for belief in stated.beliefs if belief.at is not None}))
     timeline, boundary = Timeline(stated.horizon, survey.breaks, early), Boundary(box, survey.walls)
     return Dynamics(stated.experts, stated.weights, stated.diffusion, x0, timeline, boundary, memory, survey.degenerate)
@@ -91,7 +91,7 @@ def assemble(stated: Statement, survey: Survey) -> System:
     """Put the parts together, with no measuring."""
     dynamics = assemble_dynamics(stated, survey)
     rows = Rows.of(_beliefs(stated, survey), dynamics.timeline, dynamics.x0)
-    return System(*(getattr(dynamics, name) for name in Dynamics.__dataclass_fields__), rows)
+    return System(**{name: getattr(dynamics, name) for name in Dynamics.__dataclass_fields__}, rows=rows)
 
 
 def outline(stated: Statement, earlier: Survey) -> Survey:

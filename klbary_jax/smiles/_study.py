@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from .._base import as_count, as_key, format_table
-from .._problem import Solution
+from .._problem import Solution, as_solved
 from .._scenarios import Paths, Report, compared_models, diagnose, sample
 from .._simulation import time_constants
 from .._solve import solve
@@ -99,7 +99,7 @@ def run_study(
     belief = projection.basis.skew(equals=skew)
     experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0])
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
-    steps = max(1200 * horizon, _STEPS_PER_PULL * time_constants(solution.problem))
+    steps = max(1200 * horizon, _STEPS_PER_PULL * time_constants(as_solved(solution.problem)))
     options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps))}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
     paths = {

@@ -66,7 +66,7 @@ def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Flo
     return slopes * jnp.where(axes.walled[1], second_follows.T, second_follows) * ~axes.walled[:, None] * ~plain
 
 
-def on_axes(dynamics: Dynamics) -> Problem:
+def on_axes(dynamics: Dynamics) -> Dynamics:
     """On the coordinates that are the grid's axes. An extreme is not one of them, but has `records`."""
     return dynamics.without_memory() if dynamics.memory.has_extremes else dynamics.dynamics
 
@@ -216,7 +216,7 @@ def reach_of(first: Domain, last: Domain) -> Array:
 @compiled
 def tied_to_walls(domain: Domain, dynamics: Dynamics) -> Domain:
     """The same domain, with the derivative that keeps its sides on the state's bounds."""
-    if (axes := domain.axes) is None or (box := box_of(on_axes(dynamics))) is None:
+    if (axes := domain.axes) is None or (box := on_axes(dynamics).boundary.box) is None:
         return domain
     levels = jax.lax.stop_gradient(box.table(box.levels, box.x0))
     moves = box.table(box.levels - detached(box.levels), 0) * domain.at_walls

@@ -96,7 +96,8 @@ def _cumulants(
     """K(eta) = log omega(0, x0) by a sweep, and its derivatives by differentiating that sweep.
 
     The covariance is the `known` one, if there is one. Else that of the rows which are `due` comes from the optimum's
-    law at their date, which is the sweep's derivative in its last values; and each other row costs a forward derivative.
+    law at their date, which is the sweep's derivative in its last values. Each other row costs a forward
+    derivative.
     """
     segment, direct = due[0], np.asarray(due[1], int)
     others, grid = np.setdiff1d(np.arange(eta.size), direct), tables.diffusion.shape[2:]

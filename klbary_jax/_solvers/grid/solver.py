@@ -1,7 +1,7 @@
 """The Feynman-Kac equation for omega in one or two dimensions, by finite differences on two grids.
 
-`fitting` finds a `domain`, `tables` fills it with coefficients, `stepping` solves backwards for a given eta, and `search`
-finds eta. `records` explains barriers and drawdowns.
+`fitting` finds a `domain`, `tables` fills it with coefficients, `stepping` solves backwards for a given eta, and
+`search` finds eta. `records` explains barriers and drawdowns.
 """
 
 import math
@@ -30,7 +30,7 @@ from .tables import Size, time_nodes
 
 
 def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution, unproved: Array) -> Status:
-    """Tell the grid's own failures from the problem's. `unproved`: that tables which could prove infeasibility do not."""
+    """Tell the grid's failures from the problem's. `unproved`: tables that could prove infeasibility do not."""
     first, second = coarse.status, fine.status
     status = status.flag("inaccurate", (fine.extras.floored > tuning.MOST_FLOORED) & ~second.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
@@ -208,7 +208,7 @@ class FiniteDifference(AbstractSolver):
         if not is_monotone(system):
             return "FiniteDifference takes the drawdown of a monotone function only. Use LearnDrift or LearnValue."
         if system.memory.d > 2:
-            return f"FiniteDifference takes one or two dimensions, not {problem.x0.size}. Use LearnDrift or LearnValue."
+            return f"FiniteDifference takes one or two dimensions, not {system.memory.d}. Use LearnDrift or LearnValue."
         return None
 
     def _size(self, system: System, refinements: int) -> Size:

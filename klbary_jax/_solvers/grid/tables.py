@@ -185,7 +185,7 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
             beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
             sink, varsigma = _sink(dynamics, roots, t, x, beside, rates, local)
             sink *= dt
-        return Stencil(*(dt * rates), cross, dt * varsigma, None, sink, damping), diffusion
+        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping), diffusion
 
     at_time = lambda t, dt, _: jax.vmap(functools.partial(stencil, t, dt), out_axes=-1)(lattice.places(d)[0])
     found = lattice.over_steps(dynamics.timeline, at_time)

@@ -53,7 +53,7 @@ def _unseen_moves(system: System, moving: Any) -> tuple[Array, Array]:
     return jnp.any(jump), jnp.any(jax.vmap(jax.vmap(unreached))(ts, xs, slope))
 
 
-def untraced(system: System) -> Problem:
+def untraced(system: System) -> System:
     """The numbers behind a problem that `grad` is tracing."""
     if (numbers := concrete(system)) is None or is_staging():
         raise ValueError(
@@ -90,7 +90,7 @@ def _slopes(control: Steering, eta: Array, steps: int, key: Array) -> Any:
         )
         weights = jax.nn.softmax(outcome.log_weights(eta))
 
-        def cost(varied: Problem, step: Any) -> Array:
+        def cost(varied: System, step: Any) -> Array:
             def rate(t: Array) -> Array:
                 average = varied.drift(t, step.x)
                 # The step's own volatility, which at a root wall is that of half a step later.
@@ -127,7 +127,7 @@ def _sealed_backward(residuals: Any, cotangents: Any, perturbed: Any, inputs: An
 
 
 def with_derivatives(answer: Answer, known: System, system: System, steps: int, key: Array) -> Answer:
-    """Tie the divergence to the traced `system`, whose numbers are `known`, and make other derivatives an error rather than zero."""
+    """Tie the divergence to the traced `system`, whose numbers are `known`. Other derivatives become an error."""
     bounds, found = system.rows.bounds, answer.figures
     if jnp.any(detached(bounds.uncertainty) > 0):
         raise ValueError("A learner's divergence has no derivatives when a belief is soft. Use an exact solver.")
