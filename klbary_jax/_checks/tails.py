@@ -122,5 +122,5 @@ def with_tails_checked(system: System, answer: Answer) -> Answer:
     # Straight rays miss what lies along a wall, or where only the drift leads.
     if (known := concrete(heavy)) is not None and not (np.any(known) or degenerate or system.boundary.is_bounded):
         return answer
-    status, cut = _judged(system, found, heavy, np.asarray(seen, found.eta.dtype) if isinstance(seen, float) else seen)
+    status, cut = _judged(system, found, heavy, jnp.asarray(seen, found.eta.dtype))
     return answer.with_figures(status=status)._replace(cut=cut)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -147,7 +148,7 @@ def drift_arguments(problem: Problem, drift: Any) -> tuple[Arguments, bool]:
     size = memory_for([replace(each, picks=own) for each, own in zip(stated.beliefs, picks, strict=True)], ()).size
     if not size or drift is None or not _takes_memory(drift):
         return lambda t, x: (t, x), False
-    return lambda t, x: (t, x, np.zeros(size, x.dtype)), True
+    return lambda t, x: (t, x, jnp.zeros(size, x.dtype)), True
 
 
 class _Recorder:

@@ -50,7 +50,7 @@ def weigh(
     save: Int[Array, " times"] | None = None,
     scheme: diffrax.AbstractSolver | None = None,
 ) -> tuple[PathTerms, Run]:
-    """Simulate a control, and add up the terms of the log weight. Its density is against the average drift, or `drift`."""
+    """Simulate a control, and add up its log weight: a density against the average drift, or against `drift`."""
     system = system.factorised()
 
     def integrands(sides: tuple[Side, ...], x: Array) -> tuple[Array, Array]:

@@ -20,7 +20,8 @@ def beyond_box(
 ) -> Bool[Array, " beliefs"]:
     """The rows whose targets lie outside the range they take in the box, towards values that they take far outside.
 
-    `state(place)` is the whole state, within its walls, at a place in the box's `d` coordinates. Rows are less their centres.
+    `state(place)` is the whole state, within its walls, at a place in the box's `d` coordinates.
+    Rows are less their centres.
     """
     headings = np.stack(np.meshgrid(*[[-1, 0, 1]] * d), axis=-1).reshape(-1, d)
     places = jnp.asarray(0.5 + (_DISTANCES[:, None, None] * headings).reshape(-1, d), float)

@@ -93,7 +93,8 @@ def find_transform(dynamics: Dynamics) -> LogTransform:
     x0, box, walls = dynamics.x0, dynamics.boundary.box, dynamics.boundary.walls
     if dynamics.traits.additive:
         return LogTransform(x0, None, None)
-    axes, sides = np.tile(np.arange(x0.size), 2), np.repeat(np.array([-1, 1], x0.dtype), x0.size)
+    axes = jnp.asarray(np.tile(np.arange(x0.size), 2))
+    sides = jnp.asarray(np.repeat([-1, 1], x0.size), x0.dtype)
     boundary, found = (each.reshape(2, -1) for each in jax.vmap(functools.partial(_boundary, dynamics))(axes, sides))
     if box is None or walls is None:
         return LogTransform(x0, boundary, found)

@@ -116,7 +116,7 @@ class Memory(eqx.Module):
         """
         rates, first = jax.vmap(self._rates)(values), self._started(values[0])
         gains = jnp.cumsum(jnp.diff(ts)[:, None] * (rates[1:] + rates[:-1]) / 2, axis=0)
-        step = lambda memory, stretch: (self.updated(memory, *stretch),) * 2
+        step = lambda memory, stretch: (later := self.updated(memory, *stretch), later)
         stretches = *(spans or (values[1:], values[1:])), values[1:]
         later = jax.lax.scan(step, first, stretches)[1] if self.has_extremes else first
         return jnp.concatenate([first[None], later + gains])

@@ -152,7 +152,7 @@ class Rows(eqx.Module):
 
     def is_open(self, segment: Int[Array, "*n"]) -> Bool[Array, "*n beliefs"]:
         """Which rows' dates have not passed in a segment."""
-        return np.asarray(self.layout.segment, segment.dtype) >= segment[..., None]
+        return jnp.asarray(self.layout.segment, segment.dtype) >= segment[..., None]
 
     def share_ahead(self, t: Array) -> Float[Array, " beliefs"]:
         """The part of each target that falls after t: a running one is spread evenly over its span."""

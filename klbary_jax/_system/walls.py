@@ -48,4 +48,5 @@ def find_walls(coefficients: Coefficients) -> Walls | None:
     kinds = np.asarray(slope) > 0, np.asarray(order) >= ROOT_ORDERS[1]
     box = jax.tree.map(np.asarray, numbers.dynamics.boundary.box)
     touched = not kinds[1].all() or bool(np.any(box.x0[box.coordinates] == box.levels))
-    return Walls(order, slope, near, *(tuple(np.flatnonzero(kind).tolist()) for kind in kinds), touched)
+    first, second = (tuple(np.flatnonzero(kind).tolist()) for kind in kinds)
+    return Walls(order, slope, near, first, second, touched)

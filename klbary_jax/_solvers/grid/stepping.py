@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powe
 
     def mixed(values: Array) -> Array:
         first = jnp.subtract(*_neighbours(values, 0))
-        return stencil.cross * jnp.subtract(*_neighbours(first, 1))
+        return jnp.multiply(cast(Array, stencil.cross), jnp.subtract(*_neighbours(first, 1)))
 
     explicit = -d * killing * omega
     for axis in range(d):

@@ -117,7 +117,7 @@ class Lattice(NamedTuple):
     def places(self, d: int) -> tuple[Float[Array, "cells d"], Bool[Array, " cells"]]:
         """The centre of each cell, and whether it is the first of its repeats."""
         indices, shift = np.indices((self.cells,) * d, self.stride.dtype).reshape(d, -1).T, self.stride - 1
-        return ((indices >> shift) + 0.5) / self.points, jnp.all(indices & shift == 0, axis=1)
+        return (jnp.right_shift(indices, shift) + 0.5) / self.points, jnp.all(indices & shift == 0, axis=1)
 
     def on_grid(self, cells: Any, d: int) -> Any:
         """From a first axis over the cells, to the grid's axes last."""
@@ -129,8 +129,9 @@ class Lattice(NamedTuple):
         near = jnp.where(self.stride == 1, nodes[:, :-1], twice(nodes[:, :-1:2]))
         far = jnp.where(self.stride == 1, nodes[:, 1:], twice(nodes[:, 2::2]))
         # One map over segments and steps, since each level of mapping slows the tracing.
-        middles, segments = timeline.dates[:, None] - (near + far) / 2, np.repeat(np.arange(len(near)), near.shape[1])
-        found = jax.vmap(fn)(timeline.within(middles.ravel(), jnp.asarray(segments)), (far - near).ravel(), segments)
+        middles = timeline.dates[:, None] - (near + far) / 2
+        segments = jnp.asarray(np.repeat(np.arange(len(near)), near.shape[1]))
+        found = jax.vmap(fn)(timeline.within(middles.ravel(), segments), (far - near).ravel(), segments)
         return jax.tree.map(lambda a: a.reshape(*near.shape, *a.shape[1:]), found)
 
 
@@ -236,7 +237,9 @@ def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array
     if records is None:
         rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
-        by_class = lambda fn, passed: jax.vmap(lambda record: fn(whole_state(system, record, passed)), out_axes=-2)
+        by_class: Callable[..., Any] = lambda fn, passed: jax.vmap(
+            lambda record: fn(whole_state(system, record, passed)), out_axes=-2
+        )
         rates = by_class(running, False)(records if reads_record(system) else records[:1])
         shares, offsets, values = by_class(dated, True)(records)
     return Costs(rates, shares, offsets if shares.shape[1] > 1 else None, values)

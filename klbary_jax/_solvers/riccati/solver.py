@@ -1,5 +1,7 @@
 """The `Riccati` solver: eta, the error and what can go wrong."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -61,13 +63,14 @@ def _solve(
     earlier = tuple(
         np.flatnonzero(np.logical_or(rows.running, np.less(rows.segment, system.timeline.segments - 1))).tolist()
     )
-    zeros, status = np.zeros(system.rows.count, system.x0.dtype), Status.fine(system.rows.count)
+    zeros: Any = np.zeros(system.rows.count, system.x0.dtype)  # in NumPy, so that making it compiles nothing
+    status = Status.fine(system.rows.count)
     if solving := given is None and zeros.size > 0:
         frozen, wanted, offsets = detached((tables, terms.centred, terms.offsets))
         cumulants, curved = lambda eta: (cumulants_at(frozen, earlier, eta), None), tables.dated.hessian is not None
         found = newton.find_eta(cumulants, wanted, offsets, zeros, max_steps, status, curved=curved)
     else:
-        eta, nothing = zeros if given is None else given, Cumulants(zeros.sum(), zeros, np.diag(zeros))
+        eta, nothing = zeros if given is None else given, Cumulants(zeros.sum(), zeros, zeros[:, None] * zeros)
         found = DualSolution(
             eta, cumulants_at(tables, earlier, eta) if eta.size else nothing, None, status, zeros > 0, zeros
         )
