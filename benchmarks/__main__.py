@@ -7,6 +7,7 @@ NAMES = [
     "models",
     "beliefs",
     "hard",
+    "caching",
     "waiting",
     "quantlib",
     "learners",

@@ -1,9 +1,11 @@
 """Timing, and the yardstick that times are compared with."""
 
+import os
 import subprocess
 import sys
 import time
 from importlib.resources import files
+from tempfile import TemporaryDirectory
 
 import jax
 import numpy as np
@@ -41,11 +43,16 @@ def yardstick():
     return best_time(numpy_paths)
 
 
-def from_cold(module, work, before="pass"):
-    """The yardsticks that an expression in a module's names takes, in a new process after the imports."""
+def from_cold(module, work, before="pass", cache=None):
+    """The yardsticks that an expression in a module's names takes, in a new process after the imports.
+
+    `cache` is the folder of compiled programs, and is an empty one if left out.
+    """
     measure = f"print(c.timed(lambda: {work})[1] / c.yardstick())"
     code = f"import benchmarks.common as c; from {module} import *; {before}; {measure}"
-    return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout)
+    with TemporaryDirectory() as empty:
+        options = {"env": os.environ | {"KLBARY_CACHE": cache or empty}, "capture_output": True, "text": True}
+        return float(subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.split()[-1])
 
 
 def row(*cells):

@@ -5,13 +5,14 @@ Only `start` raises, as a problem is built. The others add to a status, and neve
 
 from .inputs import check_beliefs
 from .precision import COARSEST_STATE, state_rounding, with_unseen_errors
-from .start import require_agreement, require_sound_start
+from .start import require_agreement, require_scalar_statistics, require_sound_start
 from .tails import with_tails_checked
 
 __all__ = [
     "COARSEST_STATE",
     "check_beliefs",
     "require_agreement",
+    "require_scalar_statistics",
     "require_sound_start",
     "state_rounding",
     "with_tails_checked",

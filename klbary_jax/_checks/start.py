@@ -18,6 +18,15 @@ _WALKERS, _STEPS = 8, 64
 _FURTHEST = 1e3  # times the start and the spread, beyond which the walk has blown up
 
 
+def require_scalar_statistics(beliefs: Sequence[Belief], x0: Array) -> None:
+    """Before the memory is laid out, which no longer knows whose each statistic is."""
+    for j, belief in enumerate(beliefs):
+        with named_in_errors(j):
+            for statistic in belief.statistics:
+                if statistic is not None and statistic.fn is not None:
+                    jax.eval_shape(lambda x, statistic=statistic: statistic.read(x), x0)
+
+
 @compiled
 def _start_values(dynamics: Dynamics, beliefs: Sequence[Belief]) -> tuple[Array, ...]:
     """Shapes are checked while this traces, so once for each set of functions."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._base import Function, as_floats, as_function, is_traced, replace, require
 from .._beliefs import Arguments, Belief, map_functions, memory_for, placed
-from .._checks import require_agreement, require_sound_start
+from .._checks import require_agreement, require_scalar_statistics, require_sound_start
 from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
 from .polynomials import Affine, Quadratic
@@ -196,6 +196,7 @@ def statement(problem: Problem) -> Statement:
 
 def _checked_survey(stated: Statement, first: Survey, names: tuple[str, ...] | None) -> Survey:
     """Raise for what is wrong at the start."""
+    require_scalar_statistics(stated.beliefs, stated.x0)
     first = outline(stated, first)
     dynamics = assemble_dynamics(stated, first)
     beliefs = [

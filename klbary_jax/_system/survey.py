@@ -144,14 +144,15 @@ def _find_bursts(coefficients: Coefficients, switches: np.ndarray) -> tuple[np.n
         bursts = np.append(bursts, added)
 
 
-def _survey(coefficients: Coefficients, switched: bool) -> Breaks | None:
+def _survey(coefficients: Coefficients, switched: bool, spare: bool) -> Breaks | None:
+    """`spare` keeps room for switches even if none lies within the horizon now."""
     horizon, switches = np.asarray(coefficients.horizon), np.zeros(0)
     for most in (512, _MOST) if switched else ():
         switches = np.asarray(_locate(coefficients, most))
         if (switches := switches[switches < horizon]).size < most // 2:
             break
     bursts, unresolved = _find_bursts(coefficients, switches)
-    if not (switched or bursts.size or unresolved):
+    if not (spare or switches.size or bursts.size or unresolved):
         return None
     counts = np.histogram(np.append(switches, bursts), [0, *coefficients.dynamics.timeline.early, np.inf])[0]
     arrays = (
@@ -188,7 +189,7 @@ def _survey_traced(coefficients: Coefficients, timing: _Timing, earlier: Breaks 
     """Shapes must be fixed before the numbers are known, so the room is the earlier one's, or a guess."""
     if earlier is None:
         with jax.core.eval_context():
-            guess = _survey(jax.tree.map(_stand_in, coefficients), True) if timing.switched else None
+            guess = _survey(jax.tree.map(_stand_in, coefficients), True, True) if timing.switched else None
         room = 0 if guess is None else _rounded(guess.switches.size + timing.edges)
         earlier = Breaks(jnp.zeros(room), jnp.zeros(0), jnp.zeros(()), room)
     switches = _locate(coefficients, earlier.switches.size) if earlier.switches.size else earlier.switches
@@ -209,7 +210,7 @@ def find_breaks(coefficients: Coefficients, earlier: Breaks | None) -> Breaks | 
         breaks = _survey_traced(detached(coefficients), timing, earlier)
     else:
         with jax.core.eval_context():
-            breaks = _survey(numbers, timing.switched)
+            breaks = _survey(numbers, timing.switched, timing.edges > 0)
     if breaks is None or not (breaks.switches.size and is_traced(coefficients)):
         return breaks
     return eqx.tree_at(lambda breaks: breaks.switches, breaks, tied_to_switches(coefficients, times=breaks.switches))

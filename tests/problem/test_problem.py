@@ -82,7 +82,7 @@ def test_bad_target(target):
     ],
 )
 def test_only_provably_affine_drifts_go_to_riccati(expert, solver):
-    refusal = kb.Riccati()._refusal(kb.Problem([expert], diffusion=1, x0=[0, 0], horizon=1))
+    refusal = kb.Riccati()._refusal(build(kb.Problem([expert], diffusion=1, x0=[0, 0], horizon=1)).system)
     assert refusal is None if solver is None else solver in refusal
 
 

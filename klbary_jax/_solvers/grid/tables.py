@@ -237,9 +237,10 @@ def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array
     if records is None:
         rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
-        by_class: Callable[..., Any] = lambda fn, passed: jax.vmap(
-            lambda record: fn(whole_state(system, record, passed)), out_axes=-2
-        )
+
+        def by_class(fn: Callable[..., Any], passed: bool) -> Callable[[Array], Any]:
+            return jax.vmap(lambda record: fn(whole_state(system, record, passed)), out_axes=-2)
+
         rates = by_class(running, False)(records if reads_record(system) else records[:1])
         shares, offsets, values = by_class(dated, True)(records)
     return Costs(rates, shares, offsets if shares.shape[1] > 1 else None, values)

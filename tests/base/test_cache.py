@@ -1,0 +1,194 @@
+import os
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import klbary_jax as kb
+from klbary_jax._base import cache_folder, cache_keys, compiled, executables, waiting
+from klbary_jax._tracing import freeze
+from tests.cases import compilations, near, run_python
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("KLBARY_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("KLBARY_CACHE_CHECK", raising=False)
+    monkeypatch.setattr(executables, "_LOADED", {})
+    return tmp_path / "cache"
+
+
+@compiled
+def slope(fn, x):
+    return jax.grad(fn)(x)
+
+
+def afresh(fn, x=2.0):
+    """The slope as a new process would find it, and whether it had to compile."""
+    x = np.asarray(x, jnp.result_type(float))
+    frozen = freeze(fn, "f", "(x)", x)
+    executables._LOADED.clear()
+    with compilations() as seen:
+        found = float(slope(frozen, x))
+    return found, any("slope" in about["fun_name"] for about in seen)
+
+
+def cubic(a):
+    return lambda x: a * x**3
+
+
+def test_a_known_form_with_other_numbers_is_not_compiled_again(folder):
+    assert [afresh(cubic(1.0)), afresh(cubic(0.5))] == [(12, True), (6, False)]
+    assert folder.stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda a: lambda x: jax.lax.cond(x > 1, lambda x: a * x, lambda x: 7.0 * x, x),
+        lambda a: lambda x: jnp.piecewise(x, [x > 1], [lambda x: a * x, lambda x: 7.0 * x]),
+        lambda a: lambda x: jnp.sum(np.array([a, 0.0]) * x),
+    ],
+)
+def test_numbers_in_branches_and_tables_are_arguments(folder, form):
+    assert [afresh(form(3.0)), afresh(form(5.0))] == [(3, True), (5, False)]
+
+
+def test_all_that_is_not_an_argument_is_in_the_key(folder):
+    looped = lambda a: lambda x: jax.lax.fori_loop(0, 2, lambda i, y: a * y, x)
+    picked = lambda i: lambda x: jnp.stack([x, 3 * x])[np.array([i])].sum()
+    forms = [lambda x: x**2, lambda x: x**3, looped(2.0), looped(3.0), picked(0), picked(1)]
+    assert [afresh(fn)[0] for fn in forms * 2] == [4, 12, 4, 9, 1, 3] * 2
+
+
+def test_a_users_derivative_rule_is_not_stored(folder):
+    def with_rule(factor):
+        fn = jax.custom_jvp(lambda x: x * x)
+        fn.defjvp(lambda xs, ts: (xs[0] * xs[0], factor * ts[0]))
+        return fn
+
+    afresh(with_rule(3.0))
+    assert afresh(with_rule(5.0)) == (5, True)
+
+
+def test_precision_settings_and_source_are_in_the_key(folder, monkeypatch):
+    afresh(cubic(1.0))
+    with jax.enable_x64(True):
+        assert afresh(cubic(1 + 1e-12)) == (near(12 + 12e-12, abs=1e-14), True)
+    with jax.threefry_partitionable(False):
+        assert afresh(cubic(1.0))[1]
+    assert not afresh(cubic(1.0))[1]
+    monkeypatch.setattr(cache_keys, "_SOURCE", "edited")
+    monkeypatch.setattr(cache_keys, "_installation", cache_keys._installation.__wrapped__)
+    assert afresh(cubic(1.0))[1]
+
+
+def test_the_checking_mode_finds_a_stale_entry(folder, monkeypatch):
+    factor = [2.0]
+    scaled = compiled(lambda x: factor[0] * x)
+    scaled(np.float32(1))
+    monkeypatch.setenv("KLBARY_CACHE_CHECK", "1")
+    executables._LOADED.clear()
+    assert scaled(np.float32(1)) == 2
+    factor[0] = 3.0
+    executables._LOADED.clear()
+    with pytest.raises(RuntimeError, match="stale program"):
+        scaled(np.float32(1))
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-9] + bytes(9)])
+def test_a_damaged_entry_is_replaced(folder, damage):
+    afresh(cubic(1.0))
+    for entry in folder.iterdir():
+        entry.write_bytes(damage(entry.read_bytes()))
+    assert [afresh(cubic(1.0)), afresh(cubic(1.0))] == [(12, True), (12, False)]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+@pytest.mark.parametrize("opened", [lambda folder: [folder], lambda folder: folder.iterdir()])
+def test_what_others_can_write_to_is_not_read(folder, opened):
+    afresh(cubic(1.0))
+    for path in opened(folder):
+        path.chmod(0o777)
+    assert afresh(cubic(1.0)) == (12, True)
+
+
+def test_it_can_be_turned_off(folder, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    monkeypatch.setenv("KLBARY_CACHE", "off")
+    assert [afresh(cubic(1.0)), afresh(cubic(1.0))] == [(12, True)] * 2
+    assert not list(folder.parent.iterdir())
+
+
+def test_a_folder_that_cannot_be_made_or_filled_costs_only_time(folder, monkeypatch):
+    def full(*args):
+        raise OSError(28, "No space left on device")
+
+    folder.write_text("a file")
+    assert afresh(cubic(1.0)) == (12, True)
+    folder.unlink()
+    monkeypatch.setattr(cache_folder.os, "replace", full)
+    assert afresh(cubic(1.0)) == (12, True)
+    assert not list(folder.iterdir())
+
+
+def test_the_least_recently_used_entries_go_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache_folder, "MOST_BYTES", 3500)
+    (tmp_path / "notes.txt").write_bytes(bytes(5000))
+    for age, key in enumerate("abc"):
+        cache_folder.write(tmp_path, key, bytes(1000))
+        os.utime(tmp_path / f"{key}.program", (age, age))
+    cache_folder.read(tmp_path, "a")
+    cache_folder.write(tmp_path, "d", bytes(1000))
+    assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_writers_of_one_entry_never_show_a_reader_part_of_it(tmp_path):
+    contents = [bytes([i]) * 200_000 for i in range(4)]
+
+    def work(i):
+        cache_folder.write(tmp_path, "key", contents[i % 4])
+        return cache_folder.read(tmp_path, "key")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(work, range(60))) <= set(contents)
+
+
+def test_a_second_process_solves_with_other_numbers_and_lowers_none_of_our_programs(folder):
+    code = """
+import sys, numpy as np, klbary_jax as kb
+from tests.cases import compilations
+target = float(sys.argv[1])
+with compilations() as seen:
+    root = np.array([[1.0, 0.0], [0.6, 0.8]])
+    belief = kb.Mean(lambda x: x[1], equals=target)
+    solution = kb.solve(kb.Problem([kb.Affine(0.0)], diffusion=root, x0=np.zeros(2), horizon=1, beliefs=[belief]))
+print(float(solution.divergence), sum("tabulate" in about["fun_name"] for about in seen))
+"""
+    found = [list(map(float, run_python(code, target).split())) for target in (1, 2)]
+    assert found == [[near(0.5, abs=1e-5), 1], [near(2, abs=1e-5), 0]]
+
+
+def test_a_long_wait_is_named_on_a_terminal_only(capsys, monkeypatch):
+    monkeypatch.setattr(waiting, "_PATIENCE", 0.0)
+    before = threading.active_count()
+    with waiting.doing("solving"):
+        assert threading.active_count() == before
+    monkeypatch.setattr(waiting, "is_watched", lambda: True)
+    shown = ""
+    with waiting.doing("solving"), waiting.doing("compiling costs"):
+        for _ in range(1000):
+            time.sleep(0.01)
+            if "klbary_jax: solving, compiling costs" in (shown := shown + capsys.readouterr().err):
+                break
+    assert "klbary_jax: solving, compiling costs" in shown
+
+
+def test_importing_makes_no_folder(folder):
+    assert run_python("import klbary_jax; print(klbary_jax.__name__)").strip() == kb.__name__
+    assert not folder.exists()

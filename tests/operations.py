@@ -1,0 +1,40 @@
+"""Counting the StableHLO operations that the README's examples compile: a measure of waiting that has no noise."""
+
+import json
+import re
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import jax
+import jax.random as jr
+
+import klbary_jax as kb
+
+from .cases import ROOT, run_python
+
+EXAMPLES = re.findall(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
+
+
+def statement(index):
+    """An example's code up to its `solve`."""
+    return EXAMPLES[index].partition("solution =")[0]
+
+
+def _counted(work):
+    with TemporaryDirectory() as folder:
+        jax.config.update("jax_dump_ir_to", folder)
+        result = work()
+        texts = [path.read_text() for path in Path(folder).glob("*.mlir")]
+    return result, sum(len(re.findall(r"(?<!#)\b(?:stablehlo|chlo)\.\w", text)) for text in texts)
+
+
+def count(index):
+    names = {}
+    solution, solving = _counted(lambda: exec(statement(index), names) or kb.solve(names["problem"]))
+    _, drawing = _counted(lambda: (kb.sample(solution, key=jr.key(0)), kb.diagnose(solution, key=jr.key(1))))
+    print(json.dumps({"solve": solving, "sample and diagnose": drawing}))
+
+
+def operations(index):
+    """Of all the programs that a new process compiles, with no cache."""
+    return json.loads(run_python(f"from tests.operations import count; count({index})", KLBARY_CACHE="off"))
