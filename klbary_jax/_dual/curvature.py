@@ -31,7 +31,10 @@ class Spectrum(NamedTuple):
         return jnp.where((self.values < self.floor) & (jnp.abs(parts) <= noise), 0, parts)
 
     def solve(self, slope: Array, rounding: Any = 0.0, ridge: Any = 0.0) -> Array:
-        """Duplicate beliefs share one multiplier. `ridge` damps only where the curvature is in doubt."""
+        """covariance^-1 slope, by the eigenvalues of the correlation matrix. Duplicate beliefs share one multiplier.
+
+        `ridge` is added to every eigenvalue, but at most doubles one that stands clear of rounding.
+        """
         doubtful = self.values < 2 * self.floor
         curvature = jnp.where(doubtful, 2 * self.floor + ridge, self.values + jnp.minimum(ridge, self.values))
         return self.inverse_scale * (self.vectors @ (self.components(slope, rounding) / curvature))

@@ -67,7 +67,10 @@ def newton_step(at: Cumulants, eta: Array, bounds: Bounds, usable: Array, magnit
 
 
 def damped(at: Cumulants, eta: Array, bounds: Bounds, strength: Any = 1.0, least: Any = 0.0) -> Cumulants:
-    """With more curvature in bins that are far from their targets, so that each moves by about its log ratio."""
+    """Add strength |miss| / max(1, |log(target / mass)|) + least to the variance of each row that is a bin of a law.
+
+    The multiplier of a bin far from its target then moves by about that log ratio, where Newton's step would overshoot.
+    """
     binned, tiny = jnp.isfinite(bounds.floor), jnp.finfo(eta.dtype).tiny
     found, wanted = (jnp.where(binned, jnp.maximum(each - bounds.floor, tiny), 1) for each in (at.mean, bounds.lower))
     more = jnp.abs(residual(at.mean, eta, bounds)) / jnp.maximum(1, jnp.abs(jnp.log(wanted) - jnp.log(found)))

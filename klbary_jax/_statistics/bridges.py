@@ -45,7 +45,10 @@ def bridge_span(first: Array, last: Array, variance: Array, normal: Array) -> tu
 
 
 def tempered(memory: Memory, control: Array, dt: Array) -> Array:
-    """Beside a level that is not to be reached the drift has no bound, and one held for a step would overshoot."""
+    """Tame the control u to u / (1 + (u^2 dt / c^2)^2)^(1/4), so that |u| sqrt(dt) < c = `_STRONGEST_PUSH`.
+
+    Beside a barrier that must not be reached the drift is unbounded, and one held for a whole step would overshoot.
+    """
     if not memory.has_extremes:
         return control
     return control * jax.lax.rsqrt(jnp.sqrt(1 + jnp.minimum(control**2 * dt / _STRONGEST_PUSH**2, 1e15) ** 2))

@@ -1,4 +1,7 @@
-"""Wells of the average drift beyond a barrier, which no pilot crosses but a belief may pay for."""
+"""Widening the domain to other wells of the average drift's potential, which the pilot misses but the optimum may use.
+
+A *barrier* here is the rise in that potential between two wells, in nats, and not a level of an extreme.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -73,7 +73,10 @@ class Start(NamedTuple):
 
 
 def start_beside(shares: Float[Array, "2 cells"], position: Array) -> Start:
-    """By the parabola through the nearest crossing and two centres on x0's side of it."""
+    """Lagrange weights at x0 for the parabola through zero at the nearest crossing, and two centres on x0's side.
+
+    `shares` is from `crossings`, and `position` is x0's, in cells. `near` is false if no crossing is within two cells.
+    """
     points, found = shares.shape[1], jnp.isfinite(shares)
     places = jnp.arange(points) + _SIDES * jnp.where(found, shares, 0)
     gaps = jnp.where(found, _SIDES * (places - position), jnp.inf)

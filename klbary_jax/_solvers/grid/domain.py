@@ -68,7 +68,7 @@ class Domain(eqx.Module):
     transform: LogTransform
     horizon: Float[Array, ""]
     track: Float[Array, "degree d"]  # the coefficients of the centre's path
-    root: Float[Array, "d d"]
+    root: Float[Array, "d d"]  # a shear, from uncorrelated (`white`) coordinates; unrelated to root walls
     inverse_root: Float[Array, "d d"]
     corners: Float[Array, "2 d"]
     axes: WallAxes | None

@@ -39,7 +39,10 @@ def settled(records: Records, omega: Omega) -> Omega:
 
 
 def _fitted(cuts: Array, back: Array, forth: Array) -> Array:
-    """The cuts for omega that is exponential up to the level, as drift makes it, rather than straight."""
+    """Exponential fitting of the cuts: 1 / s becomes expm1(P) / expm1(P s), for a level s cells away.
+
+    P is the cell's Peclet number: log(forth / back) for a level below, and minus that for one above.
+    """
     both = (back > 0) & (forth > 0)
     peclet = jnp.clip(jnp.log(jnp.where(both, forth, 1) / jnp.where(both, back, 1)), -30, 30)
     strong = jnp.abs(peclet) > 1e-3

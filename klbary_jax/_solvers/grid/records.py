@@ -3,7 +3,7 @@
 The *record* is the extreme so far. Its range is cut at some *levels* into *classes*, and the grid holds one copy of
 omega for each class. Within a class the record counts as constant, so omega solves the usual equation on the cells
 that have not passed the next level. On that level it must equal the next class's omega: a Dirichlet condition, imposed
-between two cells by Shortley and Weller's rule. `record_stepping` therefore steps the furthest class first.
+between two cells by linear extrapolation to a ghost cell. `record_stepping` therefore steps the furthest class first.
 
 A level lies on each jump of a belief, so a barrier is exact: P(min < b) has two classes, parted at b. Beliefs that vary
 smoothly with the record get further levels. A drawdown also has an axis for its peak.
@@ -38,11 +38,13 @@ class Peaks(NamedTuple):
 
 class Records(NamedTuple):
     levels: Float[Array, " classes-1"]  # rising; a minimum's are negated
-    values: Float[Array, " classes"]  # of the record
-    inside: Bool[Array, "classes peaks cells"]
-    cuts: Float[Array, "2 classes peaks cells"]  # the pull towards the next class, against each neighbour's rate
+    values: Float[Array, " classes"]  # the record that stands for each class: its midpoint, or the end for the last
+    inside: Bool[Array, "classes peaks cells"]  # the cells that have not passed the class's level
+    # Down and up: 1 / s - 1 if the level lies s < 1 cells from the centre, else 0. Times the rate of moving that way,
+    # it is the *pull*: the rate at which omega relaxes to the next class's in the same cell.
+    cuts: Float[Array, "2 classes peaks cells"]
     peaks: Peaks | None
-    sound: Bool[Array, ""]
+    sound: Bool[Array, ""]  # whether the statistic is finite on the grid, and for a drawdown monotone
     severed: Bool[Array, "2 classes peaks cells"] | None = None  # neighbours in one class, with a level between them
     start: Start | None = None
 
@@ -70,7 +72,10 @@ def sign_of(memory: Memory) -> int:
 
 
 def _rows(system: System) -> Callable[[Array, Array], list[Array]]:
-    """As a function of the record, which takes the place of time for the tracer, and of the state."""
+    """The rows of the beliefs that read the statistic, as a function of (record, x).
+
+    The tracer expects (t, x), so in what it reports of this function, `TIME` means the record.
+    """
     beliefs = [belief for belief in system.rows.beliefs if any(belief.statistics)]
     half = system.horizon / 2
     return lambda record, x: [belief.rows(belief.quantity(half, (x, record), half)) for belief in beliefs]
@@ -152,8 +157,11 @@ def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> 
 
 
 def _pull(here: Array, there: Array, reach: float = 1) -> Array:
-    """Where the margin to a level runs out on the way to a neighbour, omega meets the next class's there. Its rate
-    towards that value is the neighbour's over the share of the way (Shortley-Weller)."""
+    """1 / s where a level lies s cells from a centre, on the way to a point `reach` cells off; else 0.
+
+    `here` and `there` are the level less the statistic at the two points, and s is interpolated linearly. The rate
+    towards the boundary value is the neighbour's over s. Unlike in Shortley-Weller, there is no factor 2 / (1 + s).
+    """
     crossed = (here > 0) & (there <= 0)
     share = reach * here / jnp.where(crossed, here - there, 1)
     return jnp.where(crossed, 1 / jnp.maximum(share, tuning.NEAREST_LEVEL), 0)
@@ -165,7 +173,11 @@ def _neighbours(values: Array) -> Array:
 
 
 def _peaks(ys: Array, origin: Array, count: int) -> tuple[Peaks, Array]:
-    """From the statistic at the cells' sides and centres, and x0's place; with each peak's height and its cells'."""
+    """A drawdown's `count` peaks, evenly spaced from x0 to the side of the box where the statistic is highest.
+
+    `ys` is the statistic at the cells' sides and centres, and `origin` is x0's place. The second result has a row for
+    each peak: the statistic at the peak, and then at each depth below it.
+    """
     rising, points = ys[-1] >= ys[0], ys.size // 2
     ys, first = jnp.where(rising, ys, ys[::-1]), points * jnp.where(rising, origin, 1 - origin)
     stride = (points - first) / (count - 1)
@@ -233,7 +245,7 @@ def whole_state(system: System, record: Array, passed: bool) -> Callable[[Array]
 
 
 def reads_record(system: System) -> bool:
-    """Whether a running belief does."""
+    """Whether some running belief depends on the record."""
     return any(belief.running and any(belief.statistics) for belief in system.rows.beliefs)
 
 

@@ -36,13 +36,17 @@ class Task(NamedTuple):
 class Fit(NamedTuple):
     """How well the grid suits the optimum at some eta."""
 
-    walls: Float[Array, "2 d"]  # the optimum's mass in each margin, but for those at the state's own bounds
-    floored: Float[Array, ""]  # the share of omega that is only the floor under it
-    blur: Float[Array, ""]  # the diffusion that upwinding adds where the optimum lies, against the model's own
+    walls: Float[Array, "2 d"]  # the optimum's mass near each side of the box; 0 at a wall of the state itself
+    floored: Float[Array, ""]  # the share of omega(0, x0) that comes from clipping omega at `tuning.FLOOR`
+    blur: Float[Array, ""]  # upwinding's share of all diffusion, averaged under the optimum, on the worst axis
 
 
 def _direct(system: System) -> tuple[int, tuple[int, ...]]:
-    """Each other row costs a sweep of its own. A few rows are not worth the code for both ways."""
+    """The segment with the most dated rows, and those rows, whose covariance comes from the optimum's law at its end.
+
+    Any other row costs a forward derivative of the sweep. If there are such rows and only a few dated ones, none is
+    returned, so that only one method is compiled.
+    """
     rows = system.rows.layout
     due = [
         np.flatnonzero(np.equal(rows.segment, k) & ~np.array(rows.running, bool))

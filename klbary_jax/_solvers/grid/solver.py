@@ -30,7 +30,10 @@ from .tables import Size, time_nodes
 
 
 def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution, unproved: Array) -> Status:
-    """Tell the grid's failures from the problem's. `unproved`: tables that could prove infeasibility do not."""
+    """Tell the grid's failures ("inaccurate") from the problem's ("infeasible").
+
+    `unproved` means that a Farkas certificate of infeasibility was sought, and not found.
+    """
     first, second = coarse.status, fine.status
     status = status.flag("inaccurate", (fine.extras.floored > tuning.MOST_FLOORED) & ~second.has("infeasible"))
     # Grids that disagree on whether there is an answer are too coarse to judge it.
@@ -136,7 +139,7 @@ def _solve(system: System, request: Request, size: Size, max_steps: int, options
 
 
 def _axes(system: System) -> int:
-    """An extreme counts as a second one."""
+    """The dimensions that set the grid's size: 1 or 2. A path statistic counts as a second dimension."""
     return min(system.x0.size, 2)
 
 

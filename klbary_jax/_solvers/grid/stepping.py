@@ -37,7 +37,7 @@ def _power_of_two(powers: Array) -> Array:
 
 
 def _envelope(powers: Array, stencil: Stencil) -> Array:
-    """The least whole powers of two above these that fall off no faster than an implicit step's own tails.
+    """Binary exponents ceil(max_j (powers_j - s |i - j|)), with s no steeper than an implicit step's own tails.
 
     So omega may span any range across the box, while no step can raise a cell far above its unit.
     """
@@ -117,7 +117,10 @@ def _at_origin(tables: Tables, omega: Array) -> Array:
 
 
 def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
-    """Beside a level that is never to be reached, omega is straight and its logarithm is not."""
+    """log(omega / CEILING) at x0, in the class in which paths start.
+
+    Omega is interpolated, not its logarithm: it falls linearly to zero at a barrier that must not be reached.
+    """
     if records.peaks is not None:
         # x0 is its own peak, which lies between the cell below it and the top cell of a higher peak.
         value = (omega[0, 0, 0] + records.peaks.onward[0] @ omega[0, :, 0]) / 2

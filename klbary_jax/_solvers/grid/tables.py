@@ -1,6 +1,8 @@
 """The coefficients of the linear equation for omega, on each cell and time step.
 
 The equation is d omega / dt + L omega = (varsigma + eta . g) omega, where L generates the average drift's diffusion.
+varsigma is the experts' disagreement, and g holds the running beliefs' functions. Going backwards from omega = 1, each
+date multiplies omega by exp(-eta . f), where f holds the functions of the beliefs due then.
 On cells, L becomes the rates of a Markov chain that moves to a neighbour.
 
 Only `motion` and `costs` call the user's functions. Each is compiled once for both resolutions: with a `stride` of 2 it

@@ -59,7 +59,7 @@ IMPLICIT_STEPS = 4  # after each date (Rannacher); they still leave a trace in t
 MOST_IMPLICIT_STEPS = 8  # so there are up to this many
 IMPLICIT_SHARE = 2e-3  # within this share of the segment
 STEEPEST_FALL = 10  # of omega in one step: keeps it positive, at a bias where steps are too long
-CORE = 7  # sixteenths on each side are left out of the cost that all likely states share
+CORE = 7  # a step factors out at least the mean cost over the box's middle, which omits this many 16ths on each side
 FLOOR, CEILING = 1e-30, 2.0**60  # of omega. They span 110 nats, and leave float32 room for derivatives
 
 # Saved solutions are read with these, so a change needs a new format.

@@ -46,13 +46,13 @@ FURTHEST_PUSH = 9  # standard deviations
 LEAST_LOSS_WEIGHT = 0.1  # of a pushed path in the loss
 
 # The multipliers' steps: faster, against overshooting on noise.
-HEALTHY_SAMPLE, TEMPERINGS = 0.4, 10  # weights are halved in the logarithm until this share is effective
-MOST_MADE_UP = 0.5  # of the network's shortfall, by aiming past the targets
+HEALTHY_SAMPLE, TEMPERINGS = 0.4, 10  # the least effective sample fraction; the powers 1, 1/2, ... tried to reach it
+MOST_MADE_UP = 0.5  # the largest share of the time-stepping bias that eta cancels by overshooting: see `move_eta`
 LEFT_OF_FORBIDDEN = 1e-3  # in training: fewer raw scenarios that break a certain belief, against a rougher loss
 CERTAIN_START = 5.0  # in place of an earlier solution's infinite multiplier
 BIN_PATHS = 2  # added to each bin's curvature, since a rare one may hold none
 ETA_RIDGE = 1e-3
-LARGEST_LOG_STEP = 1.5  # in any path's weight, plus the root of the number of beliefs
+LARGEST_LOG_STEP = 1.5  # a step changes no path's log weight by more than this plus sqrt(number of rows)
 STILL = 1e-5  # a row's deviation, against its size, below which it is taken as constant
 PATHS_PER_CONTROL = 20  # with fewer, fitting a control variate adds more noise than it removes
 NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reverting states

@@ -13,7 +13,10 @@ from ..model.policy import LearnedPolicy
 
 @compiled
 def verdict(system: System, steps: int, key: Array) -> Status:
-    """The learner's fault if some weights on paths that owe nothing to it meet the beliefs, and else theirs."""
+    """Reweight paths of the average drift, half of them with inflated noise, to meet the beliefs.
+
+    If that succeeds the beliefs are feasible, and the status is "training_failed". Otherwise it is that of `tilt`.
+    """
     grid, offset = make_grid(system.timeline, steps, 1), system.rows.offsets
     plain = brownian(system, key, grid, tuning.VERDICT_PATHS)
     widths = jnp.maximum(jnp.geomspace(1 / tuning.WIDEST_NOISE, tuning.WIDEST_NOISE, tuning.VERDICT_PATHS), 1)[:, None]

@@ -88,7 +88,7 @@ class FinalEstimate(NamedTuple):
     covariance: Array
     status: Status
     log_mean: Array  # log omega(0, x0) at the eta of training
-    gap: Array
+    gap: Array  # KL(network's model || optimum) = log E[w] - E[log w], for the importance weights w
     miss: Array  # KL between the optimum at the final eta and at the eta of training
     shifts: Array
 
@@ -98,7 +98,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     outcome, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
     count, log_base = log_ratio.size, log_ratio
     if martingales.shape[1]:
-        # The nearest weights under which every martingale has its known mean.
+        # Regression control variates, as weights 1 - M (M'M / n)^-1 mean(M), under which each martingale M averages 0.
         scaled = martingales / jnp.maximum(jnp.sqrt(jnp.mean(martingales**2, axis=0)), jnp.finfo(eta.dtype).tiny)
         gram = scaled.T @ scaled / count + tuning.CONTROL_RIDGE * jnp.eye(scaled.shape[1])
         log_base = jnp.log(

@@ -36,7 +36,7 @@ class Setup(NamedTuple):
 class Batch(NamedTuple):
     grid: TimeGrid
     outcome: PathTerms
-    log_ratio: Float[Array, " paths"]  # undoes the pushes
+    log_ratio: Float[Array, " paths"]  # log density of the model against the `DefensiveMixture`; 0 without pushes
     xs: Float[Array, "steps paths d"]  # where the controls were read
     noise: Float[Array, "steps paths m"]
 

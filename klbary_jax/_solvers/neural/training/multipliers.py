@@ -13,7 +13,10 @@ from .batches import Batch, Setup, raw_means
 
 
 def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
-    """The part of the beliefs' raw means that is explained by the batch's noise not averaging to zero."""
+    """The control-variate correction to `raw`: regress the beliefs' values on int h(t) dW, for three shapes h.
+
+    Those integrals have mean zero, so the slopes times their sample means are noise in `raw`.
+    """
     share = batch.grid.starts.t / setup.system.horizon
     shapes = jnp.stack([jnp.ones_like(share), 2 * share - 1, jnp.exp(tuning.NOISE_DECAY * (share - 1))])
     if setup.pushes is not None or setup.num_paths < tuning.PATHS_PER_CONTROL * len(shapes) * batch.noise.shape[2]:
@@ -25,7 +28,11 @@ def _sampling_noise(setup: Setup, batch: Batch, raw: Array) -> Array | float:
 
 
 def _towards_certainty(bounds: Bounds, eta: Array, values: Array, weights: Array) -> Array:
-    """No network follows an infinite multiplier. So it rises until the paths that break the belief weigh little."""
+    """The step for beliefs that are certain, whose true multipliers are infinite and so cannot be trained on.
+
+    With r the weight of the paths that break one, over `LEFT_OF_FORBIDDEN`, |eta| grows by min(log r, 1) if r > 1.
+    Otherwise it shrinks by (1 - r) / 2, but not past zero.
+    """
     excess = (weights @ bounds.broken(values, 1e-6)) / tuning.LEFT_OF_FORBIDDEN - 1
     return bounds.certain * jnp.maximum(
         jnp.log1p(jnp.maximum(excess, 0)).clip(max=1) + jnp.minimum(excess, 0) / 2, -jnp.abs(eta)
@@ -37,10 +44,16 @@ def move_eta(
 ) -> tuple[Array, Array]:
     """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
 
-    Where the weights have collapsed, a power of them below 1 is used, and its effect is extrapolated.
+    The step is `rate` times Newton's. Its Hessian is the running covariance, in which the old one has weight `memory`.
+    Its gradient is the targets less this estimate of the beliefs' means at the optimum:
 
-    A trained model still falls short of the tilt that it imitates, by about as much as its steps are long. Once
-    training is `settling`, eta makes up what would be left of that on `sample`'s grid, and never more than half.
+        raw + (1 - made_up) (tempered - raw) / power, less a control variate.
+
+    `raw` is the mean under the network's model, and `tempered` the mean with the importance weights raised to `power`:
+    the largest of 1, 1/2, 1/4, ... that leaves a large enough effective sample.
+
+    Time stepping leaves `raw` short of the optimum's mean by O(dt). The finer default grid of `sample` keeps the share
+    `made_up` of that bias (taken as at most 1/2), so once the rate is falling (`settling`) eta overshoots to cancel it.
     """
     if not eta.size:
         return eta, covariance
