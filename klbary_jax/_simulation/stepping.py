@@ -22,6 +22,7 @@ from .grids import TimeGrid
 from .schemes import usual_scheme
 
 Noise = Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
+_SHORT = 4  # coordinates
 _CHUNKS = 10_000, 5_000, 2_500, 1_250
 _STRETCHES = 0.6, 2.0  # of a step's variance: a truer step, against heavy weights where log omega is no parabola
 
@@ -131,9 +132,14 @@ def brownian(
 ) -> Callable[[Array], Array]:
     """The increments of each step. Steps of no length use up no random numbers."""
     counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises)
-    return lambda i: (
-        jnp.sqrt(grid.dts[i]) * split_paths(jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype), mesh)
-    )
+
+    def increments(i: Array) -> Array:
+        draw = lambda: jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype)
+        # The branch also keeps XLA from fusing the normals into each of their uses, and working them out again.
+        normals = jax.lax.cond(grid.dts[i] > 0, draw, lambda: jnp.zeros(shape, grid.dts.dtype))
+        return jnp.sqrt(grid.dts[i]) * split_paths(normals, mesh)
+
+    return increments
 
 
 def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Array) -> tuple[Array, Array]:
@@ -148,6 +154,15 @@ def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Ar
     variances, along = jnp.clip(1 + bends, *_STRETCHES), product(directions, dw)
     terms = (variances - 1) * along**2 / jnp.where(dt > 0, dt, 1) - jnp.log(variances)
     return dw + product((jnp.sqrt(variances) - 1) * along, directions), folded(jnp.add, terms) / 2
+
+
+def _columns(xs: Float[Array, "paths d"]) -> list[Array]:
+    """A short state is carried as one array for each coordinate, whose arithmetic XLA then vectorises over paths."""
+    return jnp.split(xs, xs.shape[1], axis=1) if 1 < xs.shape[1] <= _SHORT else [xs]
+
+
+def _joined(columns: list[Array]) -> Float[Array, "paths d"]:
+    return jnp.concatenate(columns, axis=1)
 
 
 def simulate(
@@ -192,18 +207,21 @@ def simulate(
     kept = 0 if save is None else save.size
     slots = jnp.full(count + 1, kept).at[save].set(jnp.arange(kept)) if kept else None
 
-    def body(carry: tuple[Array, Any, Any], entry: Any) -> tuple[tuple[Array, Any, Any], Any]:
-        (x, totals, saved), (moment, slot, given) = carry, entry
-        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given)
-        if kept:
-            x = jax.lax.optimization_barrier(x)  # or XLA works the step out again to save it
-            saved = jax.lax.dynamic_update_index_in_dim(saved, x, slot, 0, allow_negative_indices=False)
-        return (x, jax.tree.map(jnp.add, totals, terms), saved), records
+    def keep(saved: Array, x: Array, slot: Any) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(saved, x, slot, 0, allow_negative_indices=False) if kept else saved
 
-    first = x0, zeros, jnp.broadcast_to(x0, (kept + 1, *x0.shape)) if kept else jnp.zeros((0, *x0.shape), x0.dtype)
-    entries = moments, None if slots is None else slots[1:], None if callable(noise) else noise
+    def body(carry: tuple[Any, Any, Any], entry: Any) -> tuple[tuple[Any, Any, Any], Any]:
+        (x, totals, saved), (moment, slot, given) = carry, entry
+        x = _joined(x)
+        saved = keep(saved, x, slot)
+        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given)
+        return (_columns(x), jax.tree.map(jnp.add, totals, terms), saved), records
+
+    first = _columns(x0), zeros, jnp.zeros((kept + 1 if kept else 0, *x0.shape), x0.dtype)
+    entries = moments, None if slots is None else slots[:-1], None if callable(noise) else noise
     (final, totals, saved), records = jax.lax.scan(body, first, entries)
-    return Run(totals, records, saved if slots is None else saved[slots[save]], final)
+    final = _joined(final)
+    return Run(totals, records, saved if slots is None else keep(saved, final, slots[-1])[slots[save]], final)
 
 
 def chunking(num_paths: int, d: int, mesh: Mesh | None) -> tuple[int, int]:
