@@ -151,6 +151,8 @@ def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
     if (rule := getattr(item, "debug_info", None)) is not None:
         # A custom derivative's rule is wrapped anew at each trace.
         return rule.func_src_info
+    if isinstance(item, jax.sharding.Mesh) and item.empty:  # each of jax.numpy's jitted functions carries one
+        return None
     if callable(item) or " at 0x" in repr(item):
         unnamed.append(None if getattr(item, "__module__", "").startswith("jax._src.custom_") else item)
         return type(item).__name__

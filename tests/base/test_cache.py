@@ -59,6 +59,24 @@ def test_numbers_in_branches_and_tables_are_arguments(folder, form):
     assert [afresh(form(3.0)), afresh(form(5.0))] == [(3, True), (5, False)]
 
 
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: jnp.where(x > 0, x, 0.1 * x) + jnp.clip(x, 0, 1) + jnp.maximum(x, 0) + jnp.abs(x),
+        lambda x: jnp.interp(x, np.arange(4.0), np.arange(4.0) ** 2) + jnp.polyval(np.ones(3), x),
+        lambda x: jax.nn.relu(x) + jax.nn.softplus(x) + jax.nn.sigmoid(x) + jax.nn.gelu(x),
+        lambda x: jax.nn.logsumexp(x * np.arange(3.0)) + jax.scipy.stats.norm.cdf(x) + jax.scipy.special.log_ndtr(x),
+        lambda x: jnp.linalg.norm(jnp.ones(3).at[0].set(x)) + jnp.sort(x * np.arange(3.0))[1] + jnp.mod(x, 3),
+        lambda x: jnp.linalg.solve(jnp.eye(2) + x, jnp.ones(2)) @ jnp.linalg.cholesky(jnp.eye(2) + x)[0],
+        lambda x: jax.lax.scan(lambda y, a: (a * y, None), x, np.ones(3))[0],
+    ],
+)
+def test_everyday_functions_are_stored(folder, fn):
+    (first, _), (second, compiling) = afresh(fn), afresh(fn)
+    assert first == second == near(float(jax.grad(fn)(2.0)), rel=1e-5)
+    assert not compiling
+
+
 def test_all_that_is_not_an_argument_is_in_the_key(folder):
     looped = lambda a: lambda x: jax.lax.fori_loop(0, 2, lambda i, y: a * y, x)
     picked = lambda i: lambda x: jnp.stack([x, 3 * x])[np.array([i])].sum()
