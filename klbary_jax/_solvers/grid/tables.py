@@ -235,7 +235,8 @@ class Costs(NamedTuple):
 @compiled
 def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array, " classes"] | None) -> Costs:
     """Each row's mean on each cell, or on its pieces. With an extreme, for each of these values of its record."""
-    running, dated = (functools.partial(fn, system, domain, lattice) for fn in (_running, _dated))
+    running = functools.partial(_running, system, domain, lattice)
+    dated = functools.partial(_dated, system, domain, lattice)
     if records is None:
         rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
