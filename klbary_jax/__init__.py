@@ -10,6 +10,7 @@ from ._beliefs import (
     Histogram,
     Kurtosis,
     Mean,
+    MeanPath,
     Probability,
     Quantile,
     Relative,
@@ -39,9 +40,9 @@ from ._scenarios import (
     sample,
     weighted_divergence,
 )
-from ._solve import solve
+from ._solve import Attribution, attribute, solve
 from ._solvers import AbstractSolver, FiniteDifference, LearnDrift, LearnValue, Riccati
-from ._statistics import Drawdown, Integral, Maximum, Minimum
+from ._statistics import At, Drawdown, Integral, Maximum, Minimum
 from ._storage import load, save
 from ._variations import distort, two_expert_expansion, volatility_problem
 
@@ -52,6 +53,8 @@ __all__ = [
     "AbstractSolver",
     "AccuracyWarning",
     "Affine",
+    "At",
+    "Attribution",
     "Comparison",
     "Correlation",
     "Distribution",
@@ -65,6 +68,7 @@ __all__ = [
     "LearnValue",
     "Maximum",
     "Mean",
+    "MeanPath",
     "Minimum",
     "Model",
     "Paths",
@@ -86,6 +90,7 @@ __all__ = [
     "TimeBelow",
     "Variance",
     "Volatility",
+    "attribute",
     "average_drift",
     "compare",
     "diagnose",

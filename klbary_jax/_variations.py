@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ._base import as_floats, as_function, raise_on_failure, replace, require
-from ._beliefs import Belief
+from ._beliefs import Belief, uses_dates
 from ._problem import (
     Drift,
     Model,
@@ -19,6 +19,8 @@ from ._problem import (
     build,
     internals,
     model_drift,
+    reading_axis,
+    shown_axis,
     statement,
     with_internals,
 )
@@ -81,6 +83,7 @@ def distort(
         names=base.names,
         lower=base.lower,
         upper=base.upper,
+        start=reading_axis(base) if uses_dates(beliefs) else shown_axis(base),
     )
     return solve(problem, solver, key=key, throw=throw)
 
@@ -157,6 +160,7 @@ def volatility_problem(
     horizon: Any,
     beliefs: Sequence[Belief] = (),
     noise: Any = 1.0,
+    start: Any = None,
 ) -> Problem:
     """An ordinary `Problem` for experts who disagree on volatility, on the enlarged state (X, Z).
 
@@ -172,7 +176,7 @@ def volatility_problem(
         epsilon: The time that Z takes to reach its target.
         noise: The volatility of Z. It wanders about `noise * sqrt(epsilon / 2)` from its target.
     """
-    base = Problem(experts, weights, diffusion=1.0, x0=x0, horizon=horizon, beliefs=beliefs)
+    base = Problem(experts, weights, diffusion=1.0, x0=x0, horizon=horizon, beliefs=beliefs, start=start)
     if bare_dynamics(base).memory.size:
         raise ValueError("State path statistics on the enlarged problem: build a Problem from its fields.")
     if len(volatilities) != len(base.experts):
@@ -190,4 +194,5 @@ def volatility_problem(
         x0=jnp.concatenate([base.x0.reshape(-1), base.weights @ jnp.log(first)]),
         horizon=base.horizon,
         beliefs=[replace(belief, fn=_OnState(belief.fn, shape)) for belief in base.beliefs],
+        start=start,
     )

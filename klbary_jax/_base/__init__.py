@@ -13,6 +13,7 @@ from .compiling import (
     repeat,
     settings,
 )
+from .dates import Date, TimeAxis, as_date, as_time, as_times, has_dates, is_date, time_label
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
@@ -35,6 +36,7 @@ from .waiting import doing, is_watched
 
 __all__ = [
     "AccuracyWarning",
+    "Date",
     "Function",
     "Interrupted",
     "NAMES",
@@ -42,7 +44,14 @@ __all__ = [
     "RESULTS",
     "SolveError",
     "Status",
+    "TimeAxis",
     "archive",
+    "as_date",
+    "as_time",
+    "as_times",
+    "has_dates",
+    "is_date",
+    "time_label",
     "as_count",
     "as_floats",
     "as_function",

@@ -84,6 +84,10 @@ class RESULTS(eqx.Enumeration):
         "The learner's training broke down, which says nothing against the experts or the beliefs. Try another key, "
         "more `num_paths` or the other learner; or solve for a milder target first, and pass that as `start=`."
     )
+    empty_condition = (
+        "A belief's condition, `given`, never holds: its probability is 0, or too small to resolve, or the target "
+        "can be met only by ruling the condition out. Check the condition and the target."
+    )
 
 
 # Saved files hold these names, so the order is free to change.
@@ -106,6 +110,7 @@ NAMES = (
     "unresolved_time",
     "training_failed",
     "lost_mode",
+    "empty_condition",
 )
 
 
@@ -195,8 +200,9 @@ class Status(eqx.Module):
 
 
 def listed(items: Sequence[str]) -> str:
-    """A histogram's or a law's many rows must not hide another belief."""
-    groups = [list(group) for _, group in itertools.groupby(items, lambda item: re.split(r" (bin|knot) \d", item)[0])]
+    """The many rows of a histogram, a law or a path must not hide another belief."""
+    belief = lambda item: re.split(r" (bin|knot) \d|, t = |, \d{4}-", item)[0]
+    groups = [list(group) for _, group in itertools.groupby(items, belief)]
     return ", ".join(", ".join(group[:3]) + (f" and {len(group) - 3} more" if group[3:] else "") for group in groups)
 
 

@@ -1,10 +1,12 @@
 """What users state: beliefs, their targets, and the rows that they become."""
 
 from .belief import Arguments, Belief, Running, Terminal, as_plain, map_functions
+from .conditional import Conditional, flag_empty
 from .laws import Distribution, Histogram
+from .mean_path import MeanPath
 from .named import Mean, Probability, Quantile, TimeAverage, TimeBelow
 from .pinned import Pinned, Shortfall, Variance, Volatility, free_values
-from .placing import memory_for, named_in_errors, placed, with_slots
+from .placing import memory_for, named_in_errors, placed, uses_dates, with_slots
 from .rows import all_bounds, belief_label, belief_notes, check_range, row_labels
 from .standardised import Correlation, Kurtosis, Skewness
 from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative, joined
@@ -13,11 +15,13 @@ __all__ = [
     "Arguments",
     "Belief",
     "Bounds",
+    "Conditional",
     "Correlation",
     "Distribution",
     "Histogram",
     "Kurtosis",
     "Mean",
+    "MeanPath",
     "Pinned",
     "Probability",
     "Quantile",
@@ -38,6 +42,7 @@ __all__ = [
     "belief_label",
     "belief_notes",
     "check_range",
+    "flag_empty",
     "free_values",
     "has_relative",
     "is_relative",
@@ -47,5 +52,6 @@ __all__ = [
     "named_in_errors",
     "placed",
     "row_labels",
+    "uses_dates",
     "with_slots",
 ]

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._base import as_floats, as_function, is_traced, replace
+from .._base import Date, as_date, as_floats, as_function, is_date, is_traced, replace
 from .._statistics import Statistic, index_of
 from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
 
@@ -30,14 +31,37 @@ def _as_of(of: Any) -> tuple[str | Statistic, ...]:
     return listed
 
 
+def _as_moment(at: Any) -> float | Date:
+    if is_date(at):
+        return as_date(at, "at")
+    if is_traced(at) or as_floats(at, "at").ndim or not at > 0:
+        raise ValueError(f"`at` must be one concrete date after 0, or a list of them, not {at!r}.")
+    return float(at)
+
+
+def _as_at(at: Any) -> Any:
+    if at is None or is_date(at) or is_traced(at) or not (isinstance(at, list | tuple | range) or np.ndim(at)):
+        return None if at is None else _as_moment(at)
+    if not len(at):
+        raise ValueError("`at` is an empty list.")
+    return tuple(map(_as_moment, np.asarray(at) if isinstance(at, jax.Array) else at))
+
+
 class Belief(eqx.Module):
-    """The base of all beliefs. One belief may bring several rows, each with a multiplier."""
+    """The base of all beliefs. One belief may bring several rows, each with a multiplier.
+
+    With several dates its `quantity` is read at each, and `gathered` into one vector. That needs rows which are the
+    quantity itself; a problem takes any other belief `apart`, into one for each date.
+    """
 
     fn: Callable[..., Any]
     lower: Target | None
     upper: Target | None
     uncertainty: Array
-    at: float | None = eqx.field(static=True)
+    at: Any = eqx.field(
+        static=True
+    )  # a time, a date, or a tuple of them. In a problem: times, and `None` at the horizon
+    when: tuple[str, ...] = eqx.field(static=True, repr=False)  # a label for each of several dates
     name: str | None = eqx.field(static=True)
     of: tuple[str, ...] | None = eqx.field(static=True)
     statistics: tuple[Statistic | None, ...] = eqx.field(repr=False)  # for each entry of `of`
@@ -47,6 +71,8 @@ class Belief(eqx.Module):
 
     running: ClassVar[bool] = False
     binned: ClassVar[bool] = False  # whether its rows share out a probability of 1
+    # The fields that may have a first axis over the dates, with the number of axes that they need besides.
+    by_date: ClassVar[dict[str, int]] = {"lower": 0, "upper": 0, "uncertainty": 0}
 
     def __init__(
         self,
@@ -56,7 +82,7 @@ class Belief(eqx.Module):
         at_least: Any = None,
         at_most: Any = None,
         uncertainty: Any = 0.0,
-        at: float | None = None,
+        at: Any = None,
         name: str | None = None,
         of: Of = None,
     ) -> None:
@@ -71,11 +97,7 @@ class Belief(eqx.Module):
         self.fn = as_function(fn, "fn")
         self.lower, self.upper = as_interval(equals, at_least, at_most)
         self.uncertainty = as_uncertainty(uncertainty)
-        if at is not None:
-            if is_traced(at) or as_floats(at, "at").ndim or not at > 0:
-                raise ValueError(f"`at` must be one concrete date after 0, not {at!r}.")
-            at = float(at)
-        self.at = at
+        self.at, self.when = _as_at(at), ()
         self.name = None if name is None else str(name)
 
     @classmethod
@@ -86,6 +108,61 @@ class Belief(eqx.Module):
             yield
         except ValueError as error:
             raise ValueError(f"{cls.__name__}{'' if name is None else f' {name!r}'}: {error}") from None
+
+    @property
+    def dates(self) -> tuple[Any, ...]:
+        return self.at if self.has_several_dates else (self.at,)
+
+    @property
+    def has_several_dates(self) -> bool:
+        return isinstance(self.at, tuple)
+
+    def from_start(self, times: Sequence[float]) -> Self:
+        """The belief as it stands once its dates are known to lie at these times."""
+        return self
+
+    def _on_date(self, index: int) -> Self:
+        count = len(self.dates)
+
+        def part(name: str, leaf: Array) -> Array:
+            if leaf.ndim <= self.by_date[name] or leaf.size == 1:
+                return leaf
+            if len(leaf) != count:
+                what = "its targets" if name in ("lower", "upper") else f"`{name}`"
+                raise ValueError(f"it has {count} dates, so {what} must have one entry for each, not {len(leaf)}.")
+            with jax.ensure_compile_time_eval():
+                return leaf[index]
+
+        own = {name: jax.tree.map(lambda a, name=name: part(name, a), getattr(self, name)) for name in self.by_date}
+        return replace(self, at=self.dates[index], when=(), **own)
+
+    @property
+    def shares_dates(self) -> bool:
+        """Whether its rows are its quantity, so that all its dates can be read by one program."""
+        return type(self).rows is Belief.rows
+
+    def apart(self) -> tuple["Belief", ...]:
+        """The beliefs that a problem keeps for it."""
+        if not self.has_several_dates:
+            return (self,)
+        if self.shares_dates:
+            self._on_date(0)  # which checks the shapes
+            return (self,)
+        named = lambda each, when: replace(each, name=self.name and f"{self.name}, {when}")
+        return tuple(named(self._on_date(index), when) for index, when in enumerate(self.when))
+
+    def cells(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each entry of what is `gathered`: its date's index, and its place among the `count` values there."""
+        return np.divmod(np.arange(len(self.dates) * count), count)
+
+    def gathered(self, by_date: Float[Array, "dates count"]) -> Float[Array, " values"]:
+        return jnp.ravel(by_date)
+
+    def over_dates(self, t: Array, x: Any, spans: Float[Array, " dates"]) -> Float[Array, " values"]:
+        """Its quantity for all its dates, at one state."""
+        if not self.has_several_dates:
+            return self.quantity(t, x, spans[0])
+        return self.gathered(jax.vmap(lambda span: self.quantity(t, x, span))(spans))
 
     def among(self, names: Sequence[str] | None, size: int) -> Self:
         """The belief on a state whose coordinates have these names. Its statistics have no slots yet."""
@@ -134,7 +211,9 @@ class Belief(eqx.Module):
         return self.rows(quantity)
 
     def bounds(self, size: int) -> Bounds:
-        return as_bounds(self.lower, self.upper, self.uncertainty, size)
+        stated, count = (self.lower, self.upper, self.uncertainty), len(self.dates)
+        repeated = lambda a: jnp.repeat(a, size // count) if jnp.size(a) == count > 1 and size % count == 0 else a
+        return as_bounds(*jax.tree.map(repeated, stated), size)
 
     def suffixes(self, size: int) -> list[str]:
         return [""] if size == 1 else [f"[{row}]" for row in range(size)]
@@ -172,11 +251,12 @@ class Terminal(Belief):
 
     Args:
         fn: f, a function of x. It may return booleans, or a vector for many beliefs at once.
-        equals: The target: a number, one for each value of `fn`, or a `Relative`.
+        equals: The target: a number, one for each value of `fn`, or a `Relative`. With several dates, its first axis
+            is over those.
         at_least: A lower bound, in place of `equals`.
         at_most: An upper bound, in place of `equals`.
         uncertainty: If positive the belief is soft: missing it by m costs (m / uncertainty)^2 / 2 nats.
-        at: The date; the horizon if left out.
+        at: A time or, if the problem has a `start`, a date; or a list of them. The horizon if left out.
         name: A label for reports and messages.
         of: What `fn` receives in place of x: one of the problem's `names`, a path statistic such as `Minimum`, or a
             tuple of these for one argument each.

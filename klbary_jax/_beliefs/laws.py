@@ -31,7 +31,8 @@ def _single(belief: Belief, quantity: Array) -> Array:
 def _summing_to_one(probabilities: Array) -> None:
     if (known := concrete(probabilities)) is None:
         return
-    total, slack = np.sum(np.asarray(known, float)), min(_ROUNDING * probabilities.size, _MOST_ROUNDING) + 1e-6
+    totals = np.ravel(np.sum(np.asarray(known, float), axis=-1))
+    total, slack = totals[np.argmax(abs(totals - 1))], min(_ROUNDING * probabilities.shape[-1], _MOST_ROUNDING) + 1e-6
     if abs(total - 1) > slack:
         advice = " They look like percentages: write 40% as 0.4." if abs(total / 100 - 1) < 0.1 else ""
         raise ValueError(f"`probabilities` must sum to 1, but they sum to {total:.6g}.{advice}")
@@ -43,13 +44,14 @@ class Histogram(Belief):
     Args:
         edges: In increasing order. A bin holds its upper edge, and the first and the last bin are open.
         probabilities: One more than the edges. A bin may be empty. If they sum to 1 only up to rounding they are
-            rescaled, with a note.
+            rescaled, with a note. With several dates there may be a row for each.
         uncertainty: As for `Terminal`, and so are `at`, `name` and `of`.
     """
 
     edges: Float[Array, " edges"]
     probabilities: Float[Array, " edges+1"]
     binned: ClassVar[bool] = True
+    by_date: ClassVar[dict[str, int]] = {"probabilities": 1, "uncertainty": 1}
 
     def __init__(
         self,
@@ -58,7 +60,7 @@ class Histogram(Belief):
         edges: Any,
         probabilities: Any,
         uncertainty: Any = 0.0,
-        at: float | None = None,
+        at: Any = None,
         name: str | None = None,
         of: Of = None,
     ) -> None:
@@ -66,7 +68,8 @@ class Histogram(Belief):
             super().__init__(fn, equals=0.0, uncertainty=uncertainty, at=at, name=name, of=of)
             self.lower = self.upper = None
             self.edges, self.probabilities = as_floats(edges, "edges"), as_floats(probabilities, "probabilities")
-            if self.edges.ndim != 1 or not self.edges.size or self.probabilities.shape != (self.edges.size + 1,):
+            shape = self.probabilities.shape[-1:] if self.has_several_dates else self.probabilities.shape
+            if self.edges.ndim != 1 or not self.edges.size or shape != (self.edges.size + 1,):
                 raise ValueError(
                     "it needs a list of `edges` and one more of `probabilities`, since both ends are open bins; got "
                     f"shapes {self.edges.shape} and {self.probabilities.shape}."
@@ -124,13 +127,7 @@ class Distribution(Belief):
     binned: ClassVar[bool] = True
 
     def __init__(
-        self,
-        fn: Callable[..., Any] = identity,
-        *,
-        law: Any,
-        at: float | None = None,
-        name: str | None = None,
-        of: Of = None,
+        self, fn: Callable[..., Any] = identity, *, law: Any, at: Any = None, name: str | None = None, of: Of = None
     ) -> None:
         with self.naming(name):
             super().__init__(fn, equals=0.0, at=at, name=name, of=of)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import as_floats, as_function, require, statistics
-from .belief import Belief, identity
+from .belief import Belief, Of, identity
+from .conditional import Condition, Conditional, jointly, require_event
 from .targets import Baseline, Bounds, as_bounds, each_of, joined
 
 
@@ -24,26 +25,62 @@ def name_rows(names: list[str], size: int) -> list[str]:
     return [f" {name}" + (f"[{row}]" if each > 1 else "") for name in names for row in range(each)]
 
 
-class Mean(Belief):
-    """A belief on the mean of `fn(x)`, or of x itself. The keywords are those of `Terminal`."""
+class _MayBeConditional(Belief):
+    condition: Condition | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, fn: Callable[..., Any] = identity, **target: Any) -> None:
-        super().__init__(fn, **target)
+    def _state(self, fn: Callable[..., Any], given: Any, is_event: bool, target: dict[str, Any]) -> None:
+        Belief.__init__(self, fn, **target)
+        self.condition = None if given is None else Condition(target.get("equals") is not None, is_event)
+        if given is not None:
+            self.fn, self.bare = jointly(fn, given, is_event), False
+
+    @property
+    def shares_dates(self) -> bool:
+        return self.condition is None
+
+    def apart(self) -> tuple[Belief, ...]:
+        parts = super().apart()
+        return parts if self.condition is None else tuple(map(Conditional.of_belief, parts))
 
 
-class Probability(Belief):
-    """A belief on the probability that `fn(x)` is true. The keywords are those of `Terminal`."""
+class Mean(_MayBeConditional):
+    """A belief on the mean of `fn(x)`, or of x itself.
 
-    __init__ = Belief.__init__
+    Args:
+        given: A condition: a function of the same arguments as `fn` that returns a boolean. The belief is then on the
+            mean where that holds, and leaves its chance free.
+        **target: As for `Terminal`.
+    """
+
+    def __init__(self, fn: Callable[..., Any] = identity, *, given: Any = None, **target: Any) -> None:
+        self._state(fn, given, False, target)
+
+
+class Probability(_MayBeConditional):
+    """A belief on the probability that `fn(x)` is true. `given` is as in `Mean`, and the rest as in `Terminal`."""
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        *,
+        equals: Any = None,
+        at_least: Any = None,
+        at_most: Any = None,
+        uncertainty: Any = 0.0,
+        at: Any = None,
+        name: str | None = None,
+        of: Of = None,
+        given: Any = None,
+    ) -> None:
+        target = {"equals": equals, "at_least": at_least, "at_most": at_most, "uncertainty": uncertainty}
+        self._state(fn, given, True, target | {"at": at, "name": name, "of": of})
 
     def __check_init__(self) -> None:
         possible = lambda p: np.isinf(p) | ((0 <= p) & (p <= 1))
         require_bounds(self, possible, "The target of a Probability must lie between 0 and 1: write 40% as 0.4.")
 
     def rows(self, quantity: Array) -> Array:
-        if quantity.dtype != bool:
-            raise ValueError("Probability needs a function that returns booleans, such as lambda x: x < 0.")
-        return quantity
+        return require_event(quantity)
 
 
 def as_level(level: Any) -> Array:

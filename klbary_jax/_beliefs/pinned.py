@@ -69,6 +69,7 @@ class Variance(Pinned):
 
     mean: Target | None
     power: ClassVar[int] = 1
+    by_date: ClassVar[dict[str, int]] = Belief.by_date | {"mean": 0}
 
     def __init__(self, fn: Callable[..., Any] = identity, *, mean: Any = None, **target: Any) -> None:
         super().__init__(fn, **target)
@@ -155,6 +156,7 @@ class Shortfall(Pinned):
 
     level: Array
     value_at_risk: Target | None
+    by_date: ClassVar[dict[str, int]] = Belief.by_date | {"value_at_risk": 0}
 
     def __init__(
         self, fn: Callable[..., Any] = identity, *, level: Any, value_at_risk: Any = None, **target: Any

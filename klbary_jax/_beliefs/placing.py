@@ -5,49 +5,91 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
-from .._base import is_traced, replace
-from .._statistics import Memory, Statistic, is_same
+from .._base import TimeAxis, as_time, is_date, is_traced, replace, time_label
+from .._statistics import At, Memory, Statistic, is_same
 from .belief import Belief
 
 _SAME_DATE = 1e-6
 
 
-def _dated(beliefs: Sequence[Any], horizon: Array) -> tuple[Belief, ...]:
-    """Dates that differ only by rounding become one, and one on the horizon becomes `None`."""
-    end = np.inf if is_traced(horizon) else float(horizon)
-    for j, belief in enumerate(beliefs):
-        if not isinstance(belief, Belief):
-            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
-        if belief.at is not None and belief.at > end * (1 + _SAME_DATE):
-            raise ValueError(f"`beliefs[{j}]` has `at` = {belief.at:g}, after the horizon {end:g}.")
-    merged: dict[float | None, float | None] = {None: None}
-    kept = -np.inf
-    for date in sorted({belief.at for belief in beliefs if belief.at is not None}):
-        kept = kept if date - kept < _SAME_DATE * date else date
-        merged[date] = None if date > end * (1 - _SAME_DATE) else kept
-    return tuple(replace(belief, at=merged[belief.at]) for belief in beliefs)
-
-
 @contextlib.contextmanager
-def named_in_errors(j: int) -> Iterator[None]:
+def named_in_errors(j: int, name: str | None = None) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
         if "`beliefs[" in str(error):
             raise
-        raise ValueError(f"`beliefs[{j}]`: {error}") from None
+        raise ValueError(f"`beliefs[{j}]`{'' if name is None else f' ({name})'}: {error}") from None
 
 
-def placed(beliefs: Any, horizon: Any, names: tuple[str, ...] | None, size: int) -> tuple[Belief, ...]:
+def _time(date: Any, name: str, end: float, axis: TimeAxis | None, may_be_start: bool = False) -> float:
+    """Infinite for the horizon."""
+    time = np.inf if date is None else as_time(date, axis, name)
+    stated = f"`{name}` = {date if is_date(date) else format(time, 'g')}"
+    limit = lambda time: time_label(time, axis) if is_date(date) else f"{time:g}"
+    if not (time > 0 or (may_be_start and time == 0)):
+        raise ValueError(f"it has {stated}, {'before' if time else 'at'} the start {limit(0)}.")
+    if date is not None and time > end * (1 + _SAME_DATE):
+        raise ValueError(f"it has {stated}, after the horizon {limit(end)}.")
+    return np.inf if time > end * (1 - _SAME_DATE) else time
+
+
+def _timed(belief: Belief, end: float, axis: TimeAxis | None) -> Belief:
+    """With a time for each of its dates and those of its statistics, and a label for each."""
+    belief = belief.from_start([np.inf if date is None else as_time(date, axis, "at") for date in belief.dates])
+    times = tuple(_time(date, "at", end, axis) for date in belief.dates)
+    label = lambda time: time_label(min(time, end), axis) if min(time, end) < np.inf else "the horizon"
+
+    def timed(statistic: Statistic | None) -> Statistic | None:
+        if not isinstance(statistic, At):
+            return statistic
+        time = _time(statistic.date, "date", end, axis, may_be_start=True)
+        if time > min(times) * (1 + _SAME_DATE):
+            raise ValueError(f"it has an At on {label(time)}, later than its own date, {label(min(times))}.")
+        if belief.running and time:
+            raise ValueError(f"a sum over time begins at 0, so it cannot read an At on {label(time)}.")
+        return replace(statistic, date=time, when=label(time))
+
+    at, when = (times, tuple(map(label, times))) if belief.has_several_dates else (times[0], ())
+    return replace(belief, at=at, when=when, statistics=tuple(map(timed, belief.statistics)))
+
+
+def _merged(beliefs: Sequence[Belief]) -> tuple[Belief, ...]:
+    """Times that differ only by rounding become one, and the horizon becomes `None`."""
+    held = [each.date for belief in beliefs for each in belief.statistics if isinstance(each, At)]
+    merged: dict[Any, float | None] = {np.inf: None}
+    kept = -np.inf
+    for time in sorted({*(time for belief in beliefs for time in belief.dates), *held} - {np.inf}):
+        merged[time] = kept = kept if time - kept < _SAME_DATE * time else time
+
+    def moved(belief: Belief) -> Belief:
+        at = tuple(map(merged.get, belief.at)) if belief.has_several_dates else merged[belief.at]
+        own = (replace(each, date=merged[each.date]) if isinstance(each, At) else each for each in belief.statistics)
+        return replace(belief, at=at, statistics=tuple(own))
+
+    return tuple(map(moved, beliefs))
+
+
+def uses_dates(beliefs: Any) -> bool:
+    """Whether any time in them is a calendar date."""
+    stated = [belief for belief in (beliefs if isinstance(beliefs, Sequence) else ()) if isinstance(belief, Belief)]
+    held = [each.date for belief in stated for each in belief.statistics if isinstance(each, At)]
+    return any(map(is_date, [*held, *(date for belief in stated for date in belief.dates)]))
+
+
+def placed(
+    beliefs: Any, horizon: Any, names: tuple[str, ...] | None, size: int, axis: TimeAxis | None = None
+) -> tuple[Belief, ...]:
     if not isinstance(beliefs, Sequence):
         raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
-    found = []
-    for j, belief in enumerate(_dated(beliefs, horizon)):
-        with named_in_errors(j):
-            found.append(belief.among(names, size))
-    return tuple(found)
+    end, found = np.inf if is_traced(horizon) else float(horizon), []
+    for j, belief in enumerate(beliefs):
+        if not isinstance(belief, Belief):
+            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
+        with named_in_errors(j, belief.name):
+            found += _timed(belief, end, axis).among(names, size).apart()
+    return _merged(found)
 
 
 def with_slots(beliefs: Sequence[Belief], size: int) -> tuple[Belief, ...]:

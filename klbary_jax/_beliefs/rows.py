@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._base import Status
 from .belief import Belief
+from .mean_path import MeanPath
 from .targets import Bounds, as_bounds, joined
 
 
@@ -19,10 +20,13 @@ def belief_label(belief: Belief, j: int, names: Sequence[str] | None) -> str:
 
 
 def row_labels(belief: Belief, j: int, size: int, names: Sequence[str] | None) -> list[str]:
-    suffixes, about = belief.suffixes(size), belief.of or names or ()
+    if isinstance(belief, MeanPath):
+        return [(f"{belief.name}: " if belief.name else "") + row for row in belief.row_names()]
+    suffixes, about = belief.suffixes(size // len(belief.dates)), belief.of or names or ()
     if belief.bare and len(about) > 1:
         suffixes = [re.sub(r"\[(\d+)]", lambda row: f"[{about[int(row[1]) % len(about)]}]", end) for end in suffixes]
-    return [belief_label(belief, j, names) + end for end in suffixes]
+    dates = [f", {when}" for when in belief.when] or [""]
+    return [belief_label(belief, j, names) + end + date for date in dates for end in suffixes]
 
 
 def belief_notes(beliefs: Sequence[Belief], names: Sequence[str] | None) -> tuple[str, ...]:

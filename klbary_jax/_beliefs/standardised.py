@@ -33,6 +33,7 @@ class Correlation(Pinned):
     means: Target | None
     volatilities: Target | None
     around: Array | None = eqx.field(repr=False)  # the correlation that its row is expanded about
+    by_date: ClassVar[dict[str, int]] = Pinned.by_date | {"means": 1, "volatilities": 1}
 
     def __init__(
         self, fn: Callable[..., Any] = identity, *, means: Any = None, volatilities: Any = None, **target: Any
@@ -102,6 +103,7 @@ class Skewness(Pinned):
     volatility: Target | None
     around: Array | None = eqx.field(repr=False)  # the standardised moments that its rows are expanded about
     order: ClassVar[int] = 3
+    by_date: ClassVar[dict[str, int]] = Pinned.by_date | {"mean": 0, "volatility": 0}
 
     def __init__(
         self, fn: Callable[..., Any] = identity, *, mean: Any = None, volatility: Any = None, **target: Any

@@ -40,7 +40,8 @@ def _start_values(dynamics: Dynamics, beliefs: Sequence[Belief]) -> tuple[Array,
             "The experts share it; for one each, see `volatility_problem`."
         )
     for j, belief in enumerate(beliefs):
-        quantity = call_checked(belief.quantity, f"beliefs[{j}]", belief.signature, t, z, dynamics.horizon)
+        spans = jnp.broadcast_to(dynamics.horizon, len(belief.dates))
+        quantity = call_checked(belief.over_dates, f"beliefs[{j}]", belief.signature, t, z, spans)
         with named_in_errors(j):
             if not quantity.size:
                 raise ValueError("its function returns no values.")

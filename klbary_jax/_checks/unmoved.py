@@ -44,7 +44,7 @@ def flag_unmoved(system: System, status: Status) -> Status:
     outcome, run = weigh(system, grid, noise, None, record=lambda step: step.x)
     xs, still = jnp.concatenate([run.records, run.final[None]]), []
     for belief in system.rows.beliefs:
-        end = grid.ends[system.timeline.segment_of(belief.at)]
+        end = grid.ends[system.rows.last_segment(belief)]
         nodes = jnp.arange(1, 33) * end // 32 if belief.running else end[None]
         still.append(_is_still(system, belief, grid.ts[nodes], xs[nodes]))
     offset, wanted = system.rows.offsets, system.rows.bounds

@@ -2,7 +2,7 @@
 
 from .building import as_point, as_solved, bare_dynamics, build, labels, model_drift, other_drift
 from .polynomials import Affine, Quadratic
-from .problem import Drift, Model, Problem, statement
+from .problem import Drift, Model, Problem, reading_axis, shown_axis, statement, times_in, with_beliefs, with_spare_axis
 from .solution import Anchors, Internals, Solution, internals, optimum, to_solution, with_internals
 
 __all__ = [
@@ -23,7 +23,12 @@ __all__ = [
     "model_drift",
     "optimum",
     "other_drift",
+    "reading_axis",
+    "shown_axis",
     "statement",
+    "times_in",
+    "with_beliefs",
+    "with_spare_axis",
     "to_solution",
     "with_internals",
 ]

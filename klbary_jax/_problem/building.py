@@ -9,7 +9,7 @@ from .._base import cached_by_structure, replace
 from .._beliefs import row_labels
 from .._system import Dynamics, OtherDrift, System, assemble, assemble_dynamics, outline, take_survey
 from .._tracing import freeze, replayed
-from .problem import Model, Problem, drift_arguments, statement
+from .problem import Model, Problem, drift_arguments, statement, times_in
 
 
 class Built(NamedTuple):
@@ -61,7 +61,7 @@ def labels(problem: Problem) -> tuple[str, ...]:
 
 
 def as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Float[Array, ""], Float[Array, "*state"]]:
-    t, x = jnp.asarray(t, problem.x0.dtype), jnp.asarray(x, problem.x0.dtype)
+    t, x = jnp.asarray(times_in(problem, t, "t"), problem.x0.dtype), jnp.asarray(x, problem.x0.dtype)
     if t.shape or x.shape != problem.x0.shape:
         raise ValueError(
             f"`t` must be a scalar and `x` shaped like x0, {problem.x0.shape}; got {t.shape} and {x.shape}. "

@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Function, as_floats, as_function, is_traced, replace, require
+from .._base import (
+    Function,
+    TimeAxis,
+    as_floats,
+    as_function,
+    as_times,
+    concrete,
+    has_dates,
+    is_traced,
+    replace,
+    require,
+)
 from .._beliefs import Arguments, Belief, map_functions, memory_for, placed
 from .._checks import require_agreement, require_scalar_statistics, require_sound_start
 from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
@@ -31,12 +42,14 @@ class Problem(eqx.Module):
         diffusion: sigma: a scalar, a diagonal `(d,)` or a `(d, m)` matrix of any rank, or a function of (t, x)
             that returns one. Experts may differ only where it gives noise.
         x0: The state at time 0, of shape `()` or `(d,)`.
-        horizon: The final time T.
+        horizon: The final time T, or with `start` a date.
         beliefs: Any number of `Terminal`, `Running` and named beliefs.
         names: A name for each coordinate, for `of=` in beliefs and for reports, plots and tables.
         lower: The least value of the state: one number, or one for each coordinate, with `-inf` where there is
             none. Paths are reflected there. A square-root volatility needs `lower=0`.
         upper: Likewise, the greatest.
+        start: The date of time 0. Any time may then be a date, which counts `(date - start) / 365` days, and reports,
+            plots and tables show dates.
 
     Raises:
         ValueError: If an argument is not valid. The message names it.
@@ -53,6 +66,10 @@ class Problem(eqx.Module):
     upper: Float[Array, "*state"] | None
     _recordings: tuple[Recording, ...] = eqx.field(repr=False)
     _survey: Survey = eqx.field(repr=False)  # as it was built or solved, for the shapes that `jit` needs in advance
+    _axis: TimeAxis | None = eqx.field(static=True, repr=False)
+    # That of estimated experts, if the problem is stated without dates. As numbers, so that problems from histories
+    # which end on different days have one structure, and can be stacked.
+    _spare_axis: Float[Array, "5"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -66,6 +83,7 @@ class Problem(eqx.Module):
         names: Sequence[str] | str | None = None,
         lower: Any = None,
         upper: Any = None,
+        start: Any = None,
     ) -> None:
         if callable(experts) or not hasattr(experts, "__len__") or not len(experts):
             raise ValueError("`experts` must be a list of one or more drift functions.")
@@ -83,19 +101,28 @@ class Problem(eqx.Module):
         self.x0 = as_floats(x0, "x0")
         if self.x0.ndim > 1 or not self.x0.size:
             raise ValueError(f"`x0` must have shape () or (d,), not {self.x0.shape}.")
-        self.horizon = as_floats(horizon, "horizon")
+        self._axis, self._spare_axis = None if start is None else TimeAxis.starting(start), None
+        self.horizon = as_floats(end := as_times(horizon, self._axis, "horizon"), "horizon")
+        if has_dates(horizon) and np.any(end <= 0):
+            raise ValueError(f"`horizon` must lie after the start, {self.start}, but it is {horizon}.")
         if self.horizon.ndim:
             raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
         self.names = as_names(names, self.x0.size)
         self.lower, self.upper, sides = as_bounds(lower, upper, self.x0, self.names)
-        self.beliefs = placed(beliefs, self.horizon, self.names, self.x0.size)
+        self.beliefs = placed(beliefs, self.horizon, self.names, self.x0.size, self._axis)
         self._recordings, self._survey = (), Survey(sides, ())
         frozen = _frozen(replace(self))
         self._survey = _checked_survey(statement(frozen), self._survey, self.names)
         _warn_of_loops(self, frozen)
         self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
         self._recordings = frozen._recordings
+
+    @property
+    def start(self) -> np.datetime64 | None:
+        """The date of time 0, if it has one."""
+        axis = reading_axis(self)
+        return None if axis is None else axis.start if axis.second else np.datetime64(axis.day, "D")
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -104,6 +131,33 @@ class Problem(eqx.Module):
     def average(self) -> "Model":
         """The average drift model Q[mu_bar]."""
         return Model(self)
+
+
+def shown_axis(problem: Problem) -> TimeAxis | None:
+    """By which its times are shown as dates."""
+    return problem._axis
+
+
+def reading_axis(problem: Problem) -> TimeAxis | None:
+    """By which dates are read."""
+    spare = concrete(problem._spare_axis)
+    return problem._axis if spare is None else TimeAxis.from_numbers(spare)
+
+
+def times_in(problem: Problem, value: Any, name: str) -> Any:
+    """A user's argument, with each date as a time."""
+    return as_times(value, reading_axis(problem), name) if has_dates(value) else value
+
+
+def with_spare_axis(problem: Problem, numbers: Float[Array, "5"] | None) -> Problem:
+    return replace(problem, _spare_axis=numbers)
+
+
+def with_beliefs(problem: Problem, beliefs: Sequence[Belief]) -> Problem:
+    """The same experts, with other beliefs."""
+    stated, kept = statement(problem), ("x0", "horizon", "names", "lower", "upper")
+    arguments = {name: getattr(problem, name) for name in kept} | {"start": problem._axis, "beliefs": beliefs}
+    return Problem(stated.experts, stated.weights, diffusion=stated.diffusion, **arguments)
 
 
 class Model(eqx.Module):

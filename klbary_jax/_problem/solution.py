@@ -13,7 +13,7 @@ from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, req
 from .._beliefs import Relative, belief_notes
 from .._system import Answer, Figures, History, Optimum, Policy, System
 from .building import as_point, as_solved, labels
-from .problem import Problem
+from .problem import Problem, times_in
 
 Field = Callable[..., Array]
 Anchors = tuple[tuple[Relative, Array], ...]  # each relative target, and the number that it became
@@ -129,28 +129,26 @@ def optimum(solution: Solution) -> Optimum:
 
 
 def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
+    t = times_in(problem, t, "t")
     if not is_traced(problem.horizon):
         end = float(problem.horizon)
         require(t, lambda t: np.abs(t / end - 0.5) <= 0.5 + 1e-5, f"`t` must lie between 0 and the horizon {end:g}.")
     return as_point(problem, t, x)
 
 
-def _is_start(t: Any) -> bool:
-    return not is_traced(t) and bool(np.all(np.asarray(t) == 0))
+def _needs_no_memory(problem: Problem, t: Any) -> bool:
+    """Whether there is a memory, and it is that of the start."""
+    return _has_memory(problem) and not is_traced(t) and bool(np.all(np.asarray(times_in(problem, t, "t")) == 0))
 
 
 def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _optimal_drift(
-        problem, policy, *_as_point(problem, t, x), _as_memory(memory), _is_start(t) and _has_memory(problem)
-    )
+    return _optimal_drift(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
 
 
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    if _has_memory(problem) and not policy.values_memory and not _is_start(t):
+    if _has_memory(problem) and not policy.values_memory and not _needs_no_memory(problem, t):
         raise ValueError("With path statistics a learner's value function is known only at t = 0. Use an exact solver.")
-    return _value_function(
-        problem, policy, *_as_point(problem, t, x), _as_memory(memory), _is_start(t) and _has_memory(problem)
-    )
+    return _value_function(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
 
 
 def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
@@ -165,15 +163,16 @@ def _as_memory(given: ArrayLike | None) -> Array | None:
     return None if given is None else jnp.asarray(given, float)
 
 
-def _whole_state(system: System, x: Array, memory: Array | None, at_start: bool) -> Float[Array, " d"]:
+def _whole_state(system: System, t: Array, x: Array, memory: Array | None, at_start: bool) -> Float[Array, " d"]:
     own = system.without_memory().inside(x.reshape(-1))
-    return system.memory.whole(own, system.memory.checked(memory, at_start))
+    z = system.memory.whole(own, system.memory.checked(memory, at_start))
+    return system.memory.caught_up(z, z, t)
 
 
 @compiled
 def _optimal_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool) -> Array:
     system = as_solved(problem)
-    z = _whole_state(system, x, memory, at_start)
+    z = _whole_state(system, t, x, memory, at_start)
     push = system.sigma(t, z).times(policy.control(system, system.timeline.clock(t), z))
     return system.memory.split(system.drift(t, z) + push)[0]
 
@@ -184,7 +183,7 @@ def _value_function(
 ) -> Array:
     """-log omega. A policy measures each row from its centre, and users from its target."""
     system = as_solved(problem)
-    z, rows = _whole_state(system, x, memory, at_start), system.rows
+    z, rows = _whole_state(system, t, x, memory, at_start), system.rows
     ahead = jnp.sum(policy.eta * (rows.bounds.binding(policy.eta) - rows.offsets) * rows.share_ahead(t))
     return -policy.log_omega(system, system.timeline.clock(t), z) - ahead
 

@@ -10,7 +10,7 @@ from .densities import (
     weighted_divergence,
 )
 from .diagnosis import diagnose
-from .paths import Paths
+from .paths import Paths, axis_of
 from .quantities import on_paths
 from .report import Report
 from .reweighting import Reweighting, reweight
@@ -22,6 +22,7 @@ __all__ = [
     "Report",
     "Reweighting",
     "average_drift",
+    "axis_of",
     "compare",
     "compared_models",
     "diagnose",

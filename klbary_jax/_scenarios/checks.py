@@ -25,14 +25,19 @@ from .._base import (
     mean_and_error,
     plain,
 )
-from .._simulation import PathTerms, resolution
-from .._system import Figures, Optimum, OtherDrift, System, Terms
+from .._problem import Problem, times_in
+from .._simulation import GridChoice, PathTerms, check_grid, resolution
+from .._system import Figures, Optimum, OtherDrift, System, Terms, Timeline
 
 _ERRORS = 5  # standard errors
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
 _OF_DIVERGENCE, _NATS = 0.01, 2e-3  # likewise
 _FINER = 4  # times the steps, to tell whose fault a miss is
 _FEWEST_EFFECTIVE = 30  # paths, below which standard errors mean nothing
+
+
+def grid_in(problem: Problem, timeline: Timeline, grid: GridChoice) -> str | Array:
+    return check_grid(timeline, grid if isinstance(grid, str) else times_in(problem, grid, "grid"))
 
 
 def chosen_steps(system: System, num_steps: int | None, drift: OtherDrift | None = None) -> int:

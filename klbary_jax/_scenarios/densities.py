@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._base import as_count, as_floats, as_key, compiled, compiled_over_paths, finite, is_traced, require
-from .._problem import Drift, Problem, Solution, as_point, bare_dynamics, build, optimum, other_drift
+from .._problem import Drift, Problem, Solution, as_point, bare_dynamics, build, optimum, other_drift, times_in
 from .._simulation import (
     GridChoice,
     Step,
@@ -19,7 +19,6 @@ from .._simulation import (
     at_node,
     brownian,
     build_grid,
-    check_grid,
     find_fault,
     in_chunks,
     is_allowed,
@@ -29,7 +28,7 @@ from .._simulation import (
     trapezoid_sides,
 )
 from .._system import Dynamics, Figures, OtherDrift, System, nudge, step_cost_rate, step_varsigma
-from .checks import chosen_steps
+from .checks import chosen_steps, grid_in
 
 
 class Estimate(NamedTuple):
@@ -51,9 +50,9 @@ def disagreement(problem: Problem, t: ArrayLike, x: ArrayLike) -> Float[Array, "
     return dynamics.local(t, x.reshape(-1)).varsigma
 
 
-def _as_path(dynamics: Dynamics, ts: Any, xs: Any, memory: Any = None) -> tuple[Array, Array]:
+def _as_path(problem: Problem, dynamics: Dynamics, ts: Any, xs: Any, memory: Any = None) -> tuple[Array, Array]:
     """The times, and the whole states."""
-    ts, xs = as_floats(ts, "ts"), as_floats(xs, "xs")
+    ts, xs = as_floats(times_in(problem, ts, "ts"), "ts"), as_floats(xs, "xs")
     if ts.ndim != 1 or ts.size < 2 or xs.shape != ts.shape + dynamics.memory.shape:
         raise ValueError(
             f"`ts` must hold two or more times and `xs` one state of shape {dynamics.memory.shape} for each; got "
@@ -108,7 +107,7 @@ def girsanov_log_density(
     """
     drifts = other_drift(problem, drift, "drift"), other_drift(problem, against, "against")
     dynamics = build(problem).system.dynamics
-    return _girsanov(dynamics, *drifts, *_as_path(dynamics, ts, xs, memory))
+    return _girsanov(dynamics, *drifts, *_as_path(problem, dynamics, ts, xs, memory))
 
 
 @compiled
@@ -123,8 +122,8 @@ def _log_density(system: System, solution: Figures, ts: Array, xs: Array) -> Arr
     varsigma = trapezoid(functools.partial(step_varsigma, system))
     running = trapezoid(lambda t, x, dt: system.rows.running_values(t, x))
     values = dts @ jnp.where(system.rows.is_open(segments), running, 0)
-    for segment, date in enumerate(system.timeline.dates):
-        values += system.rows.dated_values(segment, xs[jnp.argmin(jnp.abs(ts - date))])
+    at_dates = xs[jnp.argmin(jnp.abs(ts - system.timeline.dates[:, None]), axis=1)]
+    values += system.rows.at_dates(at_dates, centred=False)
     found = solution.divergence - dts @ varsigma - finite(solution.eta) @ (values - solution.achieved)
     return jnp.where(is_allowed(system.rows, values) | ~jnp.any(jnp.isinf(solution.eta)), found, -jnp.inf)
 
@@ -139,7 +138,7 @@ def log_density(
     statistics at each time, as in `Paths`; without it they are those of straight lines between the states.
     """
     problem, (system, figures, _) = solution.problem, optimum(solution)
-    ts, xs = _as_path(system, ts, xs, memory)
+    ts, xs = _as_path(problem, system, ts, xs, memory)
     if not is_traced(problem.horizon):
         needed = [0.0, *system.timeline.early, float(problem.horizon)]
         covers = lambda ts: [min(abs(ts - date)) <= 1e-5 * needed[-1] for date in needed]
@@ -186,7 +185,7 @@ def weighted_divergence(
     """
     other, key, num_paths = other_drift(problem, drift, "drift"), as_key(key), as_count(num_paths, "num_paths", 2)
     system = build(problem, other).system
-    steps = build_grid(system.timeline, check_grid(system.timeline, grid), chosen_steps(system, num_steps, other))
+    steps = build_grid(system.timeline, grid_in(problem, system.timeline, grid), chosen_steps(system, num_steps, other))
     estimate = _weighted_divergence(system.dynamics, other, key, num_paths, steps)
     fault = lambda: find_fault(system.dynamics, other, None, key, num_paths, steps, None)
     return raise_if_broken(estimate, jnp.isnan(estimate.value), fault)
@@ -198,7 +197,7 @@ def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " expe
     The likelihood is Euler's, so the observations should be close against the drifts' own time scale.
     """
     dynamics = build(problem).system.without_memory()
-    ts, xs = _as_path(dynamics, ts, xs)
+    ts, xs = _as_path(problem, dynamics, ts, xs)
     evidence = jnp.stack([_girsanov(dynamics, OtherDrift(expert), None, ts, xs, True) for expert in dynamics.experts])
     evidence = jnp.where(problem.weights > 0, evidence, 0)
     require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
@@ -18,14 +19,14 @@ from .._base import (
     mean_and_error,
     picked,
 )
-from .._beliefs import Distribution, belief_label
-from .._problem import Drift, Solution, build, internals, optimum, other_drift
-from .._simulation import GridChoice, build_grid, check_grid, raise_if_broken
+from .._beliefs import Conditional, Distribution, MeanPath, belief_label
+from .._problem import Drift, Solution, build, internals, optimum, other_drift, shown_axis
+from .._simulation import GridChoice, build_grid, raise_if_broken
 from .._system import Figures, Rows
-from .checks import Misses, chosen_steps, misses, rough_rows, verdict, warn
+from .checks import Misses, chosen_steps, grid_in, misses, rough_rows, verdict, warn
 from .densities import Estimate
 from .drawing import Drawn, Source, draw
-from .report import Claims, Report, Shown
+from .report import Block, Claims, Report, Shown
 
 
 def _controlled(values: Array, martingale: Array, weights: Array) -> Estimate:
@@ -36,10 +37,25 @@ def _controlled(values: Array, martingale: Array, weights: Array) -> Estimate:
 
 
 def _by_line(rows: Rows, shown: Shown, raw: Estimate, weighted: Estimate, values: Array, weights: Array) -> Any:
-    """The same, with one line for all the rows of a law. Its value is the distance from that law."""
+    """The same, with one line for all the rows of a law. Its value is the distance from that law.
+
+    A conditional belief's lines show the conditional mean itself.
+    """
     kept, sizes = [], rows.layout.sizes
     for j, (belief, size) in enumerate(zip(rows.beliefs, sizes, strict=True)):
         first = sum(sizes[:j])
+        if isinstance(belief, Conditional):
+            own, put = (
+                np.s_[first : first + size],
+                lambda old, new, at=np.s_[first : first + size - 1]: old.at[at].set(new),
+            )
+            raw, weighted = (
+                Estimate(*map(put, old, belief.estimates(values[:, own], each)))
+                for old, each in ((raw, jnp.ones_like(weights)), (weighted, weights))
+            )
+            shown = shown._replace(
+                bounds=shown.bounds.shifted(jnp.zeros_like(shown.eta).at[own].set(-belief.targets(size)))
+            )
         if not isinstance(belief, Distribution):
             kept += range(first, first + size)
             continue
@@ -53,12 +69,15 @@ def _by_line(rows: Rows, shown: Shown, raw: Estimate, weighted: Estimate, values
     return jax.tree.map(lambda column: picked(column, kept), (shown, raw, weighted))
 
 
-def _line_labels(solution: Solution, sizes: tuple[int, ...]) -> tuple[str, ...]:
-    problem, rows, found = solution.problem, solution.labels, []
+def _lines(solution: Solution, sizes: tuple[int, ...]) -> tuple[tuple[str, ...], tuple[Block, ...]]:
+    """Each line's label, and the lines that a path's heading gathers."""
+    problem, rows, found, blocks = solution.problem, solution.labels, [], []
     for j, belief in enumerate(problem.beliefs):
+        if isinstance(belief, MeanPath):
+            blocks.append(Block(len(found), belief.name or f"beliefs[{j}] (MeanPath)", tuple(belief.row_names())))
         own = rows[sum(sizes[:j]) : sum(sizes[: j + 1])]
         found += [belief_label(belief, j, problem.names)] if isinstance(belief, Distribution) else own
-    return tuple(found)
+    return tuple(found), tuple(blocks)
 
 
 class _Findings(NamedTuple):
@@ -119,7 +138,7 @@ def diagnose(
         raise ValueError("`solution` must be what `solve` returned.")
     key, other, solved = as_key(key), other_drift(solution.problem, drift, "drift"), optimum(solution)
     system = solved.system if other is None else build(solution.problem, other).system
-    num_paths, choice = as_count(num_paths, "num_paths", 2), check_grid(system.timeline, grid)
+    num_paths, choice = as_count(num_paths, "num_paths", 2), grid_in(solution.problem, system.timeline, grid)
     num_steps = chosen_steps(system, num_steps if isinstance(choice, str) else choice.size)
     source, steps = Source(system, solved.policy, other), build_grid(system.timeline, choice, num_steps)
     drawn = draw(source, steps, key, num_paths, mesh, None, compared=True)._replace(xs=None)
@@ -136,6 +155,8 @@ def diagnose(
     first, problem, inner = missed(drawn), solution.problem, internals(solution)
     warn(fault := verdict(solved._replace(system=system), solution.labels, first, num_steps, again))
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
-    claims = Claims(solution.solver, num_paths, *about, found.shown, found.ruled_out, first, found.rough, fault)
-    report = Report(*found.estimates, _line_labels(solution, system.rows.layout.sizes), claims)  # pyright: ignore
+    labels, blocks = _lines(solution, system.rows.layout.sizes)
+    found_out = found.shown, found.ruled_out, first, found.rough, fault
+    claims = Claims(solution.solver, num_paths, *about, *found_out, blocks, shown_axis(problem))
+    report = Report(*found.estimates, labels, claims)  # pyright: ignore
     return raise_if_broken(report, found.broken, lambda: source.fault(key, num_paths, steps))

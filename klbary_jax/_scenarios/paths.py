@@ -11,7 +11,21 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import as_count, as_floats, as_key, compiled, explained, is_traced, pandas, replace, require, statistics
+from .._base import (
+    TimeAxis,
+    as_count,
+    as_floats,
+    as_key,
+    as_time,
+    compiled,
+    explained,
+    is_traced,
+    pandas,
+    replace,
+    require,
+    statistics,
+    time_label,
+)
 from .._statistics import Memory
 from .._system import Dynamics
 from .._tracing import check_indices
@@ -48,6 +62,12 @@ class Paths(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     memory: Float[Array, "paths times statistics"] | None = None
     _carried: Memory | None = eqx.field(default=None, repr=False)
+    _axis: TimeAxis | None = eqx.field(static=True, default=None, repr=False)
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The saved times as dates, to the second, if the problem has a `start`."""
+        return None if self._axis is None else self._axis.dates(self.ts)
 
     @property
     def memory_names(self) -> tuple[str, ...]:
@@ -64,9 +84,9 @@ class Paths(eqx.Module):
         """The effective sample size, as a fraction of the paths."""
         return statistics.effective_fraction(self.log_weights)
 
-    def at(self, t: float) -> "Paths":
-        """The scenarios at one saved time, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
-        index = time_index(self, t)
+    def at(self, t: Any) -> "Paths":
+        """The scenarios at one saved time or date, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
+        index = time_index(self, as_time(t, self._axis, "t"))
         return replace(_taken(self, np.s_[:, index : index + 1]), ts=self.ts[index : index + 1])
 
     def _values(self, fn: PathFunction | None) -> Array:
@@ -108,13 +128,14 @@ class Paths(eqx.Module):
         return replace(_taken(self, picks), log_weights=jnp.full(count, -np.log(count), self.xs.dtype))
 
     def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
-        """One row for each path and time, with a column for each coordinate, path statistic and the weight."""
+        """One row for each path and time or date, with a column for each coordinate, path statistic and the weight."""
         pd, (count, times), d = pandas(), self.xs.shape[:2], self.xs[0, 0].size
         labels, values = columns_of(self)
         labels = labels if names is None else [*names, *self.memory_names]
         if len(labels) != values.shape[2] or "weight" in labels:
             raise ValueError(f"`names` needs {d} labels, one for each coordinate, and none may be 'weight'.")
-        index = pd.MultiIndex.from_product([range(count), np.asarray(self.ts)], names=["path", "t"])
+        level, moments = ("t", np.asarray(self.ts)) if self._axis is None else ("date", self.dates)
+        index = pd.MultiIndex.from_product([range(count), moments], names=["path", level])
         frame = pd.DataFrame(values.reshape(count * times, -1), index=index, columns=pd.Index(labels))
         return frame.assign(weight=np.repeat(np.asarray(self.weights), times))
 
@@ -131,12 +152,17 @@ def _split(zs: Float[Array, "paths times d"], shape: tuple[int, ...], size: int)
 
 
 def as_paths(
-    ts: Array, zs: Float[Array, "paths times d"], log_weights: Array, names: tuple[str, ...] | None, dynamics: Dynamics
+    ts: Array,
+    zs: Float[Array, "paths times d"],
+    log_weights: Array,
+    names: tuple[str, ...] | None,
+    dynamics: Dynamics,
+    axis: TimeAxis | None,
 ) -> Paths:
     """From whole states."""
     memory = dynamics.memory
     xs, kept = (zs, None) if memory.shape == zs.shape[2:] else _split(zs, memory.shape, memory.size)
-    return Paths(ts, xs, log_weights, names, kept, memory if memory.size else None)
+    return Paths(ts, xs, log_weights, names, kept, memory if memory.size else None, axis)
 
 
 def drawn_from(paths: Paths, dynamics: Dynamics | None) -> Paths:
@@ -155,8 +181,15 @@ def time_index(paths: Paths, t: float) -> int:
     ts = np.asarray(paths.ts)
     index = int(np.argmin(np.abs(ts - t)))
     if abs(ts[index] - t) > 1e-6 * ts[-1]:
-        raise ValueError(f"The time {t:g} was not saved; the nearest is {ts[index]:g}. Add it to `save_at`.")
+        wanted, nearest = (
+            f"{each:g}" if paths._axis is None else time_label(each, paths._axis) for each in (t, ts[index])
+        )
+        raise ValueError(f"The time {wanted} was not saved; the nearest is {nearest}. Add it to `save_at`.")
     return index
+
+
+def axis_of(paths: Paths) -> TimeAxis | None:
+    return paths._axis
 
 
 def carried_by(paths: Paths) -> Memory | None:

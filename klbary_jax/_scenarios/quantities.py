@@ -1,5 +1,6 @@
 """What each named belief is about, on sampled paths."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._beliefs import Belief, map_functions, memory_for, named_in_errors, place
 from .._statistics import Memory, bridged, is_same, range_seen, too_far_apart
 from .._system import Dynamics
 from .._tracing import freeze
-from .paths import Paths, carried_by, origin_of, time_index
+from .paths import Paths, axis_of, carried_by, origin_of, time_index
 
 _FEWEST_TIMES = 16  # from which a path's statistics and sums are taken
 _BATCH = 1024  # paths
@@ -30,10 +31,19 @@ def quantity_of(belief: Belief, j: int, t: Array, x: Array, span: Array) -> Arra
     return call_checked(belief.quantity, f"beliefs[{j}]", belief.signature, t, x, span)
 
 
+def _until(belief: Belief, j: int, ts: Array, xs: Array, end: Array) -> Array:
+    """Its quantity on one path, for the date at this index."""
+    at = lambda t, x: quantity_of(belief, j, t, x, ts[end])
+    if not belief.running:
+        return at(ts[end], xs[end])
+    rates = jnp.where(jnp.arange(ts.size)[:, None] <= end, jax.vmap(at)(ts, xs).astype(float), 0)
+    return jnp.trapezoid(rates, jnp.minimum(ts, ts[end]), axis=0)
+
+
 @compiled_over_paths
 def _on_paths(
     beliefs: tuple[Belief, ...],
-    ends: tuple[int, ...],
+    ends: tuple[tuple[int, ...], ...],
     slots: tuple[int | None, ...],
     model: Dynamics | None,
     ts: Array,
@@ -49,14 +59,10 @@ def _on_paths(
             own = bridged(memory, model, seen, ts, xs, number) if None in slots else kept
             columns = [own[:, i] if slot is None else kept[:, slot] for i, slot in enumerate(slots)]
             xs = jnp.column_stack([xs.reshape(ts.size, -1), *columns])
-        for j, (belief, end) in enumerate(zip(beliefs, ends, strict=True)):
+        for j, (belief, end) in enumerate(zip(beliefs, map(np.asarray, ends), strict=True)):
             belief = replace(belief, shape=memory.shape) if memory.size else belief
-            at = lambda t, x, j=j, belief=belief, end=end: quantity_of(belief, j, t, x, ts[end])
-            if belief.running:
-                rates = jax.vmap(at)(ts[: end + 1], xs[: end + 1]).astype(float)
-                found.append(jnp.trapezoid(rates, ts[: end + 1], axis=0))
-            else:
-                found.append(at(ts[end], xs[end]))
+            by_date = jax.vmap(functools.partial(_until, belief, j, ts[: end.max() + 1], xs[: end.max() + 1]))(end)
+            found.append(belief.gathered(by_date))
         return tuple(found)
 
     return jax.lax.map(one, (xs, kept, jnp.arange(len(xs))), batch_size=_BATCH)
@@ -67,7 +73,8 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
         raise ValueError("Beliefs on `Paths` need their times, which jit and vmap hide. Pass the paths from outside.")
     ts, carried = np.asarray(ts), carried_by(paths)
     x = np.zeros(paths.xs.shape[2:], paths.xs.dtype)
-    beliefs = [frozen_belief(each, j, x) for j, each in enumerate(placed(beliefs, ts[-1], paths.names, x.size))]
+    beliefs = placed(beliefs, ts[-1], paths.names, x.size, axis_of(paths))
+    beliefs = [frozen_belief(each, j, x) for j, each in enumerate(beliefs)]
     if not (beliefs := with_slots(beliefs, x.size)):
         raise ValueError("`beliefs` is empty.")
     memory, known = memory_for(beliefs, paths.xs.shape[2:]), carried.statistics if carried else ()
@@ -78,18 +85,21 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
     variance = "each path's own recent variance" if model is None else "the model's volatility"
     for j, belief in enumerate(beliefs):
         with named_in_errors(j):
-            ends.append(ts.size - 1 if belief.at is None else time_index(paths, belief.at))
+            ends.append(tuple(ts.size - 1 if date is None else time_index(paths, date) for date in belief.dates))
             own = zip(belief.picks or (), belief.statistics, strict=True)
             missing = [each for pick, each in own if each and slots[pick - x.size] is None]
-            if (belief.running or missing) and (ts[0] > 0 or ends[-1] < _FEWEST_TIMES):
+            for until in (each.until for each in missing if each.until is not None and each.until < np.inf):
+                time_index(paths, until)
+            whole, end = belief.running or any(each.until is None for each in missing), min(ends[-1])
+            if whole and (ts[0] > 0 or end < _FEWEST_TIMES):
                 raise ValueError(
-                    f"it needs the whole path, and {ends[-1] + 1} times from {ts[0]:g} on were saved. Leave out "
+                    f"it needs the whole path, and {end + 1} times from {ts[0]:g} on were saved. Leave out "
                     "`save_at`; or state a path statistic in the Problem too, so that its paths carry it."
                 )
-            extremes, upto = tuple(each for each in missing if each.extreme), np.s_[: ends[-1] + 1]
+            extremes, upto = tuple(each for each in missing if each.extreme), np.s_[: max(ends[-1]) + 1]
             if extremes and too_far_apart(Memory(extremes, x.shape), model, paths.ts[upto], paths.xs[:, upto]).any():
                 raise ValueError(
-                    f"the {ends[-1] + 1} saved times lie too far apart to tell an extreme between them. Save more "
+                    f"the {max(ends[-1]) + 1} saved times lie too far apart to tell an extreme between them. Save more "
                     "times; or state the path statistic in the Problem too, so that its paths carry it."
                 )
         notes += [

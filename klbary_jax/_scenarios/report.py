@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._base import (
     RESULTS,
     Status,
+    TimeAxis,
     escaped,
     format_estimate,
     format_table,
@@ -17,6 +18,7 @@ from .._base import (
     listed,
     notes_on,
     plain,
+    time_label,
 )
 from .._beliefs import Belief, Bounds, belief_notes
 from .._system import Details
@@ -47,6 +49,14 @@ class Shown(NamedTuple):
     laws: Array  # the lines that stand for a whole law
 
 
+class Block(NamedTuple):
+    """Lines of the beliefs' table under one heading."""
+
+    first: int
+    heading: str
+    labels: tuple[str, ...]
+
+
 class Claims(eqx.Module):
     """What the solve said, which a report prints beside what it found."""
 
@@ -64,6 +74,8 @@ class Claims(eqx.Module):
     misses: Misses
     rough: Array  # the rows that only the weights bring to their targets
     verdict: str | None = eqx.field(static=True, default=None)  # on those, which needs a second run
+    blocks: tuple[Block, ...] = eqx.field(static=True, default=())
+    axis: TimeAxis | None = eqx.field(static=True, default=None)
 
 
 class Report(eqx.Module):
@@ -120,6 +132,8 @@ class Report(eqx.Module):
                 f"The effective sample is small ({effective:,.0f} paths), so the gap is too hopeful and the "
                 "weighted figures are unreliable. Train for longer, or raise `num_paths` and `num_steps`."
             )
+        elif not found and np.isinf(self._claims.misses.stated[-1]):
+            found.append("The gap is so large that the weighted figures are unreliable, whatever their errors say.")
         if (claims := self._claims).verdict is not None:
             found.append(claims.verdict)
         elif (beyond := claims.misses.beyond).any():
@@ -129,13 +143,16 @@ class Report(eqx.Module):
 
     def _tables(self) -> list[Table]:
         beliefs = [["belief", "target", "raw", "weighted", "eta"]]
+        inner = {block.first + i: f"  {label}" for block in self._claims.blocks for i, label in enumerate(block.labels)}
         for j, label in enumerate(self.labels):
+            beliefs += [[block.heading, "", "", "", ""] for block in self._claims.blocks if block.first == j]
+            label = inner.get(j, label)
             threshold, date = (float(part[j]) for part in self._claims.shown.details)
             word = "up to" if np.isfinite(self._claims.shown.bounds.floor[j]) else "threshold"
             if word == "up to" and np.isinf(threshold):
                 word, threshold = "above", float(self._claims.shown.details.thresholds[j - 1])
             label += "" if np.isnan(threshold) else f", {word} {threshold:.6g}"
-            label += "" if np.isnan(date) else f", t = {date:.6g}"
+            label += "" if np.isnan(date) else f", {time_label(date, self._claims.axis)}"
             values = (format_estimate(estimate.value[j], estimate.error[j]) for estimate in (self.raw, self.weighted))
             shown = self._claims.shown
             target, eta = _target(*(float(part[j]) for part in shown.bounds[:3])), f"{float(shown.eta[j]):.4g}"

@@ -22,7 +22,7 @@ from .._base import (
     raise_on_failure,
     require,
 )
-from .._beliefs import Belief, as_bounds, as_interval, as_uncertainty, belief_notes, row_labels
+from .._beliefs import Belief, as_bounds, as_interval, as_uncertainty, belief_notes, flag_empty, row_labels
 from .._dual import (
     Sampled,
     Tilted,
@@ -173,6 +173,7 @@ def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict
     beliefs = pins_on(beliefs, sampled, **options) if has_free(beliefs) else beliefs
     out = tilt_to(beliefs, sampled, **options)
     status, figures = out.status, (out.log_weights, out.eta, out.divergence, out.achieved, out.ess)
+    status = flag_empty(status, beliefs, sizes, out.achieved)
     if has_free(beliefs):
         far = unsettled(beliefs, sizes, as_trial(out, sampled), _ALLOWED)
         status = status.flag("not_converged", far, far)

@@ -20,17 +20,17 @@ from .._base import (
     concrete,
     detached,
     doing,
+    has_dates,
     replace,
     require_memory,
 )
 from .._checks import COARSEST_STATE, state_rounding
-from .._problem import Model, Solution, build, model_drift, optimum
+from .._problem import Model, Solution, build, model_drift, optimum, reading_axis, shown_axis, times_in
 from .._simulation import (
     USUAL_STEPS,
     GridChoice,
     TimeGrid,
     build_grid,
-    check_grid,
     check_scheme,
     check_times,
     raise_if_broken,
@@ -38,7 +38,7 @@ from .._simulation import (
     with_times,
 )
 from .._system import System, Timeline
-from .checks import Misses, chosen_steps, misses, verdict, warn
+from .checks import Misses, chosen_steps, grid_in, misses, verdict, warn
 from .drawing import Drawn, Source, draw
 from .paths import Paths, as_paths, drawn_from
 
@@ -131,7 +131,7 @@ def sample(
             beliefs at n dates there are about `num_steps / sqrt(n)` between each two.
         grid: `"graded"` shortens the steps towards each belief's date, `"even"` does not; or your own
             times from 0 to the horizon. The paths also step on each date where a coefficient switches.
-        save_at: The times to keep, which are added to the grid. By default all of the grid is kept, or
+        save_at: The times or dates to keep, which are added to the grid. By default all of the grid is kept, or
             an even share of it if steps were added for accuracy and would take more than 2^27 numbers.
         scheme: A diffrax solver, such as `diffrax.Euler()`. The default takes Heun's rule for the drift and
             Euler's for the noise, which it skews near a bound where a square-root volatility vanishes.
@@ -151,9 +151,10 @@ def sample(
         # An expert's breaks and time steps are the problem's already.
         drift, own = model_drift(model), any(model.drift is expert for expert in model.problem.experts)
         system = build(model.problem, unknown := None if own else drift).system
-    key, timeline = as_key(key), system.timeline
-    num_paths, choice, ours = as_count(num_paths, "num_paths"), check_grid(timeline, grid), num_steps is None
-    save_at = None if save_at is None else check_times(timeline, save_at, "save_at")
+    key, timeline, problem = as_key(key), system.timeline, model.problem
+    num_paths, choice, ours = as_count(num_paths, "num_paths"), grid_in(problem, timeline, grid), num_steps is None
+    axis = reading_axis(problem) if has_dates(save_at) else shown_axis(problem)
+    save_at = None if save_at is None else check_times(timeline, times_in(problem, save_at, "save_at"), "save_at", axis)
     check_scheme(system, scheme)
     if (rounding := concrete(state_rounding(detached(system.dynamics)))) is not None and np.any(
         np.asarray(rounding) > COARSEST_STATE
@@ -178,5 +179,5 @@ def sample(
 
         warn(verdict(solved, model.labels, missed(drawn), num_steps, again))
     assert drawn.xs is not None
-    paths = drawn_from(as_paths(ts, drawn.xs, log_weights, model.problem.names, system), system.without_memory())
+    paths = drawn_from(as_paths(ts, drawn.xs, log_weights, problem.names, system, axis), system.without_memory())
     return raise_if_broken(paths, broken, lambda: source.fault(key, num_paths, steps)) if throw else paths

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base import as_floats, compiled, concrete, detached, is_traced, require
+from .._base import TimeAxis, as_floats, compiled, concrete, detached, is_traced, require, time_label
 from .._system import Dynamics, Timeline
 from .._tracing import slopes_optional
 from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_times
@@ -16,13 +16,21 @@ from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_tim
 GridChoice = Literal["graded", "even"] | ArrayLike | list[float]
 
 
-def check_times(timeline: Timeline, times: Any, name: str) -> Array:
+def check_times(timeline: Timeline, times: Any, name: str, axis: TimeAxis | None = None) -> Array:
     times = as_floats(times, name)
     times = times if times.ndim else times[None]
     if times.ndim != 1 or not times.size:
         raise ValueError(f"`{name}` must be one time or a flat list of times, not shape {times.shape}.")
     if not is_traced(timeline.horizon):
         end = float(timeline.horizon)
+        if axis is not None and not is_traced(times):
+            for time in (time for time in np.asarray(times) if not 0 <= time <= end * (1 + 1e-6)):
+                limit = (
+                    f"before the start {time_label(0, axis)}"
+                    if time < 0
+                    else f"after the horizon {time_label(end, axis)}"
+                )
+                raise ValueError(f"`{name}` has {time_label(time, axis)}, {limit}.")
         inside = lambda ts: np.all(np.diff(ts) > 0) and ts[0] >= 0 and ts[-1] <= end * (1 + 1e-6)
         require(times, inside, f"`{name}` must increase, from 0 at the least to the horizon {end:g} at the most.")
     return times

@@ -192,6 +192,7 @@ def simulate(
         )
         free = solver.step(terms, clock.t, stop, x, None, solver.init(terms, clock.t, stop, x, None), False)[0]
         moved = after_step(memory, dynamics, clock.t, dt, x, free, dynamics.boundary.reflected(free), dw)
+        moved = memory.caught_up(moved, dynamics.inside(moved), dynamics.timeline.dates[clock.segment])
         # The clock's own time on the later side lets XLA share the evaluation.
         step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, point, u, dw, stretch)
         return moved, tally(step), record(step)

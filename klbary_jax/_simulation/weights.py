@@ -70,9 +70,7 @@ def weigh(
 
     def close(totals: tuple[Array, ...], at_dates: Array, x: Array) -> PathTerms:
         varsigma, values = integrands(at_node(trapezoid_sides(system.timeline, grid), -1), x)
-        values = totals[1] + values
-        for segment, state in enumerate([*at_dates, x]):
-            values += system.rows.dated_part(segment, state)
+        values = totals[1] + values + system.rows.at_dates(jnp.vstack([at_dates, x]) if early else x[None])
         return PathTerms(totals[0] + varsigma, values, totals[2], is_allowed(system.rows, values + system.rows.offsets))
 
     outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._base import Interrupted, Status, compiled, concrete, detached
-from .._beliefs import Bounds
+from .._beliefs import Bounds, Conditional, flag_empty
 from .._checks import check_beliefs, with_tails_checked, with_unseen_errors
 from .._problem import Anchors, Problem, Solution, build, to_solution
 from .._solvers import (
@@ -163,7 +163,9 @@ def choose_and_run(problem: Problem, call: Call) -> Solution:
     except Stopped as stopped:
         raise Interrupted(wrapped(learner, stopped.answer)) from None
     answer = with_unseen_errors(system, answer, solving)
-    if solving and any(system.rows.layout.chances):
+    rows, found = system.rows, answer.figures
+    answer = answer.with_figures(status=flag_empty(found.status, rows.beliefs, rows.layout.sizes, found.achieved))
+    if solving and (any(rows.layout.chances) or any(isinstance(belief, Conditional) for belief in rows.beliefs)):
         eta, divergence = _conditioned(
             system.rows.bounds, answer.figures.eta, answer.figures.divergence, request.traced
         )

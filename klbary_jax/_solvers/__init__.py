@@ -1,7 +1,7 @@
 """Three families of solver, which share only a change of variable, and cutting and reading tables."""
 
 from .base import AbstractSolver, Request, Stopped, refined, refusal, run_solver
-from .grid import Domain, FiniteDifference, GridPolicy, RecordPolicy, WallAxes
+from .grid import Domain, FiniteDifference, GridPolicy, HeldPolicy, RecordPolicy, WallAxes
 from .neural import (
     Features,
     LearnDrift,
@@ -30,6 +30,7 @@ __all__ = [
     "FiniteDifference",
     "Frame",
     "GridPolicy",
+    "HeldPolicy",
     "HermiteInterpolant",
     "LearnDrift",
     "LearnValue",

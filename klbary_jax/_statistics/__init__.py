@@ -1,10 +1,11 @@
 """Path statistics: what each computes, the memory that carries them, and their values between two times."""
 
 from .bridges import after_step, bridged, range_seen, tempered, too_far_apart
-from .kinds import Drawdown, Integral, Maximum, Minimum, Statistic, index_of
+from .kinds import At, Drawdown, Integral, Maximum, Minimum, Statistic, index_of
 from .memory import Memory, is_same
 
 __all__ = [
+    "At",
     "Drawdown",
     "Integral",
     "Maximum",

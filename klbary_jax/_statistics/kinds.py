@@ -5,19 +5,21 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_function, replace
+from .._base import Date, as_date, as_floats, as_function, is_date, is_traced, replace
 
 Scalar = Float[Array, ""]
 Kept = tuple[Scalar, ...]  # a statistic's value so far, and then its helpers
 
 
 class Statistic(eqx.Module):
-    """The base of `Minimum`, `Maximum`, `Drawdown` and `Integral`.
+    """The base of `Minimum`, `Maximum`, `Drawdown`, `Integral` and `At`.
 
     A statistic follows one number, `read(x)`, along a path. It begins as `start` says, and then either grows at a
-    `rate`, or is an *extreme* that takes a `step` after each stretch of the path.
+    `rate`, or is an *extreme* that takes a `step` after each stretch of the path, or equals that number `until` a time
+    and is *held* from then on.
     """
 
     fn: Callable[..., Any] | None
@@ -43,6 +45,11 @@ class Statistic(eqx.Module):
     @property
     def label(self) -> str:
         return self.kind if self.name is None else f"{self.kind} of {self.name}"
+
+    @property
+    def until(self) -> float | None:
+        """The time up to which it equals the number that it reads, if it is held."""
+        return None
 
     def among(self, names: Sequence[str] | None, size: int) -> Self:
         if self.fn is not None:
@@ -128,6 +135,39 @@ class Integral(Statistic):
 
     def rate(self, value: Scalar) -> Scalar:
         return value
+
+
+class At(Statistic):
+    """What a number was at an earlier date, so that one belief may see several dates.
+
+    Args:
+        of: As in `Minimum`.
+        date: A time or a date, no later than the belief's own.
+    """
+
+    date: float | Date | None = eqx.field(static=True)  # `None` for the horizon, once it is placed in a problem
+    when: str = eqx.field(static=True, repr=False)  # the date, for labels
+    extreme: ClassVar[bool] = False
+
+    def __init__(self, of: str | Callable[..., Any] | None = None, *, date: Any) -> None:
+        super().__init__(of)
+        if not is_date(date) and (is_traced(date) or as_floats(date, "date").ndim):
+            raise ValueError(f"The `date` of At must be one concrete time or date, not {date!r:.80}.")
+        self.date = as_date(date, "date") if is_date(date) else float(date)
+        self.when = str(self.date) if is_date(date) else f"t = {self.date:.6g}"
+
+    @property
+    def kind(self) -> str:
+        return "value at a date"
+
+    @property
+    def label(self) -> str:
+        return f"{self.name or 'value'} at {self.when}"
+
+    @property
+    def until(self) -> float:
+        assert not isinstance(self.date, Date)
+        return np.inf if self.date is None else self.date
 
 
 class Drawdown(Statistic):

@@ -54,8 +54,13 @@ class Memory(eqx.Module):
         return any(each.extreme for each in self.statistics)
 
     @property
+    def held(self) -> dict[int, float]:
+        """The slots that are held after a time, with that time."""
+        return {i: until for i, each in enumerate(self.statistics) if (until := each.until) is not None}
+
+    @property
     def kinds(self) -> tuple[str, ...]:
-        return tuple(each.kind for each in self.statistics)
+        return tuple(each.kind + ("" if each.until is None else f" {each.until:.6g}") for each in self.statistics)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,6 +96,26 @@ class Memory(eqx.Module):
             return jnp.zeros(self.size, x.dtype)
         return self._rates([jnp.zeros((), x.dtype) if each.extreme else each.read(x) for each in self.statistics])
 
+    def _untils(self, dtype: Any) -> Float[np.ndarray, " k"]:
+        return np.array([self.held.get(i, -np.inf) for i in range(self.size)], dtype)
+
+    def slopes(self, t: Array, x: Float[Array, "*state"]) -> Float[Array, "k d"]:
+        """How far each slot moves with each coordinate: the gradient of what it reads, until it is held."""
+
+        def slope(i: int) -> Any:
+            if i not in self.held or (each := self.statistics[i]).fn is None:
+                return (np.arange(self.d) == (self.statistics[i].pick if i in self.held else -1)).astype(x.dtype)
+            return jax.jacfwd(each.read)(x).reshape(-1)
+
+        return (t < self._untils(x.dtype))[:, None] * jnp.stack([slope(i) for i in range(self.size)])
+
+    def caught_up(self, z: Float[Array, " d+k"], x: Float[Array, " d+k"], t: Array) -> Float[Array, " d+k"]:
+        """With each slot that is not yet held by the time t read from the state in `x`."""
+        if not self.held:
+            return z
+        now = jnp.pad(self.read(self.split(x)[0]), (0, self.size - len(self.statistics)))
+        return jnp.append(z[: self.d], jnp.where(t <= self._untils(z.dtype), now, z[self.d :]))
+
     def updated(self, memory: Array, low: Array, high: Array, last: Array) -> Float[Array, " k"]:
         """After a stretch in which what each statistic reads ranged from `low` to `high`, and ended at `last`."""
         pairs = enumerate(self._by_statistic(memory))
@@ -119,7 +144,10 @@ class Memory(eqx.Module):
         step = lambda memory, stretch: (later := self.updated(memory, *stretch), later)
         stretches = *(spans or (values[1:], values[1:])), values[1:]
         later = jax.lax.scan(step, first, stretches)[1] if self.has_extremes else first
-        return jnp.concatenate([first[None], later + gains])
+        found = jnp.concatenate([first[None], later + gains])
+        for i, until in self.held.items():
+            found = found.at[:, i].set(jnp.interp(jnp.minimum(ts, until), ts, values[:, i]))
+        return found
 
     def objections(self, values: Float[np.ndarray, " statistics"]) -> list[str | None]:
         """For each statistic, why it cannot start from its value."""

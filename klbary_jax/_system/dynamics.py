@@ -1,6 +1,6 @@
 """The experts' diffusion dz = mu_k(t, z) dt + sigma(t, z) dW, at one time and one whole state.
 
-The whole state is flat, and ends with the memory of the path statistics, which has a drift and no noise.
+The whole state is flat, and ends with the memory of the path statistics, which has no noise of its own.
 """
 
 import functools
@@ -111,12 +111,13 @@ class Dynamics(eqx.Module):
         """The state as users' functions receive it."""
         return self.inside(z)[: self.memory.d].reshape(self.memory.shape)
 
-    def _with_rates(self, drift: Float[Array, "*n own"], x: Float[Array, "*state"]) -> Float[Array, "*n d"]:
-        if not self.memory.size:
+    def _with_rates(self, t: Time, drift: Float[Array, "*n own"], x: Float[Array, "*state"]) -> Float[Array, "*n d"]:
+        if not (memory := self.memory).size:
             return drift
-        return jnp.concatenate(
-            [drift, jnp.broadcast_to(self.memory.rates(x), (*drift.shape[:-1], self.memory.size))], -1
-        )
+        rates = jnp.broadcast_to(memory.rates(x), (*drift.shape[:-1], memory.size))
+        # Ito's term is left out: it is zero for an affine function, and a path reads any other afresh at each step.
+        rates = rates + product(drift, memory.slopes(t, x).T) if memory.held else rates
+        return jnp.concatenate([drift, rates], -1)
 
     def _own_sigma(self, t: Time, x: Float[Array, "*state"]) -> Sigma:
         if isinstance(given := self.diffusion, Sigma):
@@ -133,6 +134,9 @@ class Dynamics(eqx.Module):
         own, memory = self._own_sigma(t, self._own(z)), self.memory
         if not memory.size:
             return own
+        if memory.held:
+            rows = jnp.vstack([root := own.matrix(memory.d), product(memory.slopes(t, self._own(z)), root)])
+            return Sigma(jnp.pad(rows, ((0, 0), (0, int(memory.has_extremes)))))
         if own.value.ndim == 2:
             return Sigma(jnp.pad(own.value, ((0, memory.size), (0, int(memory.has_extremes)))))
         return Sigma(jnp.concatenate([jnp.broadcast_to(own.value, (memory.d,)), jnp.zeros(memory.size, z.dtype)]))
@@ -144,7 +148,7 @@ class Dynamics(eqx.Module):
 
     def expert_drifts(self, t: Time, z: State) -> Float[Array, "experts d"]:
         x = self._own(z)
-        return self._with_rates(stacked_drifts(self.experts, t, x), x)
+        return self._with_rates(t, stacked_drifts(self.experts, t, x), x)
 
     def _weighted_drifts(self, t: Time, x: Float[Array, "*state"]) -> tuple[list[Array] | Array, Array]:
         """A list if they are few: its sum fuses into one loop over paths, and a short stacked axis's does not."""
@@ -167,7 +171,7 @@ class Dynamics(eqx.Module):
 
     def drift(self, t: Time, z: State, other: OtherDrift | None = None) -> Float[Array, " d"]:
         """mu_bar = sum_k pi_k mu_k, or the `other` drift."""
-        return self._with_rates(self._own_drift(t, z, other), self._own(z))
+        return self._with_rates(t, self._own_drift(t, z, other), self._own(z))
 
     def local(self, t: Time, z: State, checked: bool = True) -> Local:
         """Unless `checked`, what no noise can make up is left out of varsigma."""
@@ -176,7 +180,9 @@ class Dynamics(eqx.Module):
         if len(drifts) == 1:
             # Zero, unless a coefficient is not finite.
             nothing = 0 * (jnp.sum(average) + jnp.sum(volatility.value))
-            return Local(self._with_rates(average, x), jnp.full((1, self.noises), nothing), nothing, jnp.asarray(False))
+            return Local(
+                self._with_rates(t, average, x), jnp.full((1, self.noises), nothing), nothing, jnp.asarray(False)
+            )
         volatility, stacked = volatility.inverted(), jnp.asarray(drifts)
         rounding = drift_rounding(stacked, x.reshape(-1), self.horizon)
         if volatility.value.ndim == 2 or not isinstance(drifts, list):
@@ -198,7 +204,9 @@ class Dynamics(eqx.Module):
             apart = jnp.any((weights[:, None] > 0) & jnp.asarray(apart), axis=0)
         unreached = folded(jnp.logical_or, apart) if checked else jnp.asarray(False)
         varsigma = jnp.where(unreached, jnp.inf, 0.5 * folded(jnp.add, jnp.asarray(squares)))
-        return Local(self._with_rates(average, x), self._with_idle_noises(jnp.asarray(departures)), varsigma, unreached)
+        return Local(
+            self._with_rates(t, average, x), self._with_idle_noises(jnp.asarray(departures)), varsigma, unreached
+        )
 
     def control_between(
         self, t: Time, z: State, drift: OtherDrift | None, base: OtherDrift | None

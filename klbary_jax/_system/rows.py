@@ -5,6 +5,7 @@ solvers subtract so that a large offset costs no digits.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from .._base import cached_by_structure, compiled, on_host, picked, replace
 from .._beliefs import Belief, Bounds, all_bounds
 from .._tracing import structure_of
 from .timeline import Timeline
+
+Segment = int | Int[Array, ""] | None
 
 
 class Layout(NamedTuple):
@@ -103,36 +106,66 @@ class Rows(eqx.Module):
     def details(self) -> Details:
         parts = (each.thresholds(size) for each, size in zip(self.beliefs, self.layout.sizes, strict=True))
         levels = jnp.concatenate([jnp.zeros(0), *parts])
-        return Details(levels, jnp.where(jnp.isnan(levels) & (not self.timeline.early), jnp.nan, self.ends))
+        labelled = np.repeat([each.has_several_dates for each in self.beliefs], self.layout.sizes).astype(bool)
+        return Details(
+            levels, jnp.where(jnp.isnan(levels) & (labelled | (not self.timeline.early)), jnp.nan, self.ends)
+        )
 
     def without(self, beliefs: tuple[int, ...]) -> "Rows":
         return replace(self, silent=beliefs)
 
+    def last_segment(self, belief: Belief) -> int:
+        return max(self.timeline.segments_of(belief.dates))
+
+    def span(self, belief: Belief) -> Float[Array, ""]:
+        """Its last date."""
+        return self.timeline.dates[self.last_segment(belief)]
+
     def quantity(self, belief: Belief, t: Array, z: Array) -> Float[Array, " values"]:
-        return belief.quantity(t, z, self.timeline.dates[self.timeline.segment_of(belief.at)])
+        return belief.over_dates(t, z, picked(self.timeline.dates, self.timeline.segments_of(belief.dates)))
 
     def of_belief(self, belief: Belief, t: Array, z: Array) -> Float[Array, " rows"]:
         return belief.rows(self.quantity(belief, t, z))
 
-    def _gather(
-        self, t: Array, z: Array, running: bool, segment: int | None, centred: bool
+    def _joined(
+        self, wanted: Callable[[Belief], bool], values: Callable[[Belief], Array], centred: bool
     ) -> Float[Array, " beliefs"]:
-        parts, first = [], 0
+        """The rows of the beliefs that are wanted, and zero in the others."""
+        parts, first, dtype = [], 0, self.x0.dtype
         for j, (belief, size) in enumerate(zip(self.beliefs, self.layout.sizes, strict=True)):
-            due = segment in (None, self.timeline.segment_of(belief.at))
-            if belief.running == running and due and j not in self.silent:
-                values = self.of_belief(belief, t, z).astype(z.dtype)
-                parts.append(values - self.terms.centres[first : first + size] if centred else values)
+            if wanted(belief) and j not in self.silent:
+                found = values(belief).astype(dtype)
+                parts.append(found - self.terms.centres[first : first + size] if centred else found)
             else:
-                parts.append(np.zeros(size, z.dtype))
+                parts.append(np.zeros(size, dtype))
             first += size
-        return jnp.concatenate(parts) if parts else jnp.zeros(0, z.dtype)
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+    def _gather(self, t: Array, z: Array, running: bool, segment: Segment, centred: bool) -> Float[Array, " beliefs"]:
+        known = isinstance(segment, int)
+        due = lambda belief: not known or segment in self.timeline.segments_of(belief.dates)
+        wanted = lambda belief: belief.running == running and due(belief)
+        found = self._joined(wanted, lambda belief: self.of_belief(belief, t, z), centred)
+        if segment is None or (known and not any(belief.has_several_dates for belief in self.beliefs)):
+            return found
+        return jnp.where(np.asarray(self.layout.segment, int) == segment, found, 0)
+
+    def at_dates(self, states: Float[Array, "segments d"], centred: bool = True) -> Float[Array, " beliefs"]:
+        """The dated rows of a path that ends each segment in these states."""
+
+        def values(belief: Belief) -> Array:
+            ends, end = self.timeline.segments_of(belief.dates), self.timeline.horizon
+            if not belief.has_several_dates:
+                return self.of_belief(belief, end, states[ends[0]])
+            return belief.gathered(jax.vmap(lambda z: belief.quantity(end, z, end))(states[np.asarray(ends)]))
+
+        return self._joined(lambda belief: not belief.running, values, centred)
 
     def running_values(self, t: Array, z: Array) -> Float[Array, " beliefs"]:
         """g(t, z) in the running rows, whatever their date, and zero in the others."""
         return self._gather(t, z, True, None, False)
 
-    def dated_values(self, segment: int | None, z: Array) -> Float[Array, " beliefs"]:
+    def dated_values(self, segment: Segment, z: Array) -> Float[Array, " beliefs"]:
         """f(z) in the rows due at the end of a segment, or of any if `None`, and zero in the others."""
         return self._gather(self.timeline.horizon, z, False, segment, False)
 
@@ -146,7 +179,7 @@ class Rows(eqx.Module):
             return jnp.zeros(self.count, z.dtype)
         return jnp.where(weight > 0, weight * self._gather(t, z, True, None, True), 0)
 
-    def dated_part(self, segment: int, z: Array) -> Float[Array, " beliefs"]:
+    def dated_part(self, segment: Segment, z: Array) -> Float[Array, " beliefs"]:
         """`dated_values` less their centres."""
         return self._gather(self.timeline.horizon, z, False, segment, True)
 
@@ -161,12 +194,13 @@ class Rows(eqx.Module):
 
 @cached_by_structure
 def _layout(rows: Rows) -> Layout:
-    running, event, segment, sizes = [], [], [], []
+    running, event, segment, sizes, end = [], [], [], [], rows.timeline.horizon
     for belief in rows.beliefs:
-        values = rows.of_belief(belief, rows.timeline.horizon, rows.x0)
+        values = rows.of_belief(belief, end, rows.x0)
         running += [belief.running] * values.size
         event += [values.dtype == bool or belief.binned] * values.size
-        segment += [rows.timeline.segment_of(belief.at)] * values.size
+        ends, count = rows.timeline.segments_of(belief.dates), belief.quantity(end, rows.x0, end).size
+        segment += [ends[i] for i in belief.cells(count)[0]] if belief.has_several_dates else ends * values.size
         sizes.append(values.size)
     return Layout(*map(tuple, (running, event, segment, sizes)))
 

@@ -1,5 +1,6 @@
 """The `System`: a problem in the one flat form that solvers, simulations and checks see."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -75,14 +76,15 @@ def _beliefs(stated: Statement, survey: Survey) -> tuple[Belief, ...]:
     """On the whole state. One whose target is not yet settled has no bounds, and none keeps its name."""
     settled = (as_plain(belief) if has_relative(belief) else belief for belief in stated.beliefs)
     pairs = zip(settled, survey.picks, strict=True)
-    return tuple(replace(belief, picks=picks, shape=stated.x0.shape, name=None) for belief, picks in pairs)
+    return tuple(replace(belief, picks=picks, shape=stated.x0.shape, name=None, when=()) for belief, picks in pairs)
 
 
 def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     memory = memory_for(_beliefs(stated, survey), stated.x0.shape)
     with on_host((memory, stated.x0, stated.lower, stated.upper)):
         x0, box = _placed(memory, stated.x0, stated.lower, stated.upper, survey.sides)
-    early = tuple(sorted({belief.at for belief in stated.beliefs if belief.at is not None}))
+    dates = {*(date for belief in stated.beliefs for date in belief.dates), *memory.held.values()}
+    early = tuple(sorted(date for date in dates if date and date < math.inf))
     timeline, boundary = Timeline(stated.horizon, survey.breaks, early), Boundary(box, survey.walls)
     return Dynamics(stated.experts, stated.weights, stated.diffusion, x0, timeline, boundary, memory, survey.degenerate)
 

@@ -4,6 +4,7 @@ A *break* is a time at which a coefficient jumps or bends (a switch), or one of 
 smooth but fast (a burst).
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -80,8 +81,11 @@ class Timeline(eqx.Module):
         return 0 if self.breaks is None else self.breaks.room
 
     def segment_of(self, date: float | None) -> int:
-        """The segment that a belief's date ends. `None` is the horizon."""
-        return len(self.early) if date is None else self.early.index(date)
+        """The segment that a date ends. `None` is the horizon, and no segment ends at 0."""
+        return len(self.early) if date is None or date == np.inf else (0, *self.early).index(date) - 1
+
+    def segments_of(self, dates: Sequence[float | None]) -> tuple[int, ...]:
+        return tuple(map(self.segment_of, dates))
 
     def clock(self, t: Float[Array, "*times"]) -> Clock:
         """A date belongs to the segment that it ends."""

@@ -83,8 +83,8 @@ def fit_affine(times: Any, values: Any = None, periods: Any = 3, *, calendar: Ca
     The likelihood is that of the exact Gaussian transition, so the rows may lie far apart, and each move counts for
     its own length of time. `experts.notes` says whether the periods differ by more than noise.
 
-    Rows with NaN are skipped, and so are moves across a gap of
-    more than ten times the usual spacing. `experts.notes` says how many.
+    Rows with NaN are skipped, and so are moves across a gap of more than ten times the usual spacing. `experts.notes`
+    says how many.
 
     Args:
         times: Numbers, or dates, which become years. Or a Series or DataFrame with a date index, and no `values`.
@@ -104,4 +104,4 @@ def fit_affine(times: Any, values: Any = None, periods: Any = 3, *, calendar: Ca
     notes = note_on_unmet(moves, fit.unmet | whole.unmet)
     notes += notes_on_noise(moves, groups, whole.drifts[0], whole.root @ whole.root.T) if len(groups) > 1 else []
     root, last = jnp.asarray(fit.root.reshape(2 * shape), float), jnp.asarray(moves.last, float)
-    return Experts(tuple(drifts), pooled, root, last, moves.calendar, (*moves.notes, *notes), moves.names)
+    return Experts(tuple(drifts), pooled, root, last, moves.calendar, (*moves.notes, *notes), moves.names, moves.axis)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base import compiled, product, solve
-from .._beliefs import Belief
-from .._problem import Affine, Drift, Problem
+from .._base import TimeAxis, compiled, concrete, has_dates, product, solve
+from .._beliefs import Belief, uses_dates
+from .._problem import Affine, Drift, Problem, with_spare_axis
 from .._tracing import without_lapack
 from ._networks import NeuralDiffusion, NeuralDrift
 from ._series import Moves, as_moves
@@ -96,13 +96,24 @@ class Experts(eqx.Module):
     calendar: Calendar = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _axis: Float[Array, "5"] | None = eqx.field(default=None, repr=False)  # a `TimeAxis` from the last row, as numbers
 
-    def problem(self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None) -> Problem:
-        """The `Problem` of combining these experts, from the last state unless `x0` is given."""
-        x0 = self.last if x0 is None else x0
-        return Problem(
-            self.drifts, weights, diffusion=self.diffusion, x0=x0, horizon=horizon, beliefs=beliefs, names=self.names
-        )
+    def problem(
+        self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None, start: Any = None
+    ) -> Problem:
+        """The `Problem` of combining these experts, from the last state and date unless `x0` and `start` are given.
+
+        Dates count by the experts' own calendar. Results show dates if `start`, `horizon` or a belief has one.
+        """
+        known, dated = concrete(self._axis), start is not None or has_dates(horizon) or uses_dates(beliefs)
+        axis = None if known is None or not dated else TimeAxis.from_numbers(known)
+        if start is not None:
+            # Experts from an older file know their calendar, and no more.
+            usual = TimeAxis(0, 0, 0b1111100, 252.0) if self.calendar == "trading" else TimeAxis(0, 0)
+            axis = TimeAxis(*TimeAxis.starting(start)[:2], *(axis or usual)[2:])
+        stated = {"x0": self.last if x0 is None else x0, "horizon": horizon, "beliefs": beliefs, "names": self.names}
+        problem = Problem(self.drifts, weights, diffusion=self.diffusion, **stated, start=axis)
+        return problem if dated else with_spare_axis(problem, self._axis)
 
     def score(self, times: Any, values: Any = None, *, expert: int | None = None) -> Score:
         """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""

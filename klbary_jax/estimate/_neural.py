@@ -153,4 +153,6 @@ def fit_neural(
     pair = train(pair, everything, 0, 2e-3, 1)
     pair = train(pair, everything, 5e-3, 0, 2)
     drifts = tuple(train(pair, rows, 5e-3, 0, 2)[0] if len(groups) > 1 else pair[0] for rows in groups)
-    return Experts(drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar, tuple(notes), moves.names)
+    return Experts(
+        drifts, pair[0], pair[1], jnp.asarray(moves.last, float), moves.calendar, tuple(notes), moves.names, moves.axis
+    )

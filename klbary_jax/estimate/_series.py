@@ -4,8 +4,9 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._base import as_count
+from .._base import as_count, as_floats
 from ._times import Calendar, as_times, step_lengths
 
 _LONGEST = 10  # times the usual spacing; a longer move is more likely a break in the series
@@ -20,6 +21,7 @@ class Moves(NamedTuple):
     calendar: Calendar
     notes: tuple[str, ...]
     names: tuple[str, ...] | None
+    axis: Float[Array, "5"] | None  # the numbers of the `TimeAxis` that starts at the last row
 
 
 def _indexed(series: Any, notes: list[str]) -> tuple[Any, Any]:
@@ -119,13 +121,13 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
         raise ValueError(f"`values` is infinite at {show(times[infinite[0, 0]])}, in {names[infinite[0, 1]]!r}.")
     known = _complete(times, rows, names, notes)
     times, xs = _in_order(times[known], rows[known], notes)
-    dts, calendar = step_lengths(times, calendar, notes)
+    dts, calendar, axis = step_lengths(times, calendar, notes)
     kept = dts <= _LONGEST * np.nanmedian(dts)
     if lost := np.sum(~kept & ~np.isnan(dts)):
         notes.append(f"Left out {lost:,} moves across gaps of over {_LONGEST} times the usual spacing.")
     last = xs[-1].reshape(values.shape[1:])
     moves = xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept]
-    return Moves(*moves, last, calendar, tuple(notes), labels)
+    return Moves(*moves, last, calendar, tuple(notes), labels, None if axis is None else as_floats(axis, "times"))
 
 
 def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:

@@ -8,7 +8,10 @@ from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
 # These names are the format. A change needs a new version and a migration.
 _TYPES = {
     "experts": record(
-        Experts, "drifts pooled diffusion last calendar notes names", absent={"notes": (), "names": None}
+        Experts,
+        "drifts pooled diffusion last calendar notes names",
+        {"notes": (), "names": None, "_axis": None},
+        axis="_axis",
     ),
     "affine": record(Affine, "matrix offset"),
     "neural_drift": record(NeuralDrift, "affine units network"),

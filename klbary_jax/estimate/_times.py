@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._base import TimeAxis
 from ._sessions import find_sessions
 
 Calendar = Literal["trading", "calendar"] | None
@@ -95,29 +96,34 @@ def _working_week(days: np.ndarray) -> np.ndarray | None:
     return next((week for week in weeks if week @ counts > _MOSTLY * days.size), None)
 
 
-def step_lengths(times: np.ndarray, calendar: Calendar, notes: list[str]) -> tuple[np.ndarray, Calendar]:
-    """NaN for a move over a time when the market was closed."""
+def step_lengths(
+    times: np.ndarray, calendar: Calendar, notes: list[str]
+) -> tuple[np.ndarray, Calendar, TimeAxis | None]:
+    """Each move's length, or NaN if the market was closed; the calendar; and how it counts on from the last row."""
     if times.dtype.kind == "f":
         notes.append("The times are plain numbers, so the model's time is in their unit.")
-        return np.diff(times), None
+        return np.diff(times), None, None
     days = times.astype("datetime64[D]")
     daily, week = len(np.unique(days)) == len(days), _working_week(days)
+    axis, open_days = TimeAxis.starting(times[-1]), "1111100" if week is None else "".join(map(str, week))
     if not daily and calendar in (None, "trading") and (sessions := find_sessions(times)) is not None:
         notes.append(
             f"Counted {sessions.hours:.3g} trading hours to a day and {sessions.days:.0f} days to a year "
             f"(`calendar=`), and left out {sessions.closures.sum():,} moves over nights and other regular pauses."
         )
         hours = np.diff(times) / np.timedelta64(1, "h")
-        return np.where(sessions.closures, np.nan, hours / (sessions.hours * sessions.days)), "trading"
+        open_days = "1111111" if sessions.days == 365 else open_days
+        axis = axis._replace(week=int(open_days, 2), days=float(sessions.days), hours=float(sessions.hours))
+        return np.where(sessions.closures, np.nan, hours / (sessions.hours * sessions.days)), "trading", axis
     if calendar is None:
         # Weeks and months pass on the calendar, whichever weekday they are dated on.
         frequent = np.median(np.diff(days).astype(int)) <= _LONGEST_DAILY_STEP
         calendar = "trading" if daily and frequent and week is not None else "calendar"
     if calendar == "trading" and daily:
         notes.append("Counted 252 trading days to a year (`calendar=`).")
-        counts = np.busday_count(days[:-1], days[1:], "1111100" if week is None else week)
-        return np.maximum(counts, 1) / 252, calendar
+        counts = np.busday_count(days[:-1], days[1:], open_days)
+        return np.maximum(counts, 1) / 252, calendar, axis._replace(week=int(open_days, 2), days=252.0)
     if calendar != "calendar":
         raise ValueError(f"`calendar` must be 'calendar', or 'trading' for a market that closes; not {calendar!r}.")
     notes.append("Counted 365 days to a year (`calendar=`).")
-    return np.diff(times) / np.timedelta64(365, "D"), calendar
+    return np.diff(times) / np.timedelta64(365, "D"), calendar, axis

@@ -18,11 +18,18 @@ _HESTON_START: Rule = (
 
 
 def black_scholes(
-    *, growth: Any, volatility: Any, x0: Any, horizon: Any, weights: Any = None, beliefs: Sequence[Belief] = ()
+    *,
+    growth: Any,
+    volatility: Any,
+    x0: Any,
+    horizon: Any,
+    weights: Any = None,
+    beliefs: Sequence[Belief] = (),
+    start: Any = None,
 ) -> Problem:
     """dS = growth S dt + volatility S dW, with the coordinate `"price"`.
 
-    `growth` may be a list, with one entry for each expert. The last four arguments are those of `Problem`.
+    `growth` may be a list, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
     return Problem(
         [Affine(rate) for (rate,) in by_expert(growth=(growth, ANY))],
@@ -31,6 +38,7 @@ def black_scholes(
         x0=shared(x0, "x0", POSITIVE),
         horizon=horizon,
         beliefs=beliefs,
+        start=start,
         names=["price"],
         lower=0.0,
     )
@@ -65,11 +73,12 @@ def heston(
     horizon: Any,
     weights: Any = None,
     beliefs: Sequence[Belief] = (),
+    start: Any = None,
 ) -> Problem:
     """dS = growth S dt + sqrt(v) S dW and dv = speed (level - v) dt + volatility sqrt(v) dB.
 
     The coordinates are `"price"` and `"variance"`, and `correlation` is that of W and B. `growth`, `speed` and
-    `level` may be lists, with one entry for each expert. The last four arguments are those of `Problem`.
+    `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
     experts = by_expert(growth=(growth, ANY), speed=(speed, NOT_NEGATIVE), level=(level, NOT_NEGATIVE))
     noise = shared(volatility, "volatility", POSITIVE), shared(correlation, "correlation", CORRELATION)
@@ -80,6 +89,7 @@ def heston(
         x0=checked(x0, "x0", _HESTON_START),
         horizon=horizon,
         beliefs=beliefs,
+        start=start,
         names=["price", "variance"],
         lower=0.0,
     )

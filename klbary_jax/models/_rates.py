@@ -36,10 +36,11 @@ def vasicek(
     horizon: Any,
     weights: Any = None,
     beliefs: Sequence[Belief] = (),
+    start: Any = None,
 ) -> Problem:
     """dr = speed (level - r) dt + volatility dW, with the coordinate `"rate"`.
 
-    `speed` and `level` may be lists, with one entry for each expert. The last four arguments are those of `Problem`.
+    `speed` and `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
     return Problem(
         [_Reversion(*each) for each in by_expert(speed=(speed, NOT_NEGATIVE), level=(level, ANY))],
@@ -48,6 +49,7 @@ def vasicek(
         x0=shared(x0, "x0", ANY),
         horizon=horizon,
         beliefs=beliefs,
+        start=start,
         names=["rate"],
     )
 
@@ -68,10 +70,11 @@ def cir(
     horizon: Any,
     weights: Any = None,
     beliefs: Sequence[Belief] = (),
+    start: Any = None,
 ) -> Problem:
     """dr = speed (level - r) dt + volatility sqrt(r) dW, with the coordinate `"rate"`, which may reach zero.
 
-    `speed` and `level` may be lists, with one entry for each expert. The last four arguments are those of `Problem`.
+    `speed` and `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
     return Problem(
         [_Reversion(*each) for each in by_expert(speed=(speed, NOT_NEGATIVE), level=(level, NOT_NEGATIVE))],
@@ -80,6 +83,7 @@ def cir(
         x0=shared(x0, "x0", NOT_NEGATIVE),
         horizon=horizon,
         beliefs=beliefs,
+        start=start,
         names=["rate"],
         lower=0.0,
     )
@@ -119,12 +123,19 @@ class _HullWhiteDrift(eqx.Module):
 
 
 def hull_white(
-    *, speed: Any, volatility: Any, curve: Any, horizon: Any, weights: Any = None, beliefs: Sequence[Belief] = ()
+    *,
+    speed: Any,
+    volatility: Any,
+    curve: Any,
+    horizon: Any,
+    weights: Any = None,
+    beliefs: Sequence[Belief] = (),
+    start: Any = None,
 ) -> Problem:
     """dr = (theta(t) - speed r) dt + volatility dW, with the coordinate `"rate"`, and theta fitted to a curve.
 
-    `speed` may be a list, with one entry for each expert, and each reprices the curve. The last three arguments are
-    those of `Problem`.
+    `speed` may be a list, with one entry for each expert, and each reprices the curve. The arguments from `horizon`
+    on are those of `Problem`.
 
     Args:
         curve: `(maturities, zero_rates)`, continuously compounded. Forward rates are continuous and piecewise linear
@@ -138,5 +149,6 @@ def hull_white(
         x0=forwards[0],
         horizon=horizon,
         beliefs=beliefs,
+        start=start,
         names=["rate"],
     )

@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
+from .._base import time_label
 from .._beliefs import Belief, Distribution, Histogram, belief_label
-from .._problem import Problem, Solution, as_solved
+from .._problem import Problem, Solution, as_solved, shown_axis
 from .._scenarios import Comparison, on_paths, sample
 from .._statistics import Maximum, Minimum
 from .._system import System
 from .._tracing import STATE, levels, read_switches
-from ._style import as_text, axes_or_new, colour, legend
+from ._style import as_text, axes_or_new, colour, legend, on_time_axis
 
 
 def _find_law(problem: Problem, belief: int | str | None) -> tuple[int, Histogram | Distribution]:
@@ -65,7 +66,7 @@ def law(
         handles.append(ax.stairs(found / np.diff(borders), borders, color=colour(name), linewidth=1.6))
     about = stated.of or problem.names if stated.bare and stated.name else None
     label = belief_label(stated, j, problem.names) + (f" ({about[0]})" if about else "")
-    ax.set(xlabel=as_text(f"{label} at t = {date:g}"), ylabel="density")
+    ax.set(xlabel=as_text(f"{label} at {time_label(date, shown_axis(problem))}"), ylabel="density")
     legend(ax, handles, ["believed", *drawn])
     return ax
 
@@ -93,7 +94,8 @@ def draw_barriers(ax: Axes, problem: Problem, coordinate: int) -> None:
     for belief in system.rows.beliefs:
         if _is_barrier(belief, coordinate) and not isinstance(belief, Distribution):
             found = _jumps(system, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
-            ax.hlines(found, 0, belief.at or float(problem.horizon), color="black", linewidth=1, linestyle="--")
+            ends = on_time_axis(ax, shown_axis(problem))([0, float(system.rows.span(belief))])
+            ax.hlines(np.unique(found), *ends, color="black", linewidth=1, linestyle="--")
 
 
 def comparison(result: Comparison, *, most: int = 12, ax: Axes | None = None) -> Axes:

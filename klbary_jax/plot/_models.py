@@ -10,18 +10,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._problem import Solution
+from .._problem import Solution, shown_axis
 from .._scenarios import Paths, compared_models, sample
 from ._beliefs import draw_barriers
-from ._style import axes_or_new, colour, find_coordinate, legend
+from ._style import axes_or_new, band, colour, find_coordinate, legend, on_time_axis
 
 
 def _coordinate(paths: Paths, coordinate: int) -> np.ndarray:
     return np.asarray(paths.xs).reshape(*paths.xs.shape[:2], -1)[:, :, coordinate]
-
-
-def _band(values: np.ndarray, paths: Paths, levels: Sequence[float]) -> np.ndarray:
-    return np.quantile(values, levels, axis=0, weights=np.asarray(paths.weights), method="inverted_cdf")
 
 
 def fans(
@@ -47,11 +43,12 @@ def fans(
     for ax, (name, model) in zip(axes, models.items(), strict=True):
         paths = sample(model, key=key, num_paths=num_paths)
         values = _coordinate(paths, coordinate)
-        low, median, high = _band(values, paths, (0.1, 0.5, 0.9))
-        ax.fill_between(paths.ts, low, high, color=colour(name), alpha=0.2, linewidth=0)
-        ax.plot(paths.ts, values[:12].T, color=colour(name), linewidth=0.5, alpha=0.6)
-        ax.plot(paths.ts, median, color=colour(name), linewidth=2)
-        ax.set(title=name, xlabel="time")
+        low, median, high = band(values, paths.weights, (0.1, 0.5, 0.9))
+        ts = on_time_axis(ax, shown_axis(solution.problem))(paths.ts)
+        ax.fill_between(ts, low, high, color=colour(name), alpha=0.2, linewidth=0)
+        ax.plot(ts, values[:12].T, color=colour(name), linewidth=0.5, alpha=0.6)
+        ax.plot(ts, median, color=colour(name), linewidth=2)
+        ax.set(title=name)
     for ax in axes:
         draw_barriers(ax, solution.problem, coordinate)
     axes[0].set_ylabel(f"{label}: median and 10-90% band")
@@ -82,14 +79,14 @@ def drift(
         state = mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape)
         return solution.drift(t, state, memory).reshape(-1)[moved]
 
-    memory = None if paths.memory is None else _band(np.asarray(paths.memory), paths, [0.5])[0]
+    memory = None if paths.memory is None else band(np.asarray(paths.memory), paths.weights, [0.5])[0]
     field = np.asarray(jax.vmap(jax.vmap(at, (None, None, None, 0)), (0, 0, 0, None))(ts, paths.mean(), memory, xs)).T
-    limit = np.quantile(np.abs(field), 0.98)
+    limit, ts = np.quantile(np.abs(field), 0.98), on_time_axis(ax, shown_axis(problem))(ts)
     image = ax.pcolormesh(ts, xs, field, cmap="PuOr_r", vmin=-limit, vmax=limit, rasterized=True)
-    lines = ax.plot(ts, _band(values, paths, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")
+    lines = ax.plot(ts, band(values, paths.weights, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")
     draw_barriers(ax, problem, coordinate)
     ax.figure.colorbar(image, ax=ax, label=f"optimal drift of {name}", extend="both")
-    ax.set(xlabel="time", ylabel=label)
+    ax.set(ylabel=label)
     legend(ax, lines[:1], ["10% and 90% of paths"])
     return ax
 

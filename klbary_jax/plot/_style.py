@@ -1,13 +1,15 @@
 """One colour for each model, and legends that hide nothing."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from .._base import plain
+from .._base import TimeAxis, plain
 from .._system import coordinate_label
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -38,6 +40,20 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
 def as_text(label: str) -> str:
     """So that no axis reads it as a formula."""
     return plain(label).replace("$", r"\$")
+
+
+def on_time_axis(ax: Axes, axis: TimeAxis | None) -> Callable[[Any], np.ndarray]:
+    """Label the horizontal axis, and say where times lie on it."""
+    ax.set_xlabel("time" if axis is None else "date")
+    if axis is None:
+        return np.asarray
+    ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return lambda ts: np.asarray(date2num(axis.dates(ts)))
+
+
+def band(values: np.ndarray, weights: Any, levels: Sequence[float]) -> np.ndarray:
+    return np.quantile(values, levels, axis=0, weights=np.asarray(weights), method="inverted_cdf")
 
 
 def find_coordinate(names: Sequence[str] | None, size: int, coordinate: int | str) -> tuple[int, str]:

@@ -67,15 +67,15 @@ def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Flo
 
 
 def on_axes(dynamics: Dynamics) -> Dynamics:
-    """On the coordinates that are the grid's axes. An extreme is not one of them, but has `records`."""
-    return dynamics.without_memory() if dynamics.memory.has_extremes else dynamics.dynamics
+    """On the coordinates that are the grid's axes. An extreme has `records` instead, and an `At` is `held`."""
+    return dynamics.without_memory() if dynamics.memory.has_extremes or dynamics.memory.held else dynamics.dynamics
 
 
 def may_be_carried(dynamics: Dynamics) -> bool:
     """Whether an axis may have little noise of its own, everywhere or beside a wall."""
     return (
         dynamics.x0.size == 2
-        and not dynamics.memory.has_extremes
+        and not (dynamics.memory.has_extremes or dynamics.memory.held)
         and (dynamics.boundary.is_bounded or dynamics.lacks_noise)
     )
 
@@ -185,7 +185,7 @@ def fit_domain(dynamics: Dynamics, steps: int) -> tuple[Domain, Status]:
         times = np.linspace(0, len(pilot.xs), 9, dtype=int)[1::2]
         middles = jax.vmap(transform.inverse)(jnp.mean(pilot.transformed[times], axis=1))
         domain = with_basins(own, domain, pilot.grid.starts.t[times], middles)
-    if memory.size:
+    if memory.size and not memory.held:
         domain = (_with_record if memory.has_extremes else _within_reach)(memory, domain, pilot)
     return domain, status
 

@@ -10,6 +10,7 @@ from ..._tracing import slopes_optional
 from ..interpolation import between, read_table
 from . import tuning
 from .domain import Domain
+from .held import held_place
 from .records import sign_of
 
 
@@ -54,6 +55,30 @@ class GridPolicy(Policy):
         before, here, after = (row.at[cell + side * stride].get(mode="clip") for side in (-1, 0, 1))
         bend = (before + after - 2 * here) * (speed / stride) ** 2 + (after - before) * turn / (2 * stride)
         return Curvature(jnp.where((cell >= stride) & (cell + stride < row.size), bend, 0), jnp.ones((1, 1)))
+
+
+class HeldPolicy(Policy):
+    """For a scalar state with one `At`. Until its date, the rows of the table are all the same."""
+
+    domain: Domain
+    remaining: Float[Array, "segments nodes"]
+    table: Float[Array, "segments nodes cells cells"]
+    log_scale: Float[Array, "segments nodes"]
+
+    def _read(self, system: System, clock: Clock, z: Array) -> tuple[Array, Array]:
+        """log omega, and its slope in the present place."""
+        i, blend = between(self.remaining[clock.segment], clock.remaining)
+        places = held_place(system, self.domain, z[1], self.table.shape[-1]), self.domain.place(clock.t, z[:1])
+        edge = jnp.concatenate([_within_margins(self.domain, place) for place in places])
+        value, slope = read_table(self.table, (clock.segment, i), blend, jnp.concatenate(places), edge)
+        return value + blend(self.log_scale[clock.segment, i + jnp.arange(2)]), slope[1]
+
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
+        return self._read(system, clock, x)[0]
+
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        slope = self._read(system, clock, x)[1] * self.domain.jacobian(clock.t, x[:1])[0]
+        return system.sigma(clock.t, x).transposed_times(jnp.pad(slope, (0, 1)))
 
 
 class RecordPolicy(Policy):

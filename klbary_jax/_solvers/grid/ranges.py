@@ -50,11 +50,8 @@ def _check_reach(
 ) -> tuple[Status, Float[Array, " beliefs"]]:
     """Compare the targets with the range that each row takes in the box, and give that range's width."""
     rows, memory, inner = system.rows, system.memory, _inner_cells(domain.at_walls, lattice.cells)
-    own = (
-        jnp.stack([costs.dated[segment, row] for row, segment in enumerate(rows.layout.segment)])
-        if rows.timeline.early
-        else costs.dated[0]
-    )
+    inner = inner & inner[:, None] if memory.held else inner
+    own = costs.dated[np.asarray(rows.layout.segment), np.arange(rows.count)] if rows.timeline.early else costs.dated[0]
     bounds = rows.terms.centred
 
     def lowest(sign: int) -> Array:

@@ -121,8 +121,8 @@ def _turning(values: Array) -> Array:
 
 
 def is_monotone(system: System) -> bool:
-    """Whether a drawdown's peak tells the state that set it, as far as is known before solving."""
-    if not has_peaks(system.memory) or system.memory.statistics[0].fn is None:
+    """Whether a drawdown's peak, or a held value, tells the state that set it, as far as is known before solving."""
+    if not (has_peaks(system.memory) or system.memory.held) or system.memory.statistics[0].fn is None:
         return True
     return not concrete(_turns(detached(system.dynamics)))
 

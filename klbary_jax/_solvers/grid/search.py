@@ -14,6 +14,7 @@ from ..._system import System, Terms
 from . import tuning
 from .domain import Domain
 from .fitting import on_axes, widened
+from .held import merging
 from .ranges import check_tables
 from .records import classes, find_records
 from .stepping import sweep
@@ -73,6 +74,7 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
         np.zeros(own.points, remaining.dtype) if size.wide else None,
     )
     tables = Tables(remaining, stencils, *paid[1:], *moves[2:], records, moves.diffusion, powers)  # pyright: ignore
+    tables = tables._replace(merges=merging(system)) if system.memory.held else tables
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)
     return Task(tables, rows.terms, status, rows.layout.running, _direct(system), *kinds, ranges)
 

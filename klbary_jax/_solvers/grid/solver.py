@@ -21,7 +21,7 @@ from ..base import AbstractSolver, Request
 from . import tuning
 from .domain import Domain
 from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
-from .policy import GridPolicy, RecordPolicy
+from .policy import GridPolicy, HeldPolicy, RecordPolicy
 from .ranges import proves_infeasible
 from .records import classes, has_peaks, is_monotone, needs, takes
 from .search import Task, find_on_grid, prepare, widen_to_fit
@@ -101,7 +101,7 @@ def _finish(
     status = _judge(task, status.then(task.status), coarse, fine, ~proved)
     status = status.flag("inaccurate", ~(error <= options.tolerance * scale))
     if (records := tables.records) is None:
-        policy = GridPolicy(eta, domain, tables.remaining, table, log_scale)
+        policy = (GridPolicy if tables.merges is None else HeldPolicy)(eta, domain, tables.remaining, table, log_scale)
     else:
         peaks = (None,) * 3 if records.peaks is None else records.peaks[2:]
         policy = RecordPolicy(eta, domain, tables.remaining, table, log_scale, records.levels, *peaks)
@@ -152,6 +152,8 @@ def _usual_size(system: System) -> tuple[int, int, int]:
             return tuning.RECORD_POINTS[smooth], tuning.STEPS, tuning.RECORD_FILL[smooth]
         many = smooth or classes(system, 0) > tuning.FEW_CLASSES
         return tuning.DRAWDOWN_POINTS[many], tuning.DRAWDOWN_STEPS, tuning.DRAWDOWN_FILL[smooth]
+    if system.memory.held:
+        return tuning.HELD_POINTS, steps, 0
     if may_be_carried(system):
         # Splitting the axes loses the variance that one takes from the other's mean reversion.
         wanted = min(tuning.STEPS_PER_PULL * time_constants(system), tuning.MOST_PULLED_STEPS)
@@ -182,7 +184,7 @@ class FiniteDifference(AbstractSolver):
     Args:
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
             belief at a date, a drift or the volatility jumps with the state. With an extreme, 1,024, or for a
-            drawdown 192 to 384.
+            drawdown 192 to 384; with an `At`, 192.
         num_steps: Time steps between dates. By default 128 in one dimension; in two, 64, or more for a bounded or
             degenerate state that reverts fast. If both sizes
             are left out they rise while the error is too large.
@@ -209,7 +211,9 @@ class FiniteDifference(AbstractSolver):
                 "FiniteDifference takes one path statistic, of a one-dimensional state. Use LearnDrift or LearnValue."
             )
         if not is_monotone(system):
-            return "FiniteDifference takes the drawdown of a monotone function only. Use LearnDrift or LearnValue."
+            return (
+                "FiniteDifference takes a Drawdown or an At of a monotone function only. Use LearnDrift or LearnValue."
+            )
         if system.memory.d > 2:
             return f"FiniteDifference takes one or two dimensions, not {system.memory.d}. Use LearnDrift or LearnValue."
         return None

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..interpolation import LAGRANGE, cubic, locate
 from . import tuning
+from .held import merged
 from .record_stepping import Omega, settled, step_records
 from .records import Records
 from .tables import Stencil, Tables
@@ -109,6 +110,7 @@ def _at_origin(tables: Tables, omega: Array) -> Array:
     origin, points = tables.origin, tables.pieces.shape[-1]
     if tables.records is not None:
         return _in_first_class(tables.records, omega, origin)
+    omega = omega if tables.merges is None else jnp.diagonal(omega)
     first, position = locate(points, origin)
     patch = jax.lax.dynamic_slice(omega, tuple(first), (4,) * origin.size)
     # Dividing by a constant near omega keeps second derivatives within range.
@@ -175,11 +177,14 @@ def sweep(
         advance = functools.partial(step_records, records) if records else functools.partial(_step, powers=now.powers)
         # What a drawdown's step would keep for its derivative fills the memory.
         advance = jax.checkpoint(advance) if records is not None and records.peaks is not None else advance
+        if tables.merges is not None:
+            advance, cost = jax.vmap(_step, (0, None, None, None)), cost[0]
         omega = advance(now.omega, stencil, cost - shared, implicitness)
         return rescaled(_Scaled(omega * gain, now.log_scale - shared, now.powers), stencil), now
 
     def segment(now: _Scaled, part: Any) -> tuple[_Scaled, _Scaled]:
-        stencils, pieces, offsets, dated, nudge = part
+        stencils, pieces, offsets, dated, nudge, merges = part
+        now = now if merges is None else now._replace(omega=merged(now.omega, merges))
         exponent, powers = (0 if nudge is None else nudge) - combine(eta, dated), now.powers
         top = jax.lax.stop_gradient(jnp.max(exponent))
         if powers is not None and offsets is None:
@@ -197,10 +202,10 @@ def sweep(
         now, earlier = jax.lax.scan(step, first, (stencils, damping))
         return now, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, now)
 
-    omega = jnp.full((points,) * d if records is None else records.inside.shape, tuning.CEILING)
+    omega = jnp.full(tables.pieces.shape[2:] if records is None else records.inside.shape, tuning.CEILING)
     last, entries = (
         _Scaled(omega, jnp.zeros(()), tables.powers),
-        (tables.stencils, tables.pieces, tables.offsets, tables.dated, nudge),
+        (tables.stencils, tables.pieces, tables.offsets, tables.dated, nudge, tables.merges),
     )
     first, every = jax.lax.scan(segment, last, entries, reverse=True)
     if first.powers is None or every.powers is None:

@@ -23,9 +23,10 @@ from ..._base import compiled, picked
 from ..._simulation import graded, spaced_nodes
 from ..._system import Dynamics, Roots, System, Timeline, limits
 from ..cells import Pieces, cut_cell
-from ..corners import cut_grid
+from ..corners import Field, cut_grid
 from . import tuning
 from .domain import Domain
+from .held import held_state
 from .records import Records, reads_record, whole_state
 
 
@@ -55,6 +56,7 @@ class Tables(NamedTuple):
     records: Records | None
     diffusion: Float[Array, "2 d *grid"]  # over all time: the model's own, and what upwinding adds to it
     powers: Float[Array, " cells"] | None  # zeros, if each cell is to carry an exponent of its own
+    merges: Bool[np.ndarray, " segments"] | None = None  # with an `At`: the segment that ends on its date
 
 
 class Size(NamedTuple):
@@ -212,13 +214,12 @@ def _running(system: System, domain: Domain, lattice: Lattice, whole: Callable[[
     return lattice.over_steps(system.timeline, at_time)
 
 
-def _dated(system: System, domain: Domain, lattice: Lattice, whole: Callable[[Array], Array]) -> Pieces:
-    dates, d = system.timeline.dates, domain.corners.shape[1]
-    places, real = lattice.places(d)
+def _dated(system: System, state: Field, d: int, lattice: Lattice, whole: Callable[[Array], Array]) -> Pieces:
+    dates, (places, real) = system.timeline.dates, lattice.places(d)
 
     def due(segment: Any) -> Pieces:
-        fn = lambda t, x: jnp.stack([system.rows.dated_part(s, whole(x)) for s in range(dates.size)])[segment]
-        return lattice.on_grid(cut_grid(fn, domain.state, dates[segment], places, lattice.points, real), d)
+        fn = lambda t, x: system.rows.dated_part(segment, whole(x))
+        return lattice.on_grid(cut_grid(fn, state, dates[segment], places, lattice.points, real), d)
 
     return jax.vmap(due)(jnp.arange(dates.size)) if dates.size > 1 else jax.tree.map(lambda a: a[None], due(0))
 
@@ -236,8 +237,11 @@ class Costs(NamedTuple):
 def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array, " classes"] | None) -> Costs:
     """Each row's mean on each cell, or on its pieces. With an extreme, for each of these values of its record."""
     running = functools.partial(_running, system, domain, lattice)
-    dated = functools.partial(_dated, system, domain, lattice)
-    if records is None:
+    dated = functools.partial(_dated, system, domain.state, domain.corners.shape[1], lattice)
+    if system.memory.held:
+        rates, state = running(system.memory.whole)[..., None, :], functools.partial(held_state, system, domain)
+        shares, offsets, values = _dated(system, state, 2, lattice, lambda z: z)
+    elif records is None:
         rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
 
@@ -255,8 +259,9 @@ def coarsened(
 ) -> tuple[Float[Array, "segments nodes"], Motion, Costs]:
     """Without the repeats that a stride of 2 leaves, and with only so many classes."""
     cells = (..., *[slice(None, None, 2)] * motion.origin.size)
-    on_cells = lambda tree: jax.tree.map(lambda a: a[cells], tree)
+    on_cells = lambda tree, cells=cells: jax.tree.map(lambda a: a[cells], tree)
     on_steps = lambda tree: jax.tree.map(lambda a: a[:, ::2], tree)
     motion = motion._replace(stencils=on_cells(on_steps(motion.stencils)), diffusion=motion.diffusion[cells])
-    costs = on_cells(costs._replace(running=costs.running[:, ::2]))
+    both = cells if classes else (..., *[slice(None, None, 2)] * (costs.pieces.ndim - 2))
+    costs = on_cells(costs._replace(running=costs.running[:, ::2]), both)
     return remaining[:, ::2], motion, costs if classes is None else jax.tree.map(lambda a: a[..., :classes, :], costs)

@@ -4,6 +4,7 @@
 POINTS = 384  # in one dimension
 POINTS_WITH_JUMPS = 2048  # the drift resolves a jump no more finely than a cell
 POINTS_2D = 96  # along each axis
+HELD_POINTS = 192  # likewise with an `At`, whose steps are cheaper
 STEPS = 128  # between dates in one dimension, and half as many in two
 STEPS_PER_PULL, MOST_PULLED_STEPS = 4, 512  # for each time constant of mean reversion, where drift carries an axis
 MOST_BREAKS_WITH_JUMPS = 1024  # with more, the memory goes to time steps and not to cells

@@ -83,7 +83,9 @@ def tabulate(system: System, steps: int, parts: int, left_out: tuple[int, ...] =
         return Row(here.average, slope[0], system.covariance(t, x0), varsigma, running)
 
     found = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
-    dated = _expand(lambda x: jnp.stack([rows.dated_part(s, x) for s in range(dates.size)]), x0, curved)
+    whole = _expand(lambda x: rows.dated_part(None, x), x0, curved)
+    due = np.equal.outer(np.arange(dates.size), rows.layout.segment)
+    dated = jax.tree.map(lambda a: jnp.where(np.expand_dims(due, tuple(range(2, 1 + a.ndim))), a, 0), whole)
     return Tables(remaining, found, dated)
 
 

@@ -100,8 +100,12 @@ class ProjectedPolicy(Policy):
     def control(self, system: System, clock: Clock, x: Array) -> Array:
         (_, slope, place), (matrix, _, covariance) = self._read(system, clock, x), self.outlook(clock)
         if place.size > 1:
-            spread = jnp.min(jnp.diag(covariance)) * self.table.shape[-1] ** 2
-            sharpened = lambda: self._sharpened(system, slope, place, covariance)
+            # After its date an `At` has no noise to come, and its slope does not matter.
+            floor = tuning.SPENT * jnp.max(variances := jnp.diag(covariance))
+            spread = jnp.min(jnp.where(variances < floor, jnp.inf, variances)) * self.table.shape[-1] ** 2
+            sharpened = lambda: self._sharpened(
+                system, slope, place, covariance + jnp.diag(floor * (variances < floor))
+            )
             slope = jax.lax.cond((spread > 0) & (spread < tuning.SHARP**2), sharpened, lambda: slope)
         slope = self.gaussian.slope(clock, x) + product(slope, matrix)
         return system.sigma(clock.t, x).transposed_times(slope)

@@ -21,6 +21,7 @@ CELL_TOLERANCE = 10  # times the solver's, for the cells' error, which is then e
 MOST_AT_WALLS = 1e-4  # the optimum's mass in the margins
 FLOOR, CEILING = 1e-35, 70.0  # of the integral, and of its log. They span 150 nats
 NEGLIGIBLE = 1e-12  # the optimum's mass in a cell, below which its value may be cut to that span
+SPENT = 1e-5  # of the largest: a combination's variance to come that counts as none
 MOST_DRIFT_ERROR = 0.1  # nats between the integral that the drift is read from and the true one
 
 # Saved solutions are read with these, so a change needs a new format.

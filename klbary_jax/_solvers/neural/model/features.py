@@ -1,5 +1,6 @@
 """A network's inputs, found from the problem and a pilot run."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,13 +27,15 @@ def crossings(system: System, t: Array, x: Array, most: int | None = tuning.MOST
     """Functions that vanish where a belief jumps or bends."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in system.rows.beliefs:
-        marks = lambda t, x, belief=belief: belief.landmarks(system.rows.quantity(belief, t, x))
+        marks = lambda t, x, belief=belief: belief.landmarks(belief.quantity(t, x, system.rows.span(belief)))
         found = levels(
             [each for each in read_switches(marks, t, x) if each.depends & STATE and each.kind in ("edge", "kink")]
         )
-        values.append(found)
-        running += [belief.running] * found.size
-        segment += [system.timeline.segment_of(belief.at)] * found.size
+        ends = sorted(set(system.timeline.segments_of(belief.dates)))
+        for end in ends[-1:] if belief.running else ends:
+            values.append(found)
+            running += [belief.running] * found.size
+            segment += [end] * found.size
     return Edges(jnp.concatenate(values)[:most], np.array(running[:most], bool), np.array(segment[:most], int))
 
 
@@ -51,11 +54,25 @@ def edges(system: System, t: Array, x: Array, most: int | None = tuning.MOST_EDG
     values = jnp.where(recorded, read(present) * (values * read(start) > 0), values)
     slots = np.flatnonzero(extreme[: memory.d + len(memory.kinds)])
     ends = [
-        max(system.timeline.segment_of(each.at) for each in system.rows.beliefs if slot in (each.picks or ()))
+        max(system.rows.last_segment(each) for each in system.rows.beliefs if slot in (each.picks or ()))
         for slot in slots
     ]
     parts = jnp.append((present - x)[slots], values), np.append([False] * slots.size, running), np.append(ends, segment)
     return Edges(parts[0][:most], parts[1][:most], parts[2][:most])
+
+
+def last_moved(system: System, read: Callable[[Array], Edges], segment: Any) -> Any:
+    """The last segment in which noise moves each edge. One that reads only held values stops before its belief's date.
+
+    A coordinate that is set to NaN shows which edges read it.
+    """
+    if not (held := system.memory.held):
+        return segment
+    ends = np.full(system.x0.size, system.timeline.segments - 1)
+    ends[system.memory.d + np.array(list(held))] = system.timeline.segments_of(list(held.values()))
+    reads = jax.vmap(lambda these: jnp.isnan(read(jnp.where(these, jnp.nan, system.x0)).values))
+    distinct = np.unique(ends)[:, None]
+    return jnp.minimum(segment, jnp.max(jnp.where(reads(ends == distinct), distinct, 0), axis=0))
 
 
 def time_features(system: System, clock: Clock) -> Float[Array, " features"]:
@@ -102,9 +119,9 @@ class Features(eqx.Module):
         if not self.edge_scales.size:
             return state
         values, running, segment = self.edges(system, clock.t, x)
-        dates = system.timeline.dates
+        dates, moved = system.timeline.dates, last_moved(system, lambda x: self.edges(system, clock.t, x), segment)
         ahead = (
-            jnp.maximum(clock.remaining + (dates[segment] - dates[clock.segment]), 0)
+            jnp.maximum(clock.remaining + (dates[moved] - dates[clock.segment]), 0)
             + tuning.LEAST_REACH * system.horizon
         )
         reach = jnp.sqrt(jnp.where(running, tuning.RUNNING_REACH * system.horizon, ahead))

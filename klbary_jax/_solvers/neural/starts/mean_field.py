@@ -73,11 +73,10 @@ def tabulate(system: System, transform: LogTransform, columns: Any, reach: Any, 
     middles = jnp.ravel(dates[:, None] - (nodes[:, 1:] + nodes[:, :-1]) / 2)
     numbers, picks = jnp.arange(middles.size), jnp.arange(int(np.clip(tuning.DATED_STATES // d, 16, paths)))
     variances, timed = jax.lax.map(step, (middles, numbers // tuning.LINE_TIMES, numbers))
-    dated = [
-        averaged(lambda _, x, k=k: system.rows.dated_part(k, x), dates[k], picks, cells) for k in range(dates.size)
-    ]
+    due = lambda k: averaged(lambda _, x: system.rows.dated_part(k, x), dates[k], picks, cells)
+    dated = jax.lax.map(due, jnp.arange(dates.size)) if dates.size > 1 else due(0)[None]
     by_segment = lambda steps: steps.reshape(dates.size, -1, *steps.shape[1:])
-    return Lines(frame, by_segment(variances), by_segment(timed), jnp.stack(dated))
+    return Lines(frame, by_segment(variances), by_segment(timed), dated)
 
 
 @compiled

@@ -1,6 +1,5 @@
 """One batch of training paths, and its costs."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -79,7 +78,7 @@ def costs_so_far(
 ) -> Array:
     """At the start of each step: the earlier steps' costs, and the beliefs whose dates have passed."""
     total = jnp.cumsum(costs, axis=0) - costs
-    for segment, states in enumerate(at_dates):
-        due = jax.vmap(functools.partial(system.rows.dated_part, segment))(states) @ eta
-        total += (grid.starts.segment > segment)[:, None] * due
-    return total
+    if not len(at_dates):
+        return total
+    due = jax.vmap(jax.vmap(system.rows.dated_part, (None, 0)))(jnp.arange(len(at_dates)), at_dates) @ eta
+    return total + jnp.cumsum(jnp.pad(due, ((1, 0), (0, 0))), axis=0)[grid.starts.segment]

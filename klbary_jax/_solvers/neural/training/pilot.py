@@ -93,6 +93,7 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     values = edges_along(system, grid, xs, edges)[0][used]
     # An edge function's volatility is measured where it is near zero, since that is where it is used.
     near = 1 / (tuning.EDGE_FOCUS + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
+    near *= (jnp.diff(values, axis=0) != 0) if system.memory.held else 1  # and only while it moves
     rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
     if system.lacks_noise:
         # One that has no noise of its own moves smoothly, and its steps say nothing of its spread.

@@ -1,0 +1,128 @@
+"""A believed path for the means of some coordinates, from a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base import as_date, as_floats, is_date, replace
+from .belief import Belief, identity
+from .targets import Bounds, as_bounds
+
+Columns = dict[Any, dict[Any, Any]]  # for each column's label, its cells by their dates
+
+_EARLY = 0.2  # of the rows' spacing: a first row this near the start suggests that rows are labelled in another way
+
+
+def _columns(table: Any, name: str) -> Columns:
+    if hasattr(table, "iloc"):
+        if table.index.has_duplicates or (table.ndim == 2 and table.columns.has_duplicates):
+            labels = table.index if table.index.has_duplicates else table.columns
+            raise ValueError(f"`{name}` has {labels[labels.duplicated()][0]} twice.")
+        pairs = table.items() if table.ndim == 2 else [(table.name, table)]
+        return {label: dict(column.dropna().items()) for label, column in pairs}
+    if not isinstance(table, Mapping):
+        raise ValueError(f"`{name}` must be a Series, a DataFrame or a dict from dates to numbers, not {table!r:.80}.")
+    nested = bool(table) and all(hasattr(column, "items") for column in table.values())
+    blank = lambda cell: cell is None or (isinstance(cell, float | np.floating) and np.isnan(cell))
+    pairs = table.items() if nested else [(None, table)]
+    return {label: {date: cell for date, cell in column.items() if not blank(cell)} for label, column in pairs}
+
+
+def _uncertainties(given: Any, columns: Columns, table: Any) -> Any:
+    """One for each cell."""
+    cells = [(label, date) for label, column in columns.items() for date in column]
+    if not hasattr(given, "items"):
+        if not np.ndim(given):
+            return given
+        if not hasattr(table, "iloc") or np.shape(given) not in (table.shape, table.shape[-1:]):
+            raise ValueError("`uncertainty` needs one number, one for each column, or one for each cell.")
+        given = table.isna() * 0.0 + np.broadcast_to(given, table.shape)
+    try:
+        if not any(hasattr(entry, "items") for _, entry in given.items()):
+            by_column = all(label in given for label in columns)
+            return [given[label if by_column else date] for label, date in cells]
+        return [given[label][date] for label, date in cells]
+    except KeyError as missing:
+        raise ValueError(f"`uncertainty` has no entry for {missing}.") from None
+
+
+class MeanPath(Belief):
+    """A belief on the means of some coordinates at several dates, as in a conditional forecast or a stress scenario.
+
+    Args:
+        path: A DataFrame whose index holds times or dates, and whose columns name coordinates; or a Series for one
+            coordinate. A blank is free. Without pandas: `{date: value}` or `{name: {date: value}}`.
+        uncertainty: As for `Terminal`: one number, one for each column or each date, or a table like `path`.
+        name: A label for reports and messages.
+        of: The coordinate of a Series, in place of its name.
+    """
+
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)  # each row's date and column
+    remarks: tuple[str, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, path: Any, *, uncertainty: Any = 0.0, name: str | None = None, of: str | None = None) -> None:
+        with self.naming(name):
+            columns = {label: column for label, column in _columns(path, "path").items() if column}
+            if not columns or (of is not None and len(columns) > 1):
+                raise ValueError("`of` is for a path of one column." if columns else "`path` holds no values.")
+            for label, column in columns.items():
+                as_floats(list(column.values()), "path" if label is None else f"path[{label!r}]")
+            labels = [of] if of is not None else [str(label) for label in columns if label is not None]
+            values = [cell for column in columns.values() for cell in column.values()]
+            spreads = _uncertainties(uncertainty, columns, path)
+            super().__init__(identity, equals=values, uncertainty=spreads, name=name, of=labels or None)
+            moment = lambda date: as_date(date, "path") if is_date(date) else float(date)
+            cells = [(moment(date), j) for j, column in enumerate(columns.values()) for date in column]
+            self.at = tuple(dict.fromkeys(date for date, _ in cells))
+            self.places, self.remarks = tuple((self.at.index(date), j) for date, j in cells), ()
+
+    def from_start(self, times: Sequence[float]) -> Self:
+        """Without a row at the start, which tables often hold to jump off from."""
+        later, remarks = [i for i, time in enumerate(times) if time != 0], ()
+        if not later or len(later) == len(times):
+            gaps = np.diff([0, *sorted(times)])
+            if gaps.size > 2 and is_date(self.at[0]) and 0 < gaps[0] < _EARLY * gaps[1:].min():
+                remarks = ("lies far nearer the start than its rows do to each other. Check the `start`",)
+            return replace(self, remarks=self.remarks or remarks)
+        rows = np.array([row for row, (i, _) in enumerate(self.places) if i in later])
+        with jax.ensure_compile_time_eval():
+            kept = {name: part[rows] for name in self.by_date if (part := getattr(self, name)).ndim}
+        places = tuple((later.index(i), j) for i, j in self.places if i in later)
+        remarks = ("lies at the start, where the state is x0, and was left out",)
+        return replace(self, at=tuple(self.at[i] for i in later), places=places, remarks=remarks, **kept)
+
+    def apart(self) -> tuple[Belief, ...]:
+        return (self,)
+
+    def among(self, names: Sequence[str] | None, size: int) -> Self:
+        if size == 1 and names is None and len(self.of or ()) <= 1:
+            return replace(self, of=None, statistics=())
+        if self.of is None:
+            if size > 1:
+                raise ValueError(f"the state has {size} coordinates. Name the path's with `of=`.")
+            return replace(self, of=tuple(names or ()), statistics=(None,), picks=(0,))
+        if unknown := [label for label in self.of if label not in (names or ())]:
+            known = f"The names are {list(names)!r:.400}" if names else "The problem has no `names`"
+            raise ValueError(f"its column {unknown[0]!r} names no coordinate. {known}.")
+        return super().among(names, size)
+
+    def cells(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        dates, columns = np.transpose(self.places)
+        return dates, columns
+
+    def gathered(self, by_date: Float[Array, "dates count"]) -> Float[Array, " values"]:
+        return jnp.asarray(by_date)[self.cells(by_date.shape[1])]
+
+    def bounds(self, size: int) -> Bounds:
+        return as_bounds(self.lower, self.upper, self.uncertainty, size)
+
+    def row_names(self) -> list[str]:
+        return [f"{(self.of or ('x',))[j]}, {self.when[i]}" for i, j in self.places]
+
+    def notes(self, label: str) -> tuple[str, ...]:
+        return tuple(f"The first row of {label} {remark}." for remark in self.remarks)
