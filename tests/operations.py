@@ -20,18 +20,21 @@ def statement(index):
     return EXAMPLES[index].partition("solution =")[0]
 
 
-def _counted(work):
+def counted(work):
     with TemporaryDirectory() as folder:
         jax.config.update("jax_dump_ir_to", folder)
-        result = work()
+        try:
+            result = work()
+        finally:
+            jax.config.update("jax_dump_ir_to", "")
         texts = [path.read_text() for path in Path(folder).glob("*.mlir")]
     return result, sum(len(re.findall(r"(?<!#)\b(?:stablehlo|chlo)\.\w", text)) for text in texts)
 
 
 def count(index):
     names = {}
-    solution, solving = _counted(lambda: exec(statement(index), names) or kb.solve(names["problem"]))
-    _, drawing = _counted(lambda: (kb.sample(solution, key=jr.key(0)), kb.diagnose(solution, key=jr.key(1))))
+    solution, solving = counted(lambda: exec(statement(index), names) or kb.solve(names["problem"]))
+    _, drawing = counted(lambda: (kb.sample(solution, key=jr.key(0)), kb.diagnose(solution, key=jr.key(1))))
     print(json.dumps({"solve": solving, "sample and diagnose": drawing}))
 
 

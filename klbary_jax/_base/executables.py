@@ -129,6 +129,17 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _compile(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:
+    """The program, and whether it may be stored. One from JAX's own cache serialises without its machine code."""
+    events: list[str] = []
+    listen = lambda event, **_: events.append(event)
+    jax.monitoring.register_event_listener(listen)
+    try:
+        return lowered.compile(), "/jax/compilation_cache/cache_hits" not in events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
 def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tuple[Any, ...]) -> _Executable:
     (arrays, structure, others), result = split, []
 
@@ -156,9 +167,10 @@ def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tu
         return found
     with doing(f"compiling {fn.__name__.strip('_').replace('_', ' ')}"):
         lowered = lower()
-        found = _Executable(lowered.compile(), *result)
+        run, fresh = _compile(lowered)
+        found = _Executable(run, *result)
     # The key is taken again, since tracing may show that a function depends on more than its program.
-    if entry is not None and _entry(form) is not None and "_python_" not in (text := lowered.as_text()):
+    if fresh and entry is not None and _entry(form) is not None and "_python_" not in (text := lowered.as_text()):
         with _at_worst_a_miss():
             # A tree's structure does not survive pickling, but a tree with that structure does.
             skeleton = jax.tree.unflatten(found.structure, [0] * len(found.others))

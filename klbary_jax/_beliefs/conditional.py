@@ -100,4 +100,7 @@ def flag_empty(status: Status, beliefs: Sequence[Belief], sizes: Sequence[int], 
     if not chances.any():
         return status
     empty = chances & (detached(achieved) < 4 * jnp.finfo(achieved.dtype).eps)
-    return status.flag("empty_condition", empty, empty)
+    # A search for such a row may also fail, and would name the wrong cause.
+    astray = status.has("inaccurate", "infeasible", "infinite_multiplier", "not_converged")
+    first = Status.fine(empty.size).flag("empty_condition", empty & (status.ok | astray), empty)
+    return first.then(status)

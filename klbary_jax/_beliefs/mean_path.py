@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_date, as_floats, is_date, replace
+from .._base import as_date, as_floats, is_date, is_traced, replace
 from .belief import Belief, identity
 from .targets import Bounds, as_bounds
 
@@ -82,19 +81,21 @@ class MeanPath(Belief):
             self.places, self.remarks = tuple((self.at.index(date), j) for date, j in cells), ()
 
     def from_start(self, times: Sequence[float]) -> Self:
-        """Without a row at the start, which tables often hold to jump off from."""
-        later, remarks = [i for i, time in enumerate(times) if time != 0], ()
-        if not later or len(later) == len(times):
-            gaps = np.diff([0, *sorted(times)])
-            if gaps.size > 2 and is_date(self.at[0]) and 0 < gaps[0] < _EARLY * gaps[1:].min():
-                remarks = ("lies far nearer the start than its rows do to each other. Check the `start`",)
-            return replace(self, remarks=self.remarks or remarks)
-        rows = np.array([row for row, (i, _) in enumerate(self.places) if i in later])
-        with jax.ensure_compile_time_eval():
-            kept = {name: part[rows] for name in self.by_date if (part := getattr(self, name)).ndim}
-        places = tuple((later.index(i), j) for i, j in self.places if i in later)
-        remarks = ("lies at the start, where the state is x0, and was left out",)
-        return replace(self, at=tuple(self.at[i] for i in later), places=places, remarks=remarks, **kept)
+        """In order of time, and without a row at the start, which tables often hold to jump off from."""
+        later = sorted((i for i, time in enumerate(times) if time != 0), key=times.__getitem__)
+        if not later:
+            return self
+        gaps, remarks = np.diff([0, *(times[i] for i in later)]), self.remarks
+        if len(later) < len(times):
+            remarks = ("lies at the start, where the state is x0, and was left out",)
+        elif gaps.size > 2 and is_date(self.at[0]) and 0 < gaps[0] < _EARLY * gaps[1:].min():
+            remarks = ("lies far nearer the start than its rows do to each other. Check the `start`",)
+        cells = sorted((j, later.index(i), row) for row, (i, j) in enumerate(self.places) if i in later)
+        rows = np.array([row for *_, row in cells])
+        taken = lambda part: part[rows] if is_traced(part) else as_floats(np.asarray(part)[rows], "path")
+        kept = {name: taken(part) for name in self.by_date if (part := getattr(self, name)).ndim}
+        at, places = tuple(self.at[i] for i in later), tuple((i, j) for j, i, _ in cells)
+        return replace(self, at=at, places=places, remarks=remarks, **kept)
 
     def apart(self) -> tuple[Belief, ...]:
         return (self,)

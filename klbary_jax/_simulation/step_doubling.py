@@ -68,7 +68,8 @@ def _twice(
         return simulate(replace(dynamics, weights=weights), halves, noise, drift=drift, save=save).saved
 
     grids = jax.tree.map(lambda *parts: jnp.stack(parts), *_halves(grid)), jnp.array([False, True])
-    return jax.lax.map(lambda weights: jax.lax.map(lambda entry: run(weights, *entry), grids), weights)
+    # The models run side by side, so that their noise is drawn once.
+    return jnp.moveaxis(jax.lax.map(lambda entry: jax.vmap(lambda each: run(each, *entry))(weights), grids), 0, 1)
 
 
 def _shift(pair: Float[np.ndarray, "2 times paths"], floor: float) -> float:

@@ -142,6 +142,14 @@ def brownian(
     return increments
 
 
+def _over_step(control: Control, clock: Clock, x: Array, dt: Array) -> Array:
+    return (
+        control.policy.step_control(control.system, clock, x, dt)
+        if isinstance(control, Steering)
+        else control(clock, x)
+    )
+
+
 def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Array) -> tuple[Array, Array]:
     """The increment with the variance that it has under the optimum (Tweedie's formula), and the log density of that.
 
@@ -184,7 +192,7 @@ def simulate(
     def advance(moment: _Moment, x: Array, dw: Array) -> tuple[Array, Any, Any]:
         i, clock, dt, stop, (*earlier, later) = moment
         point = dynamics.boundary.control_point(x, dt)
-        u = jnp.zeros_like(dw) if control is None else tempered(memory, control(clock, point), dt)
+        u = jnp.zeros_like(dw) if control is None else tempered(memory, _over_step(control, clock, point, dt), dt)
         dw, stretch = stretched(control, clock, point, dt, dw)
         terms = diffrax.MultiTerm(
             _Term(lambda t, y: dynamics.drift(t, y, drift), jnp.multiply, Increment(dt)),

@@ -105,7 +105,8 @@ def _run(system: System, given: AbstractSolver | None, request: Request) -> _Att
         answer = with_tails_checked(
             system, run_solver(solver, system, request._replace(before=before, coarser=coarser))
         )
-        return _Attempt(solver, answer.with_figures(status=first_fault(before, answer.status)))
+        status = flag_empty(answer.status, system.rows.beliefs, system.rows.layout.sizes, answer.figures.achieved)
+        return _Attempt(solver, answer.with_figures(status=first_fault(before, status)))
 
     best = attempt(first)
     later = iter(()) if isinstance(first, Learner) else _later_attempts(system, given, first)
@@ -163,9 +164,7 @@ def choose_and_run(problem: Problem, call: Call) -> Solution:
     except Stopped as stopped:
         raise Interrupted(wrapped(learner, stopped.answer)) from None
     answer = with_unseen_errors(system, answer, solving)
-    rows, found = system.rows, answer.figures
-    answer = answer.with_figures(status=flag_empty(found.status, rows.beliefs, rows.layout.sizes, found.achieved))
-    if solving and (any(rows.layout.chances) or any(isinstance(belief, Conditional) for belief in rows.beliefs)):
+    if solving and (any(system.rows.layout.chances) or any(isinstance(each, Conditional) for each in problem.beliefs)):
         eta, divergence = _conditioned(
             system.rows.bounds, answer.figures.eta, answer.figures.divergence, request.traced
         )

@@ -35,6 +35,10 @@ class Policy(eqx.Module):
         slope = jax.grad(lambda x: self.log_omega(system, clock, x))(x)
         return system.sigma(clock.t, x).transposed_times(slope)
 
+    def step_control(self, system: System, clock: Clock, x: Array, dt: Array) -> Float[Array, " m"]:
+        """The control to hold over a step of this length."""
+        return self.control(system, clock, x)
+
     def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
         """As a step of this length meets it, if it is cheap to know."""
         return None

@@ -210,3 +210,14 @@ def test_a_long_wait_is_named_on_a_terminal_only(capsys, monkeypatch):
 def test_importing_makes_no_folder(folder):
     assert run_python("import klbary_jax; print(klbary_jax.__name__)").strip() == kb.__name__
     assert not folder.exists()
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
+    code = (
+        "import jax.numpy as jnp, numpy as np; from klbary_jax._base import compiled\n"
+        "def total(x): return jnp.sum(jnp.log(x / 3))\n"
+        "print(compiled(total)(np.full(5, 3, np.float32)))"
+    )
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    found = [run_python(code, KLBARY_CACHE=str(ours), **theirs) for ours in ("off", tmp_path / "kb", tmp_path / "kb")]
+    assert list(map(float, found)) == [0, 0, 0]

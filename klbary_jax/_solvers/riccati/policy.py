@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import cholesky, product, pseudo_inverse
-from ..._system import Clock, Policy, System
+from ..._base import cholesky, detached, product, pseudo_inverse
+from ..._system import Clock, Curvature, Policy, System
 from ..interpolation import between, read_table
 from . import tuning
 from .odes import HermiteInterpolant, integrate, subdivided
@@ -30,6 +30,20 @@ class RiccatiPolicy(Policy):
 
     def control(self, system: System, clock: Clock, x: Array) -> Array:
         return system.sigma(clock.t, x).transposed_times(self.slope(clock, x))
+
+    def step_control(self, system: System, clock: Clock, x: Array, dt: Array) -> Array:
+        """By the midpoint rule. An affine control's mean is its value at the mean state, so means err by O(dt^2)."""
+        drift = system.drift(clock.t, x) + system.sigma(clock.t, x).times(self.control(system, clock, x))
+        middle = Clock(system.timeline.within(clock.t + dt / 2, clock.segment), clock.remaining - dt / 2, clock.segment)
+        return self.control(system, middle, x + drift * dt / 2)
+
+    def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
+        if len(system.experts) == 1 and system.rows.traits.degree <= 1:
+            return None
+        # At the origin, so that it is decomposed once for all paths.
+        root = system.sigma(clock.t, self.origin).matrix(x.size)
+        values, vectors = jnp.linalg.eigh(detached(root.T @ self.curve(clock).hessian @ root))
+        return Curvature(values, vectors.T)
 
     def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         (a, b, c), y = self.curve(clock), x - self.origin

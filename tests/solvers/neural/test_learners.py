@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
-from klbary_jax._problem import internals
+from klbary_jax._problem import build, internals
 from klbary_jax._solvers.neural.results.modes import search
 from klbary_jax._solvers.neural.training.gradient_descent import Descent, Momentum
 from klbary_jax._solvers.neural.training.loop import Entry, State
@@ -146,11 +146,12 @@ def test_the_rate_waits_while_the_loss_still_falls():
 @pytest.mark.slow
 def test_a_lost_mode_is_found():
     """The learner has trained on a cost with only the right-hand well."""
-    build = lambda cost: kb.Problem(
+    costing = lambda cost: kb.Problem(
         [kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=[kb.Terminal(cost, equals=0)]
     )
     one, two = (
-        build(lambda x, left=left: -jnp.logaddexp(-2 * (x - 2) ** 2, left - 2 * (x + 2) ** 2)) for left in (-99.0, -0.5)
+        costing(lambda x, left=left: -jnp.logaddexp(-2 * (x - 2) ** 2, left - 2 * (x + 2) ** 2))
+        for left in (-99.0, -0.5)
     )
     policy = internals(kb.solve(one, kb.LearnValue(), eta=1.0, key=jr.key(0))).policy
     assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two)] == [
