@@ -6,6 +6,7 @@ NAMES = [
     "trust",
     "models",
     "beliefs",
+    "dates",
     "hard",
     "caching",
     "waiting",

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .newton import Cumulants
 
-_ROWS = 2**14  # of a table at once: they stay in the cache, against more and smaller operations
+_ROWS, _FLOATS = 2**14, 2**18  # of a table at once: they stay in the cache, against more and smaller operations
 _SMALL_EIGENVALUE = 3e-3  # below it a second pass over the sample pays
 _TERMS = 512  # in one running total
 _NARROW, _WRITTEN_OUT = 8, 4  # columns. Each layout is several times quicker than the others at its own width
@@ -30,13 +30,16 @@ def _gram(columns: Array) -> Array:
     if len(first) < 2:
         return first
     scale = jax.lax.stop_gradient(jnp.sqrt(jnp.where(jnp.diag(first) > 0, jnp.diag(first), 1)))
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(first) / jnp.outer(scale, scale))
+    correlation = jax.lax.stop_gradient(first) / jnp.outer(scale, scale)
 
     def again() -> Array:
+        vectors = jnp.linalg.eigh(correlation)[1]
         turned, back = columns @ (vectors / scale[:, None]), vectors * scale[:, None]
         return back @ (turned.T @ turned) @ back.T
 
-    return jax.lax.cond(values[0] < _SMALL_EIGENVALUE, again, lambda: first)
+    # Cholesky's method fails exactly if some eigenvalue is that small, and is far quicker than finding them.
+    factor = jnp.linalg.cholesky(correlation - _SMALL_EIGENVALUE * jnp.eye(len(first)))
+    return jax.lax.cond(jnp.isfinite(factor[-1, -1]), lambda: first, again)
 
 
 def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array, eta: Array) -> Cumulants:
@@ -55,7 +58,7 @@ def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array
 
 def _over_blocks(fn: Callable[[Array, Array], Any], values: Array, log_prior: Array) -> Any:
     """The last block is moved back to fit, and gives no weight to the rows that it then repeats."""
-    count = -(-len(values) // _ROWS)
+    count = -(-len(values) // min(_ROWS, max(_FLOATS // values[0].size, 4 * _TERMS)))
     size = _TERMS * -(-len(values) // (count * _TERMS))
 
     def block(first: Array) -> Any:

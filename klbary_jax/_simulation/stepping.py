@@ -22,7 +22,6 @@ from .grids import TimeGrid
 from .schemes import usual_scheme
 
 Noise = Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
-_SHORT = 4  # coordinates
 _CHUNKS = 10_000, 5_000, 2_500, 1_250
 _STRETCHES = 0.6, 2.0  # of a step's variance: a truer step, against heavy weights where log omega is no parabola
 
@@ -164,15 +163,6 @@ def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Ar
     return dw + product((jnp.sqrt(variances) - 1) * along, directions), folded(jnp.add, terms) / 2
 
 
-def _columns(xs: Float[Array, "paths d"]) -> list[Array]:
-    """A short state is carried as one array for each coordinate, whose arithmetic XLA then vectorises over paths."""
-    return jnp.split(xs, xs.shape[1], axis=1) if 1 < xs.shape[1] <= _SHORT else [xs]
-
-
-def _joined(columns: list[Array]) -> Float[Array, "paths d"]:
-    return jnp.concatenate(columns, axis=1)
-
-
 def simulate(
     dynamics: Dynamics,
     grid: TimeGrid,
@@ -221,15 +211,13 @@ def simulate(
 
     def body(carry: tuple[Any, Any, Any], entry: Any) -> tuple[tuple[Any, Any, Any], Any]:
         (x, totals, saved), (moment, slot, given) = carry, entry
-        x = _joined(x)
         saved = keep(saved, x, slot)
         x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given)
-        return (_columns(x), jax.tree.map(jnp.add, totals, terms), saved), records
+        return (x, jax.tree.map(jnp.add, totals, terms), saved), records
 
-    first = _columns(x0), zeros, jnp.zeros((kept + 1 if kept else 0, *x0.shape), x0.dtype)
+    first = x0, zeros, jnp.zeros((kept + 1 if kept else 0, *x0.shape), x0.dtype)
     entries = moments, None if slots is None else slots[:-1], None if callable(noise) else noise
     (final, totals, saved), records = jax.lax.scan(body, first, entries)
-    final = _joined(final)
     return Run(totals, records, saved if slots is None else keep(saved, final, slots[-1])[slots[save]], final)
 
 

@@ -32,16 +32,21 @@ class Diffusing(Protocol):
     def sigma(self, t: Array, x: Array, /) -> Any: ...
 
 
-def bridge_span(first: Array, last: Array, variance: Array, normal: Array) -> tuple[Array, Array]:
-    """The lowest and the highest value of a Brownian bridge, each with its exact law, from one standard normal."""
+def _exponentials(normal: Array) -> tuple[Array, Array]:
+    """Two antithetic standard exponentials from one standard normal."""
+    tail = lambda normal: -jnp.log(jnp.maximum(jax.lax.erfc(normal * 0.5**0.5) / 2, 1e-30))
+    return tail(normal), tail(-normal)
 
-    def reach(normal: Array) -> Array:
-        uniform = jnp.maximum(jax.lax.erfc(normal * 0.5**0.5) / 2, 1e-30)
-        square = (last - first) ** 2 - 2 * variance * jnp.log(uniform)
+
+def bridge_span(first: Array, last: Array, variance: Array, draws: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The lowest and the highest value of a Brownian bridge, each with its exact law, from two exponentials."""
+
+    def reach(draw: Array) -> Array:
+        square = (last - first) ** 2 + 2 * variance * draw
         root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
         return jnp.maximum(root - jnp.abs(last - first), 0) / 2
 
-    return jnp.minimum(first, last) - reach(normal), jnp.maximum(first, last) + reach(-normal)
+    return jnp.minimum(first, last) - reach(draws[0]), jnp.maximum(first, last) + reach(draws[1])
 
 
 def tempered(memory: Memory, control: Array, dt: Array) -> Array:
@@ -67,7 +72,9 @@ def after_step(
     middle, first, last = (before + after) / 2, read(model.inside(before)), read(model.inside(after))
     slopes = jax.jacrev(read)(model.inside(middle))
     variance = dt * folded(jnp.add, model.sigma(t + dt / 2, middle).transposed_times(slopes) ** 2)
-    low, high = bridge_span(first, last, variance, dw[-1] * jax.lax.rsqrt(jnp.where(dt > 0, dt, 1)))
+    # In a branch of their own XLA vectorises them, which it does not once they are fused with the whole step.
+    draws = jax.lax.cond(dt > 0, lambda dw: _exponentials(dw * jax.lax.rsqrt(dt)), lambda dw: (dw, dw), dw[-1])
+    low, high = bridge_span(first, last, variance, draws)
     if (limits := model.limits) is not None:
         own = np.array([each.fn is None for each in memory.statistics])
         picked = lambda values: jnp.stack([values[..., each.pick or 0] for each in memory.statistics], axis=-1)
@@ -91,12 +98,12 @@ def _model_spans(memory: Memory, model: Diffusing, ts: Array, xs: Array, normals
 
         first, last, middle = read(before), read(after), (before + after) / 2
         variances, moves = noise(middle)
-        spans = jnp.stack(bridge_span(first, last, variances, normal))
+        spans = jnp.stack(bridge_span(first, last, variances, draws := _exponentials(normal)))
         for _ in range(2):
             halfway = middle + (spans - (first + last) / 2)[..., None] / 2 * moves
             there = jnp.diagonal(jax.vmap(jax.vmap(lambda x: noise(x)[0]))(halfway), axis1=1, axis2=2)
             there = jnp.where(jnp.isfinite(there), there, variances)
-            spans = jnp.stack([bridge_span(first, last, there[side], normal)[side] for side in (0, 1)])
+            spans = jnp.stack([bridge_span(first, last, there[side], draws)[side] for side in (0, 1)])
         if (limits := model.limits) is not None:
             # An extreme lies no further out than the walls let the state go.
             reached = middle + (spans - (first + last) / 2)[..., None] * moves
@@ -114,7 +121,7 @@ def _guessed_spans(values: Array, ts: Array, normals: Array, seen: Array) -> tup
     dts = jnp.diff(ts)[:, None]
     near = lambda a: jax.lax.reduce_window(a, 0.0, jax.lax.add, (2 * _WINDOW + 1, 1), (1, 1), "SAME")
     variances = dts * near(jnp.diff(values, axis=0) ** 2) / jnp.maximum(near(dts), jnp.finfo(ts.dtype).tiny)
-    low, high = bridge_span(values[:-1], values[1:], variances, normals[:, None])
+    low, high = bridge_span(values[:-1], values[1:], variances, _exponentials(normals[:, None]))
     return jnp.maximum(low, seen[0]), jnp.minimum(high, seen[1])
 
 
