@@ -25,6 +25,7 @@ nav:
   - models.md
   - solvers.md
   - beliefs.md
+  - dates.md
   - scenarios.md
   - reports.md
   - data.md

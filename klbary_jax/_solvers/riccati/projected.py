@@ -124,7 +124,13 @@ def _policy(system: System, integral: _Integral, states: State, eta: Array, size
     top = detached(jnp.max(exponents, where=likely, initial=-jnp.inf)) - tuning.CEILING
     factors = jnp.sum(atoms.shares * jnp.exp(jnp.minimum(exponents - top, tuning.CEILING)), axis=1)
     factors = factors.reshape((size.points,) * size.rank)
-    left = date * graded(jnp.linspace(0, 1, tuning.TABLE_TIMES[size.rank]), tuning.GRADING)
+    # The integral sharpens towards its date, and towards that of each value that is held earlier.
+    held = sorted(
+        {end for end in system.timeline.segments_of(list(system.memory.held.values())) if 0 <= end < (segment or 0)}
+    )
+    stops = jnp.concatenate([jnp.zeros(1), date - system.timeline.dates[np.asarray(held[::-1], int)], date[None]])
+    shares = graded(jnp.linspace(0, 1, tuning.TABLE_TIMES[size.rank]), tuning.GRADING)
+    left = jnp.ravel(stops[:-1, None] + jnp.diff(stops)[:, None] * shares)
 
     def table(left: Array) -> Array:
         clock = system.timeline.clock(date - left)
