@@ -142,5 +142,5 @@ def time_label(time: float, axis: TimeAxis | None) -> str:
     """For labels and messages."""
     if axis is None:
         return f"t = {time:.6g}"
-    moment = axis.dates(time)[()]
+    moment = axis.dates([time])[0]
     return str(Date(moment, moment))

@@ -213,7 +213,7 @@ class Belief(eqx.Module):
     def bounds(self, size: int) -> Bounds:
         stated, count = (self.lower, self.upper, self.uncertainty), len(self.dates)
         repeated = lambda a: jnp.repeat(a, size // count) if jnp.size(a) == count > 1 and size % count == 0 else a
-        return as_bounds(*jax.tree.map(repeated, stated), size)
+        return as_bounds(*jax.tree.map(repeated, stated), size=size)
 
     def suffixes(self, size: int) -> list[str]:
         return [""] if size == 1 else [f"[{row}]" for row in range(size)]
