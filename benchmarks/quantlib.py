@@ -1,15 +1,16 @@
-"""Heston and CIR against QuantLib: answers on other parameters, and the time for paths of equal bias."""
+"""Heston and CIR against QuantLib on other parameters, and the time for paths of equal bias, FinancePy's too."""
 
 import sys
 
 import jax.random as jr
 import numpy as np
 import QuantLib as ql
+from financepy.models.process_simulator import get_heston_paths
 
 import klbary_jax as kb
 from tests.cases import event_divergence
 
-from .common import best_time, row, timed
+from .common import best_time, row
 
 # growth, speed, level, volatility, correlation, variance, years, and a price that the belief is about
 HESTON = [
@@ -53,6 +54,13 @@ def their_engine(process, years, steps, count):
     return option.NPV()
 
 
+def numba_ends(parameters, steps, count):
+    """FinancePy's quadratic-exponential scheme. It counts whole steps a year, so the horizon is made the year."""
+    growth, speed, level, volatility, correlation, variance, years, _ = parameters
+    rates = (years * each for each in (variance, speed, level, volatility))
+    return get_heston_paths(count, steps, 1.0, years * growth, 100.0, *map(float, rates), correlation, 3, 1)[:, -1]
+
+
 def our_ends(problem, steps, count, **options):
     end = [float(problem.horizon)]
     return kb.sample(problem.expert(0), key=jr.key(0), num_paths=count, num_steps=steps, save_at=end, **options).xs[
@@ -81,8 +89,10 @@ def race(parameters):
     own = fewest_steps(lambda steps: np.mean(our_ends(ours, steps, PATHS, grid="even")[:, 0] < price), truth)
     other = fewest_steps(lambda steps: np.mean(their_ends(theirs, years, steps, PATHS // 2) < price), truth)
     time = best_time(lambda: our_ends(ours, own, PATHS // 4, grid="even"))
-    rivals = (timed(lambda fn=fn: fn(theirs, years, other, PATHS // 4))[1] for fn in (their_ends, their_engine))
-    row(parameters, own, other, *(rival / time for rival in rivals))
+    rivals = [best_time(lambda fn=fn: fn(theirs, years, other, PATHS // 4), 2) for fn in (their_ends, their_engine)]
+    third = fewest_steps(lambda steps: np.mean(numba_ends(parameters, steps, PATHS) < price), truth)
+    rivals.append(best_time(lambda: numba_ends(parameters, third, PATHS // 4)))
+    row(parameters, own, other, third, *(rival / time for rival in rivals))
 
 
 def accuracy():
@@ -98,7 +108,7 @@ def accuracy():
 
 
 def speed():
-    row("Heston", "our steps", "their steps", "their paths' time over ours", "their engine's")
+    row("Heston", "our steps", "QuantLib's", "FinancePy's", "over our time: its paths", "its engine", "FinancePy")
     for parameters in HESTON:
         race(parameters)
 

@@ -61,7 +61,9 @@ def _on_paths(
             xs = jnp.column_stack([xs.reshape(ts.size, -1), *columns])
         for j, (belief, end) in enumerate(zip(beliefs, map(np.asarray, ends), strict=True)):
             belief = replace(belief, shape=memory.shape) if memory.size else belief
-            by_date = jax.vmap(functools.partial(_until, belief, j, ts[: end.max() + 1], xs[: end.max() + 1]))(jnp.asarray(end))
+            by_date = jax.vmap(functools.partial(_until, belief, j, ts[: end.max() + 1], xs[: end.max() + 1]))(
+                jnp.asarray(end)
+            )
             found.append(belief.gathered(by_date))
         return tuple(found)
 
