@@ -1,5 +1,6 @@
 """Heston and CIR against QuantLib on other parameters, and the time for paths of equal bias, FinancePy's too."""
 
+import functools
 import sys
 
 import jax.random as jr
@@ -54,11 +55,11 @@ def their_engine(process, years, steps, count):
     return option.NPV()
 
 
-def numba_ends(parameters, steps, count):
-    """FinancePy's quadratic-exponential scheme. It counts whole steps a year, so the horizon is made the year."""
+def numba_ends(parameters, scheme, steps, count):
+    """FinancePy counts whole steps a year, so the horizon is made the year."""
     growth, speed, level, volatility, correlation, variance, years, _ = parameters
     rates = (years * each for each in (variance, speed, level, volatility))
-    return get_heston_paths(count, steps, 1.0, years * growth, 100.0, *map(float, rates), correlation, 3, 1)[:, -1]
+    return get_heston_paths(count, steps, 1.0, years * growth, 100.0, *map(float, rates), correlation, scheme, 1)[:, -1]
 
 
 def our_ends(problem, steps, count, **options):
@@ -69,13 +70,13 @@ def our_ends(problem, steps, count, **options):
 
 
 def fewest_steps(chance, truth):
-    """The first at which this grid and the next both miss by less than BIAS."""
+    """The first at which this grid and the next both miss by less than BIAS, or `None`."""
     fine = False
     for before, steps in zip((None, *STEPS), STEPS, strict=False):
         was_fine, fine = fine, abs(chance(steps) - truth) < BIAS
         if was_fine and fine:
             return before
-    raise RuntimeError("No grid was fine enough.")
+    return None
 
 
 def answers(problem, truth, event):
@@ -90,9 +91,15 @@ def race(parameters):
     other = fewest_steps(lambda steps: np.mean(their_ends(theirs, years, steps, PATHS // 2) < price), truth)
     time = best_time(lambda: our_ends(ours, own, PATHS // 4, grid="even"))
     rivals = [best_time(lambda fn=fn: fn(theirs, years, other, PATHS // 4), 2) for fn in (their_ends, their_engine)]
-    third = fewest_steps(lambda steps: np.mean(numba_ends(parameters, steps, PATHS) < price), truth)
-    rivals.append(best_time(lambda: numba_ends(parameters, third, PATHS // 4)))
-    row(parameters, own, other, third, *(rival / time for rival in rivals))
+    row(parameters, own, other, *(rival / time for rival in rivals), *numba_race(parameters, truth, time))
+
+
+def numba_race(parameters, truth, time):
+    """Its steps, and its time over ours, by Euler's rule in the log price and by the quadratic-exponential one."""
+    for scheme in (2, 3):
+        ends = functools.partial(numba_ends, parameters, scheme)
+        steps = fewest_steps(lambda steps, ends=ends: np.mean(ends(steps, PATHS // 2) < parameters[-1]), truth)
+        yield steps and f"{steps}: {best_time(functools.partial(ends, steps, PATHS // 4), 2) / time:.2g}"
 
 
 def accuracy():
@@ -108,7 +115,7 @@ def accuracy():
 
 
 def speed():
-    row("Heston", "our steps", "QuantLib's", "FinancePy's", "over our time: its paths", "its engine", "FinancePy")
+    row("Heston", "our steps", "QuantLib's", "its paths' time over ours", "its engine's", "FinancePy: Euler", "QE")
     for parameters in HESTON:
         race(parameters)
 

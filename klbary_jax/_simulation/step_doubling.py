@@ -55,7 +55,10 @@ def _twice(
 ) -> Float[Array, "models 2 times paths d"]:
     """For the average drift under each row of weights, or for `drift`."""
     grid = make_grid(dynamics.timeline, steps_per_segment(dynamics.timeline, steps // 2), 3)
-    shape = int(np.clip(_FLOATS // dynamics.x0.size, _FEWEST_PATHS, _PATHS)), dynamics.noises
+    # A Gaussian model has no rare paths, and its two runs stay close on each.
+    gaussian = drift is None and dynamics.traits.affine and dynamics.traits.additive
+    most = _FEWEST_PATHS if gaussian and not dynamics.boundary.is_bounded else _PATHS
+    shape = int(np.clip(_FLOATS // dynamics.x0.size, _FEWEST_PATHS, most)), dynamics.noises
     times = dynamics.horizon * (np.arange(_TIMES, dtype=grid.ts.dtype) + 1) / _TIMES
     save = 2 * jnp.minimum(jnp.searchsorted(grid.ts, times), grid.dts.size)
 
