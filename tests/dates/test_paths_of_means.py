@@ -149,6 +149,8 @@ def test_the_feds_scenario_is_gaussian_conditioning():
 def test_the_feds_scenario_is_followed(everything):
     names = list(pd.read_csv(FED / "fed_history.csv", nrows=0).columns[2:])
     problem, scenario = stress_test(names, [names[i] for i in (0, 4, 5, 6, 8, 13)]) if everything else stress_test()
-    paths = kb.sample(kb.solve(problem), key=jr.key(0), save_at=scenario.index)
+    # Two experts differ so much on sixteen series that even weights need twice the usual steps.
+    steps = 1000 if everything else None
+    paths = kb.sample(kb.solve(problem), key=jr.key(0), save_at=scenario.index, num_steps=steps)
     drawn = paths.to_pandas().groupby("date")[list(scenario)]
     assert np.abs((drawn.mean() - scenario) / drawn.std()).to_numpy().max() < 0.05 and paths.ess > 0.5
