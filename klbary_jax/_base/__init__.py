@@ -13,7 +13,7 @@ from .compiling import (
     repeat,
     settings,
 )
-from .dates import Date, TimeAxis, as_date, as_time, as_times, has_dates, is_date, time_label
+from .dates import ISO_DATE, Date, TimeAxis, as_date, as_time, as_times, has_dates, is_date, time_label
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
@@ -38,6 +38,7 @@ __all__ = [
     "AccuracyWarning",
     "Date",
     "Function",
+    "ISO_DATE",
     "Interrupted",
     "NAMES",
     "PseudoInverse",

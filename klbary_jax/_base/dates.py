@@ -10,7 +10,7 @@ import numpy as np
 from .trees import is_traced
 
 _SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
-_ISO = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?)?")
+ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?)?")
 _QUARTER = re.compile(r"(\d{4})[ \-]?[Qq]([1-4])")
 _MONTH_END = 4  # days: a month's last working day lies within so many of the next month
 _ROUNDING = 4e-7  # of a time in float32, within which it is shown as a midnight
@@ -53,7 +53,7 @@ def as_date(value: Any, name: str) -> Date:
         first = np.datetime64(quarter[1], "M") + 3 * (int(quarter[2]) - 1)
         return Date(first.astype("M8[s]"), ((first + 3).astype("M8[D]") - 1).astype("M8[s]"))
     try:
-        if not is_date(value) or (isinstance(value, str) and not _ISO.fullmatch(value.strip())):
+        if not is_date(value) or (isinstance(value, str) and not ISO_DATE.fullmatch(value.strip())):
             raise ValueError
         if (period := getattr(value, "start_time", None)) is not None:
             first, end = np.datetime64(period), np.datetime64(getattr(value, "end_time").date())  # noqa: B009

@@ -10,7 +10,7 @@ from .densities import (
     weighted_divergence,
 )
 from .diagnosis import diagnose
-from .paths import Paths, axis_of
+from .paths import Paths
 from .quantities import on_paths
 from .report import Report
 from .reweighting import Reweighting, reweight
@@ -22,7 +22,6 @@ __all__ = [
     "Report",
     "Reweighting",
     "average_drift",
-    "axis_of",
     "compare",
     "compared_models",
     "diagnose",

@@ -184,7 +184,7 @@ def check(saved: dict[str, Any], system: System) -> None:
 @compiled
 def _first_probes(system: System, ts: Array, xs: Array) -> Any:
     parts = _parts(system)
-    beliefs = lambda t, x: (system.rows.running_values(t, x), system.rows.dated_values(None, x))
+    beliefs = lambda t, x: (system.rows.running_values(t, x), system.rows.dated_values(x))
     return {name: jax.vmap(fn)(ts, xs) for name, fn in parts.items()}, jax.vmap(beliefs)(ts, xs)
 
 

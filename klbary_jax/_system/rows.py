@@ -165,13 +165,13 @@ class Rows(eqx.Module):
         """g(t, z) in the running rows, whatever their date, and zero in the others."""
         return self._gather(t, z, True, None, False)
 
-    def dated_values(self, segment: Segment, z: Array) -> Float[Array, " beliefs"]:
-        """f(z) in the rows due at the end of a segment, or of any if `None`, and zero in the others."""
-        return self._gather(self.timeline.horizon, z, False, segment, False)
+    def dated_values(self, z: Array) -> Float[Array, " beliefs"]:
+        """f(z) in the dated rows, whatever their date, and zero in the others."""
+        return self._gather(self.timeline.horizon, z, False, None, False)
 
     def values(self, t: Array, z: Array) -> Float[Array, " beliefs"]:
         """Every row's function: the running ones at t, and the dated ones whatever their date."""
-        return self.running_values(t, z) + self.dated_values(None, z)
+        return self.running_values(t, z) + self.dated_values(z)
 
     def running_part(self, t: Array, z: Array, weight: Float[Array, " beliefs"]) -> Float[Array, " beliefs"]:
         """`running_values` less their centres, times each row's weight in a sum over time."""
@@ -180,7 +180,7 @@ class Rows(eqx.Module):
         return jnp.where(weight > 0, weight * self._gather(t, z, True, None, True), 0)
 
     def dated_part(self, segment: Segment, z: Array) -> Float[Array, " beliefs"]:
-        """`dated_values` less their centres."""
+        """`dated_values` less their centres, in the rows due at the end of a segment, or of any if `None`."""
         return self._gather(self.timeline.horizon, z, False, segment, True)
 
     def is_open(self, segment: Int[Array, "*n"]) -> Bool[Array, "*n beliefs"]:

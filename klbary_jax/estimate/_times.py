@@ -1,17 +1,15 @@
 """The times of a series, however they are given, and the years between them."""
 
 import datetime
-import re
 from typing import Any, Literal
 
 import numpy as np
 
-from .._base import TimeAxis
+from .._base import ISO_DATE, TimeAxis
 from ._sessions import find_sessions
 
 Calendar = Literal["trading", "calendar"] | None
 
-_ISO = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?)?")
 _MOSTLY = 0.9
 _LONGEST_DAILY_STEP = 3  # days: the usual step of a series that counts trading days
 
@@ -58,7 +56,7 @@ def _from_digits(numbers: np.ndarray, known: bool, notes: list[str]) -> np.ndarr
 
 
 def _from_text(given: np.ndarray, notes: list[str]) -> np.ndarray:
-    if all(_ISO.fullmatch(str(cell)) for cell in given):
+    if all(ISO_DATE.fullmatch(str(cell)) for cell in given):
         return given.astype(str).astype("datetime64[us]")
     try:
         import pandas as pd
