@@ -1,7 +1,17 @@
 """Time grids, the one stepping loop, path weights, the one search over pushes, and the faults that paths reveal."""
 
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
-from .grids import USUAL_STEPS, TimeGrid, graded, grading_power, make_grid, spaced_nodes, steps_per_segment, with_times
+from .grids import (
+    USUAL_STEPS,
+    TimeGrid,
+    cut_steps,
+    graded,
+    grading_power,
+    make_grid,
+    spaced_nodes,
+    steps_per_segment,
+    with_times,
+)
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_times, time_constants
 from .pushes import BLOCKS, Pushes, action, as_pushes, block_of, increments, on_spheres, search_pushes, to_level, uphill
 from .schemes import Skeleton, Trapezoid
@@ -41,6 +51,7 @@ __all__ = [
     "check_scheme",
     "check_times",
     "chunking",
+    "cut_steps",
     "fault_times",
     "find_fault",
     "flag_faults",

@@ -107,6 +107,15 @@ def make_grid(timeline: Timeline, steps: int, power: int, jitter: ArrayLike = 0.
     return _grid(timeline, starts, -jnp.diff(remaining, axis=1).reshape(-1), steps * jnp.arange(1, dates.size + 1))
 
 
+def cut_steps(grid: TimeGrid, share: float) -> TimeGrid:
+    """Each step as two, of which the first is this share of it."""
+    (t, remaining, segment), pair = grid.starts, lambda first, second: jnp.stack([first, second], axis=1).ravel()
+    inner = t + share * (grid.stops - t)
+    starts = Clock(pair(t, inner), pair(remaining, remaining - share * grid.dts), pair(segment, segment))
+    dts, ts = pair(share * grid.dts, (1 - share) * grid.dts), jnp.append(pair(grid.ts[:-1], inner), grid.ts[-1])
+    return TimeGrid(starts, pair(inner, grid.stops), dts, ts, 2 * grid.ends)
+
+
 def with_times(timeline: Timeline, grid: TimeGrid, times: Float[Array, " n"]) -> tuple[TimeGrid, Int[Array, " n"]]:
     """Add times to a grid, and say where they went. One already there adds a step of no length."""
     extra, starts = timeline.clock(times), grid.starts._replace(t=grid.ts[:-1])

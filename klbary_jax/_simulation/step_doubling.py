@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from .._base import as_count, compiled_over_paths, concrete, replace
 from .._system import Dynamics, OtherDrift, System
-from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment
+from .grids import USUAL_STEPS, TimeGrid, cut_steps, make_grid, steps_per_segment
 from .stepping import simulate
 
 _FOR_CERTAINTY = 4  # times the steps: the paths that cross a barrier in one fall like their root
@@ -32,21 +32,6 @@ _MOST_EXPERTS = 4  # that are tried besides their average, the heaviest first
 class Resolution(NamedTuple):
     steps: int
     bias: float = 0.0  # in standard deviations, if it is too large even so
-
-
-def _halves(grid: TimeGrid) -> tuple[TimeGrid, TimeGrid]:
-    """Grids of twice the steps: the same steps with one of no length after each, and each step halved."""
-    (t, remaining, segment), pair = grid.starts, lambda first, second: jnp.stack([first, second], axis=1).ravel()
-
-    def cut(share: float) -> TimeGrid:
-        inner = t + share * (grid.stops - t)
-        starts = grid.starts._make(
-            (pair(t, inner), pair(remaining, remaining - share * grid.dts), pair(segment, segment))
-        )
-        dts, ts = pair(share * grid.dts, (1 - share) * grid.dts), jnp.append(pair(grid.ts[:-1], inner), grid.ts[-1])
-        return TimeGrid(starts, pair(inner, grid.stops), dts, ts, 2 * grid.ends)
-
-    return cut(1.0), cut(0.5)
 
 
 @compiled_over_paths
@@ -70,7 +55,10 @@ def _twice(
 
         return simulate(replace(dynamics, weights=weights), halves, noise, drift=drift, save=save).saved
 
-    grids = jax.tree.map(lambda *parts: jnp.stack(parts), *_halves(grid)), jnp.array([False, True])
+    grids = (
+        jax.tree.map(lambda *parts: jnp.stack(parts), cut_steps(grid, 1.0), cut_steps(grid, 0.5)),
+        jnp.array([False, True]),
+    )
     # The models run side by side, so that their noise is drawn once.
     return jnp.moveaxis(jax.lax.map(lambda entry: jax.vmap(lambda each: run(each, *entry))(weights), grids), 0, 1)
 

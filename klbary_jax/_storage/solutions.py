@@ -31,7 +31,7 @@ from .._solvers import (
     UserNetwork,
     WallAxes,
 )
-from .._system import History
+from .._system import Curvature, History
 from . import fingerprint
 from .edges import edges_at, with_edges
 from .migrations import with_former_rows, without_instants
@@ -54,8 +54,12 @@ TYPES = {
     "wall_axes": record(WallAxes, "walled rooted bounds poles limits cores"),
     "warp": record(LogTransform, "origin bounded", edges="boundary"),
     "learned": record(
-        LearnedPolicy, "eta features network remaining learns_value profiles", {"profiles": None}, level="time_offset"
+        LearnedPolicy,
+        "eta features network remaining learns_value profiles bends",
+        {"profiles": None, "bends": None},
+        level="time_offset",
     ),
+    "bends": record(Curvature, "values directions"),
     "profiles": record(Profiles, "axes origin remaining table", warp="transform"),
     "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
     "network": record(

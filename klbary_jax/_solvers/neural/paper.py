@@ -16,8 +16,8 @@ from .model.policy import LearnedPolicy
 from .results.finishing import final_estimate
 from .results.modes import Finding
 from .starts.stages import Staged, Stages
-from .training.batches import Setup, costs_so_far, step_cost
-from .training.gradient_descent import Descent, over_paths
+from .training.batches import Setup, costs_so_far, over_paths, step_cost
+from .training.gradient_descent import Descent
 from .training.loop import Entry, State
 from .training.pilot import Pilot
 from .training.planning import Options, Plan, plan_with

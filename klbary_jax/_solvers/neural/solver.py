@@ -95,7 +95,7 @@ class Learner(AbstractSolver):
             status = status.then(find_fault(system.dynamics, None, None, keys[0], tuning.PILOT_PATHS, grid, None))
         if int(status.code):
             return partial_answer(system, state, None, status)
-        start = choose_start(system, options, state, request.start, keys[2])
+        start = choose_start(system, options, pilot, state, request.start, keys[2])
         if self.as_printed:
             state = start.first(system, state, steps, request.eta is None) if isinstance(start, FromEarlier) else state
             plan, eta, found = paper.plan_as_printed(options, system, request, pilot, steps, state.eta, keys[2])
@@ -119,7 +119,7 @@ class Learner(AbstractSolver):
             with doing(None), progress.bar:
                 trained, modes, plan = start.run(Stages(options, plan, keys[3], limit, progress, keep), state)
                 progress.begin("final sample")
-                return final_answer(request, trained, plan.finishing, keys[4], modes)
+                return final_answer(request, trained, plan, keys[4], modes, options.tolerance)
         except KeyboardInterrupt:
             raise Stopped(so_far()) from None
 

@@ -16,7 +16,13 @@ GAUSS_NEWTON_PATHS, CHEAP_PATH = 1024, 128  # doubled if a path has no more than
 PATHWISE_PATHS, SCORE_PATHS = 64, 256  # the pathwise gradient is the quieter
 PATH_MULTIPLE = 64  # also the paths whose Jacobians are held at once
 FINAL_PATHS, FINAL_PATHS_IN_FEW_DIMENSIONS, FINAL_CHUNKS = 1024, 4096, 8
-FINAL_EXTRA_STEPS = 128  # the final grid doubles the steps, by no more than this
+FINAL_ERROR, LEAST_FINAL_ERROR = (
+    4,
+    2,
+)  # in tolerances, the first times the root of the divergence. A noisier sample grows,
+MOST_FINAL_GROWTH, MOST_FINAL_FLOATS = 16, 1.3e8  # within these; the second counts paths, steps and coordinates
+FINAL_EXTRA_STEPS = 128  # the final grid doubles the steps, by no more than this,
+FIRST_ORDER_EXTRA = 3  # and adds this many times as many if the scheme is of first order
 ENVELOPE_PATHS, ENVELOPE_CHUNKS = 2048, 8  # for derivatives
 FEW_DIMENSIONS, MANY_DIMENSIONS = 3, 20  # control variates grow with the square of the dimension, so are cut at these
 
@@ -78,7 +84,21 @@ ETA_RATE, COVARIANCE_MEMORY = 0.1, 0.9  # small batches need slow multipliers
 LOSS_FLOOR = 1e-6  # under the loss that scales the gradient
 # When it stops: a smaller gap, against more updates.
 LEVEL_FALL, SHORTEST_WINDOW, WINDOWS = 0.04, 50, 6  # a smaller relative fall over a window counts as none
+FULL_RATE_LOSS = 0.25  # below it the steps shorten
+NEAR_END = 4  # tolerances. With no more gap than this, the rate falls at once
 SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
+
+# Regression on pathwise derivatives: faster, against fitting each batch's noise.
+PARTS = 8  # of a batch, each of which gives one step
+REGRESSION_RATE, RATE_UPDATES = 0.6, 64  # times Muon's. After so many updates it falls like their root
+RECENCY = 6  # the average of n networks counts about the last n / RECENCY
+# When it stops: a smaller gap, against more updates.
+REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 48, 12_288
+LEAST_GAIN = 2.5  # tolerances
+
+# Looking for jumps along chords between the pilot's paths: more of them found, against the time.
+KEPT_TIMES, KEPT_PATHS, CHORD_REACH, CHORD_HALVINGS = 8, 32, 2.0, 12
+LEAST_JUMP = 1e-2  # of a function's range along the chord
 
 # Imitating an earlier solution: a better start, against the wait for it.
 IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 600, 1e-2
@@ -87,6 +107,7 @@ IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 
 MOST_AXES = 200  # the time grows with the cube
 AXIS_POINTS, AXIS_SCATTER, AXIS_SWEEPS = 16, 0.5, 40  # the scatter is in the noise over the horizon
 AXIS_TIES, AXIS_ROUNDING = 0.03, 1e-2  # the weight of what only settles ties; a bend that counts for half
+MOST_TANGLE = 0.15  # the share of the bends that lies across the axes, beyond which many dimensions do without them
 # Its scalar problems: truer profiles, against time and the size of a saved solution.
 LINE_CELLS, LINE_NODES = 384, 64  # along an axis; the drift and running costs are read at the nodes
 LINE_TIMES, LINE_PARTS = 40, 8  # intervals between two dates, and the steps in each
@@ -123,6 +144,7 @@ FEWEST_UPDATES = 50  # before a sample can speak against the beliefs
 BLAMED_SHARE = 0.2  # of the strongest multiplier, for a belief to be named
 CONTROL_CLIP = 5  # standard deviations of the state in a control variate, against heavy tails
 CONTROL_RIDGE, LEAST_CONTROL_WEIGHT = 1e-4, 0.1  # keep the control variates' weights positive
+RATIO_ERRORS = 4  # within which a density must average 1, to serve as a control variate
 VERDICT_PATHS, WIDEST_NOISE = 8192, 8.0  # of the paths that look for the targets after a failure
 FAR = 100.0  # standard deviations of the pilot, where no belief leads
 JUMP_TRIAL, JUMP_EXCESS, JUMP_ROUNDING = 1e-3, 3, 1e-4  # a change this small must move a drift as its slope says

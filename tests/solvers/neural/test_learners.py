@@ -132,7 +132,7 @@ def test_the_rate_waits_while_the_loss_still_falls():
     trainer = Descent(optax.sgd(1.0), 1e-3, True)
 
     def updates(watched):
-        state = State(None, None, None, Momentum(None, jnp.ones(()), jnp.asarray(0)), None)
+        state = State(None, None, None, Momentum(None, jnp.ones(()), jnp.asarray(0), 1.0), None)
         for count in range(25, len(watched), 25):
             state, done = trainer.review(None, state, Entry(watched[:count], None, None, watched[:count]))
             if done:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._base import replace
+from ...._simulation import block_of
 from ...._system import Clock, Curvature, Policy, System
 from ...._tracing import slopes_optional
 from .features import Features, time_features
@@ -32,6 +33,7 @@ class LearnedPolicy(Policy):
     time_offset: Float[Array, "segments nodes"]  # the part of log omega that depends on time alone
     learns_value: bool = eqx.field(static=True)
     profiles: Profiles | None = None
+    bends: Curvature | None = None  # the mean over the states, for each block of time
 
     values_memory: ClassVar[bool] = False  # training sees only the slope along the noise
     learned: ClassVar[bool] = True
@@ -59,6 +61,8 @@ class LearnedPolicy(Policy):
         return system.sigma(clock.t, x).transposed_times(slope)
 
     def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
+        if self.bends is not None:
+            return Curvature(*(each[block_of(system.horizon, clock.t)] for each in self.bends))
         return None if self.profiles is None else self.profiles.curvature(system, clock, x)
 
     @slopes_optional()

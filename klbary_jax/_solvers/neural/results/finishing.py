@@ -1,5 +1,6 @@
 """After training: eta and the divergence from a large sample on a finer grid."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,9 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._base import Status, compiled, effective_fraction, finite
+from ...._base import Status, compiled, compiled_over_paths, effective_fraction, finite
 from ...._dual import newton, sample_cumulants, tilt
-from ...._simulation import PathTerms, Step, brownian, make_grid, weigh
+from ...._simulation import PathTerms, Step, brownian, cut_steps, make_grid, weigh
 from ...._system import Steering
 from .. import tuning
 from ..model.features import time_features
@@ -28,17 +29,16 @@ class TimeOffset(NamedTuple):
 
 class Sample(NamedTuple):
     outcome: PathTerms
+    rougher: PathTerms  # on the same moves, with steps twice as long
     log_ratio: Float[Array, " paths"]
     martingales: Float[Array, "paths controls"]  # of mean zero, to cancel noise with
 
 
-@compiled
+@compiled_over_paths
 def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, index: np.ndarray) -> tuple[Sample, Any]:
     system, d = setup.system.factorised(), setup.system.x0.size
-    grid, mixture = (
-        make_grid(system.timeline, setup.steps, setup.power),
-        DefensiveMixture(system, setup.pushes, setup.num_paths),
-    )
+    coarse = make_grid(system.timeline, -(-setup.steps // 2), setup.power)
+    grid, mixture = cut_steps(coarse, 0.5), DefensiveMixture(system, setup.pushes, setup.num_paths)
     plain = brownian(system, jr.fold_in(key, index), grid, setup.num_paths, setup.mesh)
 
     def tally(step: Step) -> tuple[Any, Array]:
@@ -60,23 +60,23 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
             time_features(system, step.clock)[: tuning.SLOW_FEATURES if d <= tuning.MANY_DIMENSIONS else 2], terms
         ).reshape(-1)
 
-    def record(step: Step) -> tuple[Array, Array] | None:
+    def record(step: Step) -> tuple[Array, ...]:
+        move = step.noise + step.control * step.dt
         if policy is None or not policy.learns_value:
-            return None
-        log_density = step.log_density
-        return step_cost(system, step, eta) + log_density, policy.potential(system, step.clock, step.x)
+            return (move,)
+        return move, step_cost(system, step, eta) + step.log_density, policy.potential(system, step.clock, step.x)
 
     control = None if policy is None else Steering(policy, system)
     outcome, run = weigh(
         system, grid, mixture.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
     )
-    sample = Sample(outcome, mixture.log_ratio(run.totals[0]), run.totals[1])
-    if run.records is None:
+    moves, *records = run.records
+    rougher = weigh(system, coarse, moves[::2] + moves[1::2], None)[0]._replace(log_density=outcome.log_density)
+    sample = Sample(outcome, rougher, mixture.log_ratio(run.totals[0]), run.totals[1])
+    if not records:
         return sample, None
     # Along a path, log omega is its first value plus the costs and the log density so far.
-    level = (costs_so_far(system, grid, run.records[0], run.saved, eta) - run.records[1]) @ jax.nn.softmax(
-        sample.log_ratio
-    )
+    level = (costs_so_far(system, grid, records[0], run.saved, eta) - records[1]) @ jax.nn.softmax(sample.log_ratio)
     return sample, TimeOffset(*(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level)))
 
 
@@ -91,20 +91,54 @@ class FinalEstimate(NamedTuple):
     gap: Array  # KL(network's model || optimum) = log E[w] - E[log w], for the importance weights w
     miss: Array  # KL between the optimum at the final eta and at the eta of training
     shifts: Array
+    noise: Array  # the part of the error that more paths would lower, given the rows' means
+    bias: Array  # the part that shorter steps would
+
+
+def _step_bias(log_weights: Array, rougher: Array) -> Array:
+    """The square of the change in log omega(0, x0) when the steps are twice as long, less its standard error.
+
+    The scheme has weak order one at the least, so that change is about the bias of the shorter steps.
+    """
+    rougher = jnp.where(jnp.isnan(rougher), log_weights, rougher)
+    change = jax.nn.logsumexp(rougher) - jax.nn.logsumexp(log_weights)
+    noise = jnp.sum((jax.nn.softmax(rougher) - jax.nn.softmax(log_weights)) ** 2)
+    return jnp.maximum(jnp.abs(change) - jnp.sqrt(noise), 0) ** 2
+
+
+class _Regression(NamedTuple):
+    """On control variates M, each of mean zero."""
+
+    scaled: Float[Array, "paths controls"]
+    inverse: Float[Array, "controls controls"]  # of M'M
+
+    @staticmethod
+    def on(controls: Array) -> "_Regression":
+        scaled = controls / jnp.maximum(jnp.sqrt(jnp.sum(controls**2, axis=0)), jnp.finfo(controls.dtype).tiny)
+        return _Regression(scaled, jnp.linalg.inv(scaled.T @ scaled + tuning.CONTROL_RIDGE * jnp.eye(scaled.shape[1])))
+
+    def residuals(self, values: Float[Array, " paths"]) -> Float[Array, " paths"]:
+        """Those of a constant are weights under which each control averages zero."""
+        return values - self.scaled @ (self.inverse @ (values @ self.scaled))
+
+
+def _ratio_controls(outcome: PathTerms, log_ratio: Array) -> Float[Array, "paths 2"]:
+    """The densities of the learner and of the average drift against the paths' law, less their known mean of 1.
+
+    One is left out if the sample is too poor to show that mean.
+    """
+    logs = jnp.stack([log_ratio, log_ratio - outcome.log_density], axis=1)
+    controls = jnp.expm1(logs)
+    seen = jnp.abs(jnp.mean(controls, axis=0)) < tuning.RATIO_ERRORS * jnp.std(controls, axis=0) / len(logs) ** 0.5
+    return jnp.where(seen & (jax.vmap(effective_fraction, 1)(logs) > tuning.HEALTHY_SAMPLE), controls, 0)
 
 
 @compiled
 def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
-    outcome, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
-    count, log_base = log_ratio.size, log_ratio
-    if martingales.shape[1]:
-        # Regression control variates, as weights 1 - M (M'M / n)^-1 mean(M), under which each martingale M averages 0.
-        scaled = martingales / jnp.maximum(jnp.sqrt(jnp.mean(martingales**2, axis=0)), jnp.finfo(eta.dtype).tiny)
-        gram = scaled.T @ scaled / count + tuning.CONTROL_RIDGE * jnp.eye(scaled.shape[1])
-        log_base = jnp.log(
-            jnp.maximum(1 - scaled @ jnp.linalg.solve(gram, jnp.mean(scaled, axis=0)), tuning.LEAST_CONTROL_WEIGHT)
-        )
-    log_prior = jax.nn.log_softmax(log_base) + outcome.log_weights(0 * eta)
+    outcome, rougher, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
+    count, regression = log_ratio.size, _Regression.on(jnp.hstack([martingales, _ratio_controls(outcome, log_ratio)]))
+    log_base = jnp.log(jnp.maximum(regression.residuals(jnp.ones(count)), tuning.LEAST_CONTROL_WEIGHT))
+    log_prior = jax.nn.log_softmax(log_base + log_ratio) + outcome.log_weights(0 * eta)
     bounds, trained = bounds.shifted(offset), sample_cumulants(outcome.values, log_prior, eta)
     broken = jnp.any(~jnp.isfinite(outcome.values), axis=0)
     status = (
@@ -137,10 +171,23 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     own, ratios = jax.nn.softmax(log_ratio, where=log_weights > -jnp.inf), outcome.log_weights(final)
     gap = jax.nn.logsumexp(ratios, b=own) - jnp.sum(own * finite(ratios))
     gap -= jnp.log(jnp.sum(jax.nn.softmax(log_ratio), where=log_weights > -jnp.inf))
-    error = jnp.sqrt((1 / ess - 1 + (0 if solving else eta @ covariance @ eta)) / count)
+    noise = jnp.sum(regression.residuals(jax.nn.softmax(log_weights) - jax.nn.softmax(log_ratio)) ** 2)
+    bias = _step_bias(log_weights, log_ratio + rougher.log_weights(final))
+    error = jnp.sqrt(noise + bias + (0 if solving else eta @ covariance @ eta / (ess * count)))
     miss = finite(final - eta) @ covariance @ finite(final - eta) / 2
     return FinalEstimate(
-        final, divergence, mean + offset, error, covariance, status, trained.log_mean, gap, miss, shifts
+        final,
+        divergence,
+        mean + offset,
+        error,
+        covariance,
+        status,
+        trained.log_mean,
+        gap,
+        miss,
+        shifts,
+        jnp.sqrt(noise),
+        jnp.sqrt(bias),
     )
 
 
@@ -149,12 +196,30 @@ def _targets(setup: Setup) -> tuple[Any, Array]:
     return setup.system.rows.bounds, setup.system.rows.offsets
 
 
+def _growth(setup: Setup, first: FinalEstimate, chunks: int, tolerance: float) -> int:
+    """The factor, a power of two so that few sizes are compiled, by which the sample must and may grow."""
+    system, divergence = setup.system, float(first.divergence)
+    wanted = tolerance * max(tuning.LEAST_FINAL_ERROR, tuning.FINAL_ERROR * abs(divergence) ** 0.5)
+    wanted = max(wanted, float(first.bias))
+    floats = chunks * setup.num_paths * setup.steps * system.timeline.segments * system.x0.size
+    allowed = min(tuning.MOST_FINAL_GROWTH, tuning.MOST_FINAL_FLOATS / floats)
+    return 2 ** min(math.ceil(math.log2(max(float(first.noise) / wanted, 1) ** 2)), int(math.log2(max(allowed, 1))))
+
+
 def final_estimate(
-    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int
+    setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, chunks: int, tolerance: float = np.inf
 ) -> tuple[FinalEstimate, TimeOffset | None]:
-    """Algorithm 1 on paths of `policy`, or of the average drift."""
-    samples, offsets = zip(*(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(chunks)), strict=True)
-    estimate = _conclude(list(samples), *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
+    """Algorithm 1 on paths of `policy`, or of the average drift. They grow in number while their noise is large."""
+    drawn: list[tuple[Sample, Any]] = []
+
+    def from_chunks(count: int) -> FinalEstimate:
+        drawn.extend(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(len(drawn), count))
+        return _conclude([sample for sample, _ in drawn], *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
+
+    estimate = from_chunks(chunks)
+    if estimate.status.ok and (growth := _growth(setup, estimate, chunks, tolerance)) > 1:
+        estimate = from_chunks(growth * chunks)
+    offsets = [offset for _, offset in drawn]
     if offsets[0] is None:
         return estimate, None
     values = np.mean([offset.values for offset in offsets], axis=0) + float(estimate.log_mean)

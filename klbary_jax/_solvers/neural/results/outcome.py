@@ -9,9 +9,8 @@ from ...._simulation import build_grid, find_fault
 from ...._system import Answer, Figures, History, Steering, System
 from ...base import Request
 from .. import tuning
-from ..training.batches import Setup
 from ..training.loop import State, Trained
-from ..training.planning import floats
+from ..training.planning import Plan, floats
 from .blame import ran_away, verdict
 from .finishing import final_estimate
 from .modes import Finding
@@ -31,10 +30,12 @@ def partial_answer(system: System, state: State, trained: Trained | None, status
     )
 
 
-def final_answer(request: Request, trained: Trained, final: Setup, key: Array, modes: Finding) -> Answer:
+def final_answer(
+    request: Request, trained: Trained, plan: Plan, key: Array, modes: Finding, tolerance: float
+) -> Answer:
     """Find eta and the divergence on a large sample, and say whose fault a failure is."""
-    system, policy = final.system, trained.state.policy
-    done, offset = final_estimate(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS)
+    system, policy, final = plan.finishing.system, plan.trainer.polished(trained.state), plan.finishing
+    done, offset = final_estimate(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS, tolerance)
     if offset is not None:
         policy = replace(policy, eta=trained.state.eta, remaining=offset.remaining, time_offset=offset.values)
     status = done.status.flag("lost_mode", modes.lost)

@@ -1,5 +1,7 @@
 """Axes with independent noises, along which a problem comes nearest to falling apart into scalar ones."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -16,15 +18,15 @@ from ..model.profiles import noises_along, transformed_drift
 
 @compiled
 @slopes_optional()
-def _bends(system: System, transform: LogTransform, ys: Float[Array, "steps paths d"], key: Array) -> tuple[Array, ...]:
+def _bends(system: System, transform: LogTransform, xs: Float[Array, "times paths d"], key: Array) -> tuple[Array, ...]:
     """The noise's root, and in its units: the drift's Jacobians and the costs' Hessians, and the rows' slopes."""
-    system, d, count = system.factorised(), ys.shape[2], tuning.AXIS_POINTS
+    system, d, count = system.factorised(), xs.shape[2], tuning.AXIS_POINTS
     times = system.horizon * (jnp.arange(count) + 0.5) / count
     noises = jax.vmap(lambda t: noises_along(system, transform, t, jnp.eye(d)))(times)
     root = jnp.linalg.cholesky(system.horizon / count * jnp.einsum("tim,tjm->ij", noises, noises))
-    whitener, picks = jnp.linalg.inv(root), np.linspace(len(ys) // 2, len(ys) - 1, count).astype(int)
-    noise = jr.normal(key, (count, d + system.rows.count), ys.dtype)
-    places = ys[picks, np.arange(count)] + tuning.AXIS_SCATTER * noise[:, :d] @ root.T
+    whitener, picks = jnp.linalg.inv(root), np.linspace(len(xs) // 2, len(xs) - 1, count).astype(int)
+    noise = jr.normal(key, (count, d + system.rows.count), xs.dtype)
+    places = jax.vmap(transform)(xs[picks, np.arange(count)]) + tuning.AXIS_SCATTER * noise[:, :d] @ root.T
     rows = lambda t, x: system.rows.values(t, x)
     spreads = jnp.std(jax.vmap(rows)(times, jax.vmap(transform.inverse)(places)), axis=0)
 
@@ -57,9 +59,14 @@ def _joint_eigenvectors(matrices: np.ndarray) -> np.ndarray:
     return vectors
 
 
-def find_axes(system: System, transform: LogTransform, ys: Float[Array, "steps paths d"], key: Array) -> np.ndarray:
-    """As columns in the transformed state, each as long as its noise over the horizon. `ys` are paths in that state."""
-    root, bends, slopes = (np.asarray(each, float) for each in _bends(system, transform, ys, key))
+class Axes(NamedTuple):
+    columns: Float[np.ndarray, "d d"]  # in the transformed state, each as long as its noise over the horizon
+    tangle: float  # the share of the bends' variation that lies across them
+
+
+def find_axes(system: System, transform: LogTransform, xs: Float[Array, "times paths d"], key: Array) -> Axes:
+    """By joint diagonalisation of the bends near these states."""
+    root, bends, slopes = (np.asarray(each, float) for each in _bends(system, transform, xs, key))
     bends, slopes = (np.where(np.isfinite(each), each, 0) for each in (bends, slopes))
     bends = bends + np.swapaxes(bends, 2, 3)
     # What is small against the noise may be rounding, and must not count as much as the rest.
@@ -67,4 +74,6 @@ def find_axes(system: System, transform: LogTransform, ys: Float[Array, "steps p
     usual, kinks = np.mean(bends, axis=0), slopes.T @ slopes / (np.sum(slopes**2) + 1e-30)
     # The network's quadratic part can follow a constant bend, so that only settles ties. So do slopes, for kinks.
     ties = [*(tuning.AXIS_TIES * usual), tuning.AXIS_TIES**2 * kinks]
-    return root @ _joint_eigenvectors(np.concatenate([*(bends - usual), ties]))
+    vectors = _joint_eigenvectors(np.concatenate([*(bends - usual), ties]))
+    squares = np.sum((vectors.T @ (bends - usual) @ vectors) ** 2, axis=(0, 1))
+    return Axes(root @ vectors, (squares.sum() - np.trace(squares)) / (squares.sum() + tuning.AXIS_ROUNDING))

@@ -10,7 +10,9 @@ from ...._system import Optimum, System
 from .. import tuning
 from ..results.modes import Finding, may_have_modes
 from ..training.loop import State, Trained
+from ..training.pilot import Pilot
 from ..training.planning import Options
+from .axes import find_axes
 from .earlier import warm_start
 from .fitting import has_mean_field, mean_field_start, tried
 from .stages import Staged, Stages
@@ -55,10 +57,18 @@ class FromEarlier(NamedTuple):
 class FromMeanField(NamedTuple):
     """From the sum of scalar problems' solutions, if that does most of the work; and else from scratch."""
 
+    columns: np.ndarray  # the axes
+
     def run(self, stages: Stages, untrained: State) -> Staged:
         options, key = stages.options, jr.fold_in(stages.key, 2**28)
         start = mean_field_start(
-            stages.plan.training, untrained, key, options.tolerance, options.num_steps is None, stages.progress
+            stages.plan.training._replace(steps=stages.plan.trusted_steps),
+            untrained,
+            self.columns,
+            key,
+            options.tolerance,
+            options.num_steps is None,
+            stages.progress,
         )
         if start is None:
             return FromScratch().run(stages, untrained)
@@ -87,9 +97,13 @@ class FromMeanField(NamedTuple):
         return Staged(trained, modes(stages, trained), stages.plan)
 
 
-def choose_start(system: System, options: Options, untrained: State, earlier: Optimum | None, key: Array) -> Start:
+def choose_start(
+    system: System, options: Options, pilot: Pilot, untrained: State, earlier: Optimum | None, key: Array
+) -> Start:
     if earlier is not None:
         return FromEarlier(earlier, key)
-    useful = may_have_modes(system) or system.x0.size > tuning.SMALL
-    fits = options.network is None and useful and has_mean_field(system, untrained.policy.features.transform)
-    return FromMeanField() if fits else FromScratch()
+    many, transform = system.x0.size > tuning.SMALL, untrained.policy.features.transform
+    if options.network is not None or not (many or may_have_modes(system)) or not has_mean_field(system, transform):
+        return FromScratch()
+    axes = find_axes(system, transform, pilot.xs, key)
+    return FromScratch() if many and axes.tangle > tuning.MOST_TANGLE else FromMeanField(axes.columns)

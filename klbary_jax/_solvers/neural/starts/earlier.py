@@ -78,6 +78,6 @@ def warm_start(
     if isinstance(earlier, LearnedPolicy):
         same_dates = np.array_equal(start.system.timeline.dates, system.timeline.dates)
         profiles = earlier.profiles if has_mean_field(system, fresh.features.transform) and same_dates else None
-        if form(earlier) == form(fitted := replace(fresh, profiles=profiles)):
+        if form(replace(earlier, bends=None)) == form(fitted := replace(fresh, profiles=profiles)):
             return replace(fitted, features=earlier.features, network=earlier.network), eta
     return _imitate(system, fresh, start.control, steps, key), eta

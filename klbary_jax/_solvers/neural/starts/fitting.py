@@ -18,7 +18,6 @@ from ..training.batches import Setup, draw, raw_means, spread
 from ..training.loop import Entry, Progress, State, Trained
 from ..training.multipliers import move_eta
 from ..training.pilot import standardising
-from .axes import find_axes
 from .mean_field import Lines, flat_profiles, solve_lines, tabulate
 
 
@@ -83,11 +82,10 @@ class Fitted(NamedTuple):
 
 
 def _fitted(
-    setup: Setup, state: State, plain: Trial, key: Array, progress: Progress
+    setup: Setup, state: State, plain: Trial, columns: np.ndarray, key: Array, progress: Progress
 ) -> tuple[State, list[Trial], bool]:
     """Each round averages over the last one's paths. Also says whether eta settled."""
     system, transform, last, trials = setup.system, state.policy.features.transform, plain, []
-    columns = find_axes(system, transform, plain.ys, key)
     spreads = np.max(np.std(np.asarray(plain.ys) @ np.linalg.inv(columns).T, axis=1), axis=0)
     reach = np.minimum(tuning.LINE_DEVIATIONS * spreads, tuning.LINE_REACH * np.maximum(1, spreads))
     columns, reach = (each.astype(state.eta.dtype) for each in (columns, reach))
@@ -115,14 +113,14 @@ def _fitted(
 
 
 def mean_field_start(
-    setup: Setup, state: State, key: Array, tolerance: float, free: bool, progress: Progress
+    setup: Setup, state: State, columns: np.ndarray, key: Array, tolerance: float, free: bool, progress: Progress
 ) -> Fitted | None:
     """`None` unless it does most of the work. If the steps are `free`, they rise while they cause most of its gap."""
     progress.begin("mean field")
     flat = flat_profiles(setup.system, state.policy.features.transform)
     state = state._replace(policy=replace(state.policy, profiles=flat))
     plain = tried(setup, state, key)
-    state, trials, settled = _fitted(setup, state, plain, key, progress)
+    state, trials, settled = _fitted(setup, state, plain, columns, key, progress)
     gain, gap = trials[-1].means(state.eta).mean - plain.means(state.eta).mean, trials[-1].gap(state.eta)
     if not gain > gap:
         return None

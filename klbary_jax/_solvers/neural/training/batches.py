@@ -1,5 +1,6 @@
 """One batch of training paths, and its costs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ...._simulation import PathTerms, Pushes, Step, TimeGrid, brownian, make_grid, weigh
-from ...._system import Steering, System, step_varsigma
+from ...._system import Clock, Steering, System, step_varsigma
 from .. import tuning
 from ..model.policy import LearnedPolicy
 from .importance import DefensiveMixture
@@ -55,6 +56,24 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
         system, grid, noise, control, tally=mixture.tally, record=lambda step: (step.control_point, step.noise)
     )
     return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
+
+
+def draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array, Array]:
+    """A batch, its controls, and the derivative of each log weight with respect to each Brownian increment."""
+    system, grid = setup.system, setup.grid(key)
+    noise = jax.vmap(brownian(system, key, grid, setup.num_paths, setup.mesh))(jnp.arange(grid.dts.size))
+
+    def total(noise: Array) -> tuple[Array, tuple[Batch, Array]]:
+        outcome, run = weigh(system, grid, noise, Steering(policy, system), record=lambda step: (step.x, step.control))
+        batch = Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records[0], noise)
+        return jnp.sum(outcome.log_weights(eta)), (batch, run.records[1])
+
+    slopes, (batch, controls) = jax.grad(total, has_aux=True)(noise)
+    return batch, controls, slopes
+
+
+def over_paths(fn: Callable[..., Array], clocks: Clock, *arrays: Array) -> Array:
+    return jax.vmap(jax.vmap(fn, (None, *[0] * len(arrays))))(clocks, *arrays)
 
 
 def raw_means(batch: Batch) -> Float[Array, " beliefs"]:

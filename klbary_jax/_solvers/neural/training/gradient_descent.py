@@ -9,38 +9,20 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ...._simulation import brownian, weigh
-from ...._system import Clock, Steering
 from .. import tuning
 from ..model.policy import LearnedPolicy
-from .batches import Batch, Setup, draw, raw_means, spread
+from .batches import Setup, draw, draw_with_slopes, over_paths, raw_means, spread
 from .loop import Entry, State, Trainer
 from .multipliers import move_eta
 
-_MUON = optax.contrib.muon(**tuning.MUON)
+MUON = optax.contrib.muon(**tuning.MUON)
 
 
 class Momentum(NamedTuple):
     optimiser: Any
     rate: Array
     since: Array  # the update at which the rate began to fall
-
-
-def over_paths(fn: Any, clocks: Clock, *arrays: Array) -> Array:
-    return jax.vmap(jax.vmap(fn, (None, *[0] * len(arrays))))(clocks, *arrays)
-
-
-def _draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array]:
-    """A batch, and the derivative of each log weight with respect to each Brownian increment."""
-    system, grid = setup.system, setup.grid(key)
-    noise = jax.vmap(brownian(system, key, grid, setup.num_paths, setup.mesh))(jnp.arange(grid.dts.size))
-
-    def total(noise: Array) -> tuple[Array, Batch]:
-        outcome, run = weigh(system, grid, noise, Steering(policy, system), record=lambda step: step.x)
-        return jnp.sum(outcome.log_weights(eta)), Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records, noise)
-
-    slopes, batch = jax.grad(total, has_aux=True)(noise)
-    return batch, slopes
+    caution: Array  # a further factor on the network's steps, which follows the root of the loss
 
 
 class Descent(Trainer):
@@ -57,7 +39,7 @@ class Descent(Trainer):
     pathwise: bool = eqx.field(static=True)
     careful: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    usual_optimiser: ClassVar[optax.GradientTransformation] = _MUON
+    usual_optimiser: ClassVar[optax.GradientTransformation] = MUON
     chunk = tuning.DESCENT_CHUNK
     least_fall: ClassVar[float] = tuning.LEVEL_FALL
     default_steps = tuning.DESCENT_UPDATES
@@ -68,7 +50,10 @@ class Descent(Trainer):
 
     def begin(self, policy: LearnedPolicy) -> Momentum:
         return Momentum(
-            self._optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)), jnp.ones(()), jnp.zeros((), int)
+            self._optimiser.init(eqx.filter(policy.network, eqx.is_inexact_array)),
+            jnp.ones(()),
+            jnp.zeros((), int),
+            jnp.ones(()),
         )
 
     def shortest_window(self, state: State) -> int:
@@ -79,15 +64,15 @@ class Descent(Trainer):
         network, memory = state.policy.network, state.memory
         value, gradient = eqx.filter_value_and_grad(lambda network: loss(state.policy.with_network(network)))(network)
         updates, inner = self._optimiser.update(gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array))
-        rate = memory.rate * (tuning.CAREFUL_RATE if self.careful else 1)
+        rate = memory.rate * (tuning.CAREFUL_RATE if self.careful else memory.caution)
         network = eqx.apply_updates(network, jax.tree.map(lambda update: rate * update, updates))
         return value, state.policy.with_network(network), memory._replace(optimiser=inner)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        batch, slopes = (
-            _draw_with_slopes(setup, state.policy, state.eta, key)
+        batch, _, slopes = (
+            draw_with_slopes(setup, state.policy, state.eta, key)
             if self.pathwise
-            else (draw(setup, state.policy, key), None)
+            else (draw(setup, state.policy, key), None, None)
         )
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(state.eta), weights)
@@ -111,12 +96,19 @@ class Descent(Trainer):
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         memory, count = state.memory, len(entries.loss)
+        loss = float(np.mean(entries.loss[-self.chunk :]))
+        if self.optimiser is None and self.usual_optimiser is MUON:
+            # Muon's steps have one length however near the optimum is, and their own noise would be most of the gap.
+            memory = memory._replace(caution=jnp.asarray(min(loss / tuning.FULL_RATE_LOSS, 1) ** 0.5, float))
+            state = state._replace(memory=memory)
         since, shortest = int(memory.since) or count, self.shortest_window(state)
         window = max(shortest, since // tuning.WINDOWS, min(count // tuning.WINDOWS, 2 * shortest))
         before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
         # The rate falls only while the loss is level: what looked like the end may have been the steps' own noise.
         if count < 2 * window or before - now > max(self.least_fall * now, self.tolerance):
             return state, False
-        rate = max(float(memory.rate) - self.chunk / max(since // 2, tuning.SHORTEST_DECAY), float(memory.rate) / 2)
+        near = loss < tuning.NEAR_END * self.tolerance
+        fall = 1 if near else self.chunk / max(since // 2, tuning.SHORTEST_DECAY)
+        rate = max(float(memory.rate) - fall, float(memory.rate) / (4 if near else 2))
         memory = memory._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
         return state._replace(memory=memory), rate < tuning.LAST_DESCENT_RATE

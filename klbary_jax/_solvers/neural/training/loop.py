@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from ...._base import compiled, is_watched
+from ...._base import compiled_over_paths, is_watched
 from ..model.policy import LearnedPolicy
 from .batches import Setup
 
@@ -48,8 +48,12 @@ class Trainer(eqx.Module):
     def review(self, setup: Setup, state: State, entries: Entry) -> tuple[State, bool]:
         """After each chunk: adjust the state, and say whether training has converged."""
 
+    def polished(self, state: State) -> LearnedPolicy:
+        """The policy, with anything else that training found for the sampler."""
+        return state.policy
 
-@compiled
+
+@compiled_over_paths
 def run_chunk(trainer: Trainer, setup: Setup, state: State, key: Array, count: np.ndarray) -> tuple[State, Entry]:
     """`count` updates. One that is not finite is dropped, and its loss recorded as NaN."""
     arrays, rest = eqx.partition(state, eqx.is_array)

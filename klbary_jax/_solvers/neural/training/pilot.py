@@ -25,6 +25,8 @@ class Pilot(NamedTuple):
     signs: Float[Array, " edges"]  # the sign of each edge function on most paths
     closest: Float[Array, "paths edges"]  # negative where a path crosses to the other side
     pushes: Pushes  # each path's noise
+    ts: Float[Array, " times"]  # some times, and some of the states then
+    xs: Float[Array, "times paths d"]
 
 
 def edges_along(
@@ -104,4 +106,6 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     signs = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, signs * values, jnp.inf), axis=0)
     features, roughness = Features(transform, track, whitener, edge_scales), jnp.sqrt(jnp.mean(changes))
-    return Pilot(features, sound, roughness, jnp.mean(grid.dts @ varsigma), signs, closest, as_pushes(grid, noise))
+    kept = np.linspace(0, len(xs) - 1, tuning.KEPT_TIMES + 1).astype(int)[1:]
+    paths = as_pushes(grid, noise), grid.ts[kept], xs[kept, : tuning.KEPT_PATHS]
+    return Pilot(features, sound, roughness, jnp.mean(grid.dts @ varsigma), signs, closest, *paths)

@@ -20,11 +20,13 @@ from ..model.features import count_time_features
 from ..model.networks import new_network
 from ..model.policy import LearnedPolicy, UserNetwork
 from .batches import Setup
+from .continuity import seems_continuous
 from .gauss_newton import GaussNewton
 from .gradient_descent import Descent
 from .importance import find_pushes
 from .loop import Trainer
 from .pilot import Pilot, run_pilot
+from .regression import Regression
 
 
 def floats(value: Any) -> Array:
@@ -54,16 +56,20 @@ class Plan(NamedTuple):
     def after_start(self, steps: int, free_paths: bool) -> "Plan":
         """From a good start, descent must above all do no harm."""
         trainer, training = self.trainer, self.training._replace(steps=steps)
+        if isinstance(trainer, Regression):
+            trainer = Descent(None, trainer.tolerance, True)
         if isinstance(trainer, Descent):
             trainer = replace(trainer, careful=True)
             more = tuning.CAREFUL_PATHS if free_paths and trainer.pathwise else 1
             training = training._replace(num_paths=more * training.num_paths)
-        finishing = self.finishing._replace(steps=_final_steps(steps))
+        finishing = self.finishing._replace(steps=_final_steps(training.system, steps))
         return self._replace(trainer=trainer, training=training, finishing=finishing)
 
 
-def _final_steps(steps: int) -> int:
-    return steps + min(steps, tuning.FINAL_EXTRA_STEPS)
+def _final_steps(system: System, steps: int) -> int:
+    """The scheme is of first order where sigma moves with the state, unless walls tell it how."""
+    first_order = not (system.traits.additive or system.boundary.is_bounded)
+    return steps + min(steps, tuning.FINAL_EXTRA_STEPS) * (tuning.FIRST_ORDER_EXTRA if first_order else 1)
 
 
 def usual_steps(system: System) -> int:
@@ -115,11 +121,12 @@ def plan_training(options: Options, system: System, request: Request, pilot: Pil
             tuning.GAUSS_NEWTON_FLOATS * d,
         )
     else:
-        pathwise = (
-            system.is_continuous and pushes is None and not (system.boundary.is_bounded or system.memory.has_extremes)
-        )
+        pathwise = pushes is None and not (system.boundary.is_touched or system.memory.has_extremes)
+        pathwise = pathwise and seems_continuous(system, pilot.ts, pilot.xs)
         trainer = Descent(options.optimiser, options.tolerance * d, pathwise)
         paths = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS
+        if pathwise and defaults:
+            trainer = Regression(options.tolerance * d, system.noises)
         per_point = tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS
     return plan_with(options, system, request, pilot, steps, trainer, pushes, paths, per_point)
 
@@ -140,9 +147,12 @@ def plan_with(
     paths = tuning.PATH_MULTIPLE * math.ceil((options.num_paths or paths * options.effort) / tuning.PATH_MULTIPLE)
     size = float(paths) * steps * system.timeline.segments * per_point
     require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
-    power = grading_power(system)
+    power, trusted = grading_power(system), steps
+    if isinstance(trainer, Regression) and options.num_steps is None:
+        # The targets' bias and their noise both fall with the step, so steps are worth more than paths.
+        steps = max(steps, steps_per_segment(system.timeline, tuning.STEPS[0]))
     setup = Setup(system, pushes, paths, steps, power, np.asarray(request.eta is None), request.mesh)
     paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
     paths = tuning.PATH_MULTIPLE * math.ceil(paths * options.effort / tuning.PATH_MULTIPLE)
-    final = setup._replace(num_paths=paths, steps=_final_steps(steps))
-    return Plan(trainer, setup, final, steps, float(pilot.disagreement))
+    final = setup._replace(num_paths=paths, steps=_final_steps(system, steps))
+    return Plan(trainer, setup, final, trusted, float(pilot.disagreement))

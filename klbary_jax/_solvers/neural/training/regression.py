@@ -1,0 +1,126 @@
+"""Policy iteration by regression on pathwise derivatives of the cost (adjoint matching, after Domingo-Enrich et al.).
+
+On a path of the present control u, the derivative of the log weight in an increment dW is -u plus sigma' times the
+slope of the cost to come. Its mean is the improvement that the control needs there, so each step of each path gives
+the network m numbers to fit, where the path's log weight gives one in all. Near the optimum they have little noise.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from ...._base import replace
+from ...._simulation import BLOCKS, TimeGrid, block_of
+from ...._system import Clock, Curvature, System
+from .. import tuning
+from ..model.policy import LearnedPolicy
+from .batches import Batch, Setup, draw_with_slopes, over_paths, raw_means, spread
+from .gradient_descent import MUON
+from .loop import Entry, State, Trainer
+from .multipliers import move_eta
+
+
+class Iterates(NamedTuple):
+    """The state's own network is the running average of the `latest` ones (Polyak and Ruppert)."""
+
+    optimiser: Any
+    latest: Any
+    earlier: Any  # that average when there had been about half as many updates
+    review: Int[Array, ""]  # the update at which they are next compared
+    bends: Float[Array, "blocks m m"]  # the running sum of slope times increment, in each block of time
+    spans: Float[Array, " blocks"]  # likewise of the steps' lengths
+
+
+def targets(system: System, policy: LearnedPolicy, batch: Batch, over_steps: Array) -> Float[Array, "steps paths m"]:
+    """From the middle of each step to its start, by interpolation within a segment, which is of second order.
+
+    Most of a step's noise is the control's own change along its increment, which has mean zero and is taken out.
+    """
+
+    def change(clock: Clock, x: Array, dw: Array) -> Array:
+        return jax.jvp(lambda x: policy.control(system, clock, x), (x,), (system.sigma(clock.t, x).times(dw),))[1]
+
+    grid = batch.grid
+    before, segment = jnp.pad(grid.dts[:-1], (1, 0)), grid.starts.segment
+    joined = (before > 0) & (segment == jnp.roll(segment, 1))
+    share = jnp.where(joined, grid.dts / jnp.where(joined, before + grid.dts, 1), 0)[:, None, None]
+    own = over_steps - over_paths(change, grid.starts, batch.xs, batch.noise)
+    return own + share * (jnp.roll(over_steps, 1, axis=0) - own)
+
+
+def _misfit(grid: TimeGrid, found: Array, wanted: Array) -> Float[Array, ""]:
+    """In nats."""
+    return grid.dts @ jnp.mean(jnp.sum((found - wanted) ** 2, axis=2), axis=1) / 2
+
+
+def _parts(steps: int, paths: int) -> Int[np.ndarray, "parts steps paths"]:
+    """Each part takes other paths at each step, since the errors along one path are alike."""
+    order = np.random.default_rng(0).permuted(np.tile(np.arange(paths), (steps, 1)), axis=1)
+    return np.moveaxis(order.reshape(steps, tuning.PARTS, -1), 1, 0)
+
+
+class Regression(Trainer):
+    """It stops once doubling the updates has gained few nats, which two networks' misfits on new paths measure."""
+
+    tolerance: float = eqx.field(static=True)
+    noises: int = eqx.field(static=True)
+
+    chunk = tuning.REGRESSION_CHUNK
+    default_steps = tuning.REGRESSION_UPDATES
+
+    def begin(self, policy: LearnedPolicy) -> Iterates:
+        sums = (jnp.asarray(np.zeros(shape), float) for shape in ((BLOCKS, self.noises, self.noises), BLOCKS))
+        network = policy.network
+        return Iterates(MUON.init(network), network, network, jnp.asarray(tuning.FIRST_REVIEW, int), *sums)
+
+    def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
+        memory, system, count = state.memory, setup.system, state.updates
+        batch, controls, slopes = draw_with_slopes(setup, state.policy, state.eta, key)
+        grid, wanted = batch.grid, targets(system, state.policy, batch, controls + slopes)
+        rate = tuning.REGRESSION_RATE * jax.lax.rsqrt(1 + count / tuning.RATE_UPDATES)
+
+        def loss(network: Any, xs: Array, wanted: Array) -> Array:
+            control = lambda clock, x: state.policy.with_network(network).control(system, clock, x)
+            return _misfit(grid, over_paths(control, grid.starts, xs), wanted)
+
+        def fit(carry: tuple[Any, Any], picks: Array) -> tuple[tuple[Any, Any], None]:
+            part = (jnp.take_along_axis(each, picks[..., None], 1) for each in (batch.xs, wanted))
+            # The root keeps Adam's memory of early, large gradients from slowing it later.
+            gradient = jax.grad(lambda network: jnp.sqrt(loss(network, *part) + tuning.LOSS_FLOOR))(carry[0])
+            changes, inner = MUON.update(gradient, carry[1], carry[0])
+            return (optax.apply_updates(carry[0], optax.tree.scale(rate, changes)), inner), None
+
+        latest, inner = jax.lax.scan(fit, (memory.latest, memory.optimiser), _parts(*batch.xs.shape[:2]))[0]
+        share = tuning.RECENCY / (tuning.RECENCY + count)
+        policy = state.policy.with_network(optax.incremental_update(latest, state.policy.network, share))
+        compared = lambda: loss(memory.earlier, batch.xs, wanted) - _misfit(grid, controls, wanted)
+        gain = jax.lax.cond(count >= memory.review - self.chunk, compared, lambda: jnp.zeros(()))
+        keep = jnp.minimum(count / (count + 1), tuning.COVARIANCE_MEMORY)
+        eta, covariance = move_eta(setup, batch, state.eta, state.covariance, share / 2, keep, jnp.asarray(False))
+
+        blocks = jax.nn.one_hot(block_of(system.horizon, grid.starts.t), BLOCKS)
+        bends = jnp.tensordot(blocks.T, jnp.einsum("tpi,tpj->tij", slopes, batch.noise) / setup.num_paths, 1)
+        sums = optax.incremental_update((bends, grid.dts @ blocks), (memory.bends, memory.spans), share)
+        memory = Iterates(inner, latest, memory.earlier, memory.review, *sums)  # pyright: ignore[reportGeneralTypeIssues]
+        variance = spread(batch.outcome.log_weights(state.eta), batch.loss_weights)[1]
+        return State(policy, eta, covariance, memory, count + 1), Entry(variance, raw_means(batch), eta, gain)
+
+    def review(self, setup: Setup, state: State, entries: Entry) -> tuple[State, bool]:
+        if (done := int(state.updates)) < int(state.memory.review):
+            return state, False
+        memory = state.memory._replace(earlier=state.policy.network, review=jnp.asarray(2 * done, int))
+        gain = np.mean(entries.watched[-self.chunk :])
+        return state._replace(memory=memory), bool(abs(gain) < tuning.LEAST_GAIN * self.tolerance)
+
+    def polished(self, state: State) -> LearnedPolicy:
+        """The slope in an increment is about the curvature of log omega times that increment, so the sums give its mean."""
+        bends, spans = np.asarray(state.memory.bends, float), np.asarray(state.memory.spans, float)
+        means = np.nan_to_num(bends + np.swapaxes(bends, 1, 2), posinf=0, neginf=0) / 2
+        values, vectors = np.linalg.eigh(means / np.where(spans > 0, spans, 1)[:, None, None])
+        found = Curvature(jnp.asarray(values, float), jnp.asarray(np.swapaxes(vectors, 1, 2), float))
+        return replace(state.policy, bends=found)
