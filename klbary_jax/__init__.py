@@ -23,6 +23,7 @@ from ._beliefs import (
     Variance,
     Volatility,
 )
+from ._jumps import Jumps
 from ._problem import Affine, Model, Problem, Quadratic, Solution
 from ._scenarios import (
     Comparison,
@@ -63,6 +64,7 @@ __all__ = [
     "Histogram",
     "Integral",
     "Interrupted",
+    "Jumps",
     "Kurtosis",
     "LearnDrift",
     "LearnValue",

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ._base import as_floats, as_function, raise_on_failure, replace, require
 from ._beliefs import Belief, uses_dates
+from ._jumps import of_one_model
 from ._problem import (
     Drift,
     Model,
@@ -19,6 +20,7 @@ from ._problem import (
     build,
     internals,
     model_drift,
+    model_problem,
     reading_axis,
     shown_axis,
     statement,
@@ -63,7 +65,12 @@ def distort(
     """
     if not isinstance(model, Solution | Model):
         raise ValueError("`model` must be a Solution, problem.expert(k), problem.average() or Model(problem, drift).")
-    base, dynamics = model.problem, bare_dynamics(model.problem)
+    base = model.problem if isinstance(model, Solution) else model_problem(model)
+    dynamics = bare_dynamics(base)
+    if base.jumps and isinstance(model, Solution):
+        raise ValueError(
+            "A solution's jump sizes depend on the state, and an expert's cannot. Solve with all the beliefs at once."
+        )
     if isinstance(model, Solution):
         # The history's length would make every solution compile anew.
         expert, remembers = _OptimalDrift(replace(model, history=None)), dynamics.memory.size > 0
@@ -83,6 +90,7 @@ def distort(
         names=base.names,
         lower=base.lower,
         upper=base.upper,
+        jumps=list(map(of_one_model, statement(base).jumps, dynamics.jumps)),
         start=reading_axis(base) if uses_dates(beliefs) else shown_axis(base),
     )
     return solve(problem, solver, key=key, throw=throw)
@@ -95,8 +103,8 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
     the value is epsilon Upsilon and the drift is mu_1 + epsilon (mu_2 - mu_1 - Sigma grad Upsilon).
     Both are in error by O(epsilon^2). Upsilon comes from an exact solver, as the value's slope at 0.
     """
-    if len(problem.experts) != 2 or problem.beliefs:
-        raise ValueError("The expansion needs a `problem` with two experts and no beliefs.")
+    if len(problem.experts) != 2 or problem.beliefs or problem.jumps:
+        raise ValueError("The expansion needs a `problem` with two experts and no beliefs or jumps.")
     if not isinstance(solver, Riccati | FiniteDifference | None):
         raise ValueError("`solver` must be Riccati or FiniteDifference.")
     solver = solver or (Riccati() if refusal(Riccati(), build(problem).system) is None else FiniteDifference())

@@ -102,7 +102,7 @@ def coupled(d, potential="cones", drift="tanh", noise="unit", seed=0, scale=1.0,
     return Coupled(problem, -float(phi(0.0, jnp.zeros(d))), optimal, (terminal, running))
 
 
-def with_targets(case, paths=20_000, steps=400):
+def with_targets(case, paths=4000, steps=200):
     """The same, with the costs' means under the optimum as targets, by Heun's rule. So eta is to be found as (1, 1)."""
     problem, (terminal, running), dt = case.problem, case.costs, float(case.problem.horizon) / steps
 

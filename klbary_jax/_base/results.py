@@ -88,6 +88,10 @@ class RESULTS(eqx.Enumeration):
         "A belief's condition, `given`, never holds: its probability is 0, or too small to resolve, or the target "
         "can be met only by ruling the condition out. Check the condition and the target."
     )
+    invalid_jump = (
+        "One of the `jumps` has a rate that is negative or not finite, or it lands out of the bounds. Check its `rate` "
+        "and its `effect` on the states that paths reach."
+    )
 
 
 # Saved files hold these names, so the order is free to change.
@@ -111,6 +115,7 @@ NAMES = (
     "training_failed",
     "lost_mode",
     "empty_condition",
+    "invalid_jump",
 )
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from .._base import Status, compiled, detached
 from .._beliefs import check_range
 from .._system import Box, Layout, System, Terms, Timeline
+from .jumps import flag_unsound_jumps
 from .unmoved import flag_unmoved
 
 
@@ -38,4 +39,6 @@ def check_beliefs(system: System, targets_matter: bool) -> Status:
     system = detached(system)
     rows, numbers = system.rows, (system.weights, system.x0, system.rows.timeline, system.boundary.box)
     status = _check_numbers(*numbers, rows.terms, rows.layout, targets_matter)
+    if system.jumps:
+        return flag_unsound_jumps(system.dynamics, status)
     return flag_unmoved(system, status) if targets_matter and rows.beliefs and system.degenerate else status

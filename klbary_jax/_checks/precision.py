@@ -1,5 +1,6 @@
 """Errors that no solver sees in its own steps: rounding, changes in time that it missed, and a law's knots."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -24,6 +25,10 @@ def state_rounding(dynamics: Dynamics) -> Float[Array, " d"]:
     # A coordinate without noise may start at rest, and be carried off by the others.
     carried = dynamics.drift(end / 2, x0 + jnp.where(jnp.all(spread > 0), 0, spread))
     travel = spread + end * jnp.abs(carried)
+    for source in dynamics.jumps:
+        travel += jnp.abs(
+            jax.vmap(lambda size, s=source: dynamics.after_jump(s, end / 2, x0, size) - x0)(source.sizes.lows[:, 0])
+        ).mean(0)
     return jnp.where(travel > 0, jnp.finfo(x0.dtype).eps * jnp.abs(x0) / travel, jnp.nan)
 
 

@@ -47,6 +47,8 @@ def _start_values(dynamics: Dynamics, beliefs: Sequence[Belief]) -> tuple[Array,
                 raise ValueError("its function returns no values.")
             if not has_relative(belief):
                 belief.bounds(belief.rows(quantity).size)
+    for source in dynamics.jumps:
+        source.stated_rates(t, x), source.change(t, x, t)  # pyright: ignore[reportUnusedExpression]
     followed = dynamics.memory.read(x) if dynamics.memory.size else jnp.zeros(0)
     return drifts, followed, *sigma_at_start(dynamics, np.zeros(0, z.dtype))
 
@@ -66,7 +68,7 @@ def require_sound_start(dynamics: Dynamics, beliefs: Sequence[Belief]) -> bool:
         if weight > 0:
             require(drift, np.isfinite, f"`experts[{k}]` must be finite at t = 0 and x0.")
     require(sigmas[0], np.isfinite, "`diffusion` must be finite at t = 0 and x0.")
-    if not sigmas.any():
+    if not (sigmas.any() or dynamics.jumps):
         raise ValueError("`diffusion` is zero at x0, so there is no noise. If x0 is the state's bound, pass `lower=`.")
     return bool(degenerate)
 

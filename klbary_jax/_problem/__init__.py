@@ -1,6 +1,6 @@
 """What users state and get back, and the way between that and a `System`."""
 
-from .building import as_point, as_solved, bare_dynamics, build, labels, model_drift, other_drift
+from .building import as_point, as_solved, bare_dynamics, build, labels, model_drift, model_problem, other_drift
 from .polynomials import Affine, Quadratic
 from .problem import Drift, Model, Problem, reading_axis, shown_axis, statement, times_in, with_beliefs, with_spare_axis
 from .solution import Anchors, Internals, Solution, internals, optimum, to_solution, with_internals
@@ -21,6 +21,7 @@ __all__ = [
     "internals",
     "labels",
     "model_drift",
+    "model_problem",
     "optimum",
     "other_drift",
     "reading_axis",

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base import cached_by_structure, replace
+from .._base import as_floats, cached_by_structure, replace
 from .._beliefs import row_labels
 from .._system import Dynamics, OtherDrift, System, assemble, assemble_dynamics, outline, take_survey
 from .._tracing import freeze, replayed
@@ -41,6 +42,13 @@ def model_drift(model: Model) -> OtherDrift | None:
     return OtherDrift(replayed(model.problem._recordings, model.drift, 2 + model._remembers), model._remembers)
 
 
+def model_problem(model: Model) -> Problem:
+    """The problem whose average jumps are the model's."""
+    if model._expert is None:
+        return model.problem
+    return replace(model.problem, weights=as_floats(np.arange(len(model.problem.experts)) == model._expert, "weights"))
+
+
 def other_drift(problem: Problem, drift: Any, name: str) -> OtherDrift | None:
     """A user's argument: a function, which is frozen as it is now; an expert's index; or `None` for the average."""
     if drift is None:
@@ -50,7 +58,7 @@ def other_drift(problem: Problem, drift: Any, name: str) -> OtherDrift | None:
         return OtherDrift(freeze(drift, name, "(t, x)", *arguments(problem.horizon, problem.x0)), remembers)
     if not isinstance(drift, int) or not 0 <= drift < len(problem.experts):
         raise ValueError(f"`{name}` must be a drift, an expert's index, or None for the average drift, not {drift!r}.")
-    return OtherDrift(statement(problem).experts[drift])
+    return OtherDrift(statement(problem).experts[drift], expert=drift if problem.jumps else None)
 
 
 @cached_by_structure

@@ -22,7 +22,8 @@ from .._base import (
     require,
 )
 from .._beliefs import Arguments, Belief, map_functions, memory_for, placed
-from .._checks import require_agreement, require_scalar_statistics, require_sound_start
+from .._checks import require_agreement, require_scalar_statistics, require_sound_jumps, require_sound_start
+from .._jumps import Jumps, as_jumps
 from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
 from .polynomials import Affine, Quadratic
@@ -50,6 +51,7 @@ class Problem(eqx.Module):
         upper: Likewise, the greatest.
         start: The date of time 0. Any time may then be a date, which counts `(date - start) / 365` days, and reports,
             plots and tables show dates.
+        jumps: Any number of `Jumps`. The experts' drifts are then those between jumps, and `diffusion` may be 0.
 
     Raises:
         ValueError: If an argument is not valid. The message names it.
@@ -64,6 +66,7 @@ class Problem(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
     lower: Float[Array, "*state"] | None
     upper: Float[Array, "*state"] | None
+    jumps: tuple[Jumps, ...]
     _recordings: tuple[Recording, ...] = eqx.field(repr=False)
     _survey: Survey = eqx.field(repr=False)  # as it was built or solved, for the shapes that `jit` needs in advance
     _axis: TimeAxis | None = eqx.field(static=True, repr=False)
@@ -84,6 +87,7 @@ class Problem(eqx.Module):
         lower: Any = None,
         upper: Any = None,
         start: Any = None,
+        jumps: Sequence[Jumps] = (),
     ) -> None:
         if callable(experts) or not hasattr(experts, "__len__") or not len(experts):
             raise ValueError("`experts` must be a list of one or more drift functions.")
@@ -111,12 +115,13 @@ class Problem(eqx.Module):
         self.names = as_names(names, self.x0.size)
         self.lower, self.upper, sides = as_bounds(lower, upper, self.x0, self.names)
         self.beliefs = placed(beliefs, self.horizon, self.names, self.x0.size, self._axis)
+        self.jumps = as_jumps(jumps, count, self.x0.size)
         self._recordings, self._survey = (), Survey(sides, ())
         frozen = _frozen(replace(self))
         self._survey = _checked_survey(statement(frozen), self._survey, self.names)
         _warn_of_loops(self, frozen)
         self.experts, self.diffusion, self.beliefs = frozen.experts, frozen.diffusion, frozen.beliefs
-        self._recordings = frozen._recordings
+        self.jumps, self._recordings = frozen.jumps, frozen._recordings
 
     @property
     def start(self) -> np.datetime64 | None:
@@ -126,7 +131,7 @@ class Problem(eqx.Module):
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
-        return Model(self, self.experts[index])
+        return replace(Model(self, self.experts[index]), _expert=index % len(self.experts) if self.jumps else None)
 
     def average(self) -> "Model":
         """The average drift model Q[mu_bar]."""
@@ -155,7 +160,7 @@ def with_spare_axis(problem: Problem, numbers: Float[Array, "5"] | None) -> Prob
 
 def with_beliefs(problem: Problem, beliefs: Sequence[Belief]) -> Problem:
     """The same experts, with other beliefs."""
-    stated, kept = statement(problem), ("x0", "horizon", "names", "lower", "upper")
+    stated, kept = statement(problem), ("x0", "horizon", "names", "lower", "upper", "jumps")
     arguments = {name: getattr(problem, name) for name in kept} | {"start": problem._axis, "beliefs": beliefs}
     return Problem(stated.experts, stated.weights, diffusion=stated.diffusion, **arguments)
 
@@ -163,15 +168,17 @@ def with_beliefs(problem: Problem, beliefs: Sequence[Belief]) -> Problem:
 class Model(eqx.Module):
     """Any drift, with a problem's volatility, start and horizon. `drift=None` is the average drift.
 
-    If the problem has path statistics, the drift may take them as a third argument, `memory`.
+    If the problem has path statistics, the drift may take them as a third argument, `memory`. If it has jumps, they
+    are the average model's, except in `problem.expert(k)`.
     """
 
     problem: Problem
     drift: Drift | None
     _remembers: bool = eqx.field(static=True, repr=False)
+    _expert: int | None = eqx.field(static=True, repr=False)  # whose jumps it has, in place of the average model's
 
     def __init__(self, problem: Problem, drift: Drift | None = None) -> None:
-        recorder = _Recorder(problem)
+        recorder, self._expert = _Recorder(problem), None
         arguments, self._remembers = drift_arguments(problem, drift)
         self.drift = None if drift is None else recorder(drift, "drift", "(t, x)", arguments)
         self.problem = replace(problem, _recordings=tuple(recorder.recordings))
@@ -233,6 +240,10 @@ def _frozen(problem: Problem) -> Problem:
             map_functions(belief, lambda fn, *how, j=j: record(fn, f"beliefs[{j}]", *how))
             for j, belief in enumerate(problem.beliefs)
         ),
+        jumps=tuple(
+            each.map_functions(lambda fn, name, *how, i=i: record(fn, f"jumps[{i}].{name}", *how))
+            for i, each in enumerate(problem.jumps)
+        ),
         _recordings=tuple(record.recordings),
     )
 
@@ -245,7 +256,8 @@ def statement(problem: Problem) -> Statement:
         tuple(map_functions(each, in_belief) for each in problem.beliefs) if problem._recordings else problem.beliefs
     )
     model = tuple(map(traced, problem.experts)), problem.weights, traced(problem.diffusion), problem.x0, problem.horizon
-    return Statement(*model, beliefs, problem.lower, problem.upper)
+    jumps = tuple(each.map_functions(lambda fn, _, *how: in_belief(fn, *how)) for each in problem.jumps)
+    return Statement(*model, beliefs, problem.lower, problem.upper, jumps)
 
 
 def _checked_survey(stated: Statement, first: Survey, names: tuple[str, ...] | None) -> Survey:
@@ -259,7 +271,10 @@ def _checked_survey(stated: Statement, first: Survey, names: tuple[str, ...] | N
     degenerate = require_sound_start(dynamics, beliefs)
     if degenerate:
         require_agreement(dynamics, names)
-    return take_survey(stated, replace(first, degenerate=degenerate))
+    survey = take_survey(stated, replace(first, degenerate=degenerate))
+    if stated.jumps:
+        require_sound_jumps(assemble_dynamics(stated, survey))
+    return survey
 
 
 def _warn_of_loops(stated: Problem, frozen: Problem) -> None:

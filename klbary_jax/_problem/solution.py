@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require
 from .._beliefs import Relative, belief_notes
+from .._jumps import Source
 from .._system import Answer, Figures, History, Optimum, Policy, System
 from .building import as_point, as_solved, labels
 from .problem import Problem, times_in
@@ -104,6 +106,11 @@ class Solution(eqx.Module):
         """`omega(t, x)`: the mean of exp(-int varsigma dt - eta . Y) from (t, x) on, under the average drift."""
         return Partial(_omega, self.problem, self._internals.policy)
 
+    @property
+    def jump_rate(self) -> Field:
+        """`jump_rate(t, x)`: the optimal rate of each source of jumps, int nu_bar omega(t, x + effect) / omega(t, x)."""
+        return Partial(_jump_rate, self.problem, self._internals.policy)
+
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:
         """The exact mean and covariance of X_t under the optimum. `Riccati` with quadratic beliefs only."""
         return _moments(as_solved(self.problem), self._internals.policy, _as_point(self.problem, t, self.problem.x0)[0])
@@ -145,6 +152,10 @@ def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory:
     return _optimal_drift(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
 
 
+def _jump_rate(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
+    return _optimal_rates(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
+
+
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
     if _has_memory(problem) and not policy.values_memory and not _needs_no_memory(problem, t):
         raise ValueError("With path statistics a learner's value function is known only at t = 0. Use an exact solver.")
@@ -175,6 +186,20 @@ def _optimal_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory:
     z = _whole_state(system, t, x, memory, at_start)
     push = system.sigma(t, z).times(policy.control(system, system.timeline.clock(t), z))
     return system.memory.split(system.drift(t, z) + push)[0]
+
+
+@compiled
+def _optimal_rates(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool) -> Array:
+    system = as_solved(problem)
+    z = system.boundary.clipped(_whole_state(system, t, x, memory, at_start).at[: x.size].set(x.reshape(-1)))
+    potential = lambda z: policy.potential(system, system.timeline.clock(t), system.boundary.clipped(z))
+
+    def rate(source: Source) -> Array:
+        rises = jax.vmap(lambda size: potential(system.after_jump(source, t, z, size)))(source.sizes.middles.ravel())
+        tilted = jnp.exp(jnp.log(source.masses.ravel()) + rises - potential(z))
+        return source.rate(t, system.before_jump(z)) * jnp.sum(tilted, where=source.masses.ravel() > 0)
+
+    return jnp.asarray([rate(source) for source in system.jumps], z.dtype)
 
 
 @compiled

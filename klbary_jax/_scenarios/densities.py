@@ -29,6 +29,7 @@ from .._simulation import (
 )
 from .._system import Dynamics, Figures, OtherDrift, System, nudge, step_cost_rate, step_varsigma
 from .checks import chosen_steps, grid_in
+from .likelihoods import step_log_likelihood
 
 
 class Estimate(NamedTuple):
@@ -84,11 +85,14 @@ def _girsanov(
             ratios = jax.nn.logsumexp(odds + ratios, where=possible, keepdims=True)
         return jnp.where(jnp.any(jnp.isinf(control)), -jnp.inf, ratios[0])
 
+    def with_jumps(*step: Array) -> Array:
+        return step_log_likelihood(dynamics, drift, *step) - step_log_likelihood(dynamics, against, *step)
+
     # Just after each start, so that one on a switch date gets the new coefficients.
     starts = ts[:-1] + (
         0 if dynamics.timeline.breaks is None else nudge(jnp.maximum(dynamics.horizon, jnp.abs(ts[:-1])))
     )
-    return jnp.sum(jax.vmap(term)(starts, jnp.diff(ts), xs[:-1], xs[1:]))
+    return jnp.sum(jax.vmap(with_jumps if dynamics.jumps else term)(starts, jnp.diff(ts), xs[:-1], xs[1:]))
 
 
 def girsanov_log_density(
@@ -103,7 +107,7 @@ def girsanov_log_density(
     """log dQ[drift] / dQ[against] on one path: int u . dW - int |u|^2 dt / 2, u = sigma^-1 (drift - against).
 
     `drift` and `against` are each a function of (t, x), an expert's index, or `None` for the average drift.
-    `memory` is as in `log_density`.
+    `memory` is as in `log_density`. With jumps, an index also brings that expert's, and all else the average model's.
     """
     drifts = other_drift(problem, drift, "drift"), other_drift(problem, against, "against")
     dynamics = build(problem).system.dynamics
@@ -184,6 +188,8 @@ def weighted_divergence(
     differs from an expert's where there is no noise, as at a root wall that its paths reach.
     """
     other, key, num_paths = other_drift(problem, drift, "drift"), as_key(key), as_count(num_paths, "num_paths", 2)
+    if other is not None and other.expert is not None:
+        raise ValueError("With jumps, `drift` must be a function or None: the jumps are then the average model's.")
     system = build(problem, other).system
     steps = build_grid(system.timeline, grid_in(problem, system.timeline, grid), chosen_steps(system, num_steps, other))
     estimate = _weighted_divergence(system.dynamics, other, key, num_paths, steps)
@@ -191,14 +197,29 @@ def weighted_divergence(
     return raise_if_broken(estimate, jnp.isnan(estimate.value), fault)
 
 
+@compiled
+def _likelihoods(dynamics: Dynamics, experts: list[OtherDrift], ts: Array, xs: Array) -> Float[Array, " experts"]:
+    each = lambda *step: jnp.stack([step_log_likelihood(dynamics, expert, *step) for expert in experts])
+    steps = jax.vmap(each)(ts[:-1], jnp.diff(ts), xs[:-1], xs[1:])
+    return jnp.sum(steps - jnp.max(steps, axis=1, keepdims=True), axis=0)
+
+
 def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " experts"]:
     """The probability of each expert given one observed path, with the problem's weights as the prior.
 
-    The likelihood is Euler's, so the observations should be close against the drifts' own time scale.
+    The likelihood is Euler's, so the observations should be close against the drifts' own time scale. With jumps
+    it allows one between two observations, or several of one fixed size.
     """
     dynamics = build(problem).system.without_memory()
     ts, xs = _as_path(problem, dynamics, ts, xs)
-    evidence = jnp.stack([_girsanov(dynamics, OtherDrift(expert), None, ts, xs, True) for expert in dynamics.experts])
-    evidence = jnp.where(problem.weights > 0, evidence, 0)
-    require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")
+    experts = [OtherDrift(each, expert=k if dynamics.jumps else None) for k, each in enumerate(dynamics.experts)]
+    if dynamics.jumps:
+        # Not against the average model, which may rule out a jump that one expert allows.
+        evidence = jnp.where(problem.weights > 0, _likelihoods(dynamics, experts, ts, xs), -jnp.inf)
+        message = "No expert explains a move in `xs`. Between two observations there must be at most one jump."
+        require(jnp.max(evidence), jnp.isfinite, message)
+    else:
+        evidence = jnp.stack([_girsanov(dynamics, expert, None, ts, xs, True) for expert in experts])
+        evidence = jnp.where(problem.weights > 0, evidence, 0)
+        require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")
     return jax.nn.softmax(evidence + jnp.log(problem.weights))

@@ -86,12 +86,13 @@ class _Findings(NamedTuple):
     ruled_out: Array
     rough: Array
     broken: Array
+    parts: tuple[Estimate, Estimate] | None  # of the divergence: the drift's and the jumps'
 
 
 @compiled
 def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, contested: bool) -> _Findings:
     assert drawn.outcome is not None and drawn.against is not None
-    outcome, (energy, martingale, summed), count = drawn.outcome, drawn.against, drawn.finite.size
+    outcome, (energy, martingale, summed, jumping), count = drawn.outcome, drawn.against, drawn.finite.size
     log_weights = jax.nn.log_softmax(outcome.log_weights(solved.eta))
     weights, values, bounds = jnp.exp(log_weights), outcome.values + rows.offsets, rows.bounds
     ratios = jnp.log(jnp.maximum(weights * count, 1e-20))[:, None] + energy + martingale  # log dQ* / dP_k
@@ -110,8 +111,14 @@ def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, 
     shown, raw, weighted = _by_line(rows, shown, raw, weighted, values, weights)
     estimates = gap, gap_error, ess, raw, weighted, Estimate(value[0], error[0]), Estimate(value[1:], error[1:])
     rough = rough_rows(*detached((rows.terms, solved, outcome)))
+    parts = None
+    if jumping is not None:
+        own = _controlled(jnp.sum(jumping, axis=1), jumping[:, 1], weights)
+        parts = _controlled(costs[:, 0] - jnp.sum(jumping, axis=1), controls[:, 0] - jumping[:, 1], weights), own
     # The report on a failed solve is still wanted: it carries the reason.
-    return _Findings(estimates, shown, jnp.mean(log_weights == -jnp.inf), rough, jnp.isnan(gap) & solved.status.ok)
+    return _Findings(
+        estimates, shown, jnp.mean(log_weights == -jnp.inf), rough, jnp.isnan(gap) & solved.status.ok, parts
+    )
 
 
 @doing("diagnosing")
@@ -157,6 +164,6 @@ def diagnose(
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
     labels, blocks = _lines(solution, system.rows.layout.sizes)
     found_out = found.shown, found.ruled_out, first, found.rough, fault
-    claims = Claims(solution.solver, num_paths, *about, *found_out, blocks, shown_axis(problem))
+    claims = Claims(solution.solver, num_paths, *about, *found_out, blocks, shown_axis(problem), found.parts)
     report = Report(*found.estimates, labels, claims)  # pyright: ignore
     return raise_if_broken(report, found.broken, lambda: source.fault(key, num_paths, steps))

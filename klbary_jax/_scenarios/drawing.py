@@ -65,7 +65,8 @@ class AgainstExperts(NamedTuple):
 
     energy: Float[Array, "*paths experts"]  # int |control - departure|^2 dt / 2
     martingale: Float[Array, "*paths experts"]  # int (control - departure) . dW
-    disagreement: Float[Array, "*paths experts"]  # int |departure|^2 dt / 2
+    disagreement: Float[Array, "*paths experts"]  # int |departure|^2 dt / 2, and the like of the jumps
+    jumping: Float[Array, "*paths 2"] | None = None  # the jumps' part of the experts' weighted energy and martingale
 
 
 class Drawn(NamedTuple):
@@ -83,7 +84,12 @@ def _against_experts(dynamics: Dynamics, step: Step) -> AgainstExperts:
     summed = sum(side.weight * jnp.sum(each**2, axis=1) for side, each in zip(step.sides, departures, strict=True)) / 2
     against = lambda control, move: jnp.sum((control - departures[-1]) * move, axis=1)
     energy = step.dt * against(step.control / 2, step.control) + summed + step.stretch
-    return AgainstExperts(energy, against(step.control, step.noise), jnp.asarray(summed))
+    martingale = against(step.control, step.noise)
+    if (leap := step.leap) is None:
+        return AgainstExperts(energy, martingale, jnp.asarray(summed))
+    own, surprise = leap.compensator + leap.against, leap.log_density - leap.compensator
+    jumping = jnp.stack([jnp.sum(dynamics.shares * own), surprise])
+    return AgainstExperts(energy + own, martingale + surprise, summed + leap.apart, jumping)
 
 
 def _chunk(
@@ -91,7 +97,10 @@ def _chunk(
 ) -> Drawn:
     source = source._replace(dynamics=(dynamics := source.dynamics.factorised()))
     noise, options = brownian(dynamics, key, grid, size, mesh), {"save": places, "scheme": source.scheme}
-    outcome, nothing = None, AgainstExperts(*[jnp.zeros(len(dynamics.experts))] * 3)
+    outcome, nothing = (
+        None,
+        AgainstExperts(*[jnp.zeros(len(dynamics.experts))] * 3, jnp.zeros(2) if dynamics.jumps else None),
+    )
     if isinstance(dynamics, System):
         tally = lambda step: jax.lax.cond(compared, lambda: _against_experts(dynamics, step), lambda: nothing)
         outcome, run = weigh(dynamics, grid, noise, source.control, tally=tally, **options)

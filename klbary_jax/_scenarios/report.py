@@ -76,6 +76,7 @@ class Claims(eqx.Module):
     verdict: str | None = eqx.field(static=True, default=None)  # on those, which needs a second run
     blocks: tuple[Block, ...] = eqx.field(static=True, default=())
     axis: TimeAxis | None = eqx.field(static=True, default=None)
+    parts: tuple[Estimate, Estimate] | None = None  # of the divergence, if there are jumps
 
 
 class Report(eqx.Module):
@@ -108,6 +109,18 @@ class Report(eqx.Module):
     def result(self) -> RESULTS:
         """How the solve ended."""
         return self._claims.status.result
+
+    @property
+    def drift_divergence(self) -> Estimate:
+        """The part of `divergence` that comes from the drifts."""
+        return self.divergence if self._claims.parts is None else self._claims.parts[0]
+
+    @property
+    def jump_divergence(self) -> Estimate:
+        """The part that comes from the jumps."""
+        return (
+            Estimate(*(0 * each for each in self.divergence)) if self._claims.parts is None else self._claims.parts[1]
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -158,6 +171,8 @@ class Report(eqx.Module):
             target, eta = _target(*(float(part[j]) for part in shown.bounds[:3])), f"{float(shown.eta[j]):.4g}"
             beliefs.append([label, "distance 0", *values, ""] if shown.laws[j] else [label, target, *values, eta])
         summary = [["solver", self._claims.solver], ["divergence", format_estimate(*self.divergence)]]
+        for name, part in zip(("drift", "jumps"), self._claims.parts or (), strict=False):
+            summary.append([f"  from the {name}", format_estimate(*part)])
         summary += [
             [f"  to expert {k}", format_estimate(*pair)]
             for k, pair in enumerate(zip(*self.expert_divergences, strict=True))

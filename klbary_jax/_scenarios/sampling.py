@@ -25,7 +25,7 @@ from .._base import (
     require_memory,
 )
 from .._checks import COARSEST_STATE, state_rounding
-from .._problem import Model, Solution, build, model_drift, optimum, reading_axis, shown_axis, times_in
+from .._problem import Model, Solution, build, model_drift, model_problem, optimum, reading_axis, shown_axis, times_in
 from .._simulation import (
     USUAL_STEPS,
     GridChoice,
@@ -150,7 +150,7 @@ def sample(
     else:
         # An expert's breaks and time steps are the problem's already.
         drift, own = model_drift(model), any(model.drift is expert for expert in model.problem.experts)
-        system = build(model.problem, unknown := None if own else drift).system
+        system = build(model_problem(model), unknown := None if own else drift).system
     key, timeline, problem = as_key(key), system.timeline, model.problem
     num_paths, choice, ours = as_count(num_paths, "num_paths"), grid_in(problem, timeline, grid), num_steps is None
     axis = reading_axis(problem) if has_dates(save_at) else shown_axis(problem)

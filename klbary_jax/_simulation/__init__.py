@@ -12,11 +12,13 @@ from .grids import (
     steps_per_segment,
     with_times,
 )
+from .jumping import Leap
 from .options import GridChoice, build_grid, check_grid, check_scheme, check_times, time_constants
 from .pushes import BLOCKS, Pushes, action, as_pushes, block_of, increments, on_spheres, search_pushes, to_level, uphill
 from .schemes import Skeleton, Trapezoid
 from .step_doubling import Resolution, resolution
 from .stepping import (
+    Random,
     Step,
     at_node,
     brownian,
@@ -28,19 +30,24 @@ from .stepping import (
     stretched,
     trapezoid_sides,
 )
+from .walking import WALK_STEPS, Walk, walk
 from .weights import PathTerms, is_allowed, weigh
 
 __all__ = [
     "BLOCKS",
     "GridChoice",
+    "Leap",
     "PathTerms",
     "Pushes",
+    "Random",
     "Resolution",
     "Skeleton",
     "Step",
     "TimeGrid",
     "Trapezoid",
     "USUAL_STEPS",
+    "WALK_STEPS",
+    "Walk",
     "action",
     "as_pushes",
     "at_node",
@@ -75,6 +82,7 @@ __all__ = [
     "to_level",
     "trapezoid_sides",
     "uphill",
+    "walk",
     "weigh",
     "with_times",
 ]

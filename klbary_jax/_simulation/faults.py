@@ -12,14 +12,15 @@ from .._base import SolveError, Status, compiled, is_traced
 from .._system import Control, Dynamics, OtherDrift
 from .grids import TimeGrid
 from .stepping import brownian, in_chunks, simulate
+from .walking import NEGLIGIBLE, jump_faults
 
 T = TypeVar("T")
 
 
 def fault_times(
     dynamics: Dynamics, ts: Array, xs: Float[Array, "times paths d"], drift: OtherDrift | None = None
-) -> Float[Array, "paths 2"]:
-    """When the volatility and the drift first fail on each path; infinite if never."""
+) -> Float[Array, "paths kinds"]:
+    """When the volatility, the drift and any jumps first fail on each path; infinite if never."""
 
     def faults(t: Array, x: Array) -> Array:
         here = dynamics.local(t, x)
@@ -27,13 +28,21 @@ def fault_times(
         # A state whose square overflows has exploded, whichever function notices first.
         tame = jnp.isfinite(jnp.sum(x**2))
         sound = tame & jnp.all(jnp.isfinite(here.average if drift is None else dynamics.drift(t, x, drift)))
-        return jnp.where(jnp.stack([tame & ~usable, ~sound]), t, jnp.inf)
+        jumps = [jump_faults(dynamics, source, t, x) for source in dynamics.jumps]
+        invalid = (
+            [jnp.any(jnp.stack([rate | (lost * dynamics.horizon > NEGLIGIBLE) for rate, lost in jumps]))]
+            if jumps
+            else []
+        )
+        return jnp.where(jnp.stack([tame & ~usable, ~sound, *invalid]), t, jnp.inf)
 
     return jnp.min(jax.vmap(jax.vmap(faults, (None, 0)))(ts, xs), axis=0)
 
 
-def flag_faults(status: Status, times: Float[Array, "paths 2"]) -> Status:
-    volatility, drift = jnp.min(times, axis=0)
+def flag_faults(status: Status, times: Float[Array, "paths kinds"]) -> Status:
+    volatility, drift, *others = jnp.min(times, axis=0)
+    for jump in others:
+        status = status.flag("invalid_jump", jnp.isfinite(jump) & jnp.isfinite(drift), time=jump)
     status = status.flag("singular_diffusion", jnp.isfinite(volatility) & (volatility <= drift), time=volatility)
     return status.flag("nonfinite_drift", jnp.isfinite(drift), time=drift)
 

@@ -30,6 +30,8 @@ def graded(u: ArrayLike, power: int) -> Array:
 
 def grading_power(system: System) -> int:
     """A belief that jumps, or a contested wall, makes omega change fast near a date, and needs shorter last steps."""
+    if system.jumps and system.degenerate and system.memory.d == 1:
+        return 1  # jumps alone change omega at their own rate
     return 3 if system.rows.traits.jump_at_dates or system.contested else 2
 
 

@@ -19,11 +19,25 @@ from .._base import folded, product, split_paths
 from .._statistics import after_step, tempered
 from .._system import Clock, Control, Dynamics, OtherDrift, Rows, Sigma, Steering, Timeline
 from .grids import TimeGrid
+from .jumping import Leap, leaps
 from .schemes import usual_scheme
 
-Noise = Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
 _CHUNKS = 10_000, 5_000, 2_500, 1_250
 _STRETCHES = 0.6, 2.0  # of a step's variance: a truer step, against heavy weights where log omega is no parabola
+
+
+class Random(NamedTuple):
+    """Random increments, and the key of the jumps. Noise that is given in any other way has no jumps."""
+
+    increments: Callable[[Array], Array]
+    key: Array
+    counters: Int[Array, " steps"]  # steps of no length use up no random numbers
+
+    def __call__(self, i: Array) -> Float[Array, "paths m"]:
+        return self.increments(i)
+
+
+Noise = Random | Callable[[Array], Array] | Float[Array, "steps paths m"]  # each step's increments, or all of them
 
 
 class Increment(diffrax.AbstractPath):
@@ -102,11 +116,13 @@ class Step(NamedTuple):
     control: Float[Array, " m"]
     noise: Float[Array, " m"]  # dW, under the model that is simulated
     stretch: Float[Array, ""]  # what stretching dW adds to the log density
+    leap: Leap | None  # its jumps, which come before its diffusion
 
     @property
     def log_density(self) -> Float[Array, ""]:
         """Girsanov's increment, of the controlled model against the one without the control."""
-        return jnp.sum(self.control * (self.noise + self.control * self.dt / 2)) + self.stretch
+        found = jnp.sum(self.control * (self.noise + self.control * self.dt / 2)) + self.stretch
+        return found if self.leap is None else found + self.leap.log_density
 
 
 class _Moment(NamedTuple):
@@ -126,10 +142,7 @@ class Run(NamedTuple):
     final: Float[Array, "paths d"]
 
 
-def brownian(
-    dynamics: Dynamics, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None
-) -> Callable[[Array], Array]:
-    """The increments of each step. Steps of no length use up no random numbers."""
+def brownian(dynamics: Dynamics, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None) -> Random:
     counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises)
 
     def increments(i: Array) -> Array:
@@ -138,7 +151,7 @@ def brownian(
         normals = jax.lax.cond(grid.dts[i] > 0, draw, lambda: jnp.zeros(shape, grid.dts.dtype))
         return jnp.sqrt(grid.dts[i]) * split_paths(normals, mesh)
 
-    return increments
+    return Random(increments, key, counters)
 
 
 def _over_step(control: Control, clock: Clock, x: Array, dt: Array) -> Array:
@@ -175,12 +188,12 @@ def simulate(
     save: Int[Array, " times"] | None = None,
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
-    """Paths of dX = (drift + sigma control) dt + sigma dW, keeping the states at the indices `save`."""
+    """Paths of dX = (drift + sigma control) dt + sigma dW and any jumps, keeping the states at the indices `save`."""
     solver, memory = scheme or usual_scheme(dynamics.boundary), dynamics.memory
     sides, count = trapezoid_sides(dynamics.timeline, grid), grid.dts.size
 
-    def advance(moment: _Moment, x: Array, dw: Array) -> tuple[Array, Any, Any]:
-        i, clock, dt, stop, (*earlier, later) = moment
+    def advance(moment: _Moment, first: Array, dw: Array, leap: Leap | None) -> tuple[Array, Any, Any]:
+        (i, clock, dt, stop, (*earlier, later)), x = moment, first if leap is None else leap.end
         point = dynamics.boundary.control_point(x, dt)
         u = jnp.zeros_like(dw) if control is None else tempered(memory, _over_step(control, clock, point, dt), dt)
         dw, stretch = stretched(control, clock, point, dt, dw)
@@ -192,16 +205,25 @@ def simulate(
         moved = after_step(memory, dynamics, clock.t, dt, x, free, dynamics.boundary.reflected(free), dw)
         moved = memory.caught_up(moved, dynamics.inside(moved), dynamics.timeline.dates[clock.segment])
         # The clock's own time on the later side lets XLA share the evaluation.
-        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), x, point, u, dw, stretch)
+        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), first, point, u, dw, stretch, leap)
         return moved, tally(step), record(step)
 
     # As a jitted function it is traced once, for its shapes and for the loop.
-    advance_all = jax.jit(jax.vmap(advance, in_axes=(None, 0, 0)), inline=True)
+    advance_all = jax.jit(jax.vmap(advance, in_axes=(None, 0, 0, 0)), inline=True)
+
+    @functools.partial(jax.jit, inline=True)
+    def jump(moment: _Moment, x: Array) -> Leap | None:
+        if not (dynamics.jumps and isinstance(noise, Random)):
+            return None
+        key = jr.fold_in(jr.fold_in(noise.key, noise.counters[moment.number]), 1)
+        return leaps(dynamics, control if isinstance(control, Steering) else None, moment.clock, moment.dt, x, key)
+
     moments = _Moment(jnp.arange(count), grid.starts, grid.dts, grid.stops, jax.tree.map(lambda a: a[:-1], sides))
     one = lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype)
     increments = jax.eval_shape(noise, one(moments.number)) if callable(noise) else one(noise)
     x0 = jnp.broadcast_to(dynamics.x0, (len(increments), dynamics.x0.size))
-    zeros = jax.tree.map(jnp.zeros_like, advance_all.eval_shape(jax.tree.map(one, moments), x0, increments)[1])
+    moment = jax.tree.map(one, moments)
+    zeros = jax.tree.map(jnp.zeros_like, advance_all.eval_shape(moment, x0, increments, jump.eval_shape(moment, x0))[1])
     # Times that are not wanted are written to a spare slot.
     kept = 0 if save is None else save.size
     slots = jnp.full(count + 1, kept).at[save].set(jnp.arange(kept)) if kept else None
@@ -212,7 +234,7 @@ def simulate(
     def body(carry: tuple[Any, Any, Any], entry: Any) -> tuple[tuple[Any, Any, Any], Any]:
         (x, totals, saved), (moment, slot, given) = carry, entry
         saved = keep(saved, x, slot)
-        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given)
+        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given, jump(moment, x))
         return (x, jax.tree.map(jnp.add, totals, terms), saved), records
 
     first = x0, zeros, jnp.zeros((kept + 1 if kept else 0, *x0.shape), x0.dtype)

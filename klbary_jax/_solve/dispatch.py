@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from .._base import Interrupted, Status, compiled, concrete, detached
 from .._beliefs import Bounds, Conditional, flag_empty
-from .._checks import check_beliefs, with_tails_checked, with_unseen_errors
+from .._checks import check_beliefs, with_sizes_checked, with_tails_checked, with_unseen_errors
 from .._problem import Anchors, Problem, Solution, build, to_solution
 from .._solvers import (
     AbstractSolver,
@@ -105,6 +105,7 @@ def _run(system: System, given: AbstractSolver | None, request: Request) -> _Att
         answer = with_tails_checked(
             system, run_solver(solver, system, request._replace(before=before, coarser=coarser))
         )
+        answer = with_sizes_checked(system, answer)
         status = flag_empty(answer.status, system.rows.beliefs, system.rows.layout.sizes, answer.figures.achieved)
         return _Attempt(solver, answer.with_figures(status=first_fault(before, status)))
 

@@ -1,7 +1,7 @@
 """Three families of solver, which share only a change of variable, and cutting and reading tables."""
 
 from .base import AbstractSolver, Request, Stopped, refined, refusal, run_solver
-from .grid import Domain, FiniteDifference, GridPolicy, HeldPolicy, RecordPolicy, WallAxes
+from .grid import AtomPolicy, Domain, FiniteDifference, GridPolicy, HeldPolicy, RecordPolicy, Sites, WallAxes
 from .neural import (
     Features,
     LearnDrift,
@@ -20,7 +20,9 @@ from .transform import LogTransform
 
 __all__ = [
     "AbstractSolver",
+    "AtomPolicy",
     "Request",
+    "Sites",
     "Stopped",
     "refined",
     "refusal",

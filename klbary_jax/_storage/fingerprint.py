@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base import compiled
+from .._jumps import Source
 from .._simulation import brownian, make_grid, simulate
 from .._system import OtherDrift, Steering, System
 from .._tracing import STATE, Frozen, read_switches, signature
@@ -39,7 +40,16 @@ def _parts(system: System) -> dict[str, Callable[[Array, Array], Array]]:
             for j, belief in enumerate(system.rows.beliefs)
         },
         **kinds,
+        **{source.name: functools.partial(_of_jumps, system, source) for source in system.jumps},
     }
+
+
+def _of_jumps(system: System, source: Source, t: Array, z: Array) -> Array:
+    """Each expert's rate, and its mean change and mean squared change."""
+    x, masses = system.before_jump(z), source.sizes.masses.reshape(len(source.sizes.masses), -1)
+    changes = jax.vmap(lambda size: source.change(t, x, size))(source.sizes.middles.ravel())
+    moments = jnp.broadcast_to(masses @ jnp.hstack([changes, changes**2]), (source.shares.size, 2 * x.size))
+    return jnp.append(jnp.broadcast_to(source.expert_rates(t, x), source.shares.shape), moments)
 
 
 def _astride(system: System, t: Array, near: Array, far: Array) -> Array:
@@ -172,7 +182,8 @@ def check(saved: dict[str, Any], system: System) -> None:
     ts, xs = saved["points"]
     values, traced = _values(system, ts, xs, saved["units"])[0], _traced(system)
     if values.keys() != saved["values"].keys():
-        raise differs("beliefs", "their number")
+        jumps = any(name.startswith("jumps") for name in values.keys() ^ saved["values"].keys())
+        raise differs("jumps" if jumps else "beliefs", "their number")
     for name in _parts(system):
         (form, numbers), (old_form, old) = traced.get(name, ("", None)), saved["traced"].get(name, (None, None))
         # Two numbers may make up for each other, as in 2 * (x / 2). One cannot, wherever its effect lies.

@@ -13,6 +13,7 @@ from .._base import NAMES, Status, archive, as_function, is_traced, record, repl
 from .._beliefs import Relative, free_values, has_relative, is_relative
 from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
+    AtomPolicy,
     Domain,
     Features,
     Frame,
@@ -28,6 +29,7 @@ from .._solvers import (
     QuadraticForm,
     RecordPolicy,
     RiccatiPolicy,
+    Sites,
     UserNetwork,
     WallAxes,
 )
@@ -36,7 +38,7 @@ from . import fingerprint
 from .edges import edges_at, with_edges
 from .migrations import with_former_rows, without_instants
 
-_NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None}
+_NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None, "sites": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
     "history": record(History, "loss beliefs eta"),
@@ -48,9 +50,11 @@ TYPES = {
     "curve": record(HermiteInterpolant, "remaining values slopes"),
     "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
+    "atom": record(AtomPolicy, "eta remaining table log_scale states logs tolerance", frame="domain"),
+    "sites": record(Sites, "found spacing"),
     "held": record(HeldPolicy, "eta remaining table log_scale", frame="domain"),
     "records": record(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),
-    "frame": record(Domain, "horizon track root inverse_root axes", _NO_WALLS, sides="corners", warp="transform"),
+    "frame": record(Domain, "horizon track root inverse_root axes sites", _NO_WALLS, sides="corners", warp="transform"),
     "wall_axes": record(WallAxes, "walled rooted bounds poles limits cores"),
     "warp": record(LogTransform, "origin bounded", edges="boundary"),
     "learned": record(

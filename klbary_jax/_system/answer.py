@@ -43,6 +43,10 @@ class Policy(eqx.Module):
         """As a step of this length meets it, if it is cheap to know."""
         return None
 
+    def potential(self, system: System, clock: Clock, x: Array) -> Float[Array, ""]:
+        """log omega, up to a function of time. Its differences give the jumps."""
+        return self.log_omega(system, clock, x)
+
     def log_omega(self, system: System, clock: Clock, x: Array) -> Float[Array, ""]:
         """With each belief measured from its centre rather than its target."""
         raise ValueError("This solution has no value function. Solve with LearnValue or an exact solver.")

@@ -19,6 +19,7 @@ ROOT_ORDERS = 0.25, 1.75  # of the variance in the distance. Below is plain, and
 # Lifts off a root wall, as the share of a step whose noise carries that far.
 RATE_LIFT = 0.15  # a truer problem, against one that the step cannot follow
 _CONTROL_LIFT = 0.6  # a truer control, against one that overshoots when it is held for a step
+_OVERSHOOT = 64  # spacings of floats, by which a jump onto a wall may pass it
 _HAIR = 1e-6  # of the distance at which limits are read
 
 
@@ -82,6 +83,17 @@ class Boundary(eqx.Module):
 
     def inside(self, x: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
         return x if self.box is None else self.box.inside(x)
+
+    def clipped(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return x if self.box is None else jnp.clip(x, *self.box.limits)
+
+    def holds(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        """Whether x is finite and within the bounds, up to rounding."""
+        finite = jnp.all(jnp.isfinite(x))
+        if (box := self.box) is None:
+            return finite
+        rounding = _OVERSHOOT * jnp.finfo(x.dtype).eps * (jnp.abs(box.levels) + box.distances(box.x0))
+        return finite & jnp.all(box.distances(x) >= -rounding)
 
     def reflected(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         return x if self.box is None else self.box.reflected(x)

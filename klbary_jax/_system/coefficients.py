@@ -19,7 +19,7 @@ _DIRECTIONS = 3  # along which a state of more dimensions is watched
 
 
 class Coefficients(eqx.Module):
-    """The drifts, the volatility and the running beliefs."""
+    """The drifts, the volatility, the running beliefs and the jumps."""
 
     dynamics: Dynamics
     running: tuple[Belief, ...]
@@ -29,7 +29,8 @@ class Coefficients(eqx.Module):
     def of(dynamics: Dynamics, beliefs: Sequence[Belief], other: OtherDrift | None) -> "Coefficients":
         """Without weights and targets, which may be traced while all that matters here is known."""
         running = (replace(belief, lower=None, upper=None, uncertainty=None) for belief in beliefs if belief.running)
-        return Coefficients(replace(dynamics, weights=None, degenerate=False), tuple(running), other)
+        jumps = tuple(source.without_weights() for source in dynamics.jumps)
+        return Coefficients(replace(dynamics, weights=None, jumps=jumps, degenerate=False), tuple(running), other)
 
     @property
     def x0(self) -> Float[Array, " d"]:
@@ -51,6 +52,9 @@ class Coefficients(eqx.Module):
         drifts, state = self.dynamics.expert_drifts(t, x), self.dynamics.inside(x)
         drifts = drifts if self.other is None else jnp.vstack([drifts, self.dynamics.drift(t, x, self.other)])
         running = [belief.quantity(t, state, self.horizon).astype(x.dtype) for belief in self.running]
+        for source in self.dynamics.jumps:
+            own = self.dynamics.before_jump(x)
+            running += [source.expert_rates(t, own), source.change(t, own, source.sizes.lows[-1, 0])]
         return drifts, self._sigma(t, x), jnp.concatenate([jnp.zeros(0, x.dtype), *running])
 
     def spread(self) -> Float[Array, " d"]:

@@ -49,3 +49,4 @@ class OtherDrift(eqx.Module):
 
     fn: Callable[..., Any]
     remembers: bool = eqx.field(static=True, default=False)  # whether it takes the memory as a third argument
+    expert: int | None = eqx.field(static=True, default=None)  # whose it is, with that expert's jumps

@@ -1,4 +1,4 @@
-"""The experts' diffusion dz = mu_k(t, z) dt + sigma(t, z) dW, at one time and one whole state.
+"""The experts' diffusion dz = mu_k(t, z) dt + sigma(t, z) dW and their jumps, at one time and one whole state.
 
 The whole state is flat, and ends with the memory of the path statistics, which has no noise of its own.
 """
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base import cached_by_structure, compiled, folded, on_host, product, replace
+from .._jumps import Source
 from .._statistics import Memory
 from .._tracing import structure_of, without_lapack
 from .boundary import Boundary, Roots
@@ -29,7 +30,7 @@ class Local(NamedTuple):
 
     average: Float[Array, " d"]  # mu_bar
     departures: Float[Array, "experts m"]  # sigma^-1 (mu_k - mu_bar)
-    varsigma: Float[Array, ""]  # sum_k pi_k |departure_k|^2 / 2
+    varsigma: Float[Array, ""]  # sum_k pi_k |departure_k|^2 / 2, and the jumps' disagreement
     unreached: Bool[Array, ""]  # whether experts differ where there is no noise, which makes varsigma infinite
 
 
@@ -39,7 +40,7 @@ class Traits(NamedTuple):
     affine: bool  # the drifts are, and no wall bends them
     affine_inside: bool  # they are between the walls
     additive: bool  # sigma does not depend on the state
-    jumps: bool  # a drift or the volatility may jump with the state
+    discontinuous: bool  # a drift or the volatility may be, in the state
 
 
 class Dynamics(eqx.Module):
@@ -50,6 +51,7 @@ class Dynamics(eqx.Module):
     timeline: Timeline
     boundary: Boundary
     memory: Memory
+    jumps: tuple[Source, ...]
     degenerate: bool = eqx.field(static=True)  # whether some direction of the user's state may have no noise
 
     @property
@@ -110,6 +112,16 @@ class Dynamics(eqx.Module):
     def _own(self, z: State) -> Float[Array, "*state"]:
         """The state as users' functions receive it."""
         return self.inside(z)[: self.memory.d].reshape(self.memory.shape)
+
+    def before_jump(self, z: State) -> Float[Array, "*state"]:
+        """The state as the jumps' functions receive it. It may be on a wall, as a count or a regime often is."""
+        return self.boundary.clipped(z)[: self.memory.d].reshape(self.memory.shape)
+
+    def after_jump(self, source: Source, t: Time, z: State, size: Float[Array, ""]) -> State:
+        memory = self.memory
+        x = z[: memory.d] + source.change(t, self.before_jump(z), size)
+        whole = memory.whole(x, z[memory.d :])
+        return memory.caught_up(whole, whole, t)
 
     def _with_rates(self, t: Time, drift: Float[Array, "*n own"], x: Float[Array, "*state"]) -> Float[Array, "*n d"]:
         if not (memory := self.memory).size:
@@ -175,6 +187,11 @@ class Dynamics(eqx.Module):
 
     def local(self, t: Time, z: State, checked: bool = True) -> Local:
         """Unless `checked`, what no noise can make up is left out of varsigma."""
+        found = self._diffusing(t, z, checked)
+        apart = [source.disagreement(t, self.before_jump(z)) for source in self.jumps if len(self.experts) > 1]
+        return found._replace(varsigma=functools.reduce(jnp.add, apart, found.varsigma))
+
+    def _diffusing(self, t: Time, z: State, checked: bool) -> Local:
         x = self._own(z)
         (drifts, average), volatility, weights = self._weighted_drifts(t, x), self._own_sigma(t, x), self.shares
         if len(drifts) == 1:

@@ -30,7 +30,9 @@ def _lacks_noise(dynamics: Dynamics, switches: Array | np.ndarray) -> Array:
 def lacks_noise(dynamics: Dynamics, breaks: Breaks | None) -> bool | None:
     """Whether some direction at x0 has none at some time, however briefly; `None` while the numbers are traced."""
     switches = np.zeros(0, dynamics.x0.dtype) if breaks is None else breaks.switches
-    if (numbers := concrete((replace(dynamics, experts=(), weights=None, degenerate=False), switches))) is None:
+    if (
+        numbers := concrete((replace(dynamics, experts=(), weights=None, jumps=(), degenerate=False), switches))
+    ) is None:
         return None
     with jax.core.eval_context():
         return bool(_lacks_noise(*numbers))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base import compiled, is_traced, on_host, replace
 from .._beliefs import Belief, as_plain, has_relative, memory_for, with_slots
+from .._jumps import Jumps, sources_for
 from .._statistics import Memory
 from .boundary import Boundary, Walls
 from .box import Box, Sides, finite_sides
@@ -34,6 +35,7 @@ class Statement(NamedTuple):
     beliefs: tuple[Belief, ...]
     lower: Float[Array, "*state"] | None
     upper: Float[Array, "*state"] | None
+    jumps: tuple[Jumps, ...]
 
 
 class Survey(eqx.Module):
@@ -54,12 +56,12 @@ class System(Dynamics):
     @property
     def is_continuous(self) -> bool:
         """Whether no coefficient and no belief jumps with the state."""
-        return self.rows.traits.continuous and not self.traits.jumps
+        return self.rows.traits.continuous and not self.traits.discontinuous
 
     @property
     def without_experts(self) -> "System":
         """For reading the beliefs alone, so that problems which differ only in their model share compiled code."""
-        return replace(self, experts=(), weights=None, diffusion=None, boundary=Boundary(self.boundary.box))
+        return replace(self, experts=(), weights=None, diffusion=None, jumps=(), boundary=Boundary(self.boundary.box))
 
     def with_beliefs(self, beliefs: Sequence[Belief]) -> "System":
         """With variants of its own beliefs, which keep their dates and their places in the memory."""
@@ -86,7 +88,8 @@ def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     dates = {*(date for belief in stated.beliefs for date in belief.dates), *memory.held.values()}
     early = tuple(sorted(date for date in dates if date and date < math.inf))
     timeline, boundary = Timeline(stated.horizon, survey.breaks, early), Boundary(box, survey.walls)
-    return Dynamics(stated.experts, stated.weights, stated.diffusion, x0, timeline, boundary, memory, survey.degenerate)
+    parts = timeline, boundary, memory, sources_for(stated.jumps, stated.weights)
+    return Dynamics(stated.experts, stated.weights, stated.diffusion, x0, *parts, survey.degenerate)
 
 
 def assemble(stated: Statement, survey: Survey) -> System:

@@ -81,15 +81,15 @@ def heston(
     `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
     experts = by_expert(growth=(growth, ANY), speed=(speed, NOT_NEGATIVE), level=(level, NOT_NEGATIVE))
-    noise = shared(volatility, "volatility", POSITIVE), shared(correlation, "correlation", CORRELATION)
-    return Problem(
-        [_HestonDrift(*each) for each in experts],
-        weights,
-        diffusion=_HestonDiffusion(*noise),
-        x0=checked(x0, "x0", _HESTON_START),
-        horizon=horizon,
-        beliefs=beliefs,
-        start=start,
-        names=["price", "variance"],
-        lower=0.0,
+    return heston_model(
+        experts, volatility, correlation, x0, horizon=horizon, weights=weights, beliefs=beliefs, start=start
     )
+
+
+def heston_model(
+    experts: Sequence[tuple[Array, ...]], volatility: Any, correlation: Any, x0: Any, **rest: Any
+) -> Problem:
+    """From each expert's growth, speed and level."""
+    noise = shared(volatility, "volatility", POSITIVE), shared(correlation, "correlation", CORRELATION)
+    model = {"diffusion": _HestonDiffusion(*noise), "x0": checked(x0, "x0", _HESTON_START), "lower": 0.0}
+    return Problem([_HestonDrift(*each) for each in experts], names=["price", "variance"], **model, **rest)

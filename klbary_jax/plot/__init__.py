@@ -2,7 +2,7 @@
 
 from ._beliefs import comparison, law
 from ._forecasts import attribution, forecast
-from ._models import drift, fans, terminal
+from ._models import drift, fans, jump_rate, terminal
 from ._smiles import pit, smile_bands
 from ._style import colour
 from ._training import beliefs, log_densities, loss
@@ -15,6 +15,7 @@ __all__ = [
     "drift",
     "fans",
     "forecast",
+    "jump_rate",
     "law",
     "log_densities",
     "loss",

@@ -1,6 +1,6 @@
-"""Paths, drifts and terminal distributions."""
+"""Paths, drifts, rates of jumps and terminal distributions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -67,25 +67,49 @@ def drift(
 
     Path statistics stay at their medians. The drift is that coordinate's own, unless `of` names another.
     """
-    ax, problem = axes_or_new(ax), solution.problem
-    coordinate, label = find_coordinate(problem.names, problem.x0.size, coordinate)
+    problem = solution.problem
     moved, name = find_coordinate(problem.names, problem.x0.size, coordinate if of is None else of)
+    field = lambda *point: solution.drift(*point).reshape(-1)[moved]
+    return _field(solution, field, f"optimal drift of {name}", True, key, coordinate, axes_or_new(ax))
+
+
+def jump_rate(
+    solution: Solution, *, key: PRNGKeyArray, source: int = 0, coordinate: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """The optimal rate of `problem.jumps[source]`, over time and one coordinate, as in `drift`."""
+    if not isinstance(source, int) or not 0 <= source < len(solution.problem.jumps):
+        raise ValueError(f"`source` must be the index of one of the problem's {len(solution.problem.jumps)} `jumps`.")
+    field = lambda *point: solution.jump_rate(*point)[source]
+    return _field(solution, field, f"optimal rate of jumps[{source}]", False, key, coordinate, axes_or_new(ax))
+
+
+def _field(
+    solution: Solution,
+    fn: Callable[..., Any],
+    name: str,
+    signed: bool,
+    key: PRNGKeyArray,
+    coordinate: int | str,
+    ax: Axes,
+) -> Axes:
+    problem = solution.problem
+    coordinate, label = find_coordinate(problem.names, problem.x0.size, coordinate)
     ts = jnp.linspace(0, 0.99 * problem.horizon, 100)
     paths = sample(solution, key=key, num_paths=1000, save_at=ts)
     values = _coordinate(paths, coordinate)
     xs = jnp.linspace(np.quantile(values, 0.001), np.quantile(values, 0.999), 120)
 
     def at(t: jax.Array, mean: jax.Array, memory: Any, x: jax.Array) -> jax.Array:
-        state = mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape)
-        return solution.drift(t, state, memory).reshape(-1)[moved]
+        return fn(t, mean.reshape(-1).at[coordinate].set(x).reshape(mean.shape), memory)
 
     memory = None if paths.memory is None else band(np.asarray(paths.memory), paths.weights, [0.5])[0]
     field = np.asarray(jax.vmap(jax.vmap(at, (None, None, None, 0)), (0, 0, 0, None))(ts, paths.mean(), memory, xs)).T
     limit, ts = np.quantile(np.abs(field), 0.98), on_time_axis(ax, shown_axis(problem))(ts)
-    image = ax.pcolormesh(ts, xs, field, cmap="PuOr_r", vmin=-limit, vmax=limit, rasterized=True)
+    colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": -limit} if signed else {"cmap": "Oranges"}
+    image = ax.pcolormesh(ts, xs, field, vmax=limit, rasterized=True, **colours)
     lines = ax.plot(ts, band(values, paths.weights, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")
     draw_barriers(ax, problem, coordinate)
-    ax.figure.colorbar(image, ax=ax, label=f"optimal drift of {name}", extend="both")
+    ax.figure.colorbar(image, ax=ax, label=name, extend="both" if signed else "max")
     ax.set(ylabel=label)
     legend(ax, lines[:1], ["10% and 90% of paths"])
     return ax

@@ -1,7 +1,7 @@
 """Finite differences in one or two dimensions."""
 
-from .domain import Domain, WallAxes
-from .policy import GridPolicy, HeldPolicy, RecordPolicy
+from .domain import Domain, Sites, WallAxes
+from .policy import AtomPolicy, GridPolicy, HeldPolicy, RecordPolicy
 from .solver import FiniteDifference
 
-__all__ = ["Domain", "FiniteDifference", "GridPolicy", "HeldPolicy", "RecordPolicy", "WallAxes"]
+__all__ = ["AtomPolicy", "Domain", "FiniteDifference", "GridPolicy", "HeldPolicy", "RecordPolicy", "Sites", "WallAxes"]

@@ -4,6 +4,8 @@ A state x has a *place* in the unit box. The map takes logarithms where the vola
 the paths' mean (the *track*), shears away the correlation of the noises, and scales the `corners` to 0 and 1.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -62,6 +64,18 @@ class WallAxes(eqx.Module):
         return jnp.where(self.rooted, x, transform.inverse(jnp.where(self.walled & ~self.rooted, s, 0)))
 
 
+class Sites(NamedTuple):
+    """The lattice that a state lives on, as `sites` finds it. Zero stands for none."""
+
+    found: Float[Array, ""]  # its spacing
+    spacing: Float[Array, ""]  # the same, unless there are too few cells for its sites
+
+    def nearest(self, white: Array) -> Array:
+        return jnp.where(
+            self.spacing > 0, self.spacing * jnp.round(white / jnp.where(self.spacing > 0, self.spacing, 1)), white
+        )
+
+
 class Domain(eqx.Module):
     """Maps (t, x) to a point of the unit box, and back."""
 
@@ -77,6 +91,7 @@ class Domain(eqx.Module):
         Float[Array, "2"] | None
     )  # the mean and the deviation of an extreme at the horizon. The box then stands still
     usual: Float[Array, " d"] | None  # where the paths lie on average, before any stretching
+    sites: Sites | None = None
 
     @property
     def at_walls(self) -> Bool[Array, "2 d"]:
@@ -104,6 +119,7 @@ class Domain(eqx.Module):
 
     def state(self, t: Array, place: Array) -> Array:
         white, centre = self.corners[0] + place * (self.corners[1] - self.corners[0]), self._centre(t)
+        white = white if self.sites is None else self.sites.nearest(white)
         free = lambda white: self.transform.inverse(centre + jnp.sum(self.root * white, axis=1))
         if self.axes is None:
             return free(white)

@@ -1,7 +1,7 @@
 """Fitting the domain to a pilot run, and to the state's walls."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, detached, replace
-from ..._simulation import TimeGrid, fault_times, flag_faults, make_grid, simulate
+from ..._simulation import WALK_STEPS, TimeGrid, fault_times, flag_faults, make_grid, simulate, walk
 from ..._statistics import Memory
 from ..._system import Dynamics
 from ..transform import LogTransform, find_transform
 from . import tuning
 from .basins import with_basins
 from .domain import Domain, WallAxes, basis
+from .jumps import may_have_atoms, may_move, moved_axes, no_jump_path
+from .sites import find_sites, furthest_landings
 
 _OUTWARDS = np.array([[-1], [1]])
 
@@ -53,17 +55,22 @@ def _wall_axes(
     return replace(axes, limits=jnp.where(ends | axes.rooted, limits, _OUTWARDS * jnp.inf)), jnp.any(plain, axis=0)
 
 
-def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None) -> Float[Array, "d d"]:
-    """The part of one coordinate's noise that it shares with the other."""
+def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None, jumping: Any) -> Float[Array, "d d"]:
+    """The part of one coordinate's noise that it shares with the other. One that is `jumping` must move no other axis."""
     if len(covariance) == 1:
         return jnp.zeros((1, 1))
     variances = jnp.diag(covariance)
     slopes = jnp.where(variances > 0, covariance / jnp.where(variances > 0, variances, 1), 0)
     second_follows = jnp.array([[0, 0], [1, 0]])
+    if jumping is not None:
+        second_follows = jnp.where(jumping[0], second_follows.T, second_follows)
+        slopes *= jumping[:, None]
     if axes is None or plain is None:
         return slopes * second_follows
     # A walled axis cannot be sheared, and a plain wall's reflection must stay along its own axis.
-    return slopes * jnp.where(axes.walled[1], second_follows.T, second_follows) * ~axes.walled[:, None] * ~plain
+    return (
+        slopes * jnp.where(axes.walled[1], np.array([[0, 1], [0, 0]]), second_follows) * ~axes.walled[:, None] * ~plain
+    )
 
 
 def on_axes(dynamics: Dynamics) -> Dynamics:
@@ -87,14 +94,16 @@ class _Pilot(NamedTuple):
     covariance: Float[Array, "d d"]  # of the transformed noise, over the whole horizon
 
 
-def _run_pilot(dynamics: Dynamics, transform: LogTransform, steps: int) -> tuple[_Pilot, Status]:
-    """A few average drift paths. Their noise is fixed, so the solver needs no key."""
+def _run_pilot(dynamics: Dynamics, transform: LogTransform, steps: int, xs: Array | None) -> tuple[_Pilot, Status]:
+    """A few average drift paths, unless `xs` has them already. Their noise is fixed, so the solver needs no key."""
     grid = make_grid(dynamics.timeline, steps, 1)
-    half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises))
-    noise = jnp.asarray(np.concatenate([half, -half], axis=1), dynamics.x0.dtype)
-    run = simulate(dynamics, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x)
-    ts, xs = grid.starts.t, run.records
-    status = flag_faults(Status.fine(1), fault_times(dynamics, ts, xs))
+    if xs is None:
+        half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises))
+        noise = jnp.asarray(np.concatenate([half, -half], axis=1), dynamics.x0.dtype)
+        xs = simulate(dynamics, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x).records
+    assert xs is not None
+    ts = grid.starts.t
+    status = flag_faults(Status.fine(1), fault_times(replace(dynamics, jumps=()), ts, xs))
     crossed = jnp.any(jax.vmap(jax.vmap(transform.outside))(dynamics.inside(xs)), axis=1)
     status = status.flag("singular_diffusion", crossed, time=ts[jnp.argmax(crossed)])
 
@@ -120,9 +129,13 @@ def _oriented(dynamics: Dynamics, transform: LogTransform, pilot: _Pilot, moving
         middles = jnp.where(jnp.any(fat), jnp.median(pilot.transformed, axis=1), middles)
     terms, lengths = basis(ts / dynamics.horizon), pilot.grid.dts[:, None] / dynamics.horizon
     track = jnp.zeros((tuning.TRACK_DEGREE, d))
+    if moving and dynamics.jumps:
+        # With the path that never jumps, so that a constant drift leaves a count on its sites.
+        middles = jax.vmap(transform)(no_jump_path(dynamics, pilot.grid)[:-1])
     if moving:
         track = jnp.linalg.solve(terms.T @ (lengths * terms), terms.T @ (lengths * middles))
-    shear, unit = _shear(pilot.covariance, axes, plain), jnp.eye(d)
+    jumping = moved_axes(dynamics)[0] if dynamics.jumps and d > 1 else None
+    shear, unit = _shear(pilot.covariance, axes, plain, jumping), jnp.eye(d)
     corners, record = jnp.zeros((2, d)), None if moving else jnp.zeros(2)
     return Domain(transform, dynamics.horizon, track, unit + shear, unit - shear, corners, axes, None, record, None)
 
@@ -146,6 +159,10 @@ def _sized(dynamics: Dynamics, domain: Domain, pilot: _Pilot) -> Domain:
     reach = jnp.where(still, tuning.STILL_WIDTH * size, width * spread)
     furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
     furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
+    if dynamics.jumps:
+        landings = furthest_landings(dynamics, domain, pilot.grid.starts.t, pilot.xs)
+        furthest = jnp.stack([jnp.minimum(furthest[0], landings[0]), jnp.maximum(furthest[1], landings[1])])
+        furthest += 2 * tuning.MARGIN * (furthest[1] - furthest[0]) * _OUTWARDS
     low = jnp.minimum(jnp.min(mean - reach, axis=0), furthest[0])
     high = jnp.maximum(jnp.max(mean + reach, axis=0), furthest[1])
     return _with_extent(replace(domain, usual=jnp.mean(mean, axis=0)), jnp.stack([low, high]))
@@ -172,22 +189,32 @@ def _within_reach(memory: Memory, domain: Domain, pilot: _Pilot) -> Domain:
 
 
 @compiled
-def fit_domain(dynamics: Dynamics, steps: int) -> tuple[Domain, Status]:
+def _fit_domain(dynamics: Dynamics, steps: int, xs: Array | None) -> tuple[Domain, Status]:
     """A box that holds some paths of the average drift, with room to spare; and the faults that those paths met.
 
     An extreme's levels need a box that stands still, on the state alone.
     """
     own, memory = on_axes(dynamics), dynamics.memory
     transform = find_transform(own)
-    pilot, status = _run_pilot(own, transform, steps)
-    domain = _sized(own, _oriented(own, transform, pilot, not memory.has_extremes), pilot)
+    pilot, status = _run_pilot(own, transform, steps, xs)
+    domain = _sized(own, _oriented(own, transform, pilot, not memory.has_extremes and may_move(own)), pilot)
     if not own.traits.affine_inside:
         times = np.linspace(0, len(pilot.xs), 9, dtype=int)[1::2]
         middles = jax.vmap(transform.inverse)(jnp.mean(pilot.transformed[times], axis=1))
         domain = with_basins(own, domain, pilot.grid.starts.t[times], middles)
     if memory.size and not memory.held:
         domain = (_with_record if memory.has_extremes else _within_reach)(memory, domain, pilot)
+    if may_have_atoms(own) and own.x0.size == 1:
+        domain = replace(domain, sites=find_sites(own, domain, pilot.grid.starts.t, pilot.xs))
     return domain, status
+
+
+def fit_domain(dynamics: Dynamics, steps: int) -> tuple[Domain, Status]:
+    if not dynamics.jumps:
+        return _fit_domain(dynamics, steps, None)
+    # That walk was compiled as the problem was built.
+    steps = max(steps, WALK_STEPS)
+    return _fit_domain(dynamics, steps, walk(on_axes(dynamics), steps).xs)
 
 
 def _extent(domain: Domain) -> Float[Array, "2 d"]:

@@ -57,6 +57,23 @@ class GridPolicy(Policy):
         return Curvature(jnp.where((cell >= stride) & (cell + stride < row.size), bend, 0), jnp.ones((1, 1)))
 
 
+class AtomPolicy(GridPolicy):
+    """For a scalar state that jumps and may have no diffusion. Omega has edges, so it is read in straight lines."""
+
+    states: Float[Array, "segments nodes"]  # of the path that never jumps
+    logs: Float[Array, "segments nodes"]  # its entries in the table
+    tolerance: Float[Array, ""]  # within which a state is that path's; negative if there is no such path
+
+    def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
+        (i, blend), points = between(self.remaining[clock.segment], clock.remaining), self.table.shape[-1]
+        pair = lambda table: blend(table[clock.segment, i + jnp.arange(2)])
+        position = jnp.clip(self.domain.place(clock.t, x)[0] * points - 0.5, 0, points - 1)
+        cell, row = jnp.minimum(position.astype(int), points - 2), pair(self.table)
+        value = row[cell] + (position - cell) * (row[cell + 1] - row[cell])
+        on_path = jnp.abs(x[0] - pair(self.states)) <= self.tolerance
+        return jnp.where(on_path, pair(self.logs), value) + pair(self.log_scale)
+
+
 class HeldPolicy(Policy):
     """For a scalar state with one `At`. Until its date, the rows of the table are all the same."""
 

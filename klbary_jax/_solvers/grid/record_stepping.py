@@ -38,6 +38,12 @@ def settled(records: Records, omega: Omega) -> Omega:
     return jnp.take_along_axis(omega, owners, axis=0)
 
 
+def landings(records: Records, omega: Omega) -> Omega:
+    """The values that jumps land on. The cell beside a level also takes the part of a cell by which it misses it."""
+    beyond, cuts = jnp.concatenate([omega[1:], omega[-1:]]), records.cuts
+    return omega + (omega - beyond) * jnp.sum(jnp.where(cuts > 0, 1 / (1 + cuts) - 0.5, 0), axis=0)
+
+
 def _fitted(cuts: Array, back: Array, forth: Array) -> Array:
     """Exponential fitting of the cuts: 1 / s becomes expm1(P) / expm1(P s), for a level s cells away.
 

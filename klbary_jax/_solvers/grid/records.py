@@ -20,10 +20,10 @@ from jaxtyping import Array, Bool, Float
 from ..._base import cached_by_structure, compiled, concrete, detached
 from ..._statistics import Drawdown, Maximum, Memory, Minimum
 from ..._system import Dynamics, System
-from ..._tracing import TIME, levels, read_switches, structure_of, varies_smoothly
+from ..._tracing import TIME, levels, read_switches, signature, structure_of, varies_smoothly
 from . import tuning
 from .crossings import Start, crossings, start_beside, summits_between
-from .domain import Domain
+from .domain import Domain, Sites
 
 
 class Peaks(NamedTuple):
@@ -156,6 +156,27 @@ def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> 
     return jnp.clip(centre + width * jnp.sinh(angles), start, end).at[-1].set(end)[1:]
 
 
+def _between_sites(system: System, sites: Sites, ys: Array, start: Array, found: Array) -> tuple[Array, Array]:
+    """The levels and the classes' borders, moved to halfway between the values that a count's record can take.
+
+    A level on such a value goes before it or after it, whichever the beliefs' comparisons say.
+    """
+    sign, x, slack = sign_of(system.memory), system.x0[0], tuning.OFF_SITE * jnp.ptp(ys) / ys.size
+    below, above = (
+        (lambda y: jnp.max(ys, where=ys < y - slack, initial=jnp.min(ys))),
+        (lambda y: jnp.min(ys, where=ys > y + slack, initial=jnp.max(ys))),
+    )
+    branches = lambda y: signature([each.branch for each in read_switches(_rows(system), sign * y, x)])
+
+    def moved(level: Array) -> Array:
+        near = ys[jnp.argmin(jnp.abs(ys - level))]
+        on, before = jnp.abs(near - level) <= slack, branches(near) != branches(below(near))
+        return (jnp.where(on & ~before, near, below(level)) + jnp.where(on & before, near, above(level))) / 2
+
+    levels = jnp.where(sites.spacing > 0, jnp.sort(jax.vmap(moved)(found)), found)
+    return levels, jnp.append(jnp.where(sites.spacing > 0, (start + below(start)) / 2, start), levels)
+
+
 def _pull(here: Array, there: Array, reach: float = 1) -> Array:
     """1 / s where a level lies s cells from a centre, on the way to a point `reach` cells off; else 0.
 
@@ -211,6 +232,8 @@ def _find_records(system: System, domain: Domain, points: int, fill: int) -> Rec
         jumps = _jump_levels(system, sign, start, end) if needs(system).jumps else jnp.zeros(0)
         found = jnp.sort(jnp.concatenate([jumps, _filled(domain, sign, start, end, fill)]))
         borders = jnp.append(start, found)
+        if domain.sites is not None:
+            found, borders = _between_sites(system, domain.sites, ys, start, found)
         margins = jnp.concatenate([found[:, None, None] - present, jnp.ones((1, *present.shape))])
         return found, sign * jnp.append((borders[1:] + borders[:-1]) / 2, end), margins
 

@@ -15,8 +15,10 @@ from . import tuning
 from .domain import Domain
 from .fitting import on_axes, widened
 from .held import merging
+from .jumps import flag_unresolved, jump_tables, may_have_atoms
 from .ranges import check_tables
 from .records import classes, find_records
+from .sites import on_sites
 from .stepping import sweep
 from .tables import Lattice, Size, Tables, coarsened, costs, motion
 
@@ -54,7 +56,8 @@ def _direct(system: System) -> tuple[int, tuple[int, ...]]:
         for k in range(system.timeline.segments)
     ]
     segment = int(np.argmax([each.size for each in due]))
-    worth = due[segment].size >= min(len(rows.running), tuning.LEAST_DIRECT_ROWS)
+    # The law at a date leaves out an atom.
+    worth = not may_have_atoms(system) and due[segment].size >= min(len(rows.running), tuning.LEAST_DIRECT_ROWS)
     return segment, tuple(due[segment].tolist()) if worth else ()
 
 
@@ -71,10 +74,14 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
         remaining, moves, paid = coarsened(remaining, moves, paid, records and records.values.size)
     stencils, powers = (
         moves.stencils._replace(running=paid.running),
-        np.zeros(own.points, remaining.dtype) if size.wide else None,
+        np.zeros(own.points, remaining.dtype) if size.wide and not system.jumps else None,
     )
     tables = Tables(remaining, stencils, *paid[1:], *moves[2:], records, moves.diffusion, powers)  # pyright: ignore
     tables = tables._replace(merges=merging(system)) if system.memory.held else tables
+    if system.jumps:
+        assert stencils.rates is not None
+        found = jump_tables(system, on_axes(system), domain, lattice.remaining, own.points, 1 + coarse, stencils.rates)
+        tables, status = tables._replace(jumps=found), flag_unresolved(status, found, detached(stencils.rates))
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)
     return Task(tables, rows.terms, status, rows.layout.running, _direct(system), *kinds, ranges)
 
@@ -166,9 +173,10 @@ class _Attempt(NamedTuple):
 
 
 def widen_to_fit(
-    domain: Domain, search: Callable[[Domain], DualSolution], traced: bool, wide: bool
+    domain: Domain, search: Callable[[Domain], DualSolution], traced: bool, size: Size
 ) -> tuple[Domain, DualSolution]:
     """Search again and again, moving out each wall that the optimum comes near. If `wide`, in growing strides."""
+    wide, points = size.wide, size.points
     most = tuning.MOST_WIDE_DOMAINS if wide else tuning.MOST_DOMAINS
     known: Any = jnp.asarray if traced else np.asarray
 
@@ -176,6 +184,7 @@ def widen_to_fit(
         share = min(tuning.WIDENING * max(last.number - 1, 1), 1.0) if wide and not traced else tuning.WIDENING
         shares = np.asarray(share, last.domain.corners.dtype) * known(last.crowded)
         domain = widened(last.domain, shares) if traced or last.number else last.domain
+        domain = domain if domain.sites is None else on_sites(domain, points)
         done = search(domain)
         return _Attempt(domain, done, _crowded(done.status, done.extras.walls, wide), last.number + 1)
 

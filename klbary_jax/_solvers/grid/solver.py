@@ -18,10 +18,10 @@ from ..._dual import DualSolution, newton
 from ..._simulation import grading_power, time_constants
 from ..._system import Answer, Figures, System
 from ..base import AbstractSolver, Request
-from . import tuning
+from . import jumps, tuning
 from .domain import Domain
 from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
-from .policy import GridPolicy, HeldPolicy, RecordPolicy
+from .policy import AtomPolicy, GridPolicy, HeldPolicy, RecordPolicy
 from .ranges import proves_infeasible
 from .records import classes, has_peaks, is_monotone, needs, takes
 from .search import Task, find_on_grid, prepare, widen_to_fit
@@ -73,7 +73,7 @@ def _finish(
         mean_at = lambda eta: -jax.grad(lambda eta: sweep(tables, running, eta)[0])(eta)
         eta = newton.implicit_eta(fine, mean_at, bounds) if given is None else eta
         mean = mean_at(eta)
-    value, (table, log_scale) = sweep(tables, running, eta)
+    value, (table, log_scale, logs) = sweep(tables, running, eta)
     divergence = newton.divergence_at(value, eta, mean, bounds, given is None)
     targets = detached(task.terms.centred)
     on_grid = lambda each: newton.divergence_at(
@@ -100,7 +100,11 @@ def _finish(
     )
     status = _judge(task, status.then(task.status), coarse, fine, ~proved)
     status = status.flag("inaccurate", ~(error <= options.tolerance * scale))
-    if (records := tables.records) is None:
+    if (atom := tables.jumps and tables.jumps.atom) is not None:
+        reach = tuning.ATOM_REACH * jnp.ptp(atom.states) + 4 * jnp.finfo(eta.dtype).eps * jnp.max(jnp.abs(atom.states))
+        own = atom.states, logs, jnp.where(atom.exists, reach, -1)
+        policy = AtomPolicy(eta, domain, tables.remaining, table, log_scale, *own)  # pyright: ignore[reportArgumentType]
+    elif (records := tables.records) is None:
         policy = (GridPolicy if tables.merges is None else HeldPolicy)(eta, domain, tables.remaining, table, log_scale)
     else:
         peaks = (None,) * 3 if records.peaks is None else records.peaks[2:]
@@ -126,7 +130,7 @@ def _solve(system: System, request: Request, size: Size, max_steps: int, options
             prepare(frozen, domain, detached(remaining), size, True, solving), first, solving, None, max_steps
         )
 
-    domain, coarse = widen_to_fit(start, search, traced, size.wide)
+    domain, coarse = widen_to_fit(start, search, traced, size)
     domain = tied_to_walls(domain, system.dynamics) if traced else domain
     task = prepare(system, domain, remaining, size, False, solving)
     curvature = None if traced or size.wide or not solving else coarse.at.covariance
@@ -146,6 +150,8 @@ def _axes(system: System) -> int:
 def _usual_size(system: System) -> tuple[int, int, int]:
     """The cells, the steps between dates, and an extreme's levels."""
     d, steps = system.x0.size, tuning.STEPS // _axes(system)
+    if system.jumps and system.memory.d == 1 and (d == 1 or system.memory.has_extremes):
+        return tuning.JUMP_POINTS, tuning.STEPS, tuning.RECORD_FILL[needs(system).smooth] if d > 1 else 0
     if system.memory.has_extremes:
         smooth = needs(system).smooth
         if not has_peaks(system.memory):
@@ -158,10 +164,10 @@ def _usual_size(system: System) -> tuple[int, int, int]:
         # Splitting the axes loses the variance that one takes from the other's mean reversion.
         wanted = min(tuning.STEPS_PER_PULL * time_constants(system), tuning.MOST_PULLED_STEPS)
         steps *= 2 ** math.ceil(math.log2(max(wanted / steps, 1)))
-    jumps = (
-        system.rows.traits.jump_at_dates or system.traits.jumps
-    ) and system.timeline.room <= tuning.MOST_BREAKS_WITH_JUMPS
-    return tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_JUMPS if jumps else tuning.POINTS, steps, 0
+    edges = (
+        system.rows.traits.jump_at_dates or system.traits.discontinuous
+    ) and system.timeline.room <= tuning.MOST_BREAKS_WITH_EDGES
+    return tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_EDGES if edges else tuning.POINTS, steps, 0
 
 
 def _footprint(system: System, size: Size, traced: bool) -> tuple[float, str]:
@@ -171,7 +177,8 @@ def _footprint(system: System, size: Size, traced: bool) -> tuple[float, str]:
     each = tuning.CELL_FLOATS + (tuning.TRACED_ROW_FLOATS if traced else tuning.ROW_FLOATS) * system.rows.count
     if system.memory.has_extremes:
         each = classes(system, size.fill) * tuning.CELL_FLOATS / tuning.CELLS_PER_PEAK ** (2 * d - 2)
-    return float(size.points) ** d * levels * each, f"A grid of {size.points}^{d} cells and {levels} steps"
+    kernels = len(system.jumps) * 2.0 * size.points**2
+    return float(size.points) ** d * levels * each + kernels, f"A grid of {size.points}^{d} cells and {levels} steps"
 
 
 class FiniteDifference(AbstractSolver):
@@ -183,7 +190,7 @@ class FiniteDifference(AbstractSolver):
 
     Args:
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
-            belief at a date, a drift or the volatility jumps with the state. With an extreme, 1,024, or for a
+            belief at a date, a drift or the volatility is discontinuous. With `jumps` or an extreme, 1,024, or for a
             drawdown 192 to 384; with an `At`, 192.
         num_steps: Time steps between dates. By default 128 in one dimension; in two, 64, or more for a bounded or
             degenerate state that reverts fast. If both sizes
@@ -216,7 +223,7 @@ class FiniteDifference(AbstractSolver):
             )
         if system.memory.d > 2:
             return f"FiniteDifference takes one or two dimensions, not {system.memory.d}. Use LearnDrift or LearnValue."
-        return None
+        return jumps.refusal(system) if system.jumps else None
 
     def _size(self, system: System, refinements: int) -> Size:
         d, room = _axes(system), system.timeline.room
@@ -225,7 +232,7 @@ class FiniteDifference(AbstractSolver):
         steps = 2 * ((self.num_steps or usual * finer) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
-        cells = self.num_points or min(points * finer, tuning.MOST_POINTS)
+        cells = self.num_points or min(points * finer, tuning.MOST_JUMP_POINTS if system.jumps else tuning.MOST_POINTS)
         return Size(
             2 * (cells // 2),
             steps // parts,
@@ -247,6 +254,7 @@ class FiniteDifference(AbstractSolver):
     def _refined(self, system: System) -> "FiniteDifference | None":
         # An extreme with few levels costs no more than a plain axis, and is refined as far.
         most = tuning.MOST_REFINEMENTS[_axes(system)] + 2 * system.memory.has_extremes
+        most = 1 if system.jumps else most
         if self._chosen or self._refinements >= most:
             return None
         finer = replace(self, _refinements=self._refinements + 1)

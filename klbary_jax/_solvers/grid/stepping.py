@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -12,7 +13,8 @@ from jaxtyping import Array
 from ..interpolation import LAGRANGE, cubic, locate
 from . import tuning
 from .held import merged
-from .record_stepping import Omega, settled, step_records
+from .jumps import carried, jumped
+from .record_stepping import Omega, landings, settled, step_records
 from .records import Records
 from .tables import Stencil, Tables
 
@@ -23,6 +25,7 @@ class _Scaled(NamedTuple):
     omega: Array
     log_scale: Array
     powers: Any
+    atom: Any = None  # the omega of the path that never jumps, in the same unit
 
 
 def _neighbours(omega: Array, axis: int) -> tuple[Array, Array]:
@@ -138,10 +141,31 @@ def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
     return jnp.log(jnp.maximum(value * (1 / near), 1e-6)) + _log_share(near)
 
 
+def _around_jumps(
+    tables: Tables, stencil: Stencil, leaps: Any, half: Callable[[Array], Array], kept: Any, now: _Scaled
+) -> tuple[Array, Any]:
+    """One step with jumps. `half` takes half a step of the diffusion, in which the atom keeps the share `kept`."""
+    records, shift, scaled = tables.records, stencil.shift, lambda atom: None if atom is None else atom * kept
+    assert tables.jumps is not None and stencil.rates is not None
+    same = lambda omega: omega
+    settle = (same, same) if records is None else tuple(functools.partial(fn, records) for fn in (landings, settled))
+    drifted = same if shift is None else lambda omega: settle[1](carried(omega, shift / 2))
+    omega, atom = jumped(tables.jumps, leaps, stencil.rates, drifted(half(now.omega)), scaled(now.atom), settle)
+    return half(drifted(omega)), scaled(atom)
+
+
+class Swept(NamedTuple):
+    """log omega is the table, or the atom's entry, plus the scale."""
+
+    table: Array
+    log_scale: Array
+    atom: Array | None
+
+
 def sweep(
     tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0, nudge: Array | None = None
-) -> tuple[Array, tuple[Array, Array]]:
-    """log omega(0, x0), and log omega at every time as a table and a shift.
+) -> tuple[Array, Swept]:
+    """log omega(0, x0), and log omega at every time.
 
     The derivative with respect to `probe` is the optimum's density on the grid, summed over the times. That
     with respect to `lift` is the share of omega(0, x0) that the floor made up, and that with respect to `nudge` is the
@@ -158,18 +182,19 @@ def sweep(
     start, usual = (jnp.clip((each * points).astype(int), 0, points - 1) for each in (tables.origin, tables.usual))
 
     def rescaled(now: _Scaled, stencil: Stencil) -> _Scaled:
-        omega, log_scale, powers = now
+        omega, log_scale, powers, atom = now
         if powers is None:
             top = jax.lax.stop_gradient(jnp.maximum(jnp.max(omega) / tuning.CEILING, tuning.FLOOR))
             omega, log_scale = omega * (1 / top), log_scale + jnp.log(top)
+            atom = None if atom is None else jnp.maximum(atom * (1 / top), tuning.FLOOR)
         else:
             own = powers + jnp.log2(jnp.maximum(jax.lax.stop_gradient(omega), tuning.FLOOR)) - math.log2(tuning.CEILING)
             powers = _envelope(own, stencil)
             omega *= _power_of_two(now.powers - powers)
-        return _Scaled(jnp.maximum(omega, tuning.FLOOR * (1 + lift)), log_scale, powers)
+        return _Scaled(jnp.maximum(omega, tuning.FLOOR * (1 + lift)), log_scale, powers, atom)
 
-    def step(now: _Scaled, entry: tuple[Stencil, Array]) -> tuple[_Scaled, _Scaled]:
-        stencil, implicitness = entry
+    def step(now: _Scaled, entry: tuple[Stencil, Array, Any]) -> tuple[_Scaled, _Scaled]:
+        stencil, implicitness, leaps = entry
         cost = stencil.varsigma + combine(rates, stencil.running)
         # The cost that all likely states share is taken out exactly, however large it is. Too little would
         # leave omega falling beneath the ripples that Crank-Nicolson never damps, as in a box that ends at a wall.
@@ -179,11 +204,16 @@ def sweep(
         advance = jax.checkpoint(advance) if records is not None and records.peaks is not None else advance
         if tables.merges is not None:
             advance, cost = jax.vmap(_step, (0, None, None, None)), cost[0]
-        omega = advance(now.omega, stencil, cost - shared, implicitness)
-        return rescaled(_Scaled(omega * gain, now.log_scale - shared, now.powers), stencil), now
+        if tables.jumps is None:
+            omega, atom = advance(now.omega, stencil, cost - shared, implicitness), None
+        else:
+            half = lambda omega: advance(omega, stencil.halved(), (cost - shared) / 2, implicitness)
+            kept = None if leaps[1] is None else jnp.exp((shared - leaps[1].varsigma - rates @ leaps[1].running) / 2)
+            omega, atom = _around_jumps(tables, stencil, leaps, half, kept, now)
+        return rescaled(_Scaled(omega * gain, now.log_scale - shared, now.powers, atom), stencil), now
 
     def segment(now: _Scaled, part: Any) -> tuple[_Scaled, _Scaled]:
-        stencils, pieces, offsets, dated, nudge, merges = part
+        stencils, pieces, offsets, dated, nudge, merges, leaps, atom_dated = part
         now = now if merges is None else now._replace(omega=merged(now.omega, merges))
         exponent, powers = (0 if nudge is None else nudge) - combine(eta, dated), now.powers
         top = jax.lax.stop_gradient(jnp.max(exponent))
@@ -198,24 +228,39 @@ def sweep(
             omega = _deposited(now.omega * root * (pieces * root), offsets)
         else:
             omega = _deposited(tuning.CEILING * root * (pieces * root), offsets) * (now.omega / tuning.CEILING)
-        first = rescaled(_Scaled(omega, now.log_scale + top, powers), jax.tree.map(lambda a: a[0], stencils))
-        now, earlier = jax.lax.scan(step, first, (stencils, damping))
+        atom = None if atom_dated is None else now.atom * (own := jnp.exp((-eta @ atom_dated - top) / 2)) * own
+        first = rescaled(_Scaled(omega, now.log_scale + top, powers, atom), jax.tree.map(lambda a: a[0], stencils))
+        now, earlier = jax.lax.scan(step, first, (stencils, damping, leaps))
         return now, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, now)
 
     omega = jnp.full(tables.pieces.shape[2:] if records is None else records.inside.shape, tuning.CEILING)
-    last, entries = (
-        _Scaled(omega, jnp.zeros(()), tables.powers),
-        (tables.stencils, tables.pieces, tables.offsets, tables.dated, nudge, tables.merges),
+    atom, leaps = tables.jumps and tables.jumps.atom, None
+    if tables.jumps is not None:
+        leaps = tables.jumps.knots, atom and atom.steps
+    last = _Scaled(omega, jnp.zeros(()), tables.powers, atom and jnp.asarray(tuning.CEILING))
+    entries = (
+        tables.stencils,
+        tables.pieces,
+        tables.offsets,
+        tables.dated,
+        nudge,
+        tables.merges,
+        leaps,
+        atom and atom.dated,
     )
     first, every = jax.lax.scan(segment, last, entries, reverse=True)
     if first.powers is None or every.powers is None:
-        return _at_origin(tables, first.omega) + first.log_scale, (_log_share(every.omega), every.log_scale)
+        found, logs = _at_origin(tables, first.omega), None
+        if atom is not None:
+            near = jax.lax.stop_gradient(first.atom)
+            found = jnp.where(atom.exists, jnp.log(first.atom * (1 / near)) + _log_share(near), found)
+            logs = _log_share(every.atom)
+        return found + first.log_scale, Swept(_log_share(every.omega), every.log_scale, logs)
     # From the unit at x0's cell, so that the values near there keep their digits.
     cell, nats = start[0], math.log(2)
     units = every.powers[..., cell]
     table = _log_share(every.omega) + nats * (every.powers - units[..., None])
     near = first.omega * _power_of_two(jnp.clip(first.powers - first.powers[cell], -8, 8))
-    return _at_origin(tables, near) + (first.log_scale + nats * first.powers[cell]), (
-        table,
-        every.log_scale + nats * units,
+    return _at_origin(tables, near) + (first.log_scale + nats * first.powers[cell]), Swept(
+        table, every.log_scale + nats * units, None
     )

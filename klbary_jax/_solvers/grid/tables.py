@@ -27,6 +27,7 @@ from ..corners import Field, cut_grid
 from . import tuning
 from .domain import Domain
 from .held import held_state
+from .jumps import JumpTables
 from .records import Records, reads_record, whole_state
 
 
@@ -40,6 +41,11 @@ class Stencil(NamedTuple):
     running: Float[Array, "running *grid"] | None
     sink: Float[Array, "d *grid"] | None  # the part of varsigma that grows without bound at each axis's walls
     damping: Float[Array, "d *grid"] | None  # of ripples, on axes that drift carries
+    rates: Float[Array, "sources *grid"] | None = None  # of the jumps
+    shift: Float[Array, " cells"] | None = None  # with jumps: the drift beyond what the rates of moving hold, in cells
+
+    def halved(self) -> "Stencil":
+        return jax.tree.map(lambda part: part / 2, self)
 
 
 class Tables(NamedTuple):
@@ -57,6 +63,7 @@ class Tables(NamedTuple):
     diffusion: Float[Array, "2 d *grid"]  # over all time: the model's own, and what upwinding adds to it
     powers: Float[Array, " cells"] | None  # zeros, if each cell is to carry an exponent of its own
     merges: Bool[np.ndarray, " segments"] | None = None  # with an `At`: the segment that ends on its date
+    jumps: JumpTables | None = None
 
 
 class Size(NamedTuple):
@@ -78,11 +85,13 @@ def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points
         here = dynamics.local(t, x)
         return jnp.concatenate([here.average, dynamics.covariance(t, x).ravel(), here.varsigma[None]])
 
-    if dynamics.traits.jumps:
+    if dynamics.traits.discontinuous:
         shares, _, values = cut_cell(coefficients, domain.state, t, place, points)
         variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
         largest = jax.lax.stop_gradient(jnp.max(variances, axis=0))
-        weights = shares / jnp.sum(variances / jnp.where(largest > 0, largest, 1), axis=1)
+        weights = shares / jnp.sum(
+            jnp.where(largest > 0, variances / jnp.where(largest > 0, largest, 1), 1 / d), axis=1
+        )
         values = jnp.sum(values * weights, axis=1) / jnp.sum(weights)
     else:
         values = coefficients(t, domain.state(t, place))
@@ -171,6 +180,12 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
         x, local = dynamics.inside(domain.state(t, place)), _averaged(dynamics, domain, t, place, points)
         (drift, covariance), varsigma, sink, damping = domain.ito(t, x, *local[:2]), local[2], None, None
         flow, own = drift * domain.unrounding(place, x) * points / 2, jnp.diag(covariance) * points**2 / 2
+        jumps, shift = None, None
+        if dynamics.jumps:
+            own_state = dynamics.before_jump(domain.state(t, place))
+            jumps = dt * jnp.stack([source.rate(t, own_state) for source in dynamics.jumps])
+            if d == 1 and dynamics.boundary.roots is None:
+                flow, shift = jnp.clip(flow, -own, own), 2 * dt * (flow - jnp.clip(flow, -own, own))[0]
         # Central differences where they are monotone; where drift dominates, just enough diffusion is added.
         spread = jnp.maximum(own, jnp.abs(flow))
         if domain.carried is not None:
@@ -190,7 +205,7 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
             beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
             sink, varsigma = _sink(dynamics, roots, t, x, beside, rates, local)
             sink *= dt
-        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping), diffusion
+        return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping, jumps, shift), diffusion
 
     at_time = lambda t, dt, _: jax.vmap(functools.partial(stencil, t, dt), out_axes=-1)(lattice.places(d)[0])
     found = lattice.over_steps(dynamics.timeline, at_time)

@@ -2,12 +2,12 @@
 
 # The size of the grid: accuracy against time and memory.
 POINTS = 384  # in one dimension
-POINTS_WITH_JUMPS = 2048  # the drift resolves a jump no more finely than a cell
+POINTS_WITH_EDGES = 2048  # the drift resolves a discontinuity no more finely than a cell
 POINTS_2D = 96  # along each axis
 HELD_POINTS = 192  # likewise with an `At`, whose steps are cheaper
 STEPS = 128  # between dates in one dimension, and half as many in two
 STEPS_PER_PULL, MOST_PULLED_STEPS = 4, 512  # for each time constant of mean reversion, where drift carries an axis
-MOST_BREAKS_WITH_JUMPS = 1024  # with more, the memory goes to time steps and not to cells
+MOST_BREAKS_WITH_EDGES = 1024  # with more, the memory goes to time steps and not to cells
 REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension
 MOST_REFINEMENTS = {1: 2, 2: 1}  # harder problems solved, against the wait before a refusal
 MOST_POINTS, MOST_FLOATS = 8192, 1.3e9  # along an axis, and in all, on a grid that the solver refines by itself
@@ -46,6 +46,21 @@ BASIN_RAYS, BASIN_POINTS = {1: 2, 2: 32}, 256
 # Axes that drift carries: second order without noise, against ripples behind a jump.
 CARRIED = 0.3  # an axis's own noise against its spread, below which it takes central differences
 RIPPLE_DAMPING, MOST_RIPPLE_DAMPING = 1 / 6, 1 / 20  # as in a third-order upwind rule, and what stays stable
+
+# Jumps. Their matrix grows with the square of the cells.
+JUMP_POINTS, MOST_JUMP_POINTS = 1024, 2048
+CELLS_PER_SIZE, KERNEL_ROWS = 256, 64  # the grid's cells for each part of a size's cell; rows that are built at once
+EFFECT_INTERVALS = 8  # of time, if an effect changes with it
+TERMS, TRACED_TERMS, LEFT_OUT = (
+    (4, 6, 10, 16, 32, 64, 128),
+    16,
+    1e-6,
+)  # of a step's exponential, and the chance left out
+MOST_LEFT_OUT = 1e-4
+LEAST_AFTER_JUMPS = 1e-4  # of omega before them: keeps it positive beside an edge
+JUMP_STATES, RAREST_JUMP = 32, 1e-4  # from which the box holds all but so many jumps of a path
+MOST_DIVISORS, OFF_SITE, SITE_DRIFT = 100, 1e-3, 2e-2  # of the least jump; how far off a site a jump and a state may be
+ATOM_REACH = 1e-3  # of its travel, within which a state is the one that never jumped
 
 # Refusals: wrong numbers kept back, against sound ones.
 WORST_SHARE = 10  # times the tolerance: the share of a small divergence that its error may be

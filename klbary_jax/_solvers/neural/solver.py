@@ -54,12 +54,13 @@ class Learner(AbstractSolver):
             raise ValueError("`optimiser` must be an optax optimiser, such as optax.adam(1e-3).")
 
     def _refusal(self, system: System) -> str | None:
+        if system.jumps and (self.as_printed or not (self.network is None or self._learns_value)):
+            return "With `jumps` a network must learn the value function. Use LearnValue, without `as_printed`."
         return None
 
-    @property
-    def _options(self) -> Options:
+    def _options(self, system: System) -> Options:
         sizes = self.num_paths, self.num_steps, self.tolerance / self.effort
-        return Options(self.network, self.optimiser, *sizes, self._learns_value, self.effort)
+        return Options(self.network, self.optimiser, *sizes, self._learns_value or bool(system.jumps), self.effort)
 
     def _usual_steps(self, system: System) -> int:
         return paper.STEPS if self.as_printed else usual_steps(system)
@@ -75,11 +76,11 @@ class Learner(AbstractSolver):
                 "A learner has no derivatives at a given `eta` or of a Relative target. Use an exact solver."
             )
         answer = self._learn(known := untraced(system), request, keys)
-        steps = fitting_pilot(self._options, known, keys[0], self._usual_steps(known))[1]
+        steps = fitting_pilot(self._options(known), known, keys[0], self._usual_steps(known))[1]
         return with_derivatives(answer, known, system, 2 * steps, keys[1])
 
     def _learn(self, system: System, request: Request, keys: Array) -> Answer:
-        options, count = self._options, system.rows.count
+        options, count = self._options(system), system.rows.count
         pilot, steps = fitting_pilot(options, system, keys[0], self._usual_steps(system))
         eta = floats(np.zeros(count)) if request.eta is None else request.eta
         state = State(
@@ -128,7 +129,8 @@ class LearnDrift(Learner):
     """Algorithm 2: a network learns the control sigma^-1 (theta - mu_bar), in any dimension.
 
     It trains on its own model's paths, lowering the variance of their log weights, while eta takes damped
-    Newton steps. It stops by its own diagnostics, then finds eta and the divergence on a larger sample.
+    Newton steps. It stops by its own diagnostics, then finds eta and the divergence on a larger sample. The
+    optimum's jumps are ratios of omega, so with `jumps` it learns that, as `LearnValue` does.
 
     Args:
         network: Your own equinox module, from `1 + d` inputs (the time and the state, standardised) to `d`

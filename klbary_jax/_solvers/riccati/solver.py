@@ -106,6 +106,7 @@ class Riccati(AbstractSolver):
         traits, degree = system.traits, system.rows.traits.degree
         other = "FiniteDifference" if system.x0.size <= 2 else "LearnDrift or LearnValue"
         for holds, need in (
+            (not system.jumps, "a problem with no `jumps`"),
             (not system.boundary.is_bounded, "a state with no `lower` or `upper`"),
             (not system.memory.has_extremes, "`beliefs` with no Minimum, Maximum or Drawdown"),
             (traits.affine, "`experts` that are affine in x"),

@@ -1,7 +1,7 @@
 """The drift and the value function that a network defines."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._base import replace
-from ...._simulation import block_of
+from ...._simulation import Step, block_of
 from ...._system import Clock, Curvature, Policy, System
 from ...._tracing import slopes_optional
 from .features import Features, time_features
@@ -22,6 +22,22 @@ class UserNetwork(eqx.Module):
 
     module: Callable[[Array], Any]
     gain: Float[Array, ""]
+
+
+class Jumped(NamedTuple):
+    """A step's jumps, as a weighted sum of the potential at their start, at their end, and where one might have led."""
+
+    states: Float[Array, "3 d"]
+    weights: Float[Array, "3"]
+
+    @staticmethod
+    def of(step: Step) -> "Jumped | None":
+        if (leap := step.leap) is None:
+            return None
+        expected = step.dt * jnp.sum(leap.rates)
+        return Jumped(
+            jnp.stack([step.x, leap.end, leap.probe]), jnp.stack([expected - 1, jnp.ones_like(expected), -expected])
+        )
 
 
 class LearnedPolicy(Policy):
@@ -66,8 +82,18 @@ class LearnedPolicy(Policy):
         return None if self.profiles is None else self.profiles.curvature(system, clock, x)
 
     @slopes_optional()
-    def along(self, system: System, clock: Clock, x: Array, noise: Array) -> Float[Array, ""]:
-        """The network's part of control . noise, by a forward derivative, which is cheaper to differentiate again."""
+    def along(
+        self, system: System, clock: Clock, x: Array, noise: Array, leap: Jumped | None = None
+    ) -> Float[Array, ""]:
+        """A step's term in the score: its derivative in the network's weights is that of the step's log density.
+
+        That is the network's part of control . noise, by a forward derivative, which is cheaper to differentiate again;
+        and the same of the potential's change by jumps, less its expected change.
+        """
+        if leap is not None:
+            return self.along(system, clock, x, noise) + leap.weights @ jax.vmap(
+                lambda z: self.potential(system, clock, z)
+            )(leap.states)
         move = system.sigma(clock.t, x).times(noise)
         inputs, change = jax.jvp(lambda x: self.features(system, clock, x), (x,), (move,))
         output = lambda inputs: self._output(system, clock, inputs)

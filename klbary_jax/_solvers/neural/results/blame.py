@@ -20,12 +20,15 @@ def verdict(system: System, steps: int, key: Array) -> Status:
     grid, offset = make_grid(system.timeline, steps, 1), system.rows.offsets
     plain = brownian(system, key, grid, tuning.VERDICT_PATHS)
     widths = jnp.maximum(jnp.geomspace(1 / tuning.WIDEST_NOISE, tuning.WIDEST_NOISE, tuning.VERDICT_PATHS), 1)[:, None]
-    values = weigh(system, grid, lambda i: widths * plain(i), None)[0].values
+    values = weigh(system, grid, plain._replace(increments=lambda i: widths * plain(i)), None)[0].values
     bounds = system.rows.terms.centred
     usual = jnp.nanmean(jnp.abs(values[: tuning.VERDICT_PATHS // 2]), axis=0) + jnp.abs(
         bounds.binding(jnp.zeros_like(offset))
     )
     kept = jnp.all(jnp.abs(values) <= tuning.FAR * usual + 1e-30, axis=1) | jnp.all(jnp.abs(values) <= 1, axis=1)
+    if system.jumps:
+        # Wider noise brings no more jumps, so these paths prove nothing against the beliefs.
+        return Status.fine(offset.size).flag("training_failed", True)
     return tilt(values, jnp.where(kept, 0, -jnp.inf), bounds, magnitude=jnp.abs(offset)).status.flag(
         "training_failed", True
     )

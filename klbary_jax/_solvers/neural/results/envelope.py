@@ -20,11 +20,12 @@ def _fixed_parts(system: System) -> Any:
         belief if isinstance(belief, Quantile) else replace(belief, lower=None, upper=None)
         for belief in system.rows.beliefs
     ]
-    return system.diffusion, beliefs, system.x0, system.horizon, system.boundary.box
+    jumps = [(source.effect, source.masses if len(source.sizes.masses) > 1 else None) for source in system.jumps]
+    return system.diffusion, beliefs, system.x0, system.horizon, system.boundary.box, jumps
 
 
-def _free_parts(system: System) -> tuple[Any, Array]:
-    return system.experts, system.weights
+def _free_parts(system: System) -> tuple[Any, Array, Any]:
+    return system.experts, system.weights, [source.rates for source in system.jumps]
 
 
 @compiled
@@ -62,11 +63,11 @@ def untraced(system: System) -> System:
         )
     if is_traced(_fixed_parts(system)):
         raise ValueError(
-            "A learner's divergence has derivatives only with respect to the targets of plain beliefs, `weights` and "
-            "the experts' parameters. Use an exact solver for others."
+            "A learner's divergence has derivatives only with respect to the targets of plain beliefs and to "
+            "the experts' drifts and rates, and in `weights` only if the experts share their jumps' sizes. Use an exact solver for others."
         )
     moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(system)[0])
-    may_jump = system.traits.jumps or system.timeline.room
+    may_jump = system.traits.discontinuous or system.timeline.room
     jumps, silent = _unseen_moves(numbers, moving) if may_jump or system.lacks_noise else (False, False)
     if may_jump and jumps:
         raise ValueError(
@@ -98,10 +99,18 @@ def _slopes(control: Steering, eta: Array, steps: int, key: Array) -> Any:
                 pull = system.sigma(step.clock.t, middle).solve(average)
                 return step_varsigma(varied, t, step.x, node_length(step.sides)) - jnp.sum(step.control * pull)
 
-            return over_sides(step.sides, rate)
+            found = over_sides(step.sides, rate)
+            for i, source in enumerate(varied.jumps):
+                own = source.rate(step.clock.t + step.dt / 2, varied.before_jump(step.x))
+                found += step.dt * (own - step.leap.rates[i] * jnp.log(jnp.where(own > 0, own, 1)))
+            return found
 
         def total(parts: Any) -> Array:
-            varied = replace(system, experts=parts[0], weights=parts[1])
+            shares = parts[1] / jnp.sum(parts[1])
+            jumps = tuple(
+                replace(each, rates=own, shares=shares) for each, own in zip(system.jumps, parts[2], strict=True)
+            )
+            varied = replace(system, experts=parts[0], weights=parts[1], jumps=jumps)
             return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.records) @ weights)
 
         return eqx.filter_grad(total)(_free_parts(system))

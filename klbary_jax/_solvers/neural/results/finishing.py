@@ -71,7 +71,9 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         system, grid, mixture.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
     )
     moves, *records = run.records
-    rougher = weigh(system, coarse, moves[::2] + moves[1::2], None)[0]._replace(log_density=outcome.log_density)
+    # Jumps cannot be taken again on other steps, so their bias is not measured.
+    rougher = outcome if system.jumps else weigh(system, coarse, moves[::2] + moves[1::2], None)[0]
+    rougher = rougher._replace(log_density=outcome.log_density)
     sample = Sample(outcome, rougher, mixture.log_ratio(run.totals[0]), run.totals[1])
     if not records:
         return sample, None

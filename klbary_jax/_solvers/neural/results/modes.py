@@ -48,6 +48,8 @@ class Finding(NamedTuple):
 def may_have_modes(system: System) -> bool:
     """A Gaussian model with quadratic beliefs has one. Events give no slope to climb, and get pushes of their own."""
     traits, growth = system.traits, system.rows.traits.growth
+    if system.jumps:
+        return False  # pushes of the noise cannot stand in for jumps
     return not (traits.affine and (growth == 0 or (traits.additive and growth <= 2)))
 
 

@@ -23,7 +23,7 @@ from .mean_field import Lines, flat_profiles, solve_lines, tabulate
 
 def has_mean_field(system: System, transform: LogTransform) -> bool:
     """Whether all is continuous, and the noise may be constant once prices are in logarithms."""
-    if not system.is_continuous or system.lacks_noise or system.boundary.is_touched:
+    if not system.is_continuous or system.lacks_noise or system.boundary.is_touched or system.jumps:
         return False
     constant = transform.bounded is None or bool(np.asarray(transform.bounded).any(axis=0).all())
     return constant and system.x0.size <= tuning.MOST_AXES

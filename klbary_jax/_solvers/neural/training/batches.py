@@ -1,7 +1,7 @@
 """One batch of training paths, and its costs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...._simulation import PathTerms, Pushes, Step, TimeGrid, brownian, make_grid, weigh
 from ...._system import Clock, Steering, System, step_varsigma
 from .. import tuning
-from ..model.policy import LearnedPolicy
+from ..model.policy import Jumped, LearnedPolicy
 from .importance import DefensiveMixture
 
 
@@ -39,6 +39,7 @@ class Batch(NamedTuple):
     log_ratio: Float[Array, " paths"]  # log density of the model against the `DefensiveMixture`; 0 without pushes
     xs: Float[Array, "steps paths d"]  # where the controls were read
     noise: Float[Array, "steps paths m"]
+    leaps: Jumped | None = None  # for each step and path
 
     @property
     def loss_weights(self) -> Float[Array, " paths"]:
@@ -53,7 +54,12 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     noise = mixture.noise(brownian(system, key, grid, setup.num_paths, setup.mesh), grid)
     control = Steering(policy, system)
     outcome, run = weigh(
-        system, grid, noise, control, tally=mixture.tally, record=lambda step: (step.control_point, step.noise)
+        system,
+        grid,
+        noise,
+        control,
+        tally=mixture.tally,
+        record=lambda step: (step.control_point, step.noise, Jumped.of(step)),
     )
     return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
 
@@ -72,7 +78,7 @@ def draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array
     return batch, controls, slopes
 
 
-def over_paths(fn: Callable[..., Array], clocks: Clock, *arrays: Array) -> Array:
+def over_paths(fn: Callable[..., Array], clocks: Clock, *arrays: Any) -> Array:
     return jax.vmap(jax.vmap(fn, (None, *[0] * len(arrays))))(clocks, *arrays)
 
 

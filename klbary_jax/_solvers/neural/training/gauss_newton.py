@@ -51,11 +51,11 @@ class GaussNewton(Trainer):
         flat, unflatten = ravel_pytree(state.policy.network)
         with_weights = lambda flat: state.policy.with_network(unflatten(flat))
 
-        def score(flat: Array, xs: Array, noise: Array) -> Array:
+        def score(flat: Array, *path: Any) -> Array:
             along = lambda *step: with_weights(flat).along(system, *step)
-            return jnp.sum(jax.vmap(along)(batch.grid.starts, xs, noise))
+            return jnp.sum(jax.vmap(along)(batch.grid.starts, *path))
 
-        paths = jnp.moveaxis(batch.xs, 1, 0), jnp.moveaxis(batch.noise, 1, 0)
+        paths = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0), (batch.xs, batch.noise, batch.leaps))
         size = setup.num_paths if setup.mesh else tuning.PATH_MULTIPLE
         scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
@@ -83,7 +83,7 @@ class GaussNewton(Trainer):
         # The damping follows how far the network departs from its linear model along the step.
         some = slice(0, tuning.BEND_PATHS)
         predicted = jacobian[some] @ step
-        actual = jax.vmap(score, (None, 0, 0))(flat + step, paths[0][some], paths[1][some]) - scores[some]
+        actual = jax.vmap(lambda path: score(flat + step, *path))(jax.tree.map(lambda a: a[some], paths)) - scores[some]
         bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
         damping = memory.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
         damping = jnp.where(indefinite, tuning.RECOVERY * ridge, jnp.maximum(damping, tuning.LEAST_DAMPING * loss))

@@ -81,9 +81,14 @@ class Descent(Trainer):
             pathwise = slopes * batch.grid.dts[:, None, None]
             pull = (pull + pathwise) / 2 if self.careful else pathwise
         # Dividing by the residuals' size keeps Adam's memory of early, large gradients from slowing it later.
-        pull *= weights[:, None] * jax.lax.rsqrt(loss + tuning.LOSS_FLOOR)
+        scales = weights[:, None] * jax.lax.rsqrt(loss + tuning.LOSS_FLOOR)
+        leaps = batch.leaps and batch.leaps._replace(weights=batch.leaps.weights * residuals[:, None] * scales)
         surrogate = lambda policy: (
-            -jnp.sum(over_paths(lambda *step: policy.along(setup.system, *step), batch.grid.starts, batch.xs, pull))
+            -jnp.sum(
+                over_paths(
+                    lambda *step: policy.along(setup.system, *step), batch.grid.starts, batch.xs, pull * scales, leaps
+                )
+            )
         )
         _, policy, memory = self.descend(state, surrogate)
         keep = jnp.minimum(state.updates / (state.updates + 1), tuning.COVARIANCE_MEMORY)

@@ -1,6 +1,5 @@
 """Importance sampling for rare events: a few training paths are pushed towards them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from ...._base import compiled
 from ...._simulation import (
     Pushes,
+    Random,
     Step,
     TimeGrid,
     action,
@@ -72,11 +72,12 @@ class DefensiveMixture(NamedTuple):
         index, count = np.arange(self.num_paths), 0 if self.pushes is None else len(self.pushes)
         return np.where(index % tuning.PUSHED_SHARE == 0, index // tuning.PUSHED_SHARE % max(count, 1), count)
 
-    def noise(self, plain: Callable[[Array], Array], grid: TimeGrid) -> Callable[[Array], Array]:
+    def noise(self, plain: Random, grid: TimeGrid) -> Random:
         if self.pushes is None:
             return plain
         pushes, roles = jnp.pad(self.pushes / jnp.sqrt(self.system.horizon), ((0, 1), (0, 0), (0, 0))), self._roles()
-        return lambda i: plain(i) + grid.dts[i] * pushes[:, block_of(self.system.horizon, grid.starts.t[i])][roles]
+        pushed = lambda i: plain(i) + grid.dts[i] * pushes[:, block_of(self.system.horizon, grid.starts.t[i])][roles]
+        return plain._replace(increments=pushed)
 
     def tally(self, step: Step) -> Array | None:
         if self.pushes is None:

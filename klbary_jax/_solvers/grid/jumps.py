@@ -1,0 +1,227 @@
+"""Jumps on the grid. The equation for omega gains rate (E omega(x + effect) - omega) for each source.
+
+That mean is a dense matrix, which reads omega at each landing by cubic interpolation and so keeps three moments of the
+sizes. A step takes half of the diffusion, the jumps, and the other half (Strang). The jumps' exponential is summed by
+uniformisation: as a Poisson mixture of powers, which is stable at any rate.
+
+Without diffusion the path that never jumps is an atom of the state's law. Its omega is kept apart from the cells, so
+that a belief's edge may lie on it. Drift that no diffusion smooths is followed along its characteristics.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.special import pdtrc
+
+from ..._base import Status, compiled, concrete, detached, picked
+from ..._jumps import Source
+from ..._simulation import WALK_STEPS, TimeGrid, make_grid, simulate
+from ..._system import Dynamics, System
+from ..._tracing import structure_of
+from ..interpolation import LAGRANGE
+from . import tuning
+from .domain import Domain
+
+
+class AtomSteps(NamedTuple):
+    """The path that never jumps, in the middle of each step. Rates are multiplied by the step's length."""
+
+    place: Float[Array, "*steps"]
+    rates: Float[Array, "*steps sources"]
+    varsigma: Float[Array, "*steps"]
+    running: Float[Array, "*steps running"]
+
+
+class Atom(NamedTuple):
+    steps: AtomSteps
+    dated: Float[Array, "segments beliefs"]
+    states: Float[Array, "segments nodes"]
+    exists: Bool[Array, ""]  # whether that path has no noise
+
+
+class JumpTables(NamedTuple):
+    kernels: Float[Array, "knots sources cells cells"]  # at even times, if they change with time
+    along: Bool[Array, " d"]  # the axis that they act on
+    knots: Float[Array, "segments steps knots"]  # each one's share in each step
+    atom: Atom | None
+    sound: Bool[Array, ""]  # whether the jumps lie along that axis
+    terms: int  # of the exponential
+
+
+def may_have_atoms(dynamics: Dynamics) -> bool:
+    return bool(dynamics.jumps) and dynamics.degenerate and dynamics.memory.d == 1
+
+
+def may_move(dynamics: Dynamics) -> bool:
+    """Whether the box may move. One matrix must serve for each time's jumps, so they must not read the state."""
+    point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
+    shifts = all(structure_of(lambda t, x, s=s: s.change(t, x, t), *point).degree == 0 for s in dynamics.jumps)
+    plain = may_have_atoms(dynamics) and dynamics.x0.size == 1 and not dynamics.boundary.is_bounded
+    return not dynamics.jumps or (shifts and plain and dynamics.traits.additive)
+
+
+@compiled
+def moved_axes(dynamics: Dynamics) -> tuple[Bool[Array, " d"], Bool[Array, ""]]:
+    """The coordinates that jump near x0; and whether that is one, with noise of its own, whose change reads no other."""
+    x0, t = dynamics.inside(dynamics.x0), dynamics.horizon / 2
+    spread = jnp.sqrt(dynamics.horizon * dynamics.sigma(t, x0).variances(x0.size))
+    states = jnp.vstack([x0, x0 + jnp.diag(jnp.where(spread > 0, spread, 1) / 3)])
+
+    def changes(z: Array) -> Array:
+        each = lambda source: jax.vmap(lambda size: dynamics.after_jump(source, t, z, size) - z)(
+            source.sizes.lows[:, -1]
+        )
+        return jnp.concatenate([each(source) for source in dynamics.jumps])
+
+    found = jax.vmap(changes)(states)
+    moved, read = jnp.any(found != 0, axis=(0, 1)), jnp.any(found[1:] != found[0], axis=(1, 2))
+    return moved, (jnp.sum(moved) <= 1) & ~jnp.any(read & ~moved) & jnp.all((spread > 0) | ~moved)
+
+
+def refusal(system: System) -> str | None:
+    memory, other = system.memory, "Use LearnDrift or LearnValue."
+    if memory.held or any(each.helpers for each in memory.statistics):
+        return f"With jumps, FiniteDifference takes no At or Drawdown. {other}"
+    if system.x0.size > 1 and not memory.has_extremes:
+        if (fits := concrete(moved_axes(detached(system.dynamics))[1])) is not None and not fits:
+            return (
+                f"In two dimensions, FiniteDifference takes jumps of one coordinate, which must also diffuse. {other}"
+            )
+    return None
+
+
+def _cubic_weights(positions: Array, points: int) -> tuple[Array, Array]:
+    """The first of four cells around each position, and their weights. Beyond the ends omega is flat."""
+    positions = jnp.clip(jnp.nan_to_num(positions), 0, points - 1)
+    second = jnp.clip(jnp.floor(detached(positions)).astype(jnp.int32), 1, points - 3)
+    return second - 1, jnp.stack([jnp.polyval(row.astype(positions.dtype), positions - second) for row in LAGRANGE], -1)
+
+
+def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Array, source: Source) -> Array:
+    sizes = source.sizes
+    parts = 1 if sizes.atomic else max(points // tuning.CELLS_PER_SIZE, 1)
+    marks = (sizes.lows[..., None] + sizes.widths[..., None] * ((jnp.arange(parts) + 0.5) / parts)).ravel()
+    masses, centres = jnp.repeat(source.masses.ravel(), parts) / parts, (jnp.arange(points) + 0.5) / points
+    numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
+
+    def row(cell: Array, centre: Array) -> Array:
+        x = dynamics.boundary.clipped(domain.state(t, jnp.where(along, centre, domain.usual_place)))
+        landing = lambda size: domain.place(t, dynamics.boundary.clipped(dynamics.after_jump(source, t, x, size)))
+        moves = points * jnp.sum(jax.vmap(landing)(marks) - domain.place(t, x), axis=1, where=along)
+        if domain.sites is not None:
+            moves = jnp.where(domain.sites.spacing > 0, jnp.round(moves), moves)
+        first, weights = _cubic_weights(cell + moves, points)
+        scatter = jax.lax.ScatterDimensionNumbers(*numbers[:3])
+        return jax.lax.scatter_add(jnp.zeros(points), first[:, None], masses[:, None] * weights, scatter)
+
+    rows = jax.lax.map(lambda each: row(*each), (jnp.arange(points), centres), batch_size=tuning.KERNEL_ROWS)
+    # Rounding in their sums would act as a cost, times the rate.
+    return rows + jnp.diag(1 - jnp.sum(rows, axis=1))
+
+
+def no_jump_path(dynamics: Dynamics, grid: TimeGrid) -> Float[Array, "times d"]:
+    """The path that has no noise of either kind."""
+    run = simulate(dynamics, grid, jnp.zeros((grid.dts.size, 1, dynamics.noises)), record=lambda step: step.x)
+    return jnp.concatenate([run.records[:, 0], run.final])
+
+
+def _atom(system: System, domain: Domain, remaining: Array) -> Atom:
+    grid, rows, dates = make_grid(system.timeline, WALK_STEPS, 1), system.rows, system.timeline.dates
+    ts, xs = grid.ts, no_jump_path(system, grid)
+    state, times = lambda t: jnp.interp(t, ts, xs[:, 0])[None], dates[:, None] - remaining
+
+    def step(t: Array, dt: Array, segment: Array) -> tuple[AtomSteps, Array]:
+        x = state(t := system.timeline.within(t, segment))
+        rates = jnp.stack([source.rate(t, system.before_jump(x)) for source in system.jumps])
+        running = rows.running_part(t, x, dt * rows.is_open(segment))
+        costs = dt * system.local(t, x).varsigma, picked(running, np.flatnonzero(rows.layout.running))
+        return AtomSteps(domain.place(t, x)[0], dt * rates, *costs), system.covariance(t, x)
+
+    middles, segments = (times[:, 1:] + times[:, :-1]) / 2, jnp.arange(dates.size)
+    steps, noise = jax.vmap(jax.vmap(step, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), segments)
+    dated = jax.vmap(lambda segment, t: rows.dated_part(segment, state(t)))(segments, dates)
+    return Atom(steps, dated, jnp.interp(times, ts, xs[:, 0]), jnp.all(noise <= system.boundary.is_bounded * 1e-15))
+
+
+@compiled
+def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int) -> JumpTables:
+    remaining, point = remaining[:, ::stride], (own.horizon, own.before_jump(own.x0))
+    timed = any(structure_of(lambda t, x, s=s: s.change(t, x, s.overlap), *point).timed for s in own.jumps)
+    count = 1 + timed * tuning.EFFECT_INTERVALS // stride
+    along, sound = moved_axes(own) if own.x0.size > 1 else (jnp.ones(1, bool), jnp.asarray(True))
+    kernel = functools.partial(_kernel, own, domain, along, points)
+    times = own.horizon * jnp.linspace(1e-6, 1 - 1e-6, count)
+    kernels = jax.lax.map(lambda t: jnp.stack([kernel(t, source) for source in own.jumps]), times)
+    middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
+    knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
+    atom = _atom(system, domain, remaining) if may_have_atoms(system) and system.x0.size == 1 else None
+    return JumpTables(kernels, along, knots, atom, sound, 0)
+
+
+def _terms(rates: Float[Array, "segments steps sources *grid"]) -> int:
+    """The fewest, among a few numbers, that leave a negligible chance of more jumps in one step."""
+    if (known := concrete(rates)) is None:
+        return tuning.TRACED_TERMS
+    most = np.nan_to_num(np.asarray(known)).sum(axis=2).max()
+    return next((n for n in tuning.TERMS if pdtrc(n, most) < tuning.LEFT_OUT), tuning.TERMS[-1])
+
+
+def jump_tables(
+    system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int, rates: Array
+) -> JumpTables:
+    """`own` is the dynamics on the grid's axes, and `remaining` has the fine grid's nodes."""
+    return _tabulate(system, own, domain, remaining, points, stride)._replace(terms=_terms(rates))
+
+
+@compiled
+def flag_unresolved(status: Status, tables: JumpTables, rates: Array) -> Status:
+    """Where a step holds more jumps than the exponential has terms, as it may while the rates are traced."""
+    chance = jax.scipy.special.gammainc(tables.terms + 1.0, jnp.max(jnp.sum(rates, axis=2)))
+    return status.flag("inaccurate", (chance > tuning.MOST_LEFT_OUT) | ~tables.sound)
+
+
+def carried(omega: Float[Array, "*n cells"], shift: Float[Array, " cells"]) -> Float[Array, "*n cells"]:
+    """Omega where the drift leads, `shift` cells on, by the midpoint rule (a semi-Lagrangian step)."""
+    cells = jnp.arange(shift.size, dtype=shift.dtype)
+    first, weights = _cubic_weights(cells + jnp.interp(cells + shift / 2, cells, shift), shift.size)
+    near = omega[..., first[:, None] + np.arange(4)]
+    # A cubic overshoots beside an edge, and omega must stay positive.
+    return jnp.maximum(jnp.sum(near * weights, axis=-1), detached(jnp.min(near, axis=-1)) / tuning.STEEPEST_FALL)
+
+
+def jumped(
+    tables: JumpTables, entry: tuple[Array, AtomSteps | None], rates: Array, omega: Array, atom: Any, settle: Any
+) -> tuple[Array, Any]:
+    """Omega, and the atom's, before the jumps of one step. `settle` gives the values to land on, and the new omega."""
+    (knots, own), grid = entry, rates.ndim - 1
+    most = jnp.max(jnp.sum(rates, axis=0))
+    most = detached(most if own is None else jnp.maximum(most, jnp.sum(own.rates))) + jnp.finfo(rates.dtype).eps
+    counts = np.arange(tables.terms, dtype=rates.dtype)
+    # The chance of more than n events, each of which is a jump or else nothing.
+    chances = jax.scipy.special.gammainc(counts + 1, most)
+
+    def means(values: Array) -> Array:
+        found = jnp.einsum("ksij,...j->ks...i", tables.kernels, values)
+        if grid == 2:
+            found = jnp.where(tables.along[0], jnp.einsum("ksij,jl->ksil", tables.kernels, values), found)
+        return jnp.tensordot(knots, found, 1) if knots.size > 1 else found[0]
+
+    def event(carry: tuple[Any, Any], chance: Array) -> tuple[tuple[Any, Any], None]:
+        (omega, atom), total = carry
+        landed = means(settle[0](omega))
+        change = sum(rate * (each - omega) for rate, each in zip(rates, landed, strict=True)) / most
+        changes = settle[1](change), None
+        if own is not None:
+            position = own.place * omega.size - 0.5
+            there = jax.vmap(lambda each: jnp.interp(position, jnp.arange(omega.size, dtype=each.dtype), each))(landed)
+            changes = change, own.rates @ (there - atom) / most
+        moved = jax.tree.map(jnp.add, (omega, atom), changes)
+        return (moved, jax.tree.map(lambda total, change: total + chance * change, total, changes)), None
+
+    start = omega, atom
+    total = jax.lax.scan(event, (start, jax.tree.map(jnp.zeros_like, start)), chances)[0][1]
+    return jax.tree.map(lambda old, change: jnp.maximum(old + change, old * tuning.LEAST_AFTER_JUMPS), start, total)
