@@ -47,3 +47,21 @@ def read_table(
     patch = blend(jax.lax.dynamic_slice(table, corner, (*[1] * (len(when) - 1), 2, *[4] * d)).reshape(2, *[4] * d))
     slope = points * jnp.stack([cubic(patch, position, CATMULL_ROM, axis) for axis in range(d)])
     return cubic(patch, position, CATMULL_ROM) + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)), slope
+
+
+def read_linear(table: Array, place: Float[Array, " d"], row: Array | int = 0) -> Float[Array, ""]:
+    """In straight lines between the centres, which is quicker and never overshoots. It is flat beyond them.
+
+    `row` picks along the table's first axis, if it has one more than `place`.
+    """
+    points, flat = table.shape[-1], table.ravel()
+    position = jnp.clip(jnp.nan_to_num(place) * points - 0.5, 0, points - 1)
+    first = jnp.minimum(position.astype(jnp.int32), points - 2)
+
+    def along(axis: int, index: Array | int) -> Array:
+        if axis == place.size:
+            return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        before, after = (along(axis + 1, index * points + first[axis] + side) for side in (0, 1))
+        return before + (position[axis] - first[axis]) * (after - before)
+
+    return along(0, row)

@@ -80,5 +80,7 @@ def ruin():
     return Case(problem, 0.023521, -0.575570, 1e-3)
 
 
-ON_THE_GRID = {each.__name__: each for each in (counts, claims, claims_pair, contagion, merton, merton_pair, ruin, bates)}
+ON_THE_GRID = {
+    each.__name__: each for each in (counts, claims, claims_pair, contagion, merton, merton_pair, ruin, bates)
+}
 CASES = ON_THE_GRID | {"regimes": regimes}

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.special import pdtrc
+from scipy.special import gammaln, pdtrc
 
 from ..._base import Status, compiled, concrete, detached, picked
 from ..._jumps import Source
@@ -177,11 +177,20 @@ def jump_tables(
     return _tabulate(system, own, domain, remaining, points, stride)._replace(terms=_terms(rates))
 
 
+def _chances_beyond(terms: int, mean: Array) -> Float[Array, " terms+1"]:
+    """Of more than 0, 1, ... events of a Poisson law. Summed from the far end, which keeps the small ones' digits."""
+    counts = np.arange(1, 2 * terms + 2, dtype=mean.dtype)
+    masses = jnp.exp(counts * jnp.log(mean) - mean - gammaln(counts + 1).astype(mean.dtype))
+    return np.triu(np.ones((terms + 1, counts.size), mean.dtype)) @ masses
+
+
 @compiled
-def flag_unresolved(status: Status, tables: JumpTables, rates: Array) -> Status:
+def flag_unresolved(status: Status, sound: Array, rates: Array, terms: int) -> Status:
     """Where a step holds more jumps than the exponential has terms, as it may while the rates are traced."""
-    chance = jax.scipy.special.gammainc(tables.terms + 1.0, jnp.max(jnp.sum(rates, axis=2)))
-    return status.flag("inaccurate", (chance > tuning.MOST_LEFT_OUT) | ~tables.sound)
+    most = jnp.max(jnp.sum(rates, axis=2))
+    return status.flag(
+        "inaccurate", (most > terms) | (_chances_beyond(terms, most)[-1] > tuning.MOST_LEFT_OUT) | ~sound
+    )
 
 
 def carried(omega: Float[Array, "*n cells"], shift: Float[Array, " cells"]) -> Float[Array, "*n cells"]:
@@ -200,12 +209,13 @@ def jumped(
     (knots, own), grid = entry, rates.ndim - 1
     most = jnp.max(jnp.sum(rates, axis=0))
     most = detached(most if own is None else jnp.maximum(most, jnp.sum(own.rates))) + jnp.finfo(rates.dtype).eps
-    counts = np.arange(tables.terms, dtype=rates.dtype)
-    # The chance of more than n events, each of which is a jump or else nothing.
-    chances = jax.scipy.special.gammainc(counts + 1, most)
+    chances = _chances_beyond(tables.terms, most)[:-1]  # each event is a jump, or else nothing
 
     def means(values: Array) -> Array:
-        found = jnp.einsum("ksij,...j->ks...i", tables.kernels, values)
+        rows, matrix = values.reshape(-1, values.shape[-1]), tables.kernels.reshape(-1, values.shape[-1])
+        # A product with a few vectors is far slower than so many products with one.
+        found = jnp.stack([matrix @ row for row in rows], 1) if len(rows) <= tuning.FEW_VECTORS else matrix @ rows.T
+        found = jnp.swapaxes(found.reshape(*tables.kernels.shape[:3], -1), 2, 3).reshape(-1, len(rates), *values.shape)
         if grid == 2:
             found = jnp.where(tables.along[0], jnp.einsum("ksij,jl->ksil", tables.kernels, values), found)
         return jnp.tensordot(knots, found, 1) if knots.size > 1 else found[0]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from ..._base import product
 from ..._system import Clock, Curvature, Policy, System
 from ..._tracing import slopes_optional
-from ..interpolation import between, read_table
+from ..interpolation import between, read_linear, read_table
 from . import tuning
 from .domain import Domain
 from .held import held_place
@@ -17,6 +17,12 @@ from .records import sign_of
 def _within_margins(domain: Domain, place: Array) -> Array:
     margins = jnp.where(domain.at_walls, -tuning.MARGIN, tuning.MARGIN)
     return jnp.clip(place, margins[0], 1 - margins[1])
+
+
+def _at_time(remaining: Array, clock: Clock, table: Array) -> Array:
+    """Between two nodes. Paths share their clock, so this is done once for them all."""
+    i, blend = between(remaining[clock.segment], clock.remaining)
+    return blend(table[clock.segment, i + jnp.arange(2)])
 
 
 class GridPolicy(Policy):
@@ -34,6 +40,9 @@ class GridPolicy(Policy):
     def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         return self._read(clock, self.domain.place(clock.t, x))[0]
 
+    def potential(self, system: System, clock: Clock, x: Array) -> Array:
+        return read_linear(_at_time(self.remaining, clock, self.table), self.domain.place(clock.t, x))
+
     def control(self, system: System, clock: Clock, x: Array) -> Array:
         slope = self._read(clock, self.domain.place(clock.t, x))[1]
         return system.sigma(clock.t, x).transposed_times(product(slope, self.domain.jacobian(clock.t, x)))
@@ -46,8 +55,7 @@ class GridPolicy(Policy):
         # The scheme follows a volatility's change within the step only beside a natural wall.
         moves = (walls := system.boundary.walls) is not None and jnp.any(walls.natural)
         speed = lambda y: self.domain.jacobian(clock.t, y)[0] * jnp.where(moves, volatility(y), volatility(x))
-        i, blend = between(self.remaining[clock.segment], clock.remaining)
-        row = blend(self.table[clock.segment, i + jnp.arange(2)])
+        row = _at_time(self.remaining, clock, self.table)
         speed, turn = (row.size * each for each in jax.jvp(speed, (x,), (volatility(x),)))
         # Across the step's own reach. Neighbouring cells differ by little more than their rounding.
         stride = jnp.clip(jnp.abs(speed) * jnp.sqrt(dt), 1, row.size // 4).astype(int)
@@ -64,14 +72,12 @@ class AtomPolicy(GridPolicy):
     logs: Float[Array, "segments nodes"]  # its entries in the table
     tolerance: Float[Array, ""]  # within which a state is that path's; negative if there is no such path
 
+    def potential(self, system: System, clock: Clock, x: Array) -> Array:
+        state, own = (_at_time(self.remaining, clock, each) for each in (self.states, self.logs))
+        return jnp.where(jnp.abs(x[0] - state) <= self.tolerance, own, super().potential(system, clock, x))
+
     def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
-        (i, blend), points = between(self.remaining[clock.segment], clock.remaining), self.table.shape[-1]
-        pair = lambda table: blend(table[clock.segment, i + jnp.arange(2)])
-        position = jnp.clip(self.domain.place(clock.t, x)[0] * points - 0.5, 0, points - 1)
-        cell, row = jnp.minimum(position.astype(int), points - 2), pair(self.table)
-        value = row[cell] + (position - cell) * (row[cell + 1] - row[cell])
-        on_path = jnp.abs(x[0] - pair(self.states)) <= self.tolerance
-        return jnp.where(on_path, pair(self.logs), value) + pair(self.log_scale)
+        return self.potential(system, clock, x) + _at_time(self.remaining, clock, self.log_scale)
 
 
 class HeldPolicy(Policy):
@@ -134,6 +140,10 @@ class RecordPolicy(Policy):
 
     def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         return self._read(system, clock, x)[0]
+
+    def potential(self, system: System, clock: Clock, x: Array) -> Array:
+        reached = jnp.sum(self.levels <= sign_of(system.memory) * x[1])
+        return read_linear(_at_time(self.remaining, clock, self.table), self.domain.place(clock.t, x[:1]), reached)
 
     def control(self, system: System, clock: Clock, x: Array) -> Array:
         slope = self._read(system, clock, x)[1] * self.domain.jacobian(clock.t, x[:1])[0]

@@ -15,7 +15,7 @@ from . import tuning
 from .domain import Domain
 from .fitting import on_axes, widened
 from .held import merging
-from .jumps import flag_unresolved, jump_tables, may_have_atoms
+from .jumps import flag_unresolved, jump_tables
 from .ranges import check_tables
 from .records import classes, find_records
 from .sites import on_sites
@@ -56,8 +56,7 @@ def _direct(system: System) -> tuple[int, tuple[int, ...]]:
         for k in range(system.timeline.segments)
     ]
     segment = int(np.argmax([each.size for each in due]))
-    # The law at a date leaves out an atom.
-    worth = not may_have_atoms(system) and due[segment].size >= min(len(rows.running), tuning.LEAST_DIRECT_ROWS)
+    worth = due[segment].size >= min(len(rows.running), tuning.LEAST_DIRECT_ROWS)
     return segment, tuple(due[segment].tolist()) if worth else ()
 
 
@@ -81,7 +80,10 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     if system.jumps:
         assert stencils.rates is not None
         found = jump_tables(system, on_axes(system), domain, lattice.remaining, own.points, 1 + coarse, stencils.rates)
-        tables, status = tables._replace(jumps=found), flag_unresolved(status, found, detached(stencils.rates))
+        tables, status = (
+            tables._replace(jumps=found),
+            flag_unresolved(status, found.sound, detached(stencils.rates), found.terms),
+        )
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)
     return Task(tables, rows.terms, status, rows.layout.running, _direct(system), *kinds, ranges)
 
@@ -114,7 +116,9 @@ def _cumulants(
     """
     segment, direct = due[0], np.asarray(due[1], int)
     others, grid = np.setdiff1d(np.arange(eta.size), direct), tables.diffusion.shape[2:]
-    probes = jnp.zeros(grid), 0.0, jnp.zeros_like(tables.pieces) if direct.size and known is None else None
+    atom = tables.jumps and tables.jumps.atom
+    nudges = jnp.zeros_like(tables.pieces), atom and jnp.zeros(len(atom.dated))
+    probes = jnp.zeros(grid), 0.0, nudges if direct.size and known is None else None
 
     def slope(part: Array) -> tuple[Array, tuple[Array, Array, Any]]:
         log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)[0]
@@ -131,7 +135,13 @@ def _cumulants(
         value, gradient, shares = slope(picked(eta, others))[1]
     if shares[2] is not None:
         values = picked(tables.dated[segment], direct).reshape(direct.size, -1).T
-        law = _Law(values, jnp.log(jnp.maximum(shares[2][segment].ravel(), 0)))
+        masses = shares[2][0][segment].ravel()
+        if atom is not None:
+            values, masses = (
+                jnp.vstack([values, atom.dated[segment, direct]]),
+                jnp.append(masses, shares[2][1][segment]),
+            )
+        law = _Law(values, jnp.log(jnp.maximum(masses, 0)))
         block = sample_cumulants(*law, jnp.zeros(direct.size)).covariance
         hessian = hessian.at[np.ix_(direct, direct)].set(block) if others.size else block
     return Cumulants(value, -gradient, hessian), _fit(tables, jnp.abs(shares[0]), jnp.abs(shares[1])), law

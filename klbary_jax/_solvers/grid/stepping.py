@@ -163,13 +163,13 @@ class Swept(NamedTuple):
 
 
 def sweep(
-    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0, nudge: Array | None = None
+    tables: Tables, running: tuple[bool, ...], eta: Array, probe: Any = 0.0, lift: Any = 0.0, nudge: Any = None
 ) -> tuple[Array, Swept]:
     """log omega(0, x0), and log omega at every time.
 
     The derivative with respect to `probe` is the optimum's density on the grid, summed over the times. That
     with respect to `lift` is the share of omega(0, x0) that the floor made up, and that with respect to `nudge` is the
-    optimum's mass on each piece of each cell at each date.
+    optimum's mass on each piece of each cell at each date, and on the atom if there is one.
     """
     d, points, records = tables.origin.size, tables.pieces.shape[-1], tables.records
     gain = 1 + (probe if records is None or jnp.ndim(probe) == 0 else records.laid_out(probe))
@@ -215,7 +215,8 @@ def sweep(
     def segment(now: _Scaled, part: Any) -> tuple[_Scaled, _Scaled]:
         stencils, pieces, offsets, dated, nudge, merges, leaps, atom_dated = part
         now = now if merges is None else now._replace(omega=merged(now.omega, merges))
-        exponent, powers = (0 if nudge is None else nudge) - combine(eta, dated), now.powers
+        nudge, atom_nudge = nudge or (0, 0)
+        exponent, powers = nudge - combine(eta, dated), now.powers
         top = jax.lax.stop_gradient(jnp.max(exponent))
         if powers is not None and offsets is None:
             own = jax.lax.stop_gradient(jnp.ceil((exponent[0] - top) / math.log(2)))
@@ -228,7 +229,9 @@ def sweep(
             omega = _deposited(now.omega * root * (pieces * root), offsets)
         else:
             omega = _deposited(tuning.CEILING * root * (pieces * root), offsets) * (now.omega / tuning.CEILING)
-        atom = None if atom_dated is None else now.atom * (own := jnp.exp((-eta @ atom_dated - top) / 2)) * own
+        atom = (
+            None if atom_dated is None else now.atom * (own := jnp.exp((atom_nudge - eta @ atom_dated - top) / 2)) * own
+        )
         first = rescaled(_Scaled(omega, now.log_scale + top, powers, atom), jax.tree.map(lambda a: a[0], stencils))
         now, earlier = jax.lax.scan(step, first, (stencils, damping, leaps))
         return now, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, now)

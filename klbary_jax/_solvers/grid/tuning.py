@@ -50,6 +50,7 @@ RIPPLE_DAMPING, MOST_RIPPLE_DAMPING = 1 / 6, 1 / 20  # as in a third-order upwin
 # Jumps. Their matrix grows with the square of the cells.
 JUMP_POINTS, MOST_JUMP_POINTS = 1024, 2048
 CELLS_PER_SIZE, KERNEL_ROWS = 256, 64  # the grid's cells for each part of a size's cell; rows that are built at once
+FEW_VECTORS = 4
 EFFECT_INTERVALS = 8  # of time, if an effect changes with it
 TERMS, TRACED_TERMS, LEFT_OUT = (
     (4, 6, 10, 16, 32, 64, 128),
