@@ -214,7 +214,9 @@ def learned(name, solver):
 
 
 def near(value, **tolerance):
-    return pytest.approx(value if isinstance(value, dict) else float(value), **tolerance)
+    return pytest.approx(
+        value if isinstance(value, dict) else float(value), **{name: float(each) for name, each in tolerance.items()}
+    )
 
 
 def assert_within(estimate, truth, error, bias=0.0):

@@ -16,6 +16,7 @@ from scipy import stats
 import klbary_jax as kb
 from tests import gaussians
 from tests.cases import event_divergence
+from tests.jumps import truths
 
 PATHS = 4000
 
@@ -26,10 +27,10 @@ def _units(rng):
     return scale, horizon, scale / horizon**0.5
 
 
-def _event(rng, own, event, drift, diffusion, x0, horizon, of=None, **bounds):
+def _event(rng, own, event, drift, diffusion, x0, horizon, of=None, **options):
     believed = rng.uniform(0.1, 0.8)
     belief = kb.Probability(event, equals=believed, of=of)
-    problem = kb.Problem([drift], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=[belief], **bounds)
+    problem = kb.Problem([drift], diffusion=diffusion, x0=x0, horizon=horizon, beliefs=[belief], **options)
     return problem, event_divergence(believed, own)
 
 
@@ -177,6 +178,43 @@ def one_factor(rng):
     return _event(rng, stats.norm.cdf(levels.min()), lambda x: jnp.all(books @ x < levels), *model)
 
 
+def claims(rng):
+    """Gamma claims, from rare to hundreds, against a premium."""
+    scale, horizon, _ = _units(rng)
+    count, shape, z, premium = (
+        10 ** rng.uniform(-0.7, 2.3),
+        10 ** rng.uniform(-0.2, 0.8),
+        rng.uniform(0, 3),
+        rng.random(),
+    )
+    level = count * shape + z * np.sqrt(count * shape * (shape + 1))
+    jumps = [kb.Jumps(count / horizon, stats.gamma(shape, scale=scale))]
+    drift, net = kb.Affine(0.0, -premium * level * scale / horizon), (1 - premium) * level * scale
+    return _event(
+        rng, truths.gamma_sum_above(level, count, shape), lambda x: x > net, drift, 0, 0, horizon, jumps=jumps
+    )
+
+
+def counts(rng):
+    """Two sources on one lattice, and a threshold on one of its sites."""
+    horizon, step, (ups, downs) = _units(rng)[1], 2.0 ** rng.integers(-3, 8), 10 ** rng.uniform(-0.5, 1.7, 2)
+    law, start = stats.skellam(ups, downs), rng.integers(-20, 20)
+    site, jumps = law.isf(rng.uniform(0.01, 0.5)), [kb.Jumps(ups / horizon, step), kb.Jumps(downs / horizon, -step)]
+    level, model = (start + site) * step, (kb.Affine(0.0), 0, start * step, horizon)
+    return _event(rng, law.sf(site - 1), lambda x: x >= level, *model, jumps=jumps)
+
+
+def crashes(rng):
+    horizon, x0, spread = 10 ** rng.uniform(-1.5, 1.3), 10 ** rng.uniform(-2, 3), rng.uniform(0.05, 0.4)
+    count, sigma = 10 ** rng.uniform(-1.5, 1.5), spread / horizon**0.5
+    mean, deviation = np.array([rng.uniform(-0.5, 0.1), rng.uniform(0.02, 0.3)]) / max(count, 1) ** 0.5
+    level = count * mean - rng.uniform(0, 2.5) * np.sqrt(spread**2 + count * (mean**2 + deviation**2))
+    jumps = [kb.Jumps(count / horizon, stats.norm(mean, deviation), lambda t, x, z: x * jnp.expm1(z))]
+    own, strike = truths.normal_sum_below(level, spread**2, count, mean, deviation), x0 * np.exp(level)
+    model = kb.Affine(sigma**2 / 2), lambda t, x: sigma * x, x0, horizon
+    return _event(rng, own, lambda x: x < strike, *model, lower=0, jumps=jumps)
+
+
 class Table(NamedTuple):
     values: np.ndarray
     belief: kb.Quantile
@@ -196,6 +234,7 @@ AWKWARD = {
     for form in (
         *(plain_wall, root_wall, absorbing_wall, barrier, near_miss, drawdown, far_bins, far_bins_of_a_price),
         *(long_reversion, long_queue, fast_cycle, box_in_the_plane, box_on_portfolios, one_factor, tied_losses),
+        *(claims, counts, crashes),
     )
 }
 GAUSSIAN = {form.belief: functools.partial(gaussians.draw, form) for form in gaussians.forms(len(gaussians.BELIEFS))}

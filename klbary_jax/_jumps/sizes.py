@@ -95,9 +95,12 @@ def _read(given: Any, name: str) -> _Law | _Atoms:
 
 def _on_cells(laws: Sequence[_Law]) -> tuple[np.ndarray, ...]:
     """Every n-th of the n laws' own quantiles, so that each has its share of the cells."""
-    edges = np.sort(np.concatenate([law.quantiles(np.linspace(-_REACH, _REACH, _CELLS + 1)) for law in laws]))
-    edges = edges[np.abs(edges) < 1e30]
-    edges = edges[np.linspace(0, edges.size - 1, _CELLS + 1).round().astype(int)]
+    own = [law.quantiles(np.linspace(-_REACH, _REACH, _CELLS + 1)) for law in laws]
+    own = [each[np.abs(each) < 1e30] for each in own]
+    # No cell may straddle the end of a law's support.
+    ends, inner = np.concatenate([each[[0, -1]] for each in own]), np.sort(np.concatenate([each[1:-1] for each in own]))
+    picks = np.linspace(0, inner.size - 1, max(_CELLS + 1 - ends.size, _CELLS // 2)).round().astype(int)
+    edges = np.sort(np.append(ends, inner[picks]))
     far = np.array([[law.ppf(_FAR), law.isf(_FAR)] for law in laws])
     far = np.where(np.isnan(far), edges[[0, -1], None], far)
     return edges[:-1], np.diff(edges), np.array([law.between(edges) for law in laws]), far

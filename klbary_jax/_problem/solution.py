@@ -108,7 +108,7 @@ class Solution(eqx.Module):
 
     @property
     def jump_rate(self) -> Field:
-        """`jump_rate(t, x)`: the optimal rate of each source of jumps, int nu_bar omega(t, x + effect) / omega(t, x)."""
+        """`jump_rate(t, x)`: each source's optimal rate, int nu_bar omega(t, x + effect) / omega(t, x)."""
         return Partial(_jump_rate, self.problem, self._internals.policy)
 
     def moments(self, t: ArrayLike) -> tuple[Array, Array]:

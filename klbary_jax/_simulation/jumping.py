@@ -50,7 +50,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def _event(
     dynamics: Dynamics, potential: Callable[[Array], Array] | None, t: Array, z: Array, left: Array, uniforms: Array
 ) -> tuple[Leap, Array]:
-    """Up to the next jump or the step's end, and the time that is then left. An invalid state ends as NaN."""
+    """Up to the next jump or the step's end, and the time that is then left. A jump out of the bounds ends as NaN."""
     sources, x = dynamics.jumps, dynamics.before_jump(z)
     drawn = [source.candidates(uniforms[0]) for source in sources]
     pairs = list(zip(sources, drawn, strict=True))
@@ -78,7 +78,7 @@ def _event(
     apart = held * sum(jnp.broadcast_to(s.expert_rates(t, x) - s.rate(t, x), s.shares.shape) for s in sources)
     added = held * (total - folded(jnp.add, base))
     end = jnp.where(jumps, landings[choice], z)
-    valid = jnp.all(jnp.stack([source.is_valid(t, x) for source in sources])) & dynamics.boundary.holds(end)
+    valid = dynamics.boundary.holds(end)
     leap = Leap(
         jnp.where(valid, dynamics.boundary.clipped(end), jnp.nan),
         jnp.where(jumps, logs[choice], 0) - added,
@@ -112,6 +112,11 @@ def leaps(dynamics: Dynamics, steering: Any, clock: Clock, dt: Array, zs: Float[
         found = Leap(found.end.at[picks].set(more.end, mode="drop"), *sums, *found[5:])
         return found, left.at[picks].set(rest, mode="drop"), number + 1
 
+    # Only at the step's start, so that the state at fault is one that was kept.
+    valid = lambda z: jnp.stack(
+        [source.is_valid(clock.t + dt / 2, dynamics.before_jump(z)) for source in dynamics.jumps]
+    )
+    zs = jnp.where(jnp.all(jax.vmap(valid)(zs), axis=1, keepdims=True), zs, jnp.nan)
     first = *events(zs, jnp.broadcast_to(dt, count), 0), jnp.ones((), int)
     found, left, _ = jax.lax.while_loop(lambda c: jnp.any(c[1] > 0) & (c[2] < _MOST_IN_A_STEP), go_on, first)
     return found._replace(end=jnp.where(left[:, None] > 0, jnp.nan, found.end))

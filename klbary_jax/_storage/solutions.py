@@ -51,7 +51,7 @@ TYPES = {
     "form": record(QuadraticForm, "constant linear", square="hessian"),
     "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
     "atom": record(AtomPolicy, "eta remaining table log_scale states logs tolerance", frame="domain"),
-    "sites": record(Sites, "found spacing"),
+    "sites": record(Sites, "found spacing limits"),
     "held": record(HeldPolicy, "eta remaining table log_scale", frame="domain"),
     "records": record(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),
     "frame": record(Domain, "horizon track root inverse_root axes sites", _NO_WALLS, sides="corners", warp="transform"),

@@ -50,7 +50,7 @@ def merton(
 ) -> Problem:
     """`black_scholes`, with jumps at `rate` that add a normal to the log price. `growth` includes them.
 
-    All but `volatility` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
+    All but `volatility` may be lists, with one entry for each expert. The arguments from `x0` on are `Problem`'s.
     """
     jumps, experts = _crashes(rate, jump_mean, jump_volatility, growth=(growth, ANY))
     model = {"diffusion": Affine(shared(volatility, "volatility", POSITIVE)), "x0": shared(x0, "x0", POSITIVE)}

@@ -1,5 +1,6 @@
 """Problems with jumps, and their answers from series, Fourier inversion and matrix exponentials."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -84,3 +85,8 @@ ON_THE_GRID = {
     each.__name__: each for each in (counts, claims, claims_pair, contagion, merton, merton_pair, ruin, bates)
 }
 CASES = ON_THE_GRID | {"regimes": regimes}
+
+
+@functools.cache
+def solved(name):
+    return kb.solve(CASES[name]().problem)

@@ -1,11 +1,11 @@
-"""Problems that nothing was tuned on. `make bench ONLY=trust` runs 500, of every form."""
+"""Problems that nothing was tuned on. `make bench ONLY=trust` runs 560, of every form."""
 
 import pytest
 
 from tests import known
 
 QUICK = ["mean", "average", "tied_losses"]
-SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "barrier"]
+SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "barrier", "counts"]
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])

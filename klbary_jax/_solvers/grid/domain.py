@@ -65,15 +65,15 @@ class WallAxes(eqx.Module):
 
 
 class Sites(NamedTuple):
-    """The lattice that a state lives on, as `sites` finds it. Zero stands for none."""
+    """The values that a state with jumps can take, as `sites` finds them. A spacing of zero stands for no lattice."""
 
-    found: Float[Array, ""]  # its spacing
+    found: Float[Array, ""]  # the lattice's spacing
     spacing: Float[Array, ""]  # the same, unless there are too few cells for its sites
+    limits: Float[Array, "2"]  # without a lattice: just beyond the path that never jumps, if all jumps go one way
 
     def nearest(self, white: Array) -> Array:
-        return jnp.where(
-            self.spacing > 0, self.spacing * jnp.round(white / jnp.where(self.spacing > 0, self.spacing, 1)), white
-        )
+        unit = jnp.where(self.spacing > 0, self.spacing, 1)
+        return jnp.where(self.spacing > 0, unit * jnp.round(white / unit), jnp.clip(white, *self.limits))
 
 
 class Domain(eqx.Module):

@@ -56,7 +56,7 @@ def _wall_axes(
 
 
 def _shear(covariance: Array, axes: WallAxes | None, plain: Array | None, jumping: Any) -> Float[Array, "d d"]:
-    """The part of one coordinate's noise that it shares with the other. One that is `jumping` must move no other axis."""
+    """The part of one coordinate's noise that it shares with the other. A `jumping` one moves no other axis."""
     if len(covariance) == 1:
         return jnp.zeros((1, 1))
     variances = jnp.diag(covariance)

@@ -66,7 +66,7 @@ def may_move(dynamics: Dynamics) -> bool:
 
 @compiled
 def moved_axes(dynamics: Dynamics) -> tuple[Bool[Array, " d"], Bool[Array, ""]]:
-    """The coordinates that jump near x0; and whether that is one, with noise of its own, whose change reads no other."""
+    """The coordinates that jump near x0; and whether that is one, which diffuses, and whose change reads no other."""
     x0, t = dynamics.inside(dynamics.x0), dynamics.horizon / 2
     spread = jnp.sqrt(dynamics.horizon * dynamics.sigma(t, x0).variances(x0.size))
     states = jnp.vstack([x0, x0 + jnp.diag(jnp.where(spread > 0, spread, 1) / 3)])

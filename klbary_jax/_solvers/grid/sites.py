@@ -6,6 +6,7 @@ given a whole number of cells on both grids, all of which read the site's own st
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base import compiled, replace
@@ -37,25 +38,32 @@ def furthest_landings(dynamics: Dynamics, domain: Domain, ts: Array, xs: Array) 
     return jnp.stack([jnp.min(ends[:, 0], axis=0), jnp.max(ends[:, 1], axis=0)])
 
 
+def _spacing(moves: Float[Array, " n"], white: Float[Array, " paths"]) -> Float[Array, ""]:
+    """The largest that every move is a multiple of, if the paths stay on those multiples; and else zero."""
+    whole = lambda values, slack: jnp.all(jnp.abs(values - jnp.round(values)) < slack + 1e-6 * jnp.abs(values))
+    tried = jnp.min(moves, where=moves > 0, initial=jnp.inf) / jnp.arange(1, tuning.MOST_DIVISORS + 1)
+    fits = jax.vmap(lambda spacing: whole(moves / spacing, tuning.OFF_SITE))(tried)
+    spacing = tried[jnp.argmax(fits)]
+    return jnp.where(jnp.any(fits) & whole(white / spacing, tuning.SITE_DRIFT) & jnp.isfinite(spacing), spacing, 0)
+
+
 def find_sites(dynamics: Dynamics, domain: Domain, ts: Array, xs: Array) -> Sites:
-    """The largest spacing that every change is a multiple of, if the state stays on its sites."""
+    """From the jumps at some states of these paths. There are no sites, and no limits, if the paths also diffuse."""
 
     def changes(t: Array, x: Array) -> Array:
         own = dynamics.before_jump(x)
         each = lambda s: jax.vmap(lambda size: s.change(t, own, size)[0])(s.sizes.lows.ravel()) * (s.masses.ravel() > 0)
         return jnp.concatenate([each(source) for source in dynamics.jumps])
 
-    if not all(source.sizes.atomic for source in dynamics.jumps):
-        return Sites(jnp.zeros(()), jnp.zeros(()))
-    moves = jnp.abs(jnp.nan_to_num(jax.vmap(changes)(*_some(ts, xs)))).ravel()
-    whole = lambda values: jnp.all(jnp.abs(values - jnp.round(values)) < tuning.OFF_SITE + 1e-6 * jnp.abs(values))
-    tried = jnp.min(moves, where=moves > 0, initial=jnp.inf) / jnp.arange(1, tuning.MOST_DIVISORS + 1)
-    fits = jax.vmap(lambda spacing: whole(moves / spacing))(tried)
-    spacing = tried[jnp.argmax(fits)]
-    white = jax.vmap(domain.white)(*_some(ts, xs)) / spacing
-    stays = jnp.all(jnp.abs(white - jnp.round(white)) < tuning.SITE_DRIFT)
-    on = jnp.any(fits) & stays & jnp.isfinite(spacing) & (domain.transform.boundary is None)
-    return Sites(jnp.where(on, spacing, 0), jnp.where(on, spacing, 0))
+    some = _some(ts, xs)
+    moves, white = jnp.nan_to_num(jax.vmap(changes)(*some)).ravel(), jax.vmap(jax.vmap(domain.white, (None, 0)))(ts, xs)
+    silent = jnp.all(jax.vmap(dynamics.covariance)(*some) == 0) & (domain.transform.boundary is None)
+    hair, sides = tuning.BESIDE_ATOM * jnp.ptp(domain.corners), np.array([1, -1])
+    one_way = jnp.stack([jnp.all(side * moves >= 0) & jnp.all(side * white > -hair) for side in sides])
+    limits = jnp.where(silent & one_way & ~one_way[::-1], sides * hair, -sides * jnp.inf)
+    atomic = all(source.sizes.atomic for source in dynamics.jumps)
+    spacing = silent * _spacing(jnp.abs(moves), white.ravel()) if atomic else jnp.zeros(())
+    return Sites(spacing, spacing, limits)
 
 
 @compiled

@@ -47,7 +47,7 @@ CONTESTED_MARGIN = 2e-3  # of the variance's slope times the horizon, where omeg
 # Importance sampling: rarer events seen, against fewer paths for the common ones.
 PUSHED_SHARE = 8  # one path in this many is pushed
 RARE = 0.02  # the pilot's share beyond an edge, below which it gets pushes
-MOST_RARE_EDGES, PUSH_STARTS, PUSH_ITERATIONS = 16, 8, 4
+MOST_RARE_EDGES, PUSH_STARTS, PUSH_ITERATIONS = 16, 8, 6
 FURTHEST_PUSH = 9  # standard deviations
 LEAST_LOSS_WEIGHT = 0.1  # of a pushed path in the loss
 
@@ -91,10 +91,11 @@ SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
 # Regression on pathwise derivatives: faster, against fitting each batch's noise.
 PARTS = 8  # of a batch, each of which gives one step
 REGRESSION_RATE, RATE_UPDATES = 0.6, 64  # times Muon's. After so many updates it falls like their root
+RATE_NOISES = 30  # with more, the rate is lower in proportion
 RECENCY = 6  # the average of n networks counts about the last n / RECENCY
 # When it stops: a smaller gap, against more updates.
 REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 48, 12_288
-LEAST_GAIN = 2.5  # tolerances
+LEAST_GAIN, FREE_WORK = 2.5, 23_000  # in tolerances. It rises once the updates times the noises exceed the second
 
 # Looking for jumps along chords between the pilot's paths: more of them found, against the time.
 KEPT_TIMES, KEPT_PATHS, CHORD_REACH, CHORD_HALVINGS = 8, 32, 2.0, 12

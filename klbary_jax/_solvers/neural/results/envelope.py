@@ -63,8 +63,8 @@ def untraced(system: System) -> System:
         )
     if is_traced(_fixed_parts(system)):
         raise ValueError(
-            "A learner's divergence has derivatives only with respect to the targets of plain beliefs and to "
-            "the experts' drifts and rates, and in `weights` only if the experts share their jumps' sizes. Use an exact solver for others."
+            "A learner's divergence has derivatives only with respect to the targets of plain beliefs, the experts' "
+            "parameters and rates, and `weights` unless their jumps' sizes differ. Use an exact solver for others."
         )
     moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(system)[0])
     may_jump = system.traits.discontinuous or system.timeline.room

@@ -30,17 +30,19 @@ from .pilot import Pilot, edges_along
 @compiled
 @slopes_optional()
 def _cheapest_pushes(system: System, steps: int, pushes: Any, edge: Any, signs: Any) -> Array:
-    """From each start, the push of least action that reaches the edge."""
+    """From each start, the push of least action that reaches the edge; or NaN, if none came to cross it."""
     grid = make_grid(system.timeline, steps, 1)
 
-    def margin(pushes: Pushes) -> tuple[Array, None]:
+    def margin(pushes: Pushes) -> tuple[Array, Array]:
         run = simulate(system, grid, increments(grid, pushes), record=lambda step: step.x)
         values, matters = edges_along(system, grid, jnp.concatenate([run.records, run.final[None]]))
         own = lambda table: jnp.broadcast_to(table, values.shape)[:, jnp.arange(edge.size), edge]
-        return -jnp.min(jnp.where(own(matters), signs * own(values), jnp.inf), axis=0), None
+        found = -jnp.min(jnp.where(own(matters), signs * own(values), jnp.inf), axis=0)
+        return found, found
 
     # Going half a standard deviation past the edge lands most pushed paths beyond it.
-    return search_pushes(margin, pushes, to_level(tuning.FURTHEST_PUSH, 0.5), tuning.PUSH_ITERATIONS)[0]
+    pushes, margins = search_pushes(margin, pushes, to_level(tuning.FURTHEST_PUSH, 0.5), tuning.PUSH_ITERATIONS)
+    return jnp.where(jnp.any(margins >= 0, axis=0)[:, None, None], pushes, jnp.nan)
 
 
 def find_pushes(system: System, steps: int, pilot: Pilot) -> Pushes | None:

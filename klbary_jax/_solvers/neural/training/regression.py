@@ -82,7 +82,8 @@ class Regression(Trainer):
         memory, system, count = state.memory, setup.system, state.updates
         batch, controls, slopes = draw_with_slopes(setup, state.policy, state.eta, key)
         grid, wanted = batch.grid, targets(system, state.policy, batch, controls + slopes)
-        rate = tuning.REGRESSION_RATE * jax.lax.rsqrt(1 + count / tuning.RATE_UPDATES)
+        rate = tuning.REGRESSION_RATE * min(1, tuning.RATE_NOISES / self.noises)
+        rate *= jax.lax.rsqrt(1 + count / tuning.RATE_UPDATES)
 
         def loss(network: Any, xs: Array, wanted: Array) -> Array:
             control = lambda clock, x: state.policy.with_network(network).control(system, clock, x)
@@ -115,10 +116,11 @@ class Regression(Trainer):
             return state, False
         memory = state.memory._replace(earlier=state.policy.network, review=jnp.asarray(2 * done, int))
         gain = np.mean(entries.watched[-self.chunk :])
-        return state._replace(memory=memory), bool(abs(gain) < tuning.LEAST_GAIN * self.tolerance)
+        wanted = tuning.LEAST_GAIN * self.tolerance * max(1, done * self.noises / tuning.FREE_WORK)
+        return state._replace(memory=memory), bool(abs(gain) < wanted)
 
     def polished(self, state: State) -> LearnedPolicy:
-        """The slope in an increment is about the curvature of log omega times that increment, so the sums give its mean."""
+        """The slope in an increment is about log omega's curvature times that increment, so the sums give its mean."""
         bends, spans = np.asarray(state.memory.bends, float), np.asarray(state.memory.spans, float)
         means = np.nan_to_num(bends + np.swapaxes(bends, 1, 2), posinf=0, neginf=0) / 2
         values, vectors = np.linalg.eigh(means / np.where(spans > 0, spans, 1)[:, None, None])

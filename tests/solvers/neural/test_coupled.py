@@ -1,0 +1,49 @@
+"""`make bench ONLY=coupled` runs more forms and dimensions, with both learners and three keys."""
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+
+import klbary_jax as kb
+from klbary_jax._problem import build
+from klbary_jax._solvers.neural.training.continuity import seems_continuous
+from tests.cases import near, true_gap
+from tests.coupled import coupled
+
+
+@pytest.mark.slow
+def test_the_default_network_learns_a_coupled_problem(tmp_path):
+    case = coupled(10)
+    solution = kb.solve(case.problem, eta=[1.0, 1.0], key=jr.key(0))
+    assert true_gap(case.problem, solution, case.drift, 256, 100) < 0.01
+    assert solution.value(0, case.problem.x0) == near(case.value, abs=0.005)
+    kb.save(tmp_path / "coupled", solution)
+    point = 0.5, np.full(10, 0.3)
+    assert np.all(kb.load(tmp_path / "coupled", case.problem).drift(*point) == solution.drift(*point))
+
+
+@pytest.mark.parametrize(
+    "cost, continuous",
+    [
+        (lambda x: jax.nn.logsumexp(3 * x), True),
+        (lambda x: jnp.where(x[0] > 0.3, (x[0] - 0.3) * x[1], 0), True),
+        (lambda x: x @ x + jnp.where(x[0] > 1, 2.0, 0), False),
+        (lambda x: x[0] / jnp.abs(x[0]), False),
+    ],
+)
+def test_a_discontinuity_is_told_from_a_program_that_only_allows_one(cost, continuous):
+    problem = kb.Problem([kb.Affine(0.0)], diffusion=1, x0=[0.1, 0], horizon=1, beliefs=[kb.Terminal(cost, equals=0)])
+    system, xs = build(problem).system, np.random.default_rng(0).standard_normal((2, 32, 2), np.float32)
+    assert not system.is_continuous and seems_continuous(system, jnp.array([0.5, 1]), xs) == continuous
+
+
+@pytest.mark.slow
+def test_the_error_covers_the_bias_of_long_steps():
+    """Euler's rule skews a price. By Ito's formula the log price has the mean -1/2 times the variance."""
+    belief = kb.Terminal(jnp.log, equals=0.4)
+    problem = kb.Problem([kb.Affine(0.0)], diffusion=lambda t, x: 0.3 * x, x0=1, horizon=1, beliefs=[belief])
+    solution = kb.solve(problem, kb.LearnDrift(num_steps=8), key=jr.key(0))
+    error = abs(solution.divergence - (0.4 + 0.3**2 / 2) ** 2 / (2 * 0.3**2))
+    assert 0.005 < error < 2 * solution.error
