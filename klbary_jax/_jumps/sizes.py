@@ -93,6 +93,15 @@ def _read(given: Any, name: str) -> _Law | _Atoms:
     return _Atoms(np.asarray(places, float), given.pmf(places), False)
 
 
+def _sharpened(masses: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """A uniform cell of width w lacks w^3 f' / 12 of the first moment. Moving w^2 f' / 12 across each edge restores it."""
+    widths = np.diff(edges)
+    slopes = 2 * np.diff(masses / widths) / (widths[1:] + widths[:-1])
+    most = np.minimum(masses[1:], masses[:-1]) / 4
+    moved = np.clip(np.nan_to_num(widths[1:] * widths[:-1] * slopes / 12), -most, most)
+    return masses - np.diff(np.pad(moved, 1))
+
+
 def _on_cells(laws: Sequence[_Law]) -> tuple[np.ndarray, ...]:
     """Every n-th of the n laws' own quantiles, so that each has its share of the cells."""
     own = [law.quantiles(np.linspace(-_REACH, _REACH, _CELLS + 1)) for law in laws]
@@ -103,7 +112,7 @@ def _on_cells(laws: Sequence[_Law]) -> tuple[np.ndarray, ...]:
     edges = np.sort(np.append(ends, inner[picks]))
     far = np.array([[law.ppf(_FAR), law.isf(_FAR)] for law in laws])
     far = np.where(np.isnan(far), edges[[0, -1], None], far)
-    return edges[:-1], np.diff(edges), np.array([law.between(edges) for law in laws]), far
+    return edges[:-1], np.diff(edges), np.array([_sharpened(law.between(edges), edges) for law in laws]), far
 
 
 def _on_atoms(laws: Sequence[_Atoms]) -> tuple[np.ndarray, ...]:

@@ -30,7 +30,7 @@ def test_sizes_keep_their_law(size):
     claims = kb.Jumps(1.0, size).size
     middles, masses = np.ravel(claims.middles), np.ravel(claims.masses)
     mean = masses @ middles
-    assert mean == near(size.mean(), rel=1e-3) and masses @ (middles - mean) ** 2 == near(size.var(), rel=2e-3)
+    assert mean == near(size.mean(), rel=1e-5) and masses @ (middles - mean) ** 2 == near(size.var(), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["merton", pytest.param("bates", marks=pytest.mark.slow)])
