@@ -26,6 +26,7 @@ nav:
   - solvers.md
   - beliefs.md
   - dates.md
+  - jumps.md
   - scenarios.md
   - reports.md
   - data.md

@@ -8,7 +8,7 @@ from .cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES}
-MARKS = {"recipes.md": pytest.mark.slow}
+MARKS = {"recipes.md": pytest.mark.slow, "jumps.md": pytest.mark.slow}
 
 
 @pytest.mark.parametrize("page", [pytest.param(name, marks=MARKS.get(name, ())) for name in EXAMPLES if EXAMPLES[name]])

@@ -11,6 +11,7 @@ import hashlib
 import io
 import os
 import pickle
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -126,7 +127,19 @@ def _link_lapack() -> None:
 
 
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+    """Of a lowered program's `main`, with each function that it calls named by its own digest.
+
+    JAX lowers equal functions as one only if it traced them as one, which depends on what its caches still hold.
+    """
+    parts = re.split(r"^  func\.func \w+ (@[^(]+)", text.removesuffix("}\n"), flags=re.MULTILINE)
+    bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
+
+    @functools.cache
+    def of(name: str) -> str:
+        called = lambda match: of(match[0]) if match[0] in bodies else match[0]
+        return hashlib.sha256(re.sub(r'@(?:"[^"]*"|[\w.$-]+)', called, bodies[name]).encode()).hexdigest()
+
+    return of("@main") if "@main" in bodies else hashlib.sha256(text.encode()).hexdigest()
 
 
 def _compile(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:

@@ -94,7 +94,7 @@ def _read(given: Any, name: str) -> _Law | _Atoms:
 
 
 def _sharpened(masses: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """A uniform cell of width w lacks w^3 f' / 12 of the first moment. Moving w^2 f' / 12 across each edge restores it."""
+    """A uniform cell w wide lacks w^3 f' / 12 of the first moment. Moving w^2 f' / 12 over each edge mends it."""
     widths = np.diff(edges)
     slopes = 2 * np.diff(masses / widths) / (widths[1:] + widths[:-1])
     most = np.minimum(masses[1:], masses[:-1]) / 4
@@ -146,7 +146,8 @@ def tabulated(given: Sequence[Any], names: Sequence[str]) -> Sizes:
     if (atoms and smooth) or not common.all():
         raise ValueError(
             "the experts' sizes have no common support, so the divergence from them is infinite for any model that "
-            "jumps. Give them laws that overlap, all with densities or all with atoms."
+            "jumps. Give them laws that overlap, all with densities or all with atoms. Observed sizes go in a NumPy "
+            "array, since a list has one entry for each expert."
         )
     parts = _strata(masses.mean(axis=0))
     # A power of two, so that few shapes are compiled.

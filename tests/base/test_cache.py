@@ -221,3 +221,10 @@ def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     found = [run_python(code, KLBARY_CACHE=str(ours), **theirs) for ours in ("off", tmp_path / "kb", tmp_path / "kb")]
     assert list(map(float, found)) == [0, 0, 0]
+
+
+def test_the_check_ignores_which_equal_functions_were_traced_as_one():
+    inner = lambda scale=1: jax.jit(lambda x: jnp.where(x > 0, scale * x, 0))
+    text = lambda first, second: jax.jit(lambda x: first(x) + second(x)).lower(1.0).as_text()
+    shared, apart, other = text(one := inner(), one), text(inner(), inner()), text(inner(), inner(2))
+    assert shared != apart and executables._digest(shared) == executables._digest(apart) != executables._digest(other)

@@ -100,7 +100,7 @@ def training_step(problem):
     from klbary_jax._solvers.neural.training import planning
     from klbary_jax._solvers.neural.training.loop import State, run_chunk
 
-    options, key = kb.LearnValue()._options, jr.key(0)
+    options, key = kb.LearnValue()._options(build(problem).system), jr.key(0)
     system = build(problem).system
     pilot, steps = planning.fitting_pilot(options, system, key, planning.usual_steps(system))
     policy = planning.new_policy(options, system, pilot, key)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import klbary_jax as kb
-from tests.cases import near
+from tests.cases import ROOT, near
 from tests.jumps.cases import CRASH, HESTON, STILL, STOCK, counts, poisson, solved
 
 KEY = jr.key(0)
@@ -115,3 +115,9 @@ def test_a_mean_is_raised_only_where_the_sizes_allow():
     assert any("tail cut" in note for note in mild.notes)
     light = kb.solve(poisson(5, stats.expon(), kb.Mean(equals=7.2)))
     assert not light.notes and light.divergence == near(5 * (1.2 - 1) ** 2, abs=5e-4)
+
+
+def test_a_version_3_file_opens_whole():
+    solution = kb.load(ROOT / "tests" / "saved" / "v3-counts.kb", counts().problem)
+    assert solution.divergence == near(counts().divergence, abs=1e-4)
+    assert solution.jump_rate(0.5, 2)[0] == near(3, rel=1e-3)

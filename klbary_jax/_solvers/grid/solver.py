@@ -94,6 +94,9 @@ def _finish(
     # Upwinding is of first order, and where it swamps the noise two grids may agree on a wrong answer.
     pull, blur = jnp.sqrt(jnp.abs(fine.eta @ covariance @ fine.eta)), fine.extras.blur
     error += blur * (jnp.minimum(pull, jnp.sqrt(2 * jnp.abs(finest))) + blur)
+    if (sites := domain.sites) is not None:
+        # Neither grid can tell on which side of an edge a site lies, if the sites outnumber the cells.
+        error += pull * tuning.SITE_ERROR * (sites.found - sites.spacing) / jnp.ptp(domain.corners)
     scale = jnp.maximum(1, jnp.abs(divergence))
     scale = (
         scale if options.chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)

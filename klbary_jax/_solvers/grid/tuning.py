@@ -61,6 +61,7 @@ MOST_LEFT_OUT = 1e-4
 LEAST_AFTER_JUMPS = 1e-4  # of omega before them: keeps it positive beside an edge
 JUMP_STATES, RAREST_JUMP = 32, 1e-4  # from which the box holds all but so many jumps of a path
 MOST_DIVISORS, OFF_SITE, SITE_DRIFT = 100, 1e-3, 2e-2  # of the least jump; how far off a site a jump and a state may be
+SITE_ERROR = 20  # half of the standard deviations that a box may span
 BESIDE_ATOM = 1e-5  # of the box: where cells are read that lie on the side of it to which no jump leads
 ATOM_REACH = 1e-3  # of its travel, within which a state is the one that never jumped
 
