@@ -153,5 +153,6 @@ def tabulated(given: Sequence[Any], names: Sequence[str]) -> Sizes:
     # A power of two, so that few shapes are compiled.
     room = 1 << (max(map(len, parts)) - 1).bit_length()
     laid = lambda a, mode: np.stack([np.pad(a[part], (0, room - part.size), mode) for part in parts])
-    tables = laid(lows, "edge"), laid(widths, "edge"), [laid(row, "constant") for row in masses], far.clip(-1e30, 1e30)
-    return Sizes(*(as_floats(table, "size") for table in tables), bool(atoms))
+    table, by_law = lambda values: as_floats(values, "size"), [laid(row, "constant") for row in masses]
+    cells = table(laid(lows, "edge")), table(laid(widths, "edge"))
+    return Sizes(*cells, table(by_law), table(far.clip(-1e30, 1e30)), bool(atoms))

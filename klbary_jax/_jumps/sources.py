@@ -106,7 +106,7 @@ class Source(eqx.Module):
 
 
 @compiled
-def _mean_law(masses: Float[Array, "laws strata cells"], weights: Array) -> tuple[Array, ...]:
+def _mean_law(masses: Float[Array, "laws strata cells"], weights: Array) -> tuple[Array, Array, Array, Array, Array]:
     shares = weights / jnp.sum(weights)
     mean = _geometric_mean(masses, shares)
     overlap = jnp.sum(mean) if len(masses) > 1 else jnp.ones(())
@@ -123,6 +123,6 @@ def sources_for(stated: Sequence[Any], weights: Float[Array, " experts"]) -> tup
 
     def one(i: int, each: Any) -> Source:
         with on_host((each.size, weights)):
-            return Source(each.rate, each.effect, each.size, *_mean_law(each.size.masses, weights), f"jumps[{i}]")
+            return Source(each.rate, each.effect, each.size, *_mean_law(each.size.masses, weights), name=f"jumps[{i}]")
 
     return tuple(one(i, each) for i, each in enumerate(stated))

@@ -97,10 +97,8 @@ def _chunk(
 ) -> Drawn:
     source = source._replace(dynamics=(dynamics := source.dynamics.factorised()))
     noise, options = brownian(dynamics, key, grid, size, mesh), {"save": places, "scheme": source.scheme}
-    outcome, nothing = (
-        None,
-        AgainstExperts(*[jnp.zeros(len(dynamics.experts))] * 3, jnp.zeros(2) if dynamics.jumps else None),
-    )
+    zeros = jnp.zeros(len(dynamics.experts))
+    outcome, nothing = (None, AgainstExperts(zeros, zeros, zeros, jnp.zeros(2) if dynamics.jumps else None))
     if isinstance(dynamics, System):
         tally = lambda step: jax.lax.cond(compared, lambda: _against_experts(dynamics, step), lambda: nothing)
         outcome, run = weigh(dynamics, grid, noise, source.control, tally=tally, **options)

@@ -35,8 +35,8 @@ def step_log_likelihood(
         low, high = change(source.sizes.lows.ravel()), change((source.sizes.lows + source.sizes.widths).ravel())
         counts = np.arange(1, 1 + (max(_REPEATS // masses.size, 1) if source.sizes.atomic else 1), dtype=z.dtype)
         factorials = np.array([math.lgamma(n + 1) for n in counts], z.dtype)
-        logs.append((counts[:, None] * (jnp.log(rate * dt) + jnp.log(masses)) - factorials[:, None]).ravel())
-        changes.append((counts[:, None, None] * (low + high) / 2).reshape(-1, d))
+        logs.append(jnp.ravel(counts[:, None] * (jnp.log(rate * dt) + jnp.log(masses)) - factorials[:, None]))
+        changes.append(jnp.reshape(counts[:, None, None] * (low + high) / 2, (-1, d)))
         widths.append(jnp.tile(high - low, (counts.size, 1)) / 2)
     slope, point = dynamics.drift(t, z, drift)[:d], dynamics.boundary.off_roots(z, dt)
     # Euler's own error is the same for every expert where they must agree, which is where there is no noise.

@@ -37,6 +37,9 @@ class Leap(NamedTuple):
     rates: Float[Array, " sources"]  # the policy's, there
 
 
+_SUMMED = "log_density", "compensator", "against", "apart"  # over a step's events
+
+
 @jax.custom_jvp
 def _without_derivative(tree: Any) -> Any:
     return tree
@@ -108,8 +111,8 @@ def leaps(dynamics: Dynamics, steering: Any, clock: Clock, dt: Array, zs: Float[
         # Only the paths that have just jumped need another event, so that the cost follows the number of jumps.
         (picks,) = jnp.nonzero(left > 0, size=room, fill_value=count)
         more, rest = events(found.end.at[picks].get(mode="clip"), left.at[picks].get(mode="clip"), number)
-        sums = (old.at[picks].add(new, mode="drop") for old, new in zip(found[1:5], more[1:5], strict=True))
-        found = Leap(found.end.at[picks].set(more.end, mode="drop"), *sums, *found[5:])
+        sums = {name: getattr(found, name).at[picks].add(getattr(more, name), mode="drop") for name in _SUMMED}
+        found = found._replace(end=found.end.at[picks].set(more.end, mode="drop"), **sums)
         return found, left.at[picks].set(rest, mode="drop"), number + 1
 
     # Only at the step's start, so that the state at fault is one that was kept.

@@ -28,7 +28,7 @@ _TOLERANCE = 0.02  # the bias that is allowed, in standard deviations
 _PATHS, _FEWEST_PATHS, _FLOATS = 512, 128, 2**13  # the last bounds paths times coordinates
 _TIMES, _BLOCK = 64, 8  # at which the laws are compared, and how many in a row are pooled
 _MOST_DOUBLINGS, _LONGEST_LEAP = 8, 3
-_PER_PULL, _PER_JUMP = 60, 2  # with jumps: the fewest steps for each time constant, and for each jump
+_PER_TIME_CONSTANT, _PER_JUMP = 60, 2  # with jumps: the fewest steps for each time constant, and for each jump
 _MOST_EXPERTS = 4  # that are tried besides their average, the heaviest first
 
 
@@ -147,8 +147,8 @@ def resolution(system: System, num_steps: int | None, drift: OtherDrift | None =
             return Resolution(steps)
         if system.jumps:
             # Step doubling does not see the jumps, whose splitting from the rest is of first order.
-            count = float(walk(known[0].without_memory(), WALK_STEPS).count)
-            wanted = max(_PER_PULL * time_constants(known[0]), _PER_JUMP * count, steps)
+            count = float(walk(known[0].without_memory(), WALK_STEPS).jumps)
+            wanted = max(_PER_TIME_CONSTANT * time_constants(known[0]), _PER_JUMP * count, steps)
             steps *= 2 ** min(math.ceil(math.log2(wanted / steps)), _MOST_DOUBLINGS)
         found = _remembered(known[0], None, steps)
         return found if drift is None else max(found, _remembered(*known, found.steps))

@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._base import folded, product, split_paths
-from .._statistics import after_step, tempered
+from .._statistics import after_step, tamed
 from .._system import Clock, Control, Dynamics, OtherDrift, Rows, Sigma, Steering, Timeline
 from .grids import TimeGrid
 from .jumping import Leap, leaps
@@ -195,7 +195,7 @@ def simulate(
     def advance(moment: _Moment, first: Array, dw: Array, leap: Leap | None) -> tuple[Array, Any, Any]:
         (i, clock, dt, stop, (*earlier, later)), x = moment, first if leap is None else leap.end
         point = dynamics.boundary.control_point(x, dt)
-        u = jnp.zeros_like(dw) if control is None else tempered(memory, _over_step(control, clock, point, dt), dt)
+        u = jnp.zeros_like(dw) if control is None else tamed(memory, _over_step(control, clock, point, dt), dt)
         dw, stretch = stretched(control, clock, point, dt, dw)
         terms = diffrax.MultiTerm(
             _Term(lambda t, y: dynamics.drift(t, y, drift), jnp.multiply, Increment(dt)),

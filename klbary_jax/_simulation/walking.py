@@ -23,8 +23,7 @@ class Walk(NamedTuple):
     xs: Float[Array, "steps paths d"]  # at the start of each step of an even grid
     bad_rate: Bool[Array, " sources"]  # negative or not finite
     bad_landing: Bool[Array, " sources"]  # out of the bounds or not finite
-    fastest: Float[Array, ""]  # the highest rate of all sources together
-    count: Float[Array, ""]  # the mean number of jumps on a path
+    jumps: Float[Array, ""]  # their mean number on a path
 
 
 def jump_faults(dynamics: Dynamics, source: Source, t: Array, z: Array) -> tuple[Array, Array]:
@@ -54,4 +53,4 @@ def walk(dynamics: Dynamics, steps: int) -> Walk:
         invalid, lost = jax.vmap(lambda t, z, source=source: jump_faults(dynamics, source, t, z))(times, states)
         bad_rate.append(jnp.any(invalid))
         bad_landing.append(jnp.mean(lost) * dynamics.horizon > NEGLIGIBLE)
-    return Walk(xs, jnp.stack(bad_rate), jnp.stack(bad_landing), jnp.max(rates), jnp.mean(grid.dts @ rates))
+    return Walk(xs, jnp.stack(bad_rate), jnp.stack(bad_landing), jnp.mean(grid.dts @ rates))

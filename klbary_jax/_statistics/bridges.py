@@ -49,7 +49,7 @@ def bridge_span(first: Array, last: Array, variance: Array, draws: tuple[Array, 
     return jnp.minimum(first, last) - reach(draws[0]), jnp.maximum(first, last) + reach(draws[1])
 
 
-def tempered(memory: Memory, control: Array, dt: Array) -> Array:
+def tamed(memory: Memory, control: Array, dt: Array) -> Array:
     """Tame the control u to u / (1 + (u^2 dt / c^2)^2)^(1/4), so that |u| sqrt(dt) < c = `_STRONGEST_PUSH`.
 
     Beside a barrier that must not be reached the drift is unbounded, and one held for a whole step would overshoot.

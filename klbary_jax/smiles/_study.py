@@ -20,7 +20,7 @@ from ..estimate import Experts, fit_neural
 from ._basis import Projection, project
 from ._read import Smiles
 
-_STEPS_PER_PULL = 8  # for each time constant of the fastest mean reversion
+_STEPS_PER_TIME_CONSTANT = 8  # for each time constant of the fastest mean reversion
 
 
 class Study(NamedTuple):
@@ -99,7 +99,7 @@ def run_study(
     belief = projection.basis.skew(equals=skew)
     experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0])
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
-    steps = max(1200 * horizon, _STEPS_PER_PULL * time_constants(as_solved(solution.problem)))
+    steps = max(1200 * horizon, _STEPS_PER_TIME_CONSTANT * time_constants(as_solved(solution.problem)))
     options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps))}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
     paths = {

@@ -181,7 +181,7 @@ def _chances_beyond(terms: int, mean: Array) -> Float[Array, " terms+1"]:
     """Of more than 0, 1, ... events of a Poisson law. Summed from the far end, which keeps the small ones' digits."""
     counts = np.arange(1, 2 * terms + 2, dtype=mean.dtype)
     masses = jnp.exp(counts * jnp.log(mean) - mean - gammaln(counts + 1).astype(mean.dtype))
-    return np.triu(np.ones((terms + 1, counts.size), mean.dtype)) @ masses
+    return jnp.matmul(np.triu(np.ones((terms + 1, counts.size), mean.dtype)), masses)
 
 
 @compiled

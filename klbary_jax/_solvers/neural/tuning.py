@@ -97,9 +97,9 @@ RECENCY = 6  # the average of n networks counts about the last n / RECENCY
 REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 48, 12_288
 LEAST_GAIN, FREE_WORK = 2.5, 23_000  # in tolerances. It rises once the updates times the noises exceed the second
 
-# Looking for jumps along chords between the pilot's paths: more of them found, against the time.
+# Looking for discontinuities along chords between the pilot's paths: more of them found, against the time.
 KEPT_TIMES, KEPT_PATHS, CHORD_REACH, CHORD_HALVINGS = 8, 32, 2.0, 12
-LEAST_JUMP = 1e-2  # of a function's range along the chord
+LEAST_RISE = 1e-2  # of a function's range along the chord, that its slope does not explain
 
 # Imitating an earlier solution: a better start, against the wait for it.
 IMITATION_PATHS, IMITATION_BATCH, IMITATION_UPDATES, IMITATION_RATE = 1024, 32, 600, 1e-2

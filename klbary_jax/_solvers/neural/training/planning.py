@@ -75,7 +75,7 @@ def _final_steps(system: System, steps: int) -> int:
 def usual_steps(system: System) -> int:
     smooth, jumping = tuning.STEPS if system.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
     if system.jumps:
-        count = float(walk(system.without_memory(), WALK_STEPS).count)
+        count = float(walk(system.without_memory(), WALK_STEPS).jumps)
         return min(max(2 * smooth, tuning.STEP_MULTIPLE * math.ceil(count / tuning.STEP_MULTIPLE)), tuning.MOST_STEPS)
     return jumping if system.rows.traits.jump_at_dates else smooth
 

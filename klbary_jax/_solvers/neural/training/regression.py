@@ -75,7 +75,7 @@ class Regression(Trainer):
 
     def begin(self, policy: LearnedPolicy) -> Iterates:
         sums = (jnp.asarray(np.zeros(shape), float) for shape in ((BLOCKS, self.noises, self.noises), BLOCKS))
-        network = policy.network
+        network: Any = policy.network
         return Iterates(MUON.init(network), network, network, jnp.asarray(tuning.FIRST_REVIEW, int), *sums)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
@@ -96,9 +96,12 @@ class Regression(Trainer):
             changes, inner = MUON.update(gradient, carry[1], carry[0])
             return (optax.apply_updates(carry[0], optax.tree.scale(rate, changes)), inner), None
 
-        latest, inner = jax.lax.scan(fit, (memory.latest, memory.optimiser), _parts(*batch.xs.shape[:2]))[0]
+        latest, inner = jax.lax.scan(fit, (memory.latest, memory.optimiser), jnp.asarray(_parts(*batch.xs.shape[:2])))[
+            0
+        ]
         share = tuning.RECENCY / (tuning.RECENCY + count)
-        policy = state.policy.with_network(optax.incremental_update(latest, state.policy.network, share))
+        average: Any = state.policy.network
+        policy = state.policy.with_network(optax.incremental_update(latest, average, share))
         compared = lambda: loss(memory.earlier, batch.xs, wanted) - _misfit(grid, controls, wanted)
         gain = jax.lax.cond(count >= memory.review - self.chunk, compared, lambda: jnp.zeros(()))
         keep = jnp.minimum(count / (count + 1), tuning.COVARIANCE_MEMORY)
