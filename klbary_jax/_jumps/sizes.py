@@ -19,6 +19,7 @@ _CUTS = np.array([-3, -1.75, -0.75, 0, 0.75, 1.75, 3])  # the normal scores betw
 _FAR = np.array([1e-30, 1e-100, 1e-300])  # chances, at whose quantiles a tail shows that it is heavy
 _MOST_ATOMS = 2**16
 _LEAST_SHARED = 0.5  # of an array of observed sizes, that the other experts must also allow
+_NONE_SHARED = 1e-12  # of a law: no more than the tails that its table cuts off
 
 
 class Sizes(eqx.Module):
@@ -143,7 +144,7 @@ def tabulated(given: Sequence[Any], names: Sequence[str]) -> Sizes:
             "the experts' arrays of observed sizes share no support: each expert rules out the sizes that it did not "
             "see. Fit a SciPy law to each array, or give all the experts one pooled array and their own rates."
         )
-    if (atoms and smooth) or not common.all():
+    if (atoms and smooth) or common.min() < _NONE_SHARED:
         raise ValueError(
             "the experts' sizes have no common support, so the divergence from them is infinite for any model that "
             "jumps. Give them laws that overlap, all with densities or all with atoms. Observed sizes go in a NumPy "

@@ -21,7 +21,7 @@ def assert_scenarios_agree(solution):
     report = kb.diagnose(solution, key=KEY, num_paths=PATHS, num_steps=200)
     assert report.ess > 0.9 and not report.warnings
     assert report.raw.value[0] == near(solution.achieved[0], abs=4 * report.raw.error[0])
-    assert report.divergence.value == near(solution.divergence, abs=4 * report.divergence.error + 2 * solution.error)
+    assert report.divergence.value == near(solution.divergence, abs=4 * report.divergence.error + 2e-4)
     return report
 
 

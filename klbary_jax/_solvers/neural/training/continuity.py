@@ -1,4 +1,4 @@
-"""Whether a problem's functions are continuous in the state, where a program leaves that open, as `logsumexp`'s does."""
+"""Whether a problem's functions are continuous, where a program leaves that open, as that of `logsumexp` does."""
 
 import jax
 import jax.numpy as jnp
