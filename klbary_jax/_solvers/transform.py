@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._simulation import Trapezoid
 from .._system import Dynamics
 
 # The walk to a boundary: more of them found, against false ones where the volatility only dips.
@@ -53,6 +54,17 @@ class LogTransform(eqx.Module):
         if self.boundary is None or self.bounded is None:
             return jnp.asarray(False)
         return jnp.any(self.bounded & ((x - self.boundary) / (self.origin - self.boundary) <= 0))
+
+
+class Logarithmic(Trapezoid):
+    """With Milstein's term for a noise that is constant in the transformed state, as a price's is in its logarithm."""
+
+    transform: LogTransform
+
+    def _kick(self, noise: Any, t: Array, dt: Array, y0: Array, first: Array, dw: Array) -> Array:
+        sigma = noise.vf(t, middle := y0 + first / 2, None)
+        (slope, bend), kick = jax.jvp(self.transform.slope, (middle,), (jnp.ones_like(middle),)), sigma.times(dw)
+        return kick - jnp.where(slope == 0, 0, bend / (2 * slope)) * (kick**2 - sigma.variances(y0.size) * dt)
 
 
 def _boundary(dynamics: Dynamics, axis: Array, side: Array) -> tuple[Array, Array]:

@@ -41,9 +41,8 @@ def test_a_discontinuity_is_told_from_a_program_that_only_allows_one(cost, conti
 
 @pytest.mark.slow
 def test_the_error_covers_the_bias_of_long_steps():
-    """Euler's rule skews a price. By Ito's formula the log price has the mean -1/2 times the variance."""
-    belief = kb.Terminal(jnp.log, equals=0.4)
-    problem = kb.Problem([kb.Affine(0.0)], diffusion=lambda t, x: 0.3 * x, x0=1, horizon=1, beliefs=[belief])
+    """The state is sinh(W / 2), whose steps Euler's rule skews."""
+    belief, sigma = kb.Terminal(lambda x: 2 * jnp.arcsinh(x), equals=2), lambda t, x: jnp.sqrt(1 + x**2) / 2
+    problem = kb.Problem([kb.Affine(1 / 8)], diffusion=sigma, x0=0, horizon=1, beliefs=[belief])
     solution = kb.solve(problem, kb.LearnDrift(num_steps=8), key=jr.key(0))
-    error = abs(solution.divergence - (0.4 + 0.3**2 / 2) ** 2 / (2 * 0.3**2))
-    assert 0.005 < error < 2 * solution.error
+    assert 0.005 < abs(solution.divergence - 2) < 2 * solution.error

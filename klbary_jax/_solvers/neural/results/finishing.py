@@ -13,6 +13,7 @@ from ...._base import Status, compiled, compiled_over_paths, effective_fraction,
 from ...._dual import newton, sample_cumulants, tilt
 from ...._simulation import PathTerms, Step, brownian, cut_steps, make_grid, weigh
 from ...._system import Steering
+from ...transform import Logarithmic
 from .. import tuning
 from ..model.features import time_features
 from ..model.policy import LearnedPolicy
@@ -67,12 +68,14 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         return move, step_cost(system, step, eta) + step.log_density, policy.potential(system, step.clock, step.x)
 
     control = None if policy is None else Steering(policy, system)
-    outcome, run = weigh(
-        system, grid, mixture.noise(plain, grid), control, tally=tally, record=record, save=grid.ends[:-1]
-    )
+    # Walls tell the usual scheme how sigma moves. Prices that were given none have their transform.
+    plain_steps = system.traits.additive or system.boundary.is_bounded
+    scheme = None if policy is None or plain_steps else Logarithmic(policy.features.transform)
+    noise = mixture.noise(plain, grid)
+    outcome, run = weigh(system, grid, noise, control, tally=tally, record=record, save=grid.ends[:-1], scheme=scheme)
     moves, *records = run.records
     # Jumps cannot be taken again on other steps, so their bias is not measured.
-    rougher = outcome if system.jumps else weigh(system, coarse, moves[::2] + moves[1::2], None)[0]
+    rougher = outcome if system.jumps else weigh(system, coarse, moves[::2] + moves[1::2], None, scheme=scheme)[0]
     rougher = rougher._replace(log_density=outcome.log_density)
     sample = Sample(outcome, rougher, mixture.log_ratio(run.totals[0]), run.totals[1])
     if not records:

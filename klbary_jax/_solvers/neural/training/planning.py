@@ -62,14 +62,12 @@ class Plan(NamedTuple):
             trainer = replace(trainer, careful=True)
             more = tuning.CAREFUL_PATHS if free_paths and trainer.pathwise else 1
             training = training._replace(num_paths=more * training.num_paths)
-        finishing = self.finishing._replace(steps=_final_steps(training.system, steps))
+        finishing = self.finishing._replace(steps=_final_steps(steps))
         return self._replace(trainer=trainer, training=training, finishing=finishing)
 
 
-def _final_steps(system: System, steps: int) -> int:
-    """The scheme is of first order where sigma moves with the state, unless walls tell it how."""
-    first_order = not (system.traits.additive or system.boundary.is_bounded)
-    return steps + min(steps, tuning.FINAL_EXTRA_STEPS) * (tuning.FIRST_ORDER_EXTRA if first_order else 1)
+def _final_steps(steps: int) -> int:
+    return steps + min(steps, tuning.FINAL_EXTRA_STEPS)
 
 
 def usual_steps(system: System) -> int:
@@ -157,5 +155,5 @@ def plan_with(
     setup = Setup(system, pushes, paths, steps, power, np.asarray(request.eta is None), request.mesh)
     paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
     paths = tuning.PATH_MULTIPLE * math.ceil(paths * options.effort / tuning.PATH_MULTIPLE)
-    final = setup._replace(num_paths=paths, steps=_final_steps(system, steps))
+    final = setup._replace(num_paths=paths, steps=_final_steps(steps))
     return Plan(trainer, setup, final, trusted, float(pilot.disagreement))
