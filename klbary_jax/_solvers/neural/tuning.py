@@ -73,6 +73,7 @@ BEND_PATHS = 256  # on which the departure from the linear model is measured
 USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
 # When they stop: a smaller gap, against more updates.
 LEVEL_LOSS, LEVEL_SIGNAL, LEVEL_NOISE = 0.9, 0.15, 6
+TOLERANCE_WITH_JUMPS = 0.2  # of the usual: no control variate cancels their noise in eta, which raw scenarios show
 AVERAGING = 5  # steps then shrink as AVERAGING / n
 LAST_RATE, EARLY_LAST_RATE = 0.09, 0.3  # the second, if the noise left is within the tolerance
 

@@ -117,7 +117,7 @@ def plan_training(options: Options, system: System, request: Request, pilot: Pil
     pushes, defaults = find_pushes(system, steps, pilot), options.network is None and options.optimiser is None
     if defaults and d + pilot.features.edge_scales.size <= tuning.SMALL:
         trainer, paths, per_point = (
-            GaussNewton(options.tolerance),
+            GaussNewton(options.tolerance * (tuning.TOLERANCE_WITH_JUMPS if system.jumps else 1)),
             tuning.GAUSS_NEWTON_PATHS * (2 if steps * d <= tuning.CHEAP_PATH else 1),
             tuning.GAUSS_NEWTON_FLOATS * d,
         )
