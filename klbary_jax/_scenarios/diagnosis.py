@@ -95,7 +95,8 @@ def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, 
     outcome, (energy, martingale, summed, jumping), count = drawn.outcome, drawn.against, drawn.finite.size
     log_weights = jax.nn.log_softmax(outcome.log_weights(solved.eta))
     weights, values, bounds = jnp.exp(log_weights), outcome.values + rows.offsets, rows.bounds
-    ratios = jnp.log(jnp.maximum(weights * count, 1e-20))[:, None] + energy + martingale  # log dQ* / dP_k
+    corrections = jnp.log(jnp.maximum(weights * count, 1e-20))
+    ratios = corrections[:, None] + energy + martingale  # log dQ* / dP_k
     shares = expert_weights / jnp.sum(expert_weights)
     total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1, keepdims=True)
     if contested:
@@ -113,8 +114,10 @@ def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, 
     rough = rough_rows(*detached((rows.terms, solved, outcome)))
     parts = None
     if jumping is not None:
-        own = _controlled(jnp.sum(jumping, axis=1), jumping[:, 1], weights)
-        parts = _controlled(costs[:, 0] - jnp.sum(jumping, axis=1), controls[:, 0] - jumping[:, 1], weights), own
+        # The weights' own share goes to the jumps, so that a model with no diffusion owes nothing to its drift.
+        own = jnp.sum(jumping, axis=1) + corrections
+        drifting = _controlled(costs[:, 0] - own, controls[:, 0] - jumping[:, 1], weights)
+        parts = drifting, _controlled(own, jumping[:, 1], weights)
     # The report on a failed solve is still wanted: it carries the reason.
     return _Findings(
         estimates, shown, jnp.mean(log_weights == -jnp.inf), rough, jnp.isnan(gap) & solved.status.ok, parts
