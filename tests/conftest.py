@@ -4,6 +4,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# Each core has a worker, so splitting a program to compile it in parallel only adds work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
 def pytest_configure(config):

@@ -6,6 +6,7 @@ from .compiling import (
     cached_by_structure,
     compiled,
     compiled_over_paths,
+    compiled_to_repeat,
     in_stages,
     is_staging,
     is_transforming,
@@ -18,6 +19,7 @@ from .devices import floats_that_fit, on_cpu, require_memory, split_paths
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .linalg import PseudoInverse, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
+from .random import for_many_draws
 from .results import (
     NAMES,
     RESULTS,
@@ -64,6 +66,7 @@ __all__ = [
     "cholesky",
     "compiled",
     "compiled_over_paths",
+    "compiled_to_repeat",
     "concrete",
     "detached",
     "effective_fraction",
@@ -72,6 +75,7 @@ __all__ = [
     "finite",
     "floats_that_fit",
     "folded",
+    "for_many_draws",
     "format_estimate",
     "format_table",
     "html_table",

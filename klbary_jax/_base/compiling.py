@@ -12,21 +12,14 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .devices import on_cpu
-from .executables import is_on_one_device, make_room, remembered, run_compiled
+from .effort import QUICK_OVER_PATHS, QUICK_TO_COMPILE, UNOPTIMISED
+from .executables import Options, is_on_one_device, make_room, remembered, run_compiled
 
 P = ParamSpec("P")
 A = TypeVar("A")
 T = TypeVar("T")
 
 _ZERO = np.zeros((), np.float32)
-# These halve XLA's time to compile for a CPU.
-_QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
-# YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
-_QUICK_OVER_PATHS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _TRACES: list[None] = []  # one for each function traced since the memory maps were last counted
 
 
@@ -69,17 +62,22 @@ def settings() -> Iterator[None]:
 
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`filter_jit` under the package's own settings, for work that takes longer to compile than to run."""
-    return _jit(fn, _QUICK_TO_COMPILE)
+    return _jit(fn, QUICK_TO_COMPILE, UNOPTIMISED)
+
+
+def compiled_to_repeat(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `compiled`, for the work that a search repeats, which is worth optimising even if one call is light."""
+    return _jit(fn, QUICK_TO_COMPILE)
 
 
 def compiled_over_paths(fn: Callable[P, T]) -> Callable[P, T]:
     """Like `compiled`, for work that is all a loop over many paths."""
-    return _jit(fn, _QUICK_TO_COMPILE | _QUICK_OVER_PATHS)
+    return _jit(fn, QUICK_TO_COMPILE | QUICK_OVER_PATHS)
 
 
 def optimised(fn: Callable[P, T]) -> Callable[P, T]:
     """Like `compiled_over_paths`, with full optimisation: slower to compile, and far quicker if the loop is light."""
-    return _jit(fn, _QUICK_OVER_PATHS)
+    return _jit(fn, QUICK_OVER_PATHS)
 
 
 def in_stages(fn: Callable[P, T]) -> Callable[P, T]:
@@ -103,7 +101,7 @@ def _with_auto_axes(fn: Callable[..., T], args: Any, kwargs: Any) -> T:
     return eqx.combine(jax.sharding.auto_axes(on_arrays, out_sharding=jax.sharding.PartitionSpec())(arrays), others[0])
 
 
-def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
+def _jit(fn: Callable[P, T], options: dict[str, Any], if_light: dict[str, Any] | None = None) -> Callable[P, T]:
     @functools.wraps(fn)
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
         _TRACES.append(None)
@@ -114,11 +112,12 @@ def _jit(fn: Callable[P, T], options: dict[str, Any]) -> Callable[P, T]:
 
     nested = eqx.filter_jit(precise)
 
-    accepted = functools.cache(lambda: {name: value for name, value in options.items() if _has_option(name, value)})
+    taken = lambda options: tuple(pair for pair in options.items() if _has_option(*pair))
+    accepted = functools.cache(lambda: Options(taken(options), taken(if_light or {})))
 
     @functools.cache
     def outermost() -> Callable[P, T]:
-        known: Any = {"compiler_options": accepted()}
+        known: Any = {"compiler_options": dict(accepted().usual)}
         return eqx.filter_jit(precise, **known)
 
     @functools.wraps(fn)

@@ -24,12 +24,20 @@ from jax.experimental import serialize_executable
 
 from . import cache_folder
 from .cache_keys import Unkeyable, configuration, lasting_key
+from .effort import is_light
 from .waiting import doing
 
 T = TypeVar("T")
 
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _FULLEST = 0.6  # of the memory maps that are allowed, beyond which compiled programs are dropped
+
+
+class Options(NamedTuple):
+    """The compiler's, as pairs of a name and a value."""
+
+    usual: tuple[tuple[str, Any], ...]
+    if_light: tuple[tuple[str, Any], ...]  # these override them in a program that has little to compute
 
 
 class _Executable(NamedTuple):
@@ -142,18 +150,18 @@ def _digest(text: str) -> str:
     return of("@main") if "@main" in bodies else hashlib.sha256(text.encode()).hexdigest()
 
 
-def _compile(lowered: jax.stages.Lowered) -> tuple[jax.stages.Compiled, bool]:
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> tuple[jax.stages.Compiled, bool]:
     """The program, and whether it may be stored. One from JAX's own cache serialises without its machine code."""
     events: list[str] = []
     listen = lambda event, **_: events.append(event)
     jax.monitoring.register_event_listener(listen)
     try:
-        return lowered.compile(), "/jax/compilation_cache/cache_hits" not in events
+        return lowered.compile(options), "/jax/compilation_cache/cache_hits" not in events
     finally:
         jax.monitoring.unregister_event_listener(listen)
 
 
-def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tuple[Any, ...]) -> _Executable:
+def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any, ...]) -> _Executable:
     (arrays, structure, others), result = split, []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -163,7 +171,7 @@ def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tu
         return found
 
     flat.__name__ = fn.__name__
-    lower = lambda: jax.jit(flat, compiler_options=options).lower(*arrays)
+    trace = lambda: jax.jit(flat).trace(*arrays)
     make_room()
     found, digest = None, None
     if (entry := _entry(form)) is not None:
@@ -176,11 +184,12 @@ def _build(fn: Callable[..., Any], options: dict[str, Any], form: Any, split: tu
                 found = _Executable(run, jax.tree.structure(skeleton), rest)
     if found is not None:
         if _is_checking():
-            _require_same((digest, found.structure), (_digest(lower().as_text()), result[0]), fn.__name__)
+            _require_same((digest, found.structure), (_digest(trace().lower().as_text()), result[0]), fn.__name__)
         return found
     with doing(f"compiling {fn.__name__.strip('_').replace('_', ' ')}"):
-        lowered = lower()
-        run, fresh = _compile(lowered)
+        lowered = (traced := trace()).lower()
+        light = options.if_light and is_light(traced.jaxpr.jaxpr)
+        run, fresh = _compile(lowered, dict(options.usual + (options.if_light if light else ())))
         found = _Executable(run, *result)
     # The key is taken again, since tracing may show that a function depends on more than its program.
     if fresh and entry is not None and _entry(form) is not None and "_python_" not in (text := lowered.as_text()):
@@ -203,12 +212,12 @@ def is_on_one_device(arguments: Any) -> bool:
     return all(is_plain(leaf) and not isinstance(leaf, jax.sharding.Mesh) for leaf in jax.tree.leaves(arguments))
 
 
-def run_compiled(fn: Callable[..., T], options: dict[str, Any], args: Any, kwargs: Any) -> T:
+def run_compiled(fn: Callable[..., T], options: Options, args: Any, kwargs: Any) -> T:
     """`fn(*args, **kwargs)`, with its arrays traced and all else static, as under `equinox.filter_jit`."""
     arrays, structure, others = split = _split((args, kwargs))
     shapes = tuple((each.shape, each.dtype, getattr(each, "weak_type", False)) for each in arrays)
     static = tuple((type(each), each) for each in others if each is not None), tuple(each is None for each in others)
-    form = fn.__module__, fn.__qualname__, tuple(options.items()), structure, shapes, static
+    form = fn.__module__, fn.__qualname__, tuple(options), structure, shapes, static
     if (found := _LOADED.get(key := (fn, form, configuration()))) is None:
         found = _LOADED[key] = _build(fn, options, form, split)
     return _joined(found.run(*arrays), found.structure, found.others)

@@ -74,7 +74,7 @@ class RESULTS(eqx.Enumeration):
     )
     unresolved_time = (
         "A drift, the volatility or a running belief changes with time faster than any grid found follows. Write its "
-        "jumps with jnp.where or jnp.searchsorted, and build the Problem outside jit."
+        "switches with jnp.where or jnp.searchsorted, and build the Problem outside jit."
     )
     lost_mode = (
         "The optimum seems to have a mode that the learner's paths do not visit, so the answer may be far off though "

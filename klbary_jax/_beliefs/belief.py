@@ -207,7 +207,7 @@ class Belief(eqx.Module):
         return jnp.zeros(0, bool)
 
     def landmarks(self, quantity: Array) -> Array:
-        """Values with the jumps and bends that matter most, which a learner is shown."""
+        """Values with the steps and bends that matter most, which a learner is shown."""
         return self.rows(quantity)
 
     def bounds(self, size: int) -> Bounds:

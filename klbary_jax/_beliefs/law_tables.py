@@ -134,16 +134,16 @@ def _knots(quantiles: Quantiles, levels: np.ndarray, counts: Any, fixed: np.ndar
 
 
 def _small_atoms(values: np.ndarray, masses: np.ndarray, cdf: Any, draws: np.ndarray) -> np.ndarray:
-    """The largest jumps of a cdf, or values that are drawn far more often than those beside them."""
+    """The largest steps of a cdf, or values that are drawn far more often than those beside them."""
     if cdf:
         values = values[masses > _SMALL_ATOM / 2]
-        jumps = cdf(values) - cdf(values - 1e-9 * np.maximum(np.abs(values), 1e-30))
+        masses = cdf(values) - cdf(values - 1e-9 * np.maximum(np.abs(values), 1e-30))
     else:
         values, counts = np.unique(draws, return_counts=True)
         beside = np.maximum(np.append(counts[1:], 1), np.append(1, counts[:-1]))
-        jumps = counts / draws.size * (counts > _STANDS_OUT * beside + 4 * np.sqrt(counts))
-    largest = np.argsort(-jumps)[:_MOST_ATOMS]
-    return values[largest[jumps[largest] > _SMALL_ATOM]]
+        masses = counts / draws.size * (counts > _STANDS_OUT * beside + 4 * np.sqrt(counts))
+    largest = np.argsort(-masses)[:_MOST_ATOMS]
+    return values[largest[masses[largest] > _SMALL_ATOM]]
 
 
 def tabulated(law: Any, small_atoms: bool = True) -> LawTable:

@@ -205,7 +205,7 @@ class Shortfall(Pinned):
         ratio, excess = self._excess(achieved)
         change = excess * jnp.log(ratio)  # exact for an exponential tail
         if scenarios is not None:
-            # The value at risk may lie on an atom, where the probability jumps past the level.
+            # The value at risk may lie on an atom, where the probability skips the level.
             direct = statistics.quantile(*scenarios, self.level) - self._pin("value_at_risk", ratio.size)
             change = jnp.where(jnp.abs(direct) < jnp.abs(change), direct, change)
         return {"value_at_risk": (change, excess)}

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._base import Status, compiled, concrete, detached, on_host
 from .._jumps import Source
-from .._simulation import WALK_STEPS, Walk, walk
+from .._simulation import Walk, walk
 from .._system import Answer, Dynamics, Figures, System
 
 _TAIL = 1e-6  # the mass on each side whose cut must not move the answer
@@ -18,7 +18,7 @@ _BLAMED_SHARE = 0.1
 
 def walked(dynamics: Dynamics) -> Walk:
     with on_host(dynamics := detached(dynamics)):
-        return walk(dynamics.without_memory(), WALK_STEPS)
+        return walk(dynamics.without_memory())
 
 
 def require_sound_jumps(dynamics: Dynamics) -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from .._base import Status, compiled, detached, effective_fraction, split_paths
+from .._base import Status, compiled_to_repeat, detached, effective_fraction, split_paths
 from .._beliefs import Bounds, check_range
 from . import tuning
 from .cumulants import by_blocks, is_long, pooled, sample_cumulants
@@ -64,7 +64,7 @@ def _conditioned(values: Array, log_prior: Array, bounds: Bounds, spans: Array) 
     return jnp.where(kept | empty, log_prior, -jnp.inf), empty & jnp.any(bounds.certain != 0)
 
 
-@compiled
+@compiled_to_repeat
 def tilt(
     values: Float[Array, "scenarios beliefs"],
     log_prior: Array,

@@ -90,7 +90,7 @@ class _Findings(NamedTuple):
 
 
 @compiled
-def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, contested: bool) -> _Findings:
+def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, singular: bool) -> _Findings:
     assert drawn.outcome is not None and drawn.against is not None
     outcome, (energy, martingale, summed, jumping), count = drawn.outcome, drawn.against, drawn.finite.size
     log_weights = jax.nn.log_softmax(outcome.log_weights(solved.eta))
@@ -99,7 +99,7 @@ def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, 
     ratios = corrections[:, None] + energy + martingale  # log dQ* / dP_k
     shares = expert_weights / jnp.sum(expert_weights)
     total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1, keepdims=True)
-    if contested:
+    if singular:
         # What the weights add to varsigma beside a wall belongs to no one expert.
         ratios += outcome.varsigma[:, None] - total(summed)
     shown = Shown(bounds, solved.eta, rows.details, jnp.zeros(solved.eta.shape, bool))
@@ -152,7 +152,7 @@ def diagnose(
     num_steps = chosen_steps(system, num_steps if isinstance(choice, str) else choice.size)
     source, steps = Source(system, solved.policy, other), build_grid(system.timeline, choice, num_steps)
     drawn = draw(source, steps, key, num_paths, mesh, None, compared=True)._replace(xs=None)
-    found = _findings(system.rows, solved.figures, drawn, system.weights, system.contested is not None)
+    found = _findings(system.rows, solved.figures, drawn, system.weights, system.is_singular)
     missed = lambda drawn: misses(*detached((system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
 
     def again(num_steps: int) -> Misses:

@@ -29,10 +29,10 @@ def graded(u: ArrayLike, power: int) -> Array:
 
 
 def grading_power(system: System) -> int:
-    """A belief that jumps, or a contested wall, makes omega change fast near a date, and needs shorter last steps."""
-    if system.jumps and system.degenerate and system.memory.d == 1:
+    """A belief's edge, or an unbounded disagreement, makes omega change fast near a date: so shorter last steps."""
+    if system.may_only_jump:
         return 1  # jumps alone change omega at their own rate
-    return 3 if system.rows.traits.jump_at_dates or system.contested else 2
+    return 3 if system.rows.traits.edges_at_dates or system.is_singular else 2
 
 
 def steps_per_segment(timeline: Timeline, num_steps: int) -> int:

@@ -21,7 +21,7 @@ from .._system import Dynamics, OtherDrift, System
 from .grids import USUAL_STEPS, TimeGrid, cut_steps, make_grid, steps_per_segment
 from .options import time_constants
 from .stepping import simulate
-from .walking import WALK_STEPS, walk
+from .walking import walk
 
 _FOR_CERTAINTY = 4  # times the steps: the paths that cross a barrier in one fall like their root
 _TOLERANCE = 0.02  # the bias that is allowed, in standard deviations
@@ -147,7 +147,7 @@ def resolution(system: System, num_steps: int | None, drift: OtherDrift | None =
             return Resolution(steps)
         if system.jumps:
             # Step doubling does not see the jumps, whose splitting from the rest is of first order.
-            count = float(walk(known[0].without_memory(), WALK_STEPS).jumps)
+            count = float(walk(known[0].without_memory()).jumps)
             wanted = max(_PER_TIME_CONSTANT * time_constants(known[0]), _PER_JUMP * count, steps)
             steps *= 2 ** min(math.ceil(math.log2(wanted / steps)), _MOST_DOUBLINGS)
         found = _remembered(known[0], None, steps)

@@ -15,7 +15,7 @@ import jax.random as jr
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._base import folded, product, split_paths
+from .._base import folded, for_many_draws, product, split_paths
 from .._statistics import after_step, tamed
 from .._system import Clock, Control, Dynamics, OtherDrift, Rows, Sigma, Steering, Timeline
 from .grids import TimeGrid
@@ -67,7 +67,7 @@ class _Term(diffrax.AbstractTerm):
 
 
 class Side(NamedTuple):
-    """A node's part in the trapezoid rule. Where coefficients may jump, it has one for each side."""
+    """A node's part in the trapezoid rule. Where coefficients may switch, it has one for each side."""
 
     t: Float[Array, "*nodes"]
     weight: Float[Array, "*nodes"]
@@ -143,7 +143,7 @@ class Run(NamedTuple):
 
 
 def brownian(dynamics: Dynamics, key: Array, grid: TimeGrid, num_paths: int, mesh: Mesh | None = None) -> Random:
-    counters, shape = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises)
+    counters, shape, key = jnp.cumsum(grid.dts > 0), (num_paths, dynamics.noises), for_many_draws(key)
 
     def increments(i: Array) -> Array:
         draw = lambda: jr.normal(jr.fold_in(key, counters[i]), shape, grid.dts.dtype)

@@ -37,7 +37,7 @@ def jump_faults(dynamics: Dynamics, source: Source, t: Array, z: Array) -> tuple
 
 
 @compiled_over_paths
-def walk(dynamics: Dynamics, steps: int) -> Walk:
+def walk(dynamics: Dynamics, steps: int = WALK_STEPS) -> Walk:
     """Its noise is fixed, so it needs no key."""
     grid = make_grid(dynamics.timeline, steps, 1)
     xs = simulate(dynamics, grid, brownian(dynamics, jr.key(0), grid, _PATHS), record=lambda step: step.x).records

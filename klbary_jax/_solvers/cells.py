@@ -1,4 +1,4 @@
-"""Cutting a grid's cell where a function jumps. This keeps the second order, and smooths nothing."""
+"""Cutting a grid's cell where a function is discontinuous. This keeps the second order, and smooths nothing."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from .._tracing import STATE, levels, read_switches, signature, slopes_optional,
 _MOST_CUTS = 5  # a narrow window has two edges and a turn between them
 _HALVINGS = 16  # finds a window of 1e-5 of a cell
 _NEAR_CUT = 0.25  # in cells: an edge further from a cut is not what moves it
-_BLIND_PIECES = 16  # where the program does not show its jumps
+_BLIND_PIECES = 16  # where the program does not show its discontinuities
 
 
 class Pieces(NamedTuple):
@@ -25,10 +25,9 @@ class Pieces(NamedTuple):
 def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Array, " cuts"]:
     """Where the branches change from -1/2 to 1/2, in order. Unused cuts lie at 1/2."""
     half = jnp.asarray(0.5, float)
-    last = read(half)[0]
 
     def next_cut(start: Array, _: None) -> tuple[Array, Array]:
-        first = read(start)[0]
+        first, last = jax.vmap(read)(jnp.stack([start, half]))[0]
 
         def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2

@@ -15,7 +15,7 @@ from .._system import Dynamics
 # The walk to a boundary: more of them found, against false ones where the volatility only dips.
 _STRIDES, _GROWTH, _SHRINKAGE = 96, 1.6, 2.5
 _MIDWAY_FALL, _STRIDE_FALL, _REBOUND = 0.6, 0.5, 1.2  # of the volatility over one stride
-_JUMP_STRIDE, _JUMP_FLOOR = 1e-2, 0.05  # a fall over so short a stride, to no less than this, is a jump
+_CLIFF_STRIDE, _CLIFF_FLOOR = 1e-2, 0.05  # a fall over so short a stride, to no less than this, is an edge
 _FURTHEST = 300  # standard deviations
 _VANISHED = 0.03  # of the volatility at x0
 _ZERO = 1e-3  # of x0: a boundary this near zero is zero
@@ -89,8 +89,8 @@ def _boundary(dynamics: Dynamics, axis: Array, side: Array) -> tuple[Array, Arra
             & (there > _STRIDE_FALL * here)
             & ~((midway < here) & (there > _REBOUND * midway))
         )
-        jump = (stride < _JUMP_STRIDE * scale) & (there > _JUMP_FLOOR * first)
-        go = (gentle | jump) & (jnp.abs(position - start) < _FURTHEST * scale)
+        cliff = (stride < _CLIFF_STRIDE * scale) & (there > _CLIFF_FLOOR * first)
+        go = (gentle | cliff) & (jnp.abs(position - start) < _FURTHEST * scale)
         return jnp.where(go, position + side * stride, position), jnp.where(go, _GROWTH * stride, stride / _SHRINKAGE)
 
     position, _ = jax.lax.fori_loop(0, _STRIDES, walk, (start, scale / 4))

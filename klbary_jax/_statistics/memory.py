@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import as_floats, is_traced
+from .._base import as_floats, is_traced, product
 from .kinds import Kept, Statistic
 
 
@@ -59,6 +59,11 @@ class Memory(eqx.Module):
         return {i: until for i, each in enumerate(self.statistics) if (until := each.until) is not None}
 
     @property
+    def dates(self) -> tuple[float, ...]:
+        """At which some slot's drift and noise change."""
+        return tuple(self.held.values())
+
+    @property
     def kinds(self) -> tuple[str, ...]:
         return tuple(each.kind + ("" if each.until is None else f" {each.until:.6g}") for each in self.statistics)
 
@@ -91,7 +96,7 @@ class Memory(eqx.Module):
         return jnp.pad(jnp.stack(rates), (0, self.size - len(rates)))
 
     def rates(self, x: Float[Array, "*state"]) -> Float[Array, " k"]:
-        """The memory's drift."""
+        """The part of the memory's drift that does not follow the state's."""
         if self.extreme.all():
             return jnp.zeros(self.size, x.dtype)
         return self._rates([jnp.zeros((), x.dtype) if each.extreme else each.read(x) for each in self.statistics])
@@ -99,7 +104,7 @@ class Memory(eqx.Module):
     def _untils(self, dtype: Any) -> Float[np.ndarray, " k"]:
         return np.array([self.held.get(i, -np.inf) for i in range(self.size)], dtype)
 
-    def slopes(self, t: Array, x: Float[Array, "*state"]) -> Float[Array, "k d"]:
+    def _slopes(self, t: Array, x: Float[Array, "*state"]) -> Float[Array, "k d"]:
         """How far each slot moves with each coordinate: the gradient of what it reads, until it is held."""
 
         def slope(i: int) -> Any:
@@ -108,6 +113,28 @@ class Memory(eqx.Module):
             return jax.jacfwd(each.read)(x).reshape(-1)
 
         return (t < self._untils(x.dtype))[:, None] * jnp.stack([slope(i) for i in range(self.size)])
+
+    def whole_drift(self, t: Array, x: Float[Array, "*state"], drift: Float[Array, "*n d"]) -> Float[Array, "*n d+k"]:
+        """From the drift of the user's state."""
+        if not self.size:
+            return drift
+        rates = jnp.broadcast_to(self.rates(x), (*drift.shape[:-1], self.size))
+        # Ito's term is left out: it is zero for an affine function, and a path reads any other afresh at each step.
+        rates = rates + product(drift, self._slopes(t, x).T) if self.held else rates
+        return jnp.concatenate([drift, rates], -1)
+
+    def whole_sigma(self, t: Array, x: Float[Array, "*state"], sigma: Array) -> Array:
+        """From that of the user's state, which is a number, a diagonal or a matrix.
+
+        With extremes, the last Brownian motion moves nothing. It draws the bridge between two steps.
+        """
+        if sigma.ndim < 2:
+            sigma = jnp.broadcast_to(sigma, (self.d,))
+            if not self.held:
+                return jnp.concatenate([sigma, jnp.zeros(self.size, sigma.dtype)])
+            sigma = jnp.diag(sigma)
+        rows = product(self._slopes(t, x), sigma) if self.held else jnp.zeros((self.size, sigma.shape[1]), sigma.dtype)
+        return jnp.pad(jnp.vstack([sigma, rows]), ((0, 0), (0, int(self.has_extremes))))
 
     def caught_up(self, z: Float[Array, " d+k"], x: Float[Array, " d+k"], t: Array) -> Float[Array, " d+k"]:
         """With each slot that is not yet held by the time t read from the state in `x`."""

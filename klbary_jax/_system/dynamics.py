@@ -83,6 +83,21 @@ class Dynamics(eqx.Module):
         return self.boundary.roots if len(self.experts) > 1 else None
 
     @property
+    def is_singular(self) -> bool:
+        """Whether the experts' disagreement may grow without bound somewhere."""
+        return self.contested is not None
+
+    @property
+    def has_smooth_flow(self) -> bool:
+        """Whether a path is a smooth function of its noise, as far as walls, records and jumps go."""
+        return not (self.boundary.is_touched or self.memory.has_extremes or self.jumps)
+
+    @property
+    def may_only_jump(self) -> bool:
+        """Whether the state is a scalar with jumps and perhaps no diffusion, so that its law may have atoms."""
+        return bool(self.jumps) and self.degenerate and self.memory.d == 1
+
+    @property
     def limits(self) -> Float[Array, "2 d"] | None:
         return None if self.boundary.box is None else self.boundary.box.limits
 
@@ -123,14 +138,6 @@ class Dynamics(eqx.Module):
         whole = memory.whole(x, z[memory.d :])
         return memory.caught_up(whole, whole, t)
 
-    def _with_rates(self, t: Time, drift: Float[Array, "*n own"], x: Float[Array, "*state"]) -> Float[Array, "*n d"]:
-        if not (memory := self.memory).size:
-            return drift
-        rates = jnp.broadcast_to(memory.rates(x), (*drift.shape[:-1], memory.size))
-        # Ito's term is left out: it is zero for an affine function, and a path reads any other afresh at each step.
-        rates = rates + product(drift, memory.slopes(t, x).T) if memory.held else rates
-        return jnp.concatenate([drift, rates], -1)
-
     def _own_sigma(self, t: Time, x: Float[Array, "*state"]) -> Sigma:
         if isinstance(given := self.diffusion, Sigma):
             return given
@@ -142,16 +149,8 @@ class Dynamics(eqx.Module):
         return jnp.pad(control, [(0, 0)] * (control.ndim - 1) + [(0, extra)]) if extra else control
 
     def sigma(self, t: Time, z: State) -> Sigma:
-        """With extremes, the last Brownian motion moves nothing. It draws the bridge between two steps."""
-        own, memory = self._own_sigma(t, self._own(z)), self.memory
-        if not memory.size:
-            return own
-        if memory.held:
-            rows = jnp.vstack([root := own.matrix(memory.d), product(memory.slopes(t, self._own(z)), root)])
-            return Sigma(jnp.pad(rows, ((0, 0), (0, int(memory.has_extremes)))))
-        if own.value.ndim == 2:
-            return Sigma(jnp.pad(own.value, ((0, memory.size), (0, int(memory.has_extremes)))))
-        return Sigma(jnp.concatenate([jnp.broadcast_to(own.value, (memory.d,)), jnp.zeros(memory.size, z.dtype)]))
+        own = self._own_sigma(t, x := self._own(z))
+        return Sigma(self.memory.whole_sigma(t, x, own.value)) if self.memory.size else own
 
     def covariance(self, t: Time, z: State) -> Float[Array, "d d"]:
         """sigma sigma'."""
@@ -160,7 +159,7 @@ class Dynamics(eqx.Module):
 
     def expert_drifts(self, t: Time, z: State) -> Float[Array, "experts d"]:
         x = self._own(z)
-        return self._with_rates(t, stacked_drifts(self.experts, t, x), x)
+        return self.memory.whole_drift(t, x, stacked_drifts(self.experts, t, x))
 
     def _weighted_drifts(self, t: Time, x: Float[Array, "*state"]) -> tuple[list[Array] | Array, Array]:
         """A list if they are few: its sum fuses into one loop over paths, and a short stacked axis's does not."""
@@ -183,7 +182,7 @@ class Dynamics(eqx.Module):
 
     def drift(self, t: Time, z: State, other: OtherDrift | None = None) -> Float[Array, " d"]:
         """mu_bar = sum_k pi_k mu_k, or the `other` drift."""
-        return self._with_rates(t, self._own_drift(t, z, other), self._own(z))
+        return self.memory.whole_drift(t, self._own(z), self._own_drift(t, z, other))
 
     def local(self, t: Time, z: State, checked: bool = True) -> Local:
         """Unless `checked`, what no noise can make up is left out of varsigma."""
@@ -198,7 +197,7 @@ class Dynamics(eqx.Module):
             # Zero, unless a coefficient is not finite.
             nothing = 0 * (jnp.sum(average) + jnp.sum(volatility.value))
             return Local(
-                self._with_rates(t, average, x), jnp.full((1, self.noises), nothing), nothing, jnp.asarray(False)
+                self.memory.whole_drift(t, x, average), jnp.full((1, self.noises), nothing), nothing, jnp.asarray(False)
             )
         volatility, stacked = volatility.inverted(), jnp.asarray(drifts)
         rounding = drift_rounding(stacked, x.reshape(-1), self.horizon)
@@ -222,7 +221,7 @@ class Dynamics(eqx.Module):
         unreached = folded(jnp.logical_or, apart) if checked else jnp.asarray(False)
         varsigma = jnp.where(unreached, jnp.inf, 0.5 * folded(jnp.add, jnp.asarray(squares)))
         return Local(
-            self._with_rates(t, average, x), self._with_idle_noises(jnp.asarray(departures)), varsigma, unreached
+            self.memory.whole_drift(t, x, average), self._with_idle_noises(jnp.asarray(departures)), varsigma, unreached
         )
 
     def control_between(

@@ -42,7 +42,7 @@ class RowTraits(NamedTuple):
     degrees: tuple[float, ...]  # of each belief in the state; infinite unless it is a polynomial
     growth: float  # the highest of them, leaving out events, which are bounded
     continuous: bool
-    jump_at_dates: bool  # whether a dated belief may jump with the state
+    edges_at_dates: bool  # whether a dated belief may be discontinuous in the state
 
     @property
     def degree(self) -> float:
@@ -218,11 +218,11 @@ def _terms(rows: Rows) -> Terms:
 
 @cached_by_structure
 def _traits(rows: Rows) -> RowTraits:
-    point, degrees, growth, continuous, jumps = (rows.timeline.horizon, rows.x0), [], 0.0, True, False
+    point, degrees, growth, continuous, edged = (rows.timeline.horizon, rows.x0), [], 0.0, True, False
     for belief in rows.beliefs:
         values = functools.partial(rows.of_belief, belief)
         degrees.append((shape := structure_of(values, *point)).degree)
         growth = growth if values(*point).dtype == bool or belief.binned else max(growth, shape.degree)
         continuous &= shape.continuous
-        jumps |= not (shape.continuous or belief.running)
-    return RowTraits(tuple(degrees), growth, continuous, jumps)
+        edged |= not (shape.continuous or belief.running)
+    return RowTraits(tuple(degrees), growth, continuous, edged)

@@ -25,8 +25,8 @@ def _tied_jvp(primals: Any, tangents: Any, *, times: Array) -> tuple[Array, Arra
     probes, spread, gap = coefficients.probes(), coefficients.spread(), resolution(coefficients.horizon)
 
     def level(coefficients: Coefficients, t: Array) -> Array:
-        jumps = [switch for switch in coefficients.switches(t, probes[0]) if switch.kind != "kink"]
-        return jnp.append(levels(jumps), t - coefficients.borders)
+        steps = [switch for switch in coefficients.switches(t, probes[0]) if switch.kind != "kink"]
+        return jnp.append(levels(steps), t - coefficients.borders)
 
     def velocities(t: Array, tangent: Any) -> tuple[Array, Array]:
         value, slope = jax.jvp(lambda t: level(coefficients, t), (t,), (jnp.ones_like(t),))
@@ -37,14 +37,14 @@ def _tied_jvp(primals: Any, tangents: Any, *, times: Array) -> tuple[Array, Arra
         )
 
     def parts(t: Array) -> Array:
-        """Whether two things that meet at a jump would part. Equal numbers move alike in this trial."""
+        """Whether two things that meet at a discontinuity would part. Equal numbers move alike in this trial."""
         is_none = lambda leaf: leaf is None
         trial = jax.tree.map(lambda on, a: on if on is None else 2 + jnp.sin(a), tangent, coefficients, is_leaf=is_none)
         here, speed = velocities(t, trial)
         apart = jnp.max(speed, where=here, initial=-jnp.inf) - jnp.min(speed, where=here, initial=jnp.inf)
         before, after = (jnp.hstack(coefficients.signals(t + side * 2 * gap, probes, spread))[0] for side in (-1, 1))
-        jumps = jnp.any(jnp.abs(after - before) > 0.01 * (jnp.abs(after) + jnp.abs(before)) + 1e-3)
-        return jumps & (apart > 1e-3 * jnp.max(jnp.abs(speed))) & (t <= coefficients.horizon)
+        abrupt = jnp.any(jnp.abs(after - before) > 0.01 * (jnp.abs(after) + jnp.abs(before)) + 1e-3)
+        return abrupt & (apart > 1e-3 * jnp.max(jnp.abs(speed))) & (t <= coefficients.horizon)
 
     def velocity(t: Array) -> Array:
         here, speed = velocities(t, tangent)

@@ -55,7 +55,7 @@ class System(Dynamics):
 
     @property
     def is_continuous(self) -> bool:
-        """Whether no coefficient and no belief jumps with the state."""
+        """Whether every coefficient and every belief is continuous in the state."""
         return self.rows.traits.continuous and not self.traits.discontinuous
 
     @property
@@ -85,7 +85,7 @@ def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     memory = memory_for(_beliefs(stated, survey), stated.x0.shape)
     with on_host((memory, stated.x0, stated.lower, stated.upper)):
         x0, box = _placed(memory, stated.x0, stated.lower, stated.upper, survey.sides)
-    dates = {*(date for belief in stated.beliefs for date in belief.dates), *memory.held.values()}
+    dates = {*(date for belief in stated.beliefs for date in belief.dates), *memory.dates}
     early = tuple(sorted(date for date in dates if date and date < math.inf))
     timeline, boundary = Timeline(stated.horizon, survey.breaks, early), Boundary(box, survey.walls)
     parts = timeline, boundary, memory, sources_for(stated.jumps, stated.weights)

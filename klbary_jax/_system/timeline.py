@@ -1,6 +1,6 @@
 """Time: the beliefs' dates, which cut the horizon into segments, and the breaks, on which every grid has a node.
 
-A *break* is a time at which a coefficient jumps or bends (a switch), or one of those that cut up a stretch where it is
+A *break* is a time at which a coefficient switches, or one of those that cut up a stretch where it is
 smooth but fast (a burst).
 """
 

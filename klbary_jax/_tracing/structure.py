@@ -87,13 +87,13 @@ def _divides_at_kink(program: Any) -> bool:
 
 def structure_of(fn: StateFunction, t: Array, x: Array) -> Structure:
     """Proved, not sampled: an operation that is not known to keep a polynomial gives infinite degree."""
-    program, jumps = jax.make_jaxpr(fn)(t, x), []
+    program, hidden = jax.make_jaxpr(fn)(t, x), []
 
     def visit(equation: Any, depends: list[int]) -> None:
-        # A stopped gradient hides a slope, just as a jump does.
+        # A stopped gradient hides a slope, just as a discontinuity does.
         hides = kind_of(equation) not in (None, "kink") or equation.primitive.name == "stop_gradient"
-        jumps.append(hides and any(on & STATE for on in depends))
+        hidden.append(hides and any(on & STATE for on in depends))
 
     timed = any(on & TIME for on in dependence(program, [TIME, STATE], visit))
-    continuous = not (any(jumps) or _divides_at_kink(program))
+    continuous = not (any(hidden) or _divides_at_kink(program))
     return Structure(max(propagate(program, [0, 1], degrees_after), default=0), continuous, timed)

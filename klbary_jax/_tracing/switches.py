@@ -1,4 +1,4 @@
-"""The places where a function can jump or bend, read from its traced program."""
+"""The places where a function can be discontinuous or bend, read from its traced program."""
 
 import functools
 import itertools

@@ -89,7 +89,7 @@ def _jumps(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:
 
 
 def draw_barriers(ax: Axes, problem: Problem, coordinate: int) -> None:
-    """A dashed line, up to its date, on each level at which a belief about the coordinate's extremes jumps."""
+    """A dashed line, up to its date, on each level at which a belief about the coordinate's extremes has an edge."""
     system, (low, high) = as_solved(problem), ax.get_ylim()
     for belief in system.rows.beliefs:
         if _is_barrier(belief, coordinate) and not isinstance(belief, Distribution):

@@ -1,6 +1,6 @@
 """Widening the domain to other wells of the average drift's potential, which the pilot misses but the optimum may use.
 
-A *barrier* here is the rise in that potential between two wells, in nats, and not a level of an extreme.
+A *hill* is the rise in that potential between two wells, in nats.
 """
 
 import jax
@@ -31,7 +31,7 @@ def _corners(dynamics: Dynamics, domain: Domain, ts: Array, middles: Array) -> A
     if domain.axes is not None:
         # Towards a root wall the other axis loses its noise, and any drift of its own looks like a cliff.
         headings = jnp.where(jnp.any(domain.axes.rooted), jnp.trunc(headings / 0.75), headings)
-    lengths = jnp.linspace(0, (2 * tuning.DEEPEST_BARRIER) ** 0.5, tuning.BASIN_POINTS)
+    lengths = jnp.linspace(0, (2 * tuning.DEEPEST_HILL) ** 0.5, tuning.BASIN_POINTS)
     limits = np.array([[-np.inf], [np.inf]]) if domain.axes is None else domain.axes.limits
 
     def motion(t: Array, place: Array) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ def _corners(dynamics: Dynamics, domain: Domain, ts: Array, middles: Array) -> A
         slopes = -2 * lengths[1] * jnp.sum(drifts * unit / variances, axis=1, where=unit != 0)
         slopes = jnp.where(jnp.all((points > limits[0]) & (points < limits[1]), axis=1), slopes, jnp.inf)
         climbed = jnp.cumsum(jnp.where(slopes < 0, 0, slopes))
-        over = (slopes < 0) & (climbed > tuning.LOWEST_BARRIER) & (climbed < tuning.DEEPEST_BARRIER)
+        over = (slopes < 0) & (climbed > tuning.LOWEST_HILL) & (climbed < tuning.DEEPEST_HILL)
         wanted = climbed < jnp.max(climbed, where=over, initial=-jnp.inf) + tuning.WIDTH**2 / 2
         return jnp.where(jnp.any(over), points[jnp.sum(wanted).clip(max=lengths.size - 1)], domain.corners[0])
 

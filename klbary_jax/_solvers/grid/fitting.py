@@ -16,7 +16,7 @@ from ..transform import LogTransform, find_transform
 from . import tuning
 from .basins import with_basins
 from .domain import Domain, WallAxes, basis
-from .jumps import may_have_atoms, may_move, moved_axes, no_jump_path
+from .jumps import may_move, moved_axes, no_jump_path
 from .sites import find_sites, furthest_landings
 
 _OUTWARDS = np.array([[-1], [1]])
@@ -204,7 +204,7 @@ def _fit_domain(dynamics: Dynamics, steps: int, xs: Array | None) -> tuple[Domai
         domain = with_basins(own, domain, pilot.grid.starts.t[times], middles)
     if memory.size and not memory.held:
         domain = (_with_record if memory.has_extremes else _within_reach)(memory, domain, pilot)
-    if may_have_atoms(own) and own.x0.size == 1:
+    if own.may_only_jump and own.x0.size == 1:
         domain = replace(domain, sites=find_sites(own, domain, pilot.grid.starts.t, pilot.xs))
     return domain, status
 

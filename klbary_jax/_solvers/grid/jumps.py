@@ -52,15 +52,11 @@ class JumpTables(NamedTuple):
     terms: int  # of the exponential
 
 
-def may_have_atoms(dynamics: Dynamics) -> bool:
-    return bool(dynamics.jumps) and dynamics.degenerate and dynamics.memory.d == 1
-
-
 def may_move(dynamics: Dynamics) -> bool:
     """Whether the box may move. One matrix must serve for each time's jumps, so they must not read the state."""
     point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
     shifts = all(structure_of(lambda t, x, s=s: s.change(t, x, t), *point).degree == 0 for s in dynamics.jumps)
-    plain = may_have_atoms(dynamics) and dynamics.x0.size == 1 and not dynamics.boundary.is_bounded
+    plain = dynamics.may_only_jump and dynamics.x0.size == 1 and not dynamics.boundary.is_bounded
     return not dynamics.jumps or (shifts and plain and dynamics.traits.additive)
 
 
@@ -158,7 +154,7 @@ def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, p
     kernels = jax.lax.map(lambda t: jnp.stack([kernel(t, source) for source in own.jumps]), times)
     middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
     knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
-    atom = _atom(system, domain, remaining) if may_have_atoms(system) and system.x0.size == 1 else None
+    atom = _atom(system, domain, remaining) if system.may_only_jump and system.x0.size == 1 else None
     return JumpTables(kernels, along, knots, atom, sound, 0)
 
 
@@ -171,10 +167,18 @@ def _terms(rates: Float[Array, "segments steps sources *grid"]) -> int:
 
 
 def jump_tables(
-    system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int, rates: Array
-) -> JumpTables:
+    system: System,
+    own: Dynamics,
+    domain: Domain,
+    remaining: Array,
+    points: int,
+    stride: int,
+    rates: Any,
+    status: Status,
+) -> tuple[JumpTables, Status]:
     """`own` is the dynamics on the grid's axes, and `remaining` has the fine grid's nodes."""
-    return _tabulate(system, own, domain, remaining, points, stride)._replace(terms=_terms(rates))
+    found = _tabulate(system, own, domain, remaining, points, stride)._replace(terms=_terms(rates))
+    return found, _flag_unresolved(status, found.sound, detached(rates), found.terms)
 
 
 def _chances_beyond(terms: int, mean: Array) -> Float[Array, " terms+1"]:
@@ -185,7 +189,7 @@ def _chances_beyond(terms: int, mean: Array) -> Float[Array, " terms+1"]:
 
 
 @compiled
-def flag_unresolved(status: Status, sound: Array, rates: Array, terms: int) -> Status:
+def _flag_unresolved(status: Status, sound: Array, rates: Array, terms: int) -> Status:
     """Where a step holds more jumps than the exponential has terms, as it may while the rates are traced."""
     most = jnp.max(jnp.sum(rates, axis=2))
     return status.flag(

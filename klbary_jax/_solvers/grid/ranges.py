@@ -63,7 +63,7 @@ def _check_reach(
         return system.inside(memory.whole(x, memory.split(system.x0)[1]) if memory.has_extremes else x)
 
     (least, inner_least), (most, inner_most) = lowest(1), lowest(-1)
-    # A quantity that still grows at the walls could meet its target in a larger box.
+    # A quantity that still grows at the box's sides could meet its target in a larger box.
     rises = most - inner_most > tuning.STILL_GROWING * (most - least)
     falls = inner_least - least > tuning.STILL_GROWING * (most - least)
     beyond = (rises & (bounds.lower >= most)) | (falls & (bounds.upper <= least))

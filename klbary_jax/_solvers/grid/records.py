@@ -5,7 +5,7 @@ omega for each class. Within a class the record counts as constant, so omega sol
 that have not passed the next level. On that level it must equal the next class's omega: a Dirichlet condition, imposed
 between two cells by linear extrapolation to a ghost cell. `record_stepping` therefore steps the furthest class first.
 
-A level lies on each jump of a belief, so a barrier is exact: P(min < b) has two classes, parted at b. Beliefs that vary
+A level lies on each edge of a belief, so a barrier is exact: P(min < b) has two classes, parted at b. Beliefs that vary
 smoothly with the record get further levels. A drawdown also has an axis for its peak.
 """
 
@@ -81,14 +81,14 @@ def _rows(system: System) -> Callable[[Array, Array], list[Array]]:
     return lambda record, x: [belief.rows(belief.quantity(half, (x, record), half)) for belief in beliefs]
 
 
-def _jumps(system: System, record: Array, x: Array) -> Array:
+def _edges(system: System, record: Array, x: Array) -> Array:
     found = read_switches(_rows(system), record, x)
     return levels([each for each in found if each.depends == TIME and each.kind != "kink"])
 
 
 class Needs(NamedTuple):
-    jumps: int  # functions that vanish where a belief jumps with the record
-    roots: int  # of each, at the most
+    edges: int  # functions that vanish where a belief is discontinuous in the record
+    zeros: int  # of each, at the most
     smooth: bool  # whether beliefs also change with it elsewhere
 
 
@@ -101,9 +101,9 @@ def _needs(system: System) -> Needs:
     point = system.x0[1], system.x0[0]
     found = [each for each in read_switches(_rows(system), *point) if each.depends & TIME]
     plain = all(each.depends == TIME and each.kind in ("edge", "kink") for each in found)
-    straight = structure_of(lambda x, record: _jumps(system, record, x), *point[::-1]).degree <= 1
+    straight = structure_of(lambda x, record: _edges(system, record, x), *point[::-1]).degree <= 1
     smooth = reads_record(system) or not plain or varies_smoothly(_rows(system), *point)
-    return Needs(_jumps(system, *point).size, 1 if straight else tuning.MOST_ROOTS, smooth)
+    return Needs(_edges(system, *point).size, 1 if straight else tuning.MOST_ZEROS, smooth)
 
 
 @compiled
@@ -127,13 +127,13 @@ def is_monotone(system: System) -> bool:
     return not concrete(_turns(detached(system.dynamics)))
 
 
-def _jump_levels(system: System, sign: int, start: Array, end: Array) -> Array:
-    count, roots, _ = needs(system)
-    at = lambda level: _jumps(system, sign * level, system.x0[0])
-    scan = detached(start + (end - start) * jnp.linspace(0, 1.001, tuning.ROOT_SCAN))
+def _edge_levels(system: System, sign: int, start: Array, end: Array) -> Array:
+    count, zeros, _ = needs(system)
+    at = lambda level: _edges(system, sign * level, system.x0[0])
+    scan = detached(start + (end - start) * jnp.linspace(0, 1.001, tuning.ZERO_SCAN))
     flips = jnp.diff(jax.vmap(at)(scan) > 0, axis=0)
 
-    def root(which: Array, cell: Array) -> Array:
+    def zero(which: Array, cell: Array) -> Array:
         level = (scan[cell] + scan[cell + 1]) / 2
         for _ in range(2):
             value, slope = jax.jvp(lambda level: at(level)[which], (detached(level),), (jnp.ones_like(level),))
@@ -143,8 +143,8 @@ def _jump_levels(system: System, sign: int, start: Array, end: Array) -> Array:
         # One at the start is passed at once.
         return jnp.where((cell >= 0) & (found > start + 1e-6 * (end - start)), jnp.minimum(found, end), end)
 
-    cells = jax.vmap(lambda column: jnp.nonzero(column, size=roots, fill_value=-1)[0], 1)(flips)
-    return jax.vmap(jax.vmap(root, (None, 0)))(jnp.arange(count), cells).ravel()
+    cells = jax.vmap(lambda column: jnp.nonzero(column, size=zeros, fill_value=-1)[0], 1)(flips)
+    return jax.vmap(jax.vmap(zero, (None, 0)))(jnp.arange(count), cells).ravel()
 
 
 def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> Array:
@@ -229,8 +229,8 @@ def _find_records(system: System, domain: Domain, points: int, fill: int) -> Rec
 
     def classes_up_to(end: Array, present: Array) -> tuple[Array, Array, Array]:
         """The levels, each class's value, and how far each cell lies within each class."""
-        jumps = _jump_levels(system, sign, start, end) if needs(system).jumps else jnp.zeros(0)
-        found = jnp.sort(jnp.concatenate([jumps, _filled(domain, sign, start, end, fill)]))
+        edges = _edge_levels(system, sign, start, end) if needs(system).edges else jnp.zeros(0)
+        found = jnp.sort(jnp.concatenate([edges, _filled(domain, sign, start, end, fill)]))
         borders = jnp.append(start, found)
         if domain.sites is not None:
             found, borders = _between_sites(system, domain.sites, ys, start, found)
@@ -273,4 +273,4 @@ def reads_record(system: System) -> bool:
 
 
 def classes(system: System, fill: int) -> int:
-    return 1 + needs(system).jumps * needs(system).roots + fill
+    return 1 + needs(system).edges * needs(system).zeros + fill

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._base import Status, compiled, detached, in_stages, picked, repeat
+from ..._base import Status, compiled, compiled_to_repeat, detached, in_stages, picked, repeat
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
 from ..._system import System, Terms
 from . import tuning
 from .domain import Domain
 from .fitting import on_axes, widened
 from .held import merging
-from .jumps import flag_unresolved, jump_tables
+from .jumps import jump_tables
 from .ranges import check_tables
 from .records import classes, find_records
 from .sites import on_sites
-from .stepping import sweep
+from .stepping import Swept, sweep
 from .tables import Lattice, Size, Tables, coarsened, costs, motion
 
 
@@ -39,9 +39,10 @@ class Task(NamedTuple):
 class Fit(NamedTuple):
     """How well the grid suits the optimum at some eta."""
 
-    walls: Float[Array, "2 d"]  # the optimum's mass near each side of the box; 0 at a wall of the state itself
+    sides: Float[Array, "2 d"]  # the optimum's mass near each side of the box; 0 at a wall of the state itself
     floored: Float[Array, ""]  # the share of omega(0, x0) that comes from clipping omega at `tuning.FLOOR`
     blur: Float[Array, ""]  # upwinding's share of all diffusion, averaged under the optimum, on the worst axis
+    swept: tuple[Float[Array, ""], Swept] | None = None  # what `sweep` gave, if it was asked for
 
 
 def _direct(system: System) -> tuple[int, tuple[int, ...]]:
@@ -78,12 +79,10 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     tables = Tables(remaining, stencils, *paid[1:], *moves[2:], records, moves.diffusion, powers)  # pyright: ignore
     tables = tables._replace(merges=merging(system)) if system.memory.held else tables
     if system.jumps:
-        assert stencils.rates is not None
-        found = jump_tables(system, on_axes(system), domain, lattice.remaining, own.points, 1 + coarse, stencils.rates)
-        tables, status = (
-            tables._replace(jumps=found),
-            flag_unresolved(status, found.sound, detached(stencils.rates), found.terms),
+        jumps, status = jump_tables(
+            system, on_axes(system), domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status
         )
+        tables = tables._replace(jumps=jumps)
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)
     return Task(tables, rows.terms, status, rows.layout.running, _direct(system), *kinds, ranges)
 
@@ -92,9 +91,9 @@ def _fit(tables: Tables, density: Float[Array, "*grid"], floored: Array) -> Fit:
     d, points = density.ndim, len(density)
     density, band = density / jnp.sum(density), int(np.ceil(tuning.MARGIN * points))
     along = jnp.stack([jnp.sum(density, axis=tuple(k for k in range(d) if k != axis)) for axis in range(d)], axis=1)
-    walls = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)]) * ~tables.at_walls
+    sides = jnp.stack([jnp.sum(along[:band], axis=0), jnp.sum(along[-band:], axis=0)]) * ~tables.at_walls
     own, added = jnp.sum(tables.diffusion * density, axis=tuple(range(2, 2 + d)))
-    return Fit(walls, floored, jnp.max(jnp.where(own > 0, added / (own + added), 0)))
+    return Fit(sides, floored, jnp.max(jnp.where(own > 0, added / (own + added), 0)))
 
 
 class _Law(NamedTuple):
@@ -104,9 +103,14 @@ class _Law(NamedTuple):
     log_masses: Float[Array, " pieces"]
 
 
-@compiled
+@compiled_to_repeat
 def _cumulants(
-    tables: Tables, running: tuple[bool, ...], due: tuple[int, tuple[int, ...]], eta: Array, known: Array | None
+    tables: Tables,
+    running: tuple[bool, ...],
+    due: tuple[int, tuple[int, ...]],
+    eta: Array,
+    known: Array | None,
+    keeping: bool,
 ) -> tuple[Cumulants, Fit, _Law | None]:
     """K(eta) = log omega(0, x0) by a sweep, and its derivatives by differentiating that sweep.
 
@@ -120,19 +124,19 @@ def _cumulants(
     nudges = jnp.zeros_like(tables.pieces), atom and jnp.zeros(len(atom.dated))
     probes = jnp.zeros(grid), 0.0, nudges if direct.size and known is None else None
 
-    def slope(part: Array) -> tuple[Array, tuple[Array, Array, Any]]:
-        log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)[0]
+    def slope(part: Array) -> tuple[Array, tuple[Array, Array, Any, Swept]]:
+        log_mean = lambda eta, probes: sweep(tables, running, eta, *probes)
         whole = eta.at[others].set(part) if 0 < others.size < eta.size else part if others.size else eta
-        value, (gradient, shares) = jax.value_and_grad(log_mean, (0, 1))(whole, probes)
-        return gradient, (value, gradient, shares)
+        (value, swept), (gradient, shares) = jax.value_and_grad(log_mean, (0, 1), has_aux=True)(whole, probes)
+        return gradient, (value, gradient, shares, swept)
 
     hessian, law = jnp.zeros((eta.size, eta.size)) if known is None else known, None
     if known is None and others.size:
-        columns, (value, gradient, shares) = jax.jacfwd(slope, has_aux=True)(picked(eta, others))
+        columns, (value, gradient, shares, swept) = jax.jacfwd(slope, has_aux=True)(picked(eta, others))
         hessian = hessian.at[:, others].set(columns).at[others].set(columns.T) if direct.size else columns
         hessian = (hessian + hessian.T) / 2
     else:
-        value, gradient, shares = slope(picked(eta, others))[1]
+        value, gradient, shares, swept = slope(picked(eta, others))[1]
     if shares[2] is not None:
         values = picked(tables.dated[segment], direct).reshape(direct.size, -1).T
         masses = shares[2][0][segment].ravel()
@@ -144,7 +148,8 @@ def _cumulants(
         law = _Law(values, jnp.log(jnp.maximum(masses, 0)))
         block = sample_cumulants(*law, jnp.zeros(direct.size)).covariance
         hessian = hessian.at[np.ix_(direct, direct)].set(block) if others.size else block
-    return Cumulants(value, -gradient, hessian), _fit(tables, jnp.abs(shares[0]), jnp.abs(shares[1])), law
+    fit = _fit(tables, jnp.abs(shares[0]), jnp.abs(shares[1]))
+    return Cumulants(value, -gradient, hessian), fit._replace(swept=(value, swept)) if keeping else fit, law
 
 
 @compiled
@@ -154,38 +159,48 @@ def _tilted(law: _Law, log_mean: Array, start: Array, eta: Array) -> Cumulants:
 
 
 @in_stages
-def find_on_grid(task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int) -> DualSolution:
-    """Find eta on one grid, with the `Fit` there as extras. A coarser grid's `curvature` spares second derivatives."""
+def find_on_grid(
+    task: Task, eta: Array, solving: bool, curvature: Array | None, max_steps: int, keeping: bool = False
+) -> DualSolution:
+    """Find eta on one grid, with the `Fit` there as extras. A coarser grid's `curvature` spares second derivatives.
+
+    If `keeping`, the fit holds log omega, so that no further sweep need be compiled for it.
+    """
     tables, terms, status, running, due, events, curved, ranges = task
-    cumulants = lambda eta: _cumulants(tables, running, due, eta, curvature)[:2]
-    if curvature is not None and len(due[1]) == eta.size:
-        # Omega is linear in its values at a date. So near a known eta, one law there serves for every step.
-        start, (first, fit, law) = eta, _cumulants(tables, running, due, eta, None)
-        assert law is not None
-        cumulants = lambda eta: (_tilted(law, first.log_mean, start, eta), fit)
+    evaluate = lambda eta, known: _cumulants(tables, running, due, eta, known, keeping)
+    search = lambda at: newton.find_eta(
+        at, terms.centred, terms.offsets, eta, max_steps, status, events, curved, ranges
+    )
     if not solving:
-        return DualSolution(eta, *cumulants(eta), status, np.zeros(eta.shape, bool), np.zeros(eta.shape, eta.dtype))  # pyright: ignore
-    return newton.find_eta(cumulants, terms.centred, terms.offsets, eta, max_steps, status, events, curved, ranges)
+        rest = np.zeros(eta.shape, bool), np.zeros(eta.shape, eta.dtype)
+        return DualSolution(eta, *evaluate(eta, curvature)[:2], status, *rest)  # pyright: ignore
+    if curvature is None or len(due[1]) < eta.size:
+        return search(lambda eta: evaluate(eta, curvature)[:2])
+    # Omega is linear in its values at a date. So near a known eta, one law there serves for every step.
+    first, fit, law = evaluate(eta, None)
+    assert law is not None
+    found = search(lambda near: (_tilted(law, first.log_mean, eta, near), None))
+    return found._replace(extras=fit._replace(swept=evaluate(found.eta, None)[1].swept) if keeping else fit)
 
 
 @compiled
-def _crowded(status: Status, walls: Float[Array, "2 d"], wide: bool) -> Bool[Array, "2 d"]:
+def _crowded(status: Status, sides: Float[Array, "2 d"], wide: bool) -> Bool[Array, "2 d"]:
     # A target may only look infeasible because it lies beyond the box. And on cells far finer than a step's noise,
     # rounding may stall the search before it shows that the box is too small.
-    return (walls > tuning.CROWDED) | status.has("infeasible", "inaccurate", *["not_converged"] * wide)
+    return (sides > tuning.CROWDED) | status.has("infeasible", "inaccurate", *["not_converged"] * wide)
 
 
 class _Attempt(NamedTuple):
     domain: Domain
     done: Any
-    crowded: Any  # the walls to move out next
+    crowded: Any  # the sides to move out next
     number: Any
 
 
 def widen_to_fit(
     domain: Domain, search: Callable[[Domain], DualSolution], traced: bool, size: Size
 ) -> tuple[Domain, DualSolution]:
-    """Search again and again, moving out each wall that the optimum comes near. If `wide`, in growing strides."""
+    """Search again and again, moving out each side that the optimum comes near; in growing strides if `size.wide`."""
     wide, points = size.wide, size.points
     most = tuning.MOST_WIDE_DOMAINS if wide else tuning.MOST_DOMAINS
     known: Any = jnp.asarray if traced else np.asarray
@@ -196,7 +211,7 @@ def widen_to_fit(
         domain = widened(last.domain, shares) if traced or last.number else last.domain
         domain = domain if domain.sites is None else on_sites(domain, points)
         done = search(domain)
-        return _Attempt(domain, done, _crowded(done.status, done.extras.walls, wide), last.number + 1)
+        return _Attempt(domain, done, _crowded(done.status, done.extras.sides, wide), last.number + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None
     go_on = lambda last: (last.number == 0) | (known(last.crowded).any() & (last.number < most))

@@ -45,7 +45,7 @@ def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution,
     unproved = (jnp.sum(first.culprits) == 1) | unproved
     status = status.flag("inaccurate", searched & unproved, first.culprits).flag("infeasible", ran_off, first.culprits)
     status = status.flag("inaccurate", second.has("infeasible")).then(second)
-    return status.flag("inaccurate", jnp.max(fine.extras.walls) > tuning.MOST_AT_WALLS)
+    return status.flag("inaccurate", jnp.max(fine.extras.sides) > tuning.MOST_AT_SIDES)
 
 
 class _Options(NamedTuple):
@@ -73,7 +73,7 @@ def _finish(
         mean_at = lambda eta: -jax.grad(lambda eta: sweep(tables, running, eta)[0])(eta)
         eta = newton.implicit_eta(fine, mean_at, bounds) if given is None else eta
         mean = mean_at(eta)
-    value, (table, log_scale, logs) = sweep(tables, running, eta)
+    value, (table, log_scale, logs) = fine.extras.swept or sweep(tables, running, eta)
     divergence = newton.divergence_at(value, eta, mean, bounds, given is None)
     targets = detached(task.terms.centred)
     on_grid = lambda each: newton.divergence_at(
@@ -92,11 +92,11 @@ def _finish(
         divergence -= jnp.sum(eta_correction * (bounds.binding(eta) - detached(bounds.binding(eta))))
     error = jnp.abs(correction) + eta_correction @ covariance @ eta_correction / 2
     # Upwinding is of first order, and where it swamps the noise two grids may agree on a wrong answer.
-    pull, blur = jnp.sqrt(jnp.abs(fine.eta @ covariance @ fine.eta)), fine.extras.blur
-    error += blur * (jnp.minimum(pull, jnp.sqrt(2 * jnp.abs(finest))) + blur)
+    tilt, blur = jnp.sqrt(jnp.abs(fine.eta @ covariance @ fine.eta)), fine.extras.blur
+    error += blur * (jnp.minimum(tilt, jnp.sqrt(2 * jnp.abs(finest))) + blur)
     if (sites := domain.sites) is not None:
         # Neither grid can tell on which side of an edge a site lies, if the sites outnumber the cells.
-        error += pull * tuning.SITE_ERROR * (sites.found - sites.spacing) / jnp.ptp(domain.corners)
+        error += tilt * tuning.SITE_ERROR * (sites.found - sites.spacing) / jnp.ptp(domain.corners)
     scale = jnp.maximum(1, jnp.abs(divergence))
     scale = (
         scale if options.chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)
@@ -137,7 +137,7 @@ def _solve(system: System, request: Request, size: Size, max_steps: int, options
     domain = tied_to_walls(domain, system.dynamics) if traced else domain
     task = prepare(system, domain, remaining, size, False, solving)
     curvature = None if traced or size.wide or not solving else coarse.at.covariance
-    fine = find_on_grid(detached(task), coarse.eta, solving, curvature, max_steps)
+    fine = find_on_grid(detached(task), coarse.eta, solving, curvature, max_steps, not traced)
     # Where some direction has no noise a path cannot be in every cell, so the tables prove nothing either way.
     proved: Any = np.asarray(True)
     if solving and not system.lacks_noise and (traced or coarse.status.is_known("infeasible")):
@@ -165,10 +165,10 @@ def _usual_size(system: System) -> tuple[int, int, int]:
         return tuning.HELD_POINTS, steps, 0
     if may_be_carried(system):
         # Splitting the axes loses the variance that one takes from the other's mean reversion.
-        wanted = min(tuning.STEPS_PER_PULL * time_constants(system), tuning.MOST_PULLED_STEPS)
+        wanted = min(tuning.STEPS_PER_TIME_CONSTANT * time_constants(system), tuning.MOST_REVERTING_STEPS)
         steps *= 2 ** math.ceil(math.log2(max(wanted / steps, 1)))
     edges = (
-        system.rows.traits.jump_at_dates or system.traits.discontinuous
+        system.rows.traits.edges_at_dates or system.traits.discontinuous
     ) and system.timeline.room <= tuning.MOST_BREAKS_WITH_EDGES
     return tuning.POINTS_2D if d == 2 else tuning.POINTS_WITH_EDGES if edges else tuning.POINTS, steps, 0
 

@@ -53,7 +53,7 @@ class Tables(NamedTuple):
 
     remaining: Float[Array, "segments nodes"]
     stencils: Stencil
-    pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the jumps in it
+    pieces: Float[Array, "segments pieces *grid"]  # the share of each cell between the edges in it
     offsets: Float[Array, "segments d pieces *grid"] | None  # where each lies in its cell
     dated: Float[Array, "segments beliefs pieces *grid"]
     origin: Float[Array, " d"]  # where x0 is at time 0
@@ -70,7 +70,7 @@ class Size(NamedTuple):
     points: int  # along each axis
     steps: int  # in each segment, breaks aside
     parts: int  # that each step is cut into
-    fill: int  # an extreme's levels, besides those where a belief jumps
+    fill: int  # an extreme's levels, besides those on a belief's edges
     wide: bool = False  # whether the box, and the range of omega in it, may grow far beyond the pilot's
 
     def halved(self) -> "Size":
@@ -78,7 +78,7 @@ class Size(NamedTuple):
 
 
 def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points: Array) -> tuple[Array, Array, Array]:
-    """A cell's drift, covariance and varsigma. Across a jump, their ratios to the variance are what add up."""
+    """A cell's drift, covariance and varsigma. Across an edge, their ratios to the variance are what add up."""
     d = place.size
 
     def coefficients(t: Array, x: Array) -> Array:

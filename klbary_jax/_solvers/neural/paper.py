@@ -72,14 +72,14 @@ class AsPrinted(Descent):
             omega = jnp.exp(over_paths(lambda *step: policy.potential(system, *step), grid.starts, xs))
             return jnp.sum(jnp.mean((omega - wanted) ** 2, axis=1) * grid.dts) / system.horizon
 
-        loss, policy, memory = self.descend(state, value_loss if state.policy.learns_value else drift_loss)
+        loss, policy, ledger = self.descend(state, value_loss if state.policy.learns_value else drift_loss)
         # The value loss is nearly all noise that no network can remove, so progress is judged by the density.
         some = slice(_WATCHED_PATHS if state.policy.learns_value else None)
         learned = log_density(state.policy, some)
         entry = Entry(
             loss, jax.nn.softmax(learned) @ outcome.values[some], eta, jnp.var(learned - outcome.log_weights(eta)[some])
         )
-        return State(policy, eta, state.covariance, memory, state.updates + 1), entry
+        return State(policy, eta, state.covariance, ledger, state.updates + 1), entry
 
 
 class AsItStands(NamedTuple):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-# The time grid: less bias, against the cost of an update. Each pair is for smooth beliefs, then for ones that jump.
+# The time grid: less bias, against the cost of an update. Each pair is for smooth beliefs, then for discontinuous ones.
 STEPS = 64, 256
 STEPS_IN_MANY_DIMENSIONS = 32, 96
 MOST_STEPS = 4096
@@ -66,8 +66,8 @@ NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reve
 GAUSS_NEWTON_CHUNK, GAUSS_NEWTON_UPDATES = 2, 400
 FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second is against the loss
 RECOVERY = 30  # times a ridge that proved too small: fewer skipped updates, against shorter steps
-CURVATURE_MEMORY = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
-SIGNAL_MEMORY = 0.5
+CURVATURE_KEPT = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
+SIGNAL_KEPT = 0.5
 TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
 BEND_PATHS = 256  # on which the departure from the linear model is measured
 USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
@@ -80,7 +80,7 @@ LAST_RATE, EARLY_LAST_RATE = 0.09, 0.3  # the second, if the noise left is withi
 # Gradient descent.
 DESCENT_CHUNK, DESCENT_UPDATES = 25, 20_000
 MUON: dict[str, Any] = {"learning_rate": 0.02, "beta": 0.9, "adam_b2": 0.99, "consistent_rms": 0.2}
-ETA_RATE, COVARIANCE_MEMORY = 0.1, 0.9  # small batches need slow multipliers
+ETA_RATE, COVARIANCE_KEPT = 0.1, 0.9  # small batches need slow multipliers
 LOSS_FLOOR = 1e-6  # under the loss that scales the gradient
 # When it stops: a smaller gap, against more updates.
 LEVEL_FALL, SHORTEST_WINDOW, WINDOWS = 0.04, 50, 6  # a smaller relative fall over a window counts as none
@@ -148,7 +148,7 @@ CONTROL_RIDGE, LEAST_CONTROL_WEIGHT = 1e-4, 0.1  # keep the control variates' we
 RATIO_ERRORS = 4  # within which a density must average 1, to serve as a control variate
 VERDICT_PATHS, WIDEST_NOISE = 8192, 8.0  # of the paths that look for the targets after a failure
 FAR = 100.0  # standard deviations of the pilot, where no belief leads
-JUMP_TRIAL, JUMP_EXCESS, JUMP_ROUNDING = 1e-3, 3, 1e-4  # a change this small must move a drift as its slope says
+TRIAL_CHANGE, TRIAL_EXCESS, TRIAL_ROUNDING = 1e-3, 3, 1e-4  # a change this small must move a drift as its slope says
 
 # Matching a saved network's edges to a rewritten problem's: more files opened, against a truer drift.
 MAP_KNOTS, MAP_TOLERANCE = 256, 0.01

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import Status, compiled
+from ..._base import Status, compiled, compiled_to_repeat
 from ..._dual import Cumulants
 from ..._simulation import graded, spaced_nodes
 from ..._system import System
@@ -123,7 +123,7 @@ def zero_form(tables: Tables) -> QuadraticForm:
     return jax.tree.map(lambda a: jnp.zeros_like(a[0, 0]), tables.rows.varsigma)
 
 
-@compiled
+@compiled_to_repeat
 def cumulants_at(tables: Tables, rows: tuple[int, ...], eta: Array) -> Cumulants:
     """Beliefs at the horizon have a Gaussian covariance; only the other `rows` need second derivatives."""
     earlier = np.asarray(rows, int)

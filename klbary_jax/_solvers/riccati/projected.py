@@ -125,9 +125,7 @@ def _policy(system: System, integral: _Integral, states: State, eta: Array, size
     factors = jnp.sum(atoms.shares * jnp.exp(jnp.minimum(exponents - top, tuning.CEILING)), axis=1)
     factors = factors.reshape((size.points,) * size.rank)
     # The integral sharpens towards its date, and towards that of each value that is held earlier.
-    held = sorted(
-        {end for end in system.timeline.segments_of(list(system.memory.held.values())) if 0 <= end < (segment or 0)}
-    )
+    held = sorted({end for end in system.timeline.segments_of(list(system.memory.dates)) if 0 <= end < (segment or 0)})
     stops = jnp.concatenate([jnp.zeros(1), date - system.timeline.dates[np.asarray(held[::-1], int)], date[None]])
     shares = graded(jnp.linspace(0, 1, tuning.TABLE_TIMES[size.rank]), tuning.GRADING)
     left = jnp.ravel(stops[:-1, None] + jnp.diff(stops)[:, None] * shares)
@@ -180,7 +178,7 @@ def solve_projected(
     status = check_tables(system.timeline.dates, *detached((tables, states[0], eta))).flag(
         "inaccurate", ~jnp.isfinite(value)
     )
-    outside = jnp.sum(_masses(fixed, integral, at), where=_in_margins(integral.atoms).ravel()) > tuning.MOST_AT_WALLS
+    outside = jnp.sum(_masses(fixed, integral, at), where=_in_margins(integral.atoms).ravel()) > tuning.MOST_AT_SIDES
     status = status.flag("inaccurate", outside & ~found.status.has("nonfinite_belief")).then(found.status)
     scale = jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, allowed)
     status = status.flag(

@@ -1,4 +1,4 @@
-"""The Gaussian integral over the combinations, on cells that are cut where a belief jumps."""
+"""The Gaussian integral over the combinations, on cells that are cut on the beliefs' edges."""
 
 from typing import NamedTuple
 

@@ -24,7 +24,7 @@ class Edges(NamedTuple):
 
 
 def crossings(system: System, t: Array, x: Array, most: int | None = tuning.MOST_EDGES) -> Edges:
-    """Functions that vanish where a belief jumps or bends."""
+    """Functions that vanish where a belief is discontinuous or bends."""
     values, running, segment = [jnp.zeros(0, x.dtype)], [], []
     for belief in system.rows.beliefs:
         marks = lambda t, x, belief=belief: belief.landmarks(belief.quantity(t, x, system.rows.span(belief)))

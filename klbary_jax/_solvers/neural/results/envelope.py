@@ -39,7 +39,7 @@ def _unseen_moves(system: System, moving: Any) -> tuple[Array, Array]:
     floats, rest = eqx.partition(experts, eqx.is_inexact_array)
     scale = jnp.minimum(system.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
     size = lambda leaf, moves: (
-        None if leaf is None else tuning.JUMP_TRIAL * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
+        None if leaf is None else tuning.TRIAL_CHANGE * moves * (jnp.abs(leaf) + scale) * (2 + jnp.sin(leaf)) / 2
     )
     change = jax.tree.map(size, floats, moving, is_leaf=lambda leaf: leaf is None)
 
@@ -49,9 +49,9 @@ def _unseen_moves(system: System, moving: Any) -> tuple[Array, Array]:
 
     largest = lambda values: jnp.max(jnp.abs(values), axis=(0, 1))
     (before, slope), after = jax.jvp(drifts, (floats,), (change,)), drifts(jax.tree.map(jnp.add, floats, change))
-    jump = largest(after - before) > tuning.JUMP_EXCESS * largest(slope) + tuning.JUMP_ROUNDING * largest(before)
+    abrupt = largest(after - before) > tuning.TRIAL_EXCESS * largest(slope) + tuning.TRIAL_ROUNDING * largest(before)
     unreached = lambda t, x, slope: system.sigma(t, x).unreached(slope, jnp.zeros_like(x))
-    return jnp.any(jump), jnp.any(jax.vmap(jax.vmap(unreached))(ts, xs, slope))
+    return jnp.any(abrupt), jnp.any(jax.vmap(jax.vmap(unreached))(ts, xs, slope))
 
 
 def untraced(system: System) -> System:
@@ -67,9 +67,9 @@ def untraced(system: System) -> System:
             "parameters and rates, and `weights` unless their jumps' sizes differ. Use an exact solver for others."
         )
     moving = jax.tree.map(lambda leaf: np.asarray(is_traced(leaf)), _free_parts(system)[0])
-    may_jump = system.traits.discontinuous or system.timeline.room
-    jumps, silent = _unseen_moves(numbers, moving) if may_jump or system.lacks_noise else (False, False)
-    if may_jump and jumps:
+    may_switch = system.traits.discontinuous or system.timeline.room
+    abrupt, silent = _unseen_moves(numbers, moving) if may_switch or system.lacks_noise else (False, False)
+    if may_switch and abrupt:
         raise ValueError(
             "A learner has no derivative with respect to the date or the level at which a drift jumps. "
             "Use an exact solver."

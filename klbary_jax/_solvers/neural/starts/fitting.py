@@ -72,7 +72,7 @@ def _try(setup: Setup, state: State, key: Array, number: np.ndarray, rate: Any) 
 
 def tried(setup: Setup, state: State, key: Array, number: int = 0, rate: float = 1.0) -> Trial:
     # Like the pilot it is repeated on each host, which must see all of its paths.
-    setup, state = setup._replace(num_paths=tuning.TRIAL_PATHS, mesh=None), state._replace(memory=None)
+    setup, state = setup._replace(num_paths=tuning.TRIAL_PATHS, mesh=None), state._replace(ledger=None)
     return _try(setup, state, key, np.asarray(number), np.asarray(rate, state.eta.dtype))
 
 

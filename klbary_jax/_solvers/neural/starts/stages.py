@@ -31,7 +31,7 @@ class Stages(NamedTuple):
     def trained(self, state: State, stage: str) -> Trained:
         trainer, setup = self.plan.trainer, self.plan.training
         self.progress.begin(stage)
-        state = state._replace(memory=trainer.begin(state.policy), updates=jnp.asarray(0, int))
+        state = state._replace(ledger=trainer.begin(state.policy), updates=jnp.asarray(0, int))
         return train(trainer, setup, state, self.key, self.max_steps, self.progress, self.on_chunk)
 
     def modes(self, trained: Trained) -> Finding:

@@ -41,10 +41,10 @@ class GaussNewton(Trainer):
         )
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        system, memory, first = setup.system, state.memory, state.updates == 0
+        system, ledger, first = setup.system, state.ledger, state.updates == 0
         batch = draw(setup, state.policy, key)
         eta, covariance = move_eta(
-            setup, batch, state.eta, state.covariance, memory.rate, 1 - memory.rate, memory.rate < 1
+            setup, batch, state.eta, state.covariance, ledger.rate, 1 - ledger.rate, ledger.rate < 1
         )
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(eta), weights)
@@ -59,24 +59,24 @@ class GaussNewton(Trainer):
         size = setup.num_paths if setup.mesh else tuning.PATH_MULTIPLE
         scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
-        keep = jnp.where(first, 0, jnp.clip(1 - memory.rate, *tuning.CURVATURE_MEMORY))
-        curvature = keep * memory.curvature + (1 - keep) * (rooted.T @ rooted)
+        keep = jnp.where(first, 0, jnp.clip(1 - ledger.rate, *tuning.CURVATURE_KEPT))
+        curvature = keep * ledger.curvature + (1 - keep) * (rooted.T @ rooted)
 
         # Two halves of the batch tell the signal in the gradient from its noise.
         signs = np.where(np.arange(setup.num_paths) < setup.num_paths // 2, 1, -1)
         gradients = (jnp.stack([residuals, signs * residuals]) * jnp.sqrt(weights)) @ rooted
-        ridge = memory.damping + tuning.CURVATURE_RIDGE * jnp.max(jnp.diag(curvature))
+        ridge = ledger.damping + tuning.CURVATURE_RIDGE * jnp.max(jnp.diag(curvature))
         factor = jax.scipy.linalg.cho_factor(curvature + ridge * jnp.eye(flat.size), lower=True)
         # Near a perfect fit the damping falls below the curvature's rounding. That update is skipped, and it rises.
         indefinite = jnp.all(jnp.isfinite(curvature)) & ~jnp.all(jnp.isfinite(jnp.diag(factor[0])))
         steps = jnp.where(indefinite, 0, jax.scipy.linalg.cho_solve(factor, gradients.T).T)
         total, noise = jnp.sum(steps * gradients, axis=1) / 2
-        blend = jnp.where(indefinite, 1, jnp.where(first, 0, tuning.SIGNAL_MEMORY))
+        blend = jnp.where(indefinite, 1, jnp.where(first, 0, tuning.SIGNAL_KEPT))
         signal, noise = (
-            blend * memory.signal + (1 - blend) * (total - noise),
-            blend * memory.noise + (1 - blend) * noise,
+            blend * ledger.signal + (1 - blend) * (total - noise),
+            blend * ledger.noise + (1 - blend) * noise,
         )
-        rate = memory.rate
+        rate = ledger.rate
         trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
         step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
 
@@ -85,19 +85,19 @@ class GaussNewton(Trainer):
         predicted = jacobian[some] @ step
         actual = jax.vmap(lambda path: score(flat + step, *path))(jax.tree.map(lambda a: a[some], paths)) - scores[some]
         bend = jnp.sqrt(jnp.var(actual - predicted) / (jnp.var(predicted) + 1e-12))
-        damping = memory.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
+        damping = ledger.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
         damping = jnp.where(indefinite, tuning.RECOVERY * ridge, jnp.maximum(damping, tuning.LEAST_DAMPING * loss))
         step *= jnp.minimum(1, tuning.MOST_BEND / (bend + 1e-9))
-        memory = Averages(curvature, damping, signal, noise, rate)
-        state = State(with_weights(flat + step), eta, covariance, memory, state.updates + 1)
+        ledger = Averages(curvature, damping, signal, noise, rate)
+        state = State(with_weights(flat + step), eta, covariance, ledger, state.updates + 1)
         return state, Entry(loss, raw_means(batch), eta, signal)
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
-        memory, loss = state.memory, entries.loss
+        ledger, loss = state.ledger, entries.loss
         rate, noise = (
-            float(memory.rate),
-            float(memory.noise) + state.eta.size * bool(setup.solving) / (2 * setup.num_paths),
+            float(ledger.rate),
+            float(ledger.noise) + state.eta.size * bool(setup.solving) / (2 * setup.num_paths),
         )
         if rate == 1:
             window = max(2, len(loss) // 4)
@@ -108,11 +108,11 @@ class GaussNewton(Trainer):
             )
             if not (
                 plateaued
-                and memory.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
+                and ledger.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
             ):
                 return state, False
         rate = 1 / (1 / rate + self.chunk / tuning.AVERAGING)
-        state = state._replace(memory=memory._replace(rate=jnp.asarray(rate, float)))
+        state = state._replace(ledger=ledger._replace(rate=jnp.asarray(rate, float)))
         # Steps that shrink as a / n leave a / (2 a - 1) of the noise of one step at the present rate.
         left = tuning.AVERAGING / (2 * tuning.AVERAGING - 1) * rate * noise
         return state, rate < tuning.LAST_RATE or (rate < tuning.EARLY_LAST_RATE and left < self.tolerance)

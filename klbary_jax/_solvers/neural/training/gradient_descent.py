@@ -61,12 +61,12 @@ class Descent(Trainer):
         return tuning.SHORTEST_WINDOW
 
     def descend(self, state: State, loss: Any) -> tuple[Array, LearnedPolicy, Momentum]:
-        network, memory = state.policy.network, state.memory
+        network, ledger = state.policy.network, state.ledger
         value, gradient = eqx.filter_value_and_grad(lambda network: loss(state.policy.with_network(network)))(network)
-        updates, inner = self._optimiser.update(gradient, memory.optimiser, eqx.filter(network, eqx.is_inexact_array))
-        rate = memory.rate * (tuning.CAREFUL_RATE if self.careful else memory.caution)
+        updates, inner = self._optimiser.update(gradient, ledger.optimiser, eqx.filter(network, eqx.is_inexact_array))
+        rate = ledger.rate * (tuning.CAREFUL_RATE if self.careful else ledger.caution)
         network = eqx.apply_updates(network, jax.tree.map(lambda update: rate * update, updates))
-        return value, state.policy.with_network(network), memory._replace(optimiser=inner)
+        return value, state.policy.with_network(network), ledger._replace(optimiser=inner)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         batch, _, slopes = (
@@ -90,23 +90,23 @@ class Descent(Trainer):
                 )
             )
         )
-        _, policy, memory = self.descend(state, surrogate)
-        keep = jnp.minimum(state.updates / (state.updates + 1), tuning.COVARIANCE_MEMORY)
+        _, policy, ledger = self.descend(state, surrogate)
+        keep = jnp.minimum(state.updates / (state.updates + 1), tuning.COVARIANCE_KEPT)
         eta, covariance = move_eta(
-            setup, batch, state.eta, state.covariance, tuning.ETA_RATE * memory.rate, keep, memory.rate < 1
+            setup, batch, state.eta, state.covariance, tuning.ETA_RATE * ledger.rate, keep, ledger.rate < 1
         )
         # The slopes' energy follows the loss with far less noise, so it shows better when progress has stopped.
         watched = loss if slopes is None or self.careful else batch.grid.dts @ jnp.sum(slopes**2, axis=2) @ weights / 2
-        return State(policy, eta, covariance, memory, state.updates + 1), Entry(loss, raw_means(batch), eta, watched)
+        return State(policy, eta, covariance, ledger, state.updates + 1), Entry(loss, raw_means(batch), eta, watched)
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
-        memory, count = state.memory, len(entries.loss)
+        ledger, count = state.ledger, len(entries.loss)
         loss = float(np.mean(entries.loss[-self.chunk :]))
         if self.optimiser is None and self.usual_optimiser is MUON:
             # Muon's steps have one length however near the optimum is, and their own noise would be most of the gap.
-            memory = memory._replace(caution=jnp.asarray(min(loss / tuning.FULL_RATE_LOSS, 1) ** 0.5, float))
-            state = state._replace(memory=memory)
-        since, shortest = int(memory.since) or count, self.shortest_window(state)
+            ledger = ledger._replace(caution=jnp.asarray(min(loss / tuning.FULL_RATE_LOSS, 1) ** 0.5, float))
+            state = state._replace(ledger=ledger)
+        since, shortest = int(ledger.since) or count, self.shortest_window(state)
         window = max(shortest, since // tuning.WINDOWS, min(count // tuning.WINDOWS, 2 * shortest))
         before, now = (np.mean(entries.watched[start:][:window]) for start in (-2 * window, -window))
         # The rate falls only while the loss is level: what looked like the end may have been the steps' own noise.
@@ -114,6 +114,6 @@ class Descent(Trainer):
             return state, False
         near = loss < tuning.NEAR_END * self.tolerance
         fall = 1 if near else self.chunk / max(since // 2, tuning.SHORTEST_DECAY)
-        rate = max(float(memory.rate) - fall, float(memory.rate) / (4 if near else 2))
-        memory = memory._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
-        return state._replace(memory=memory), rate < tuning.LAST_DESCENT_RATE
+        rate = max(float(ledger.rate) - fall, float(ledger.rate) / (4 if near else 2))
+        ledger = ledger._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
+        return state._replace(ledger=ledger), rate < tuning.LAST_DESCENT_RATE

@@ -21,7 +21,7 @@ class State(NamedTuple):
     policy: LearnedPolicy
     eta: Array
     covariance: Array
-    memory: Any  # the trainer's own
+    ledger: Any  # what the trainer carries from one update to the next
     updates: Array
 
 

@@ -40,11 +40,11 @@ def _towards_certainty(bounds: Bounds, eta: Array, values: Array, weights: Array
 
 
 def move_eta(
-    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, memory: Array, settling: Array
+    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, keep: Array, settling: Array
 ) -> tuple[Array, Array]:
     """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
 
-    The step is `rate` times Newton's. Its Hessian is the running covariance, in which the old one has weight `memory`.
+    The step is `rate` times Newton's. Its Hessian is the running covariance, in which the old one has weight `keep`.
     Its gradient is the targets less this estimate of the beliefs' means at the optimum:
 
         raw + (1 - made_up) (tempered - raw) / power, less a control variate.
@@ -69,13 +69,13 @@ def move_eta(
     power = powers[jnp.argmax(healthy.at[-1].set(True))]
     tempered, fresh = moments(values, jax.nn.softmax(batch.log_ratio + power * log_weights))
     raw = raw_means(batch)
-    covariance = memory * covariance + (1 - memory) * fresh
+    covariance = keep * covariance + (1 - keep) * fresh
     made_up = settling * min(setup.steps / steps_per_segment(setup.system.timeline, USUAL_STEPS), tuning.MOST_MADE_UP)
     mean = raw - _sampling_noise(setup, batch, raw) + (tempered - raw) / power * (1 - made_up)
     at = Cumulants(jnp.zeros(()), mean, covariance)
     rounding = tuning.STILL * (jnp.abs(raw) + jnp.abs(setup.system.rows.offsets))
     # With many beliefs and few paths, the covariance's small eigenvalues are noise.
-    ridge = tuning.ETA_RIDGE + eta.size * (1 - memory) / setup.num_paths
+    ridge = tuning.ETA_RIDGE + eta.size * (1 - keep) / setup.num_paths
     varies = ((deviations(covariance, bounds) > rounding) | jnp.isfinite(bounds.floor)) & (bounds.certain == 0)
     conflict = find_conflict(mean, covariance, bounds, jnp.zeros_like(mean), varies, True)
     bounds = bounds.shifted(jnp.where(jnp.any(conflict.beyond_rounding), 0, -conflict.shift))

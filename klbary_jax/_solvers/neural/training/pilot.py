@@ -83,7 +83,7 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
         silent = jnp.all(sides[-1][:, :, 1] == 0, axis=(0, 1))
         shocks = jnp.where(silent, jnp.var(xs, axis=(0, 1)) / system.horizon, shocks)
         shocks = jnp.where(shocks > 0, shocks, jnp.inf)
-    # Within each step: a jump at a break needs no finer grid.
+    # Within each step: a switch at a break needs no finer grid.
     drifts, kicks = jnp.moveaxis(sides[0][1:] - sides[-1][:-1], 2, 0)
     changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))

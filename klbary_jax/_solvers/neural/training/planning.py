@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 
 from ...._base import as_function, replace, require_memory
-from ...._simulation import WALK_STEPS, grading_power, steps_per_segment, walk
+from ...._simulation import grading_power, steps_per_segment, walk
 from ...._system import System
 from ...base import Request
 from .. import tuning
@@ -71,11 +71,11 @@ def _final_steps(steps: int) -> int:
 
 
 def usual_steps(system: System) -> int:
-    smooth, jumping = tuning.STEPS if system.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
+    smooth, edged = tuning.STEPS if system.x0.size <= tuning.SMALL else tuning.STEPS_IN_MANY_DIMENSIONS
     if system.jumps:
-        count = float(walk(system.without_memory(), WALK_STEPS).jumps)
+        count = float(walk(system.without_memory()).jumps)
         return min(max(2 * smooth, tuning.STEP_MULTIPLE * math.ceil(count / tuning.STEP_MULTIPLE)), tuning.MOST_STEPS)
-    return jumping if system.rows.traits.jump_at_dates else smooth
+    return edged if system.rows.traits.edges_at_dates else smooth
 
 
 def fitting_pilot(options: Options, system: System, key: Array, usual: int) -> tuple[Pilot, int]:
@@ -122,7 +122,7 @@ def plan_training(options: Options, system: System, request: Request, pilot: Pil
             tuning.GAUSS_NEWTON_FLOATS * d,
         )
     else:
-        pathwise = pushes is None and not (system.boundary.is_touched or system.memory.has_extremes or system.jumps)
+        pathwise = pushes is None and system.has_smooth_flow
         pathwise = pathwise and seems_continuous(system, pilot.ts, pilot.xs)
         trainer = Descent(options.optimiser, options.tolerance * d, pathwise)
         paths = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS

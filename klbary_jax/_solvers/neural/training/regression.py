@@ -79,7 +79,7 @@ class Regression(Trainer):
         return Iterates(MUON.init(network), network, network, jnp.asarray(tuning.FIRST_REVIEW, int), *sums)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        memory, system, count = state.memory, setup.system, state.updates
+        ledger, system, count = state.ledger, setup.system, state.updates
         batch, controls, slopes = draw_with_slopes(setup, state.policy, state.eta, key)
         grid, wanted = batch.grid, targets(system, state.policy, batch, controls + slopes)
         rate = tuning.REGRESSION_RATE * min(1, tuning.RATE_NOISES / self.noises)
@@ -96,35 +96,35 @@ class Regression(Trainer):
             changes, inner = MUON.update(gradient, carry[1], carry[0])
             return (optax.apply_updates(carry[0], optax.tree.scale(rate, changes)), inner), None
 
-        latest, inner = jax.lax.scan(fit, (memory.latest, memory.optimiser), jnp.asarray(_parts(*batch.xs.shape[:2])))[
+        latest, inner = jax.lax.scan(fit, (ledger.latest, ledger.optimiser), jnp.asarray(_parts(*batch.xs.shape[:2])))[
             0
         ]
         share = tuning.RECENCY / (tuning.RECENCY + count)
         average: Any = state.policy.network
         policy = state.policy.with_network(optax.incremental_update(latest, average, share))
-        compared = lambda: loss(memory.earlier, batch.xs, wanted) - _misfit(grid, controls, wanted)
-        gain = jax.lax.cond(count >= memory.review - self.chunk, compared, lambda: jnp.zeros(()))
-        keep = jnp.minimum(count / (count + 1), tuning.COVARIANCE_MEMORY)
+        compared = lambda: loss(ledger.earlier, batch.xs, wanted) - _misfit(grid, controls, wanted)
+        gain = jax.lax.cond(count >= ledger.review - self.chunk, compared, lambda: jnp.zeros(()))
+        keep = jnp.minimum(count / (count + 1), tuning.COVARIANCE_KEPT)
         eta, covariance = move_eta(setup, batch, state.eta, state.covariance, share / 2, keep, jnp.asarray(False))
 
         blocks = jax.nn.one_hot(block_of(system.horizon, grid.starts.t), BLOCKS)
         bends = jnp.tensordot(blocks.T, jnp.einsum("tpi,tpj->tij", slopes, batch.noise) / setup.num_paths, 1)
-        sums = optax.incremental_update((bends, grid.dts @ blocks), (memory.bends, memory.spans), share)
-        memory = Iterates(inner, latest, memory.earlier, memory.review, *sums)  # pyright: ignore[reportGeneralTypeIssues]
+        sums = optax.incremental_update((bends, grid.dts @ blocks), (ledger.bends, ledger.spans), share)
+        ledger = Iterates(inner, latest, ledger.earlier, ledger.review, *sums)  # pyright: ignore[reportGeneralTypeIssues]
         variance = spread(batch.outcome.log_weights(state.eta), batch.loss_weights)[1]
-        return State(policy, eta, covariance, memory, count + 1), Entry(variance, raw_means(batch), eta, gain)
+        return State(policy, eta, covariance, ledger, count + 1), Entry(variance, raw_means(batch), eta, gain)
 
     def review(self, setup: Setup, state: State, entries: Entry) -> tuple[State, bool]:
-        if (done := int(state.updates)) < int(state.memory.review):
+        if (done := int(state.updates)) < int(state.ledger.review):
             return state, False
-        memory = state.memory._replace(earlier=state.policy.network, review=jnp.asarray(2 * done, int))
+        ledger = state.ledger._replace(earlier=state.policy.network, review=jnp.asarray(2 * done, int))
         gain = np.mean(entries.watched[-self.chunk :])
         wanted = tuning.LEAST_GAIN * self.tolerance * max(1, done * self.noises / tuning.FREE_WORK)
-        return state._replace(memory=memory), bool(abs(gain) < wanted)
+        return state._replace(ledger=ledger), bool(abs(gain) < wanted)
 
     def polished(self, state: State) -> LearnedPolicy:
         """The slope in an increment is about log omega's curvature times that increment, so the sums give its mean."""
-        bends, spans = np.asarray(state.memory.bends, float), np.asarray(state.memory.spans, float)
+        bends, spans = np.asarray(state.ledger.bends, float), np.asarray(state.ledger.spans, float)
         means = np.nan_to_num(bends + np.swapaxes(bends, 1, 2), posinf=0, neginf=0) / 2
         values, vectors = np.linalg.eigh(means / np.where(spans > 0, spans, 1)[:, None, None])
         found = Curvature(jnp.asarray(values, float), jnp.asarray(np.swapaxes(vectors, 1, 2), float))
