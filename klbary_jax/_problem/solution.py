@@ -83,7 +83,8 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or self.divergence.ndim:
             return super().__repr__()
-        numbers = f"divergence={float(self.divergence):.6g}, eta={np.array2string(np.asarray(self.eta), precision=5)}"
+        eta = np.array2string(np.asarray(self.eta), max_line_width=200, precision=5, threshold=8)
+        numbers = f"divergence={float(self.divergence):.6g}, eta={eta}"
         return f"Solution({self.solver}, {numbers}, {self.message or 'successful'})"
 
     # These are partial functions rather than methods, which `jax.jit` would refuse as unhashable.

@@ -92,16 +92,16 @@ class _Findings(NamedTuple):
 @compiled
 def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, singular: bool) -> _Findings:
     assert drawn.outcome is not None and drawn.against is not None
-    outcome, (energy, martingale, summed, jumping), count = drawn.outcome, drawn.against, drawn.finite.size
+    outcome, (energy, martingale, summed, drifting), count = drawn.outcome, drawn.against, drawn.finite.size
     log_weights = jax.nn.log_softmax(outcome.log_weights(solved.eta))
     weights, values, bounds = jnp.exp(log_weights), outcome.values + rows.offsets, rows.bounds
     corrections = jnp.log(jnp.maximum(weights * count, 1e-20))
     ratios = corrections[:, None] + energy + martingale  # log dQ* / dP_k
     shares = expert_weights / jnp.sum(expert_weights)
     total = lambda each: jnp.sum(jnp.where(shares > 0, shares * each, 0), axis=1, keepdims=True)
-    if singular:
-        # What the weights add to varsigma beside a wall belongs to no one expert.
-        ratios += outcome.varsigma[:, None] - total(summed)
+    # What the weights add to varsigma beside a wall belongs to no one expert.
+    shared = outcome.varsigma - total(summed)[:, 0] if singular else jnp.zeros(count)
+    ratios += shared[:, None]
     shown = Shown(bounds, solved.eta, rows.details, jnp.zeros(solved.eta.shape, bool))
     raw, weighted = (Estimate(*mean_and_error(values, each)) for each in (jnp.full(count, 1 / count), weights))
     kept = (bounds.certain != 0) & jnp.isinf(solved.eta) & jnp.any(outcome.allowed)
@@ -113,11 +113,10 @@ def _findings(rows: Rows, solved: Figures, drawn: Drawn, expert_weights: Array, 
     estimates = gap, gap_error, ess, raw, weighted, Estimate(value[0], error[0]), Estimate(value[1:], error[1:])
     rough = rough_rows(*detached((rows.terms, solved, outcome)))
     parts = None
-    if jumping is not None:
+    if drifting is not None:
         # The weights' own share goes to the jumps, so that a model with no diffusion owes nothing to its drift.
-        own = jnp.sum(jumping, axis=1) + corrections
-        drifting = _controlled(costs[:, 0] - own, controls[:, 0] - jumping[:, 1], weights)
-        parts = drifting, _controlled(own, jumping[:, 1], weights)
+        cost, control = jnp.sum(drifting, axis=1) + shared, drifting[:, 1]
+        parts = _controlled(cost, control, weights), _controlled(costs[:, 0] - cost, controls[:, 0] - control, weights)
     # The report on a failed solve is still wanted: it carries the reason.
     return _Findings(
         estimates, shown, jnp.mean(log_weights == -jnp.inf), rough, jnp.isnan(gap) & solved.status.ok, parts

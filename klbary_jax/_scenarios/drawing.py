@@ -66,7 +66,7 @@ class AgainstExperts(NamedTuple):
     energy: Float[Array, "*paths experts"]  # int |control - departure|^2 dt / 2
     martingale: Float[Array, "*paths experts"]  # int (control - departure) . dW
     disagreement: Float[Array, "*paths experts"]  # int |departure|^2 dt / 2, and the like of the jumps
-    jumping: Float[Array, "*paths 2"] | None = None  # the jumps' part of the experts' weighted energy and martingale
+    drifting: Float[Array, "*paths 2"] | None = None  # with jumps: the drift's part of the first two, weighted
 
 
 class Drawn(NamedTuple):
@@ -88,8 +88,8 @@ def _against_experts(dynamics: Dynamics, step: Step) -> AgainstExperts:
     if (leap := step.leap) is None:
         return AgainstExperts(energy, martingale, jnp.asarray(summed))
     own, surprise = leap.compensator + leap.against, leap.log_density - leap.compensator
-    jumping = jnp.stack([jnp.sum(dynamics.shares * own), surprise])
-    return AgainstExperts(energy + own, martingale + surprise, summed + leap.apart, jumping)
+    drifting = jnp.sum(dynamics.shares * jnp.stack([energy, martingale]), axis=1, where=dynamics.shares > 0)
+    return AgainstExperts(energy + own, martingale + surprise, summed + leap.apart, drifting)
 
 
 def _chunk(

@@ -99,6 +99,12 @@ def _run(system: System, given: AbstractSolver | None, request: Request) -> _Att
     first = given or pick(system)
     if (reason := refusal(first, system)) is not None:
         raise ValueError(reason)
+    if given is None and isinstance(first, Learner) and request.key is None:
+        why = refusal(FiniteDifference(), system) or ""
+        raise ValueError(
+            "No exact solver takes this problem, so LearnValue will simulate paths, and needs `key`, such as "
+            f"jax.random.key(0). {why.partition(' Use ')[0]}"
+        )
     before = check_beliefs(system, request.eta is None)
 
     def attempt(solver: AbstractSolver, coarser: Answer | None = None) -> _Attempt:
