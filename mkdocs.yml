@@ -31,6 +31,7 @@ nav:
   - reports.md
   - data.md
   - saving.md
+  - cache.md
   - performance.md
   - paper.md
   - architecture.md

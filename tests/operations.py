@@ -1,4 +1,4 @@
-"""Counting the StableHLO operations that the README's examples compile: a measure of waiting that has no noise."""
+"""Counting the StableHLO operations that two pages' first examples compile: a measure of waiting with no noise."""
 
 import json
 import re
@@ -12,7 +12,8 @@ import klbary_jax as kb
 
 from .cases import ROOT, run_python
 
-EXAMPLES = re.findall(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
+PAGES = "README.md", "docs/paper.md"
+EXAMPLES = [re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)[0] for page in PAGES]
 
 
 def statement(index):

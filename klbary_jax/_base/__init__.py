@@ -18,7 +18,7 @@ from .dates import ISO_DATE, Date, TimeAxis, as_date, as_time, as_times, has_dat
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
-from .linalg import PseudoInverse, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
+from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
 from .random import for_many_draws
 from .results import (
     NAMES,
@@ -56,6 +56,7 @@ __all__ = [
     "is_date",
     "time_label",
     "as_count",
+    "at_least",
     "as_floats",
     "as_function",
     "as_key",

@@ -16,6 +16,11 @@ from jaxtyping import Array, Float
 from .devices import on_cpu
 
 
+def at_least(value: Array, floor: Array | float) -> Array:
+    """`jnp.maximum`, with a derivative that takes a fifth of the operations: it does not split a tie."""
+    return jnp.where(value < floor, floor, value)
+
+
 def product(a: Array, b: Array) -> Array:
     """a @ b. A short sum is written out, since it then fuses across paths rather than looping over them."""
     if not 0 < len(b) <= 6:

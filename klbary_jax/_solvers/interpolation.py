@@ -1,5 +1,6 @@
 """Reading a table between the cells' centres, by a cubic through four cells on each axis."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 # The four cells' weights, as polynomials in the position between the middle two, from the highest power.
-LAGRANGE = np.array([[-1, 3, -2, 0], [3, -6, -3, 6], [-3, 3, 6, 0], [1, 0, -1, 0]]) / 6
-CATMULL_ROM = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2  # whose slope is continuous
+_LAGRANGE = np.array([[-1, 3, -2, 0], [3, -6, -3, 6], [-3, 3, 6, 0], [1, 0, -1, 0]]) / 6
+_CATMULL_ROM = np.array([[-1, 2, -1, 0], [3, -5, 0, 2], [-3, 4, 1, 0], [1, -1, 0, 0]]) / 2  # whose slope is continuous
 
 
 def locate(points: int, place: Array) -> tuple[Int[Array, " d"], Float[Array, " d"]]:
@@ -19,12 +20,17 @@ def locate(points: int, place: Array) -> tuple[Int[Array, " d"], Float[Array, " 
     return second - 1, position - second
 
 
-def cubic(patch: Array, position: Float[Array, " d"], rule: np.ndarray, along: int | None = None) -> Float[Array, ""]:
+def lagrange(position: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
+    """The four cells' weights in the cubic through them."""
+    return functools.reduce(lambda total, column: total * position[..., None] + column, _LAGRANGE.T)
+
+
+def _spline(patch: Array, position: Float[Array, " d"], along: int | None = None) -> Float[Array, ""]:
     """The value within a patch of four cells a side, or its slope `along` one axis, per cell."""
     middle = patch[(1,) * patch.ndim]
     total = patch - middle
     for axis, s in enumerate(position):
-        rows = (np.polyder(row) if axis == along else row for row in rule)
+        rows = (np.polyder(row) if axis == along else row for row in _CATMULL_ROM)
         weights = [sum(float(each) * s**power for power, each in enumerate(row[::-1]) if each) for row in rows]
         total = sum((weights[k] * total[k] for k in range(1, 4)), weights[0] * total[0])
     return total + middle if along is None else total
@@ -45,8 +51,8 @@ def read_table(
     first, position = locate(points, edge)
     corner = tuple(index.astype(first.dtype) for index in (*when, *first))
     patch = blend(jax.lax.dynamic_slice(table, corner, (*[1] * (len(when) - 1), 2, *[4] * d)).reshape(2, *[4] * d))
-    slope = points * jnp.stack([cubic(patch, position, CATMULL_ROM, axis) for axis in range(d)])
-    return cubic(patch, position, CATMULL_ROM) + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)), slope
+    slope = points * jnp.stack([_spline(patch, position, axis) for axis in range(d)])
+    return _spline(patch, position) + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)), slope
 
 
 def read_linear(table: Array, place: Float[Array, " d"], row: Array | int = 0) -> Float[Array, ""]:

@@ -21,6 +21,8 @@ _VANISHED = 0.03  # of the volatility at x0
 _ZERO = 1e-3  # of x0: a boundary this near zero is zero
 _CHORD, _LEAST_RISE = 1000, 1e-3  # times `Walls.near`, over which the volatility must rise by this share
 
+_SATURATED = 40.0  # a logit that rounds to its boundary in any precision, and whose exponential can still be squared
+
 
 class LogTransform(eqx.Module):
     """In each coordinate: a shift, a logarithm or a logit, for no boundary, one or two. x0 goes to 0."""
@@ -43,12 +45,12 @@ class LogTransform(eqx.Module):
         if self.boundary is None or self.bounded is None:
             return self.origin + u
         (low, high), (has_low, has_high) = self.boundary, self.bounded
-        power = jnp.where(has_low | has_high, u, 0)
-        one_sided = jnp.where(
-            has_low, low + (self.origin - low) * jnp.exp(power), high - (high - self.origin) * jnp.exp(-power)
-        )
-        two_sided = low + (high - low) * jax.nn.sigmoid(power + jnp.log((self.origin - low) / (high - self.origin)))
-        return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.origin + u))
+        anchor, both = jnp.where(has_low, low, high), has_low & has_high
+        # A logistic curve through the origin, which lies `share` of the way across. At a share of 0 it is exponential.
+        share = jnp.where(both, (self.origin - low) / (high - low), 0)
+        growth = jnp.exp(jnp.where(both & (u > _SATURATED), _SATURATED, u * (has_low - (has_high & ~both) * 1.0)))
+        bent = anchor + (self.origin - anchor) * growth / (1 - share + share * growth)
+        return jnp.where(has_low | has_high, bent, self.origin + u)
 
     def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         if self.boundary is None or self.bounded is None:

@@ -1,4 +1,4 @@
-"""The inner names of JAX that the package leans on. If an upgrade fails here, the test's id is the name that changed."""
+"""The inner names of JAX that the package leans on. After an upgrade, a failing test's id names the change."""
 
 import importlib
 

@@ -9,20 +9,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial.chebyshev import cheb2poly
 
 from ..._base import product
 from ..transform import LogTransform
 from . import tuning
 
+_POWERS = np.arange(1, tuning.TRACK_DEGREE + 1)
+_CHEBYSHEV = np.stack([np.pad(cheb2poly([0] * k + [1])[1:], (0, tuning.TRACK_DEGREE - k)) for k in _POWERS])
+
 
 def basis(share: Array) -> Array:
     """Chebyshev polynomials on [0, 1], less their values at 0."""
-    s = 2 * share - 1
-    terms = [jnp.ones_like(s), s]
-    for _ in range(tuning.TRACK_DEGREE - 1):
-        terms.append(2 * s * terms[-1] - terms[-2])
-    return jnp.stack([term - (-1) ** k for k, term in enumerate(terms)][1:], axis=-1)
+    return jnp.sum(_CHEBYSHEV * ((2 * share - 1)[..., None, None] ** _POWERS - (-1.0) ** _POWERS), axis=-1)
 
 
 @jax.jit

@@ -22,7 +22,7 @@ from ..._jumps import Source
 from ..._simulation import WALK_STEPS, TimeGrid, make_grid, simulate
 from ..._system import Dynamics, System
 from ..._tracing import structure_of
-from ..interpolation import LAGRANGE
+from ..interpolation import lagrange
 from . import tuning
 from .domain import Domain
 
@@ -94,7 +94,7 @@ def _cubic_weights(positions: Array, points: int) -> tuple[Array, Array]:
     """The first of four cells around each position, and their weights. Beyond the ends omega is flat."""
     positions = jnp.clip(jnp.nan_to_num(positions), 0, points - 1)
     second = jnp.clip(jnp.floor(detached(positions)).astype(jnp.int32), 1, points - 3)
-    return second - 1, jnp.stack([jnp.polyval(row.astype(positions.dtype), positions - second) for row in LAGRANGE], -1)
+    return second - 1, lagrange(positions - second)
 
 
 def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Array, source: Source) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
 
-from ..._base import tridiagonal
+from ..._base import at_least, tridiagonal
 from . import tuning
 from .records import Records
 from .tables import Stencil
@@ -91,7 +91,7 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
             change, echo = tridiagonal(-lower * ~first, diagonal, -upper, right, lower * first)
             ties = jnp.eye(len(omega)) - echo[:, :1] * peaks.onward
             change += echo * (peaks.onward @ jax.scipy.linalg.solve_triangular(ties, change[:, :1]))
-        stepped = jnp.where(inside, jnp.maximum(omega + change, omega / tuning.STEEPEST_FALL), new)
+        stepped = jnp.where(inside, at_least(omega + change, omega / tuning.STEEPEST_FALL), new)
         if severed is not None:
             across = jnp.where(severed, across, _beside(omega + implicitness * (stepped - omega)))
         return _Beyond(omega, stepped, pulled + pull * (new - stepped), across), stepped

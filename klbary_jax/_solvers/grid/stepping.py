@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..interpolation import LAGRANGE, cubic, locate
+from ..._base import at_least
+from ..interpolation import lagrange, locate
 from . import tuning
 from .held import merged
 from .jumps import carried, jumped
@@ -88,7 +89,7 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powe
     if d == 2:
         explicit += mixed(omega)
         explicit += mixed(implicit(explicit)) / 2
-    return jnp.maximum(omega + implicit(explicit), omega / tuning.STEEPEST_FALL)
+    return at_least(omega + implicit(explicit), omega / tuning.STEEPEST_FALL)
 
 
 def _deposited(masses: Array, offsets: Array | None) -> Array:
@@ -96,9 +97,8 @@ def _deposited(masses: Array, offsets: Array | None) -> Array:
     total = jnp.sum(masses, axis=0)
     for axis, offset in enumerate(() if offsets is None else offsets):
         moment = jnp.sum(masses * offset, axis=0)
-        up, down = jnp.maximum(moment, 0), jnp.maximum(-moment, 0)
-        inner = jnp.moveaxis(jnp.ones(total.shape, bool).at[jnp.array([0, -1])].set(False), 0, axis)
-        up, down = up * inner, down * inner
+        inner = np.expand_dims(np.pad(np.ones(len(total) - 2), 1), tuple(np.delete(range(total.ndim), axis)))
+        up, down = at_least(moment * inner, 0), at_least(-moment * inner, 0)
         total += jnp.roll(up, 1, axis) + jnp.roll(down, -1, axis) - (up + down)
     return total
 
@@ -107,6 +107,12 @@ def _log_share(omega: Array) -> Array:
     """The log of omega over the ceiling, with all its digits near the ceiling and no underflow far below."""
     large = omega > 1
     return jnp.log(omega * jnp.where(large, 1 / tuning.CEILING, 1)) - jnp.where(large, 0, math.log(tuning.CEILING))
+
+
+def _within(patch: Array, position: Array) -> Array:
+    """Interpolated in a patch of four cells a side. A constant comes out exactly."""
+    middle = patch[(1,) * patch.ndim]
+    return middle + jnp.sum(functools.reduce(jnp.outer, lagrange(position)) * (patch - middle))
 
 
 def _at_origin(tables: Tables, omega: Array) -> Array:
@@ -118,7 +124,7 @@ def _at_origin(tables: Tables, omega: Array) -> Array:
     patch = jax.lax.dynamic_slice(omega, tuple(first), (4,) * origin.size)
     # Dividing by a constant near omega keeps second derivatives within range.
     near = jax.lax.stop_gradient(omega[tuple((origin * points).astype(int))])
-    return cubic(jnp.log(patch * (1 / near)), position, LAGRANGE) + _log_share(near)
+    return _within(jnp.log(patch * (1 / near)), position) + _log_share(near)
 
 
 def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
@@ -137,8 +143,8 @@ def _in_first_class(records: Records, omega: Omega, origin: Array) -> Array:
         # Omega bends at a level. What each class adds to the next one is smooth up to there, and ends at zero.
         added = jnp.sum(start.weights * jnp.take_along_axis(omega - jnp.roll(omega, -1, 0), start.cells, 1), axis=1)
         clear, near = jnp.argmin(start.near), jax.lax.stop_gradient(jnp.max(patches[0]))
-        value = cubic(patches[clear], position, LAGRANGE) + jnp.sum(added, where=jnp.arange(added.size) < clear)
-    return jnp.log(jnp.maximum(value * (1 / near), 1e-6)) + _log_share(near)
+        value = _within(patches[clear], position) + jnp.sum(added, where=jnp.arange(added.size) < clear)
+    return jnp.log(at_least(value * (1 / near), 1e-6)) + _log_share(near)
 
 
 def _around_jumps(
@@ -152,6 +158,14 @@ def _around_jumps(
     drifted = same if shift is None else lambda omega: settle[1](carried(omega, shift / 2))
     omega, atom = jumped(tables.jumps, leaps, stencil.rates, drifted(half(now.omega)), scaled(now.atom), settle)
     return half(drifted(omega)), scaled(atom)
+
+
+def _scan_back(step: Callable[[Any, Any], tuple[Any, Any]], last: Any, entries: Any, count: int) -> tuple[Any, Any]:
+    """A reversed `lax.scan`, with no loop to compile and differentiate around a single entry."""
+    if count > 1:
+        return jax.lax.scan(step, last, entries, reverse=True)
+    first, kept = step(last, jax.tree.map(lambda each: each[0], entries))
+    return first, jax.tree.map(lambda each: each[None], kept)
 
 
 class Swept(NamedTuple):
@@ -191,14 +205,14 @@ def sweep(
             own = powers + jnp.log2(jnp.maximum(jax.lax.stop_gradient(omega), tuning.FLOOR)) - math.log2(tuning.CEILING)
             powers = _envelope(own, stencil)
             omega *= _power_of_two(now.powers - powers)
-        return _Scaled(jnp.maximum(omega, tuning.FLOOR * (1 + lift)), log_scale, powers, atom)
+        return _Scaled(at_least(omega, tuning.FLOOR * (1 + lift)), log_scale, powers, atom)
 
     def step(now: _Scaled, entry: tuple[Stencil, Array, Any]) -> tuple[_Scaled, _Scaled]:
         stencil, implicitness, leaps = entry
         cost = stencil.varsigma + combine(rates, stencil.running)
         # The cost that all likely states share is taken out exactly, however large it is. Too little would
         # leave omega falling beneath the ripples that Crank-Nicolson never damps, as in a box that ends at a wall.
-        shared = jnp.maximum(jnp.mean(cost[middle]), jnp.mean(cost[(..., *usual)]))
+        shared = at_least(jnp.mean(cost[middle]), jnp.mean(cost[(..., *usual)]))
         advance = functools.partial(step_records, records) if records else functools.partial(_step, powers=now.powers)
         # What a drawdown's step would keep for its derivative fills the memory.
         advance = jax.checkpoint(advance) if records is not None and records.peaks is not None else advance
@@ -251,7 +265,7 @@ def sweep(
         leaps,
         atom and atom.dated,
     )
-    first, every = jax.lax.scan(segment, last, entries, reverse=True)
+    first, every = _scan_back(segment, last, entries, len(tables.remaining))
     if first.powers is None or every.powers is None:
         found, logs = _at_origin(tables, first.omega), None
         if atom is not None:

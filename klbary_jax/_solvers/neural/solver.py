@@ -23,10 +23,10 @@ from ..base import AbstractSolver, Request, Stopped
 from . import paper, tuning
 from .results.envelope import untraced, with_derivatives
 from .results.outcome import final_answer, partial_answer
-from .starts.choices import FromEarlier, choose_start
+from .starts.choices import FromEarlier, FromScratch, Start, choose_start
 from .starts.stages import Stages
 from .training.loop import Progress, State, Trained, untrained
-from .training.planning import Options, fitting_pilot, floats, new_policy, plan_training, usual_steps
+from .training.planning import Options, Plan, fitting_pilot, floats, new_policy, plan_training, usual_steps
 
 
 class Learner(AbstractSolver):
@@ -115,12 +115,22 @@ class Learner(AbstractSolver):
             if request.on_chunk is not None:
                 request.on_chunk(so_far())
 
-        limit = self.max_steps or int(plan.trainer.default_steps * self.effort)
+        def attempt(start: Start, plan: Plan) -> tuple[Answer, bool]:
+            """The answer, and whether training ended by itself and yet failed."""
+            limit = self.max_steps or int(plan.trainer.default_steps * self.effort)
+            trained, modes, plan = start.run(Stages(options, plan, keys[3], limit, progress, keep), state)
+            progress.begin("final sample")
+            answer = final_answer(request, trained, plan, keys[4], modes, options.tolerance)
+            failed = answer.figures.status.has("training_failed", "not_converged", "lost_mode")
+            return answer, trained.ending != "limit" and bool(failed)
+
         try:
             with doing(None), progress.bar:
-                trained, modes, plan = start.run(Stages(options, plan, keys[3], limit, progress, keep), state)
-                progress.begin("final sample")
-                return final_answer(request, trained, plan, keys[4], modes, options.tolerance)
+                answer, failed = attempt(start, plan)
+                if failed and (safer := plan.by_scores(options.num_paths is None)):
+                    second, failed = attempt(FromScratch(), safer)
+                    return answer if failed else second
+                return answer
         except KeyboardInterrupt:
             raise Stopped(so_far()) from None
 

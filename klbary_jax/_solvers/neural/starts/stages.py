@@ -51,5 +51,8 @@ class Stages(NamedTuple):
         eta, count = state.eta, int(tuning.STAGES * self.options.effort)
         for stage, share in enumerate(np.geomspace(tuning.FIRST_SHARE, 1, count + 1)[:-1]):
             early = early._replace(key=jr.fold_in(self.key, 2**29 + stage))
-            state = early.trained(state._replace(eta=float(share) * eta), f"tempering {stage + 1} of {count}").state
+            trained = early.trained(state._replace(eta=float(share) * eta), f"tempering {stage + 1} of {count}")
+            if trained.ending == "broken":
+                return trained._replace(state=trained.state._replace(eta=eta))
+            state = trained.state
         return self.trained(state._replace(eta=eta), "training again")

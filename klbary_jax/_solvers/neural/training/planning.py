@@ -65,6 +65,19 @@ class Plan(NamedTuple):
         finishing = self.finishing._replace(steps=_final_steps(steps))
         return self._replace(trainer=trainer, training=training, finishing=finishing)
 
+    def by_scores(self, free_paths: bool) -> "Plan | None":
+        """With the score function's gradient in place of regression, or `None` if the plan has no regression.
+
+        Pathwise derivatives explode on a ridge between modes, where paths that start together part. A score does not.
+        """
+        if not isinstance(self.trainer, Regression):
+            return None
+        more, steps = tuning.SCORE_PATHS // tuning.PATHWISE_PATHS if free_paths else 1, self.trusted_steps
+        return self._replace(
+            trainer=Descent(None, self.trainer.tolerance, False),
+            training=self.training._replace(num_paths=more * self.training.num_paths, steps=steps),
+        )
+
 
 def _final_steps(steps: int) -> int:
     return steps + min(steps, tuning.FINAL_EXTRA_STEPS)
