@@ -42,8 +42,8 @@ class Solution(eqx.Module):
             That of a probability of 0 or 1 is infinite.
         divergence: The minimised sum of pi_k KL(Q || P_k), in nats.
         achieved: The expectation of each belief's quantity under the optimum.
-        error: The solver's estimate of the error in `divergence`: the grid's for an exact solver, and a
-            standard error for a learner.
+        error: The solver's estimate of the error in `divergence`: the grid's for an exact solver; for a
+            learner, two standard errors plus the time step's bias.
         solver: The name of the solver that was used.
         history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver, or one entry
             from `Riccati` if a belief is not quadratic.

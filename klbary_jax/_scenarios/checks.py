@@ -19,6 +19,7 @@ from .._base import (
     certified_gap,
     compiled,
     concrete,
+    detached,
     effective_fraction,
     finite,
     listed,
@@ -26,8 +27,9 @@ from .._base import (
     plain,
 )
 from .._problem import Problem, times_in
-from .._simulation import GridChoice, PathTerms, check_grid, resolution
-from .._system import Figures, Optimum, OtherDrift, System, Terms, Timeline
+from .._simulation import GridChoice, PathTerms, TimeGrid, build_grid, check_grid, resolution
+from .._system import STATED_ERRORS, Figures, Optimum, OtherDrift, System, Terms, Timeline
+from .drawing import Drawn
 
 _ERRORS = 5  # standard errors
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
@@ -76,7 +78,7 @@ def _allowance(terms: Terms, solution: Figures) -> Float[Array, " rows"]:
 
 
 @compiled
-def misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -> Misses:
+def _misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -> Misses:
     log_weights, eta = outcome.log_weights(solution.eta), finite(solution.eta)
     count, promised = log_weights.size, solution.achieved - terms.offsets
     means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))
@@ -87,13 +89,16 @@ def misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -
     effective = count / (1 + excess)
     # A rare row that no path met shows no error of its own.
     errors = jnp.append(jnp.maximum(errors, _spreads(solution) / jnp.sqrt(effective)), jnp.sqrt(excess / count))
-    # A learner's error is a standard error.
-    own = solution.error * (_ERRORS if learned else 1)
+    own = solution.error * (_ERRORS / STATED_ERRORS if learned else 1)
     rows = _allowance(terms, solution)
     stated = jnp.append(rows, own + jnp.linalg.norm(eta * rows) + _NATS + _OF_DIVERGENCE * solution.divergence)
     trusted = solution.status.ok & (effective >= _FEWEST_EFFECTIVE)
     sizes = jnp.append(means - promised, divergence - solution.divergence)
     return Misses(sizes, errors, jnp.where(trusted, stated, jnp.inf))
+
+
+def misses(solved: Optimum, drawn: Drawn) -> Misses:
+    return _misses(*detached((solved.system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
 
 
 def rough_rows(terms: Terms, solution: Figures, outcome: PathTerms) -> Bool[Array, " rows"]:
@@ -105,13 +110,14 @@ def rough_rows(terms: Terms, solution: Figures, outcome: PathTerms) -> Bool[Arra
 
 
 def verdict(
-    solved: Optimum, labels: Sequence[str], found: Misses, steps: int, with_steps: Callable[[int], Misses]
+    solved: Optimum, labels: Sequence[str], found: Misses, steps: int, redraw: Callable[[TimeGrid], Drawn]
 ) -> str | None:
-    """What the scenarios miss, and whose fault that is. `with_steps` draws them again."""
+    """What the scenarios miss, and whose fault that is, which drawing them again with shorter steps shows."""
     if (first := concrete(found)) is None or not (missed := first.beyond).any():
         return None
     more = max(_FINER * steps, resolution(solved.system, None).steps)
-    finer, labels = concrete(with_steps(more)) or first, (*labels, "the divergence")
+    again = redraw(build_grid(detached(solved.system.timeline), "graded", more))
+    finer, labels = concrete(misses(solved, again)) or first, (*labels, "the divergence")
     what = listed([f"{plain(labels[i])} by {float(first.sizes[i]):+.2g}" for i in np.flatnonzero(missed)])
     # Even an error like the root of the step halves.
     fell = np.abs(finer.sizes) < 0.7 * np.abs(first.sizes)

@@ -23,7 +23,7 @@ from .._beliefs import Conditional, Distribution, MeanPath, belief_label
 from .._problem import Drift, Solution, build, internals, optimum, other_drift, shown_axis
 from .._simulation import GridChoice, build_grid, raise_if_broken
 from .._system import Figures, Rows
-from .checks import Misses, chosen_steps, grid_in, misses, rough_rows, verdict, warn
+from .checks import chosen_steps, grid_in, misses, rough_rows, verdict, warn
 from .densities import Estimate
 from .drawing import Drawn, Source, draw
 from .report import Block, Claims, Report, Shown
@@ -152,17 +152,9 @@ def diagnose(
     source, steps = Source(system, solved.policy, other), build_grid(system.timeline, choice, num_steps)
     drawn = draw(source, steps, key, num_paths, mesh, None, compared=True)._replace(xs=None)
     found = _findings(system.rows, solved.figures, drawn, system.weights, system.is_singular)
-    missed = lambda drawn: misses(*detached((system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
-
-    def again(num_steps: int) -> Misses:
-        return missed(
-            draw(
-                detached(source), build_grid(detached(system.timeline), "graded", num_steps), key, num_paths, mesh, None
-            )
-        )
-
-    first, problem, inner = missed(drawn), solution.problem, internals(solution)
-    warn(fault := verdict(solved._replace(system=system), solution.labels, first, num_steps, again))
+    first, problem, inner = misses(solved, drawn), solution.problem, internals(solution)
+    redraw = lambda finer: draw(detached(source), finer, key, num_paths, mesh, None)
+    warn(fault := verdict(solved._replace(system=system), solution.labels, first, num_steps, redraw))
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
     labels, blocks = _lines(solution, system.rows.layout.sizes)
     found_out = found.shown, found.ruled_out, first, found.rough, fault

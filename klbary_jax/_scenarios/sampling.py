@@ -38,7 +38,7 @@ from .._simulation import (
     with_times,
 )
 from .._system import System, Timeline
-from .checks import Misses, chosen_steps, grid_in, misses, verdict, warn
+from .checks import chosen_steps, grid_in, misses, verdict, warn
 from .drawing import Drawn, Source, draw
 from .paths import Paths, as_paths, drawn_from
 
@@ -169,15 +169,9 @@ def sample(
     drawn = draw(source, steps, key, num_paths, mesh, places)
     log_weights, broken = _weights(drawn._replace(xs=None), solved and solved.figures.eta)
     if solved is not None and isinstance(model, Solution):
-        missed = lambda drawn: misses(
-            *detached((system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned
-        )
-
-        def again(num_steps: int) -> Misses:
-            steps, count = build_grid(timeline, "graded", num_steps), min(num_paths, _MOST_RECHECKED)
-            return missed(draw(detached(source._replace(scheme=None)), detached(steps), key, count, mesh, None))
-
-        warn(verdict(solved, model.labels, missed(drawn), num_steps, again))
+        usual, count = detached(source._replace(scheme=None)), min(num_paths, _MOST_RECHECKED)
+        redraw = lambda finer: draw(usual, finer, key, count, mesh, None)
+        warn(verdict(solved, model.labels, misses(solved, drawn), num_steps, redraw))
     assert drawn.xs is not None
     paths = drawn_from(as_paths(ts, drawn.xs, log_weights, problem.names, system, axis), system.without_memory())
     return raise_if_broken(paths, broken, lambda: source.fault(key, num_paths, steps)) if throw else paths

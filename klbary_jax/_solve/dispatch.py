@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._base import Interrupted, Status, compiled, concrete, detached
@@ -126,7 +127,9 @@ def _run(system: System, given: AbstractSolver | None, request: Request) -> _Att
             continue
         if not _needs_finer(best.answer, first):
             break
-        finer = attempt(solver, best.answer if found.error < _ROUGH_SHARE * found.divergence else None)
+        # A search that ran off names culprits, and its box was widened on a guess.
+        useful = found.error < _ROUGH_SHARE * found.divergence and not np.any(found.status.culprits)
+        finer = attempt(solver, best.answer if useful else None)
         if _bears_out(finer.answer.figures, found):
             break
         best = finer

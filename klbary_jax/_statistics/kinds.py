@@ -27,6 +27,7 @@ class Statistic(eqx.Module):
     pick: int | None = eqx.field(static=True, repr=False)  # the coordinate, once it is placed in a problem
 
     extreme: ClassVar[bool] = True
+    is_record: ClassVar[bool] = False  # whether it is a level that the number has reached, which a plot can draw
     helpers: ClassVar[tuple[str, ...]] = ()  # the names of further numbers that it keeps
 
     def __init__(self, of: str | Callable[..., Any] | None = None) -> None:
@@ -109,6 +110,7 @@ class Minimum(Statistic):
         of: A coordinate's name, or a function of x that returns one number. A scalar state needs neither.
     """
 
+    is_record: ClassVar[bool] = True
     __init__ = Statistic.__init__
 
     def step(self, kept: Kept, low: Scalar, high: Scalar, last: Scalar) -> Kept:
@@ -118,6 +120,7 @@ class Minimum(Statistic):
 class Maximum(Statistic):
     """The highest value up to the belief's date, in continuous time. `of` is as in `Minimum`."""
 
+    is_record: ClassVar[bool] = True
     __init__ = Statistic.__init__
 
     def step(self, kept: Kept, low: Scalar, high: Scalar, last: Scalar) -> Kept:

@@ -1,6 +1,6 @@
 """A problem as flat arrays and a few small parts, and the form of a solver's answer."""
 
-from .answer import Answer, Control, Curvature, Figures, History, Optimum, Policy, Steering
+from .answer import STATED_ERRORS, Answer, Control, Curvature, Figures, History, Optimum, Policy, Steering
 from .boundary import Boundary, Roots, Walls
 from .box import Box, as_bounds, as_names, coordinate_label
 from .drifts import OtherDrift, checked_drift
@@ -13,6 +13,7 @@ from .system import Statement, Survey, System, assemble, assemble_dynamics, outl
 from .timeline import Clock, Timeline, nudge
 
 __all__ = [
+    "STATED_ERRORS",
     "Answer",
     "Boundary",
     "Box",

@@ -13,6 +13,8 @@ from .timeline import Clock
 
 Control = Callable[[Clock, Array], Array]  # sigma^-1 (drift - mu_bar), at a time and a whole state
 
+STATED_ERRORS = 2  # standard errors in the `error` of an answer from random paths
+
 
 class Curvature(NamedTuple):
     """The second derivatives of log omega along some orthonormal directions of the noise."""
@@ -28,7 +30,7 @@ class Policy(eqx.Module):
 
     values_memory: ClassVar[bool] = True  # whether log omega is known as a function of the path statistics
     reads_states: ClassVar[bool] = True  # whether it was found from functions' values at states, and their rounding
-    learned: ClassVar[bool] = False  # whether it comes from random paths, so that its error is a standard error
+    learned: ClassVar[bool] = False  # whether it comes from random paths, so that its error is mostly noise
 
     def control(self, system: System, clock: Clock, x: Array) -> Float[Array, " m"]:
         """sigma^-1 (theta - mu_bar) = sigma' grad log omega."""

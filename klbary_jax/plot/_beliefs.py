@@ -10,7 +10,6 @@ from .._base import time_label
 from .._beliefs import Belief, Distribution, Histogram, belief_label
 from .._problem import Problem, Solution, as_solved, shown_axis
 from .._scenarios import Comparison, on_paths, sample
-from .._statistics import Maximum, Minimum
 from .._system import System
 from .._tracing import STATE, levels, read_switches
 from ._style import as_text, axes_or_new, colour, legend, on_time_axis
@@ -72,9 +71,7 @@ def law(
 
 
 def _is_barrier(belief: Belief, coordinate: int) -> bool:
-    return len(belief.statistics) == 1 and any(
-        isinstance(each, Minimum | Maximum) and each.pick == coordinate for each in belief.statistics
-    )
+    return len(belief.statistics) == 1 and any(each.is_record and each.pick == coordinate for each in belief.statistics)
 
 
 def _jumps(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:

@@ -204,6 +204,7 @@ def widen_to_fit(
     wide, points = size.wide, size.points
     most = tuning.MOST_WIDE_DOMAINS if wide else tuning.MOST_DOMAINS
     known: Any = jnp.asarray if traced else np.asarray
+    out_of_range = lambda done: done.status.is_known("infeasible", "inaccurate") and not np.any(done.eta)
 
     def attempt(last: _Attempt) -> _Attempt:
         share = min(tuning.WIDENING * max(last.number - 1, 1), 1.0) if wide and not traced else tuning.WIDENING
@@ -211,6 +212,8 @@ def widen_to_fit(
         domain = widened(last.domain, shares) if traced or last.number else last.domain
         domain = domain if domain.sites is None else on_sites(domain, points)
         done = search(domain)
+        if not traced and last.number and out_of_range(done) and not out_of_range(last.done):
+            return last._replace(number=most)  # a wider box loses no value, so its cells have grown too coarse
         return _Attempt(domain, done, _crowded(done.status, done.extras.sides, wide), last.number + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(search, domain)) if traced else None

@@ -11,6 +11,7 @@ from klbary_jax._problem import build
 from klbary_jax._solvers.neural.training.continuity import seems_continuous
 from tests.cases import near, true_gap
 from tests.coupled import coupled
+from tests.hard import scattered_peaks, value
 
 
 @pytest.mark.slow
@@ -22,6 +23,14 @@ def test_the_default_network_learns_a_coupled_problem(tmp_path):
     kb.save(tmp_path / "coupled", solution)
     point = 0.5, np.full(10, 0.3)
     assert np.all(kb.load(tmp_path / "coupled", case.problem).drift(*point) == solution.drift(*point))
+
+
+@pytest.mark.slow
+def test_scores_take_over_where_regression_breaks_down():
+    """Between narrow peaks the pathwise derivatives explode."""
+    problem, truth = scattered_peaks(9, 0.5, (0.6, 0.4))
+    solution = kb.solve(problem, kb.LearnValue(tolerance=2e-3), eta=1.0, key=jr.key(0))
+    assert value(solution) == near(truth, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -45,4 +54,4 @@ def test_the_error_covers_the_bias_of_long_steps():
     belief, sigma = kb.Terminal(lambda x: 2 * jnp.arcsinh(x), equals=2), lambda t, x: jnp.sqrt(1 + x**2) / 2
     problem = kb.Problem([kb.Affine(1 / 8)], diffusion=sigma, x0=0, horizon=1, beliefs=[belief])
     solution = kb.solve(problem, kb.LearnDrift(num_steps=8), key=jr.key(0))
-    assert 0.005 < abs(solution.divergence - 2) < 2 * solution.error
+    assert 0.005 < abs(solution.divergence - 2) < 1.5 * solution.error

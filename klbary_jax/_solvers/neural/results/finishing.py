@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...._base import Status, compiled, compiled_over_paths, effective_fraction, finite
 from ...._dual import newton, sample_cumulants, tilt
 from ...._simulation import PathTerms, Step, brownian, cut_steps, make_grid, weigh
-from ...._system import Steering
+from ...._system import STATED_ERRORS, Steering
 from ...transform import Logarithmic
 from .. import tuning
 from ..model.features import time_features
@@ -178,7 +178,8 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     gap -= jnp.log(jnp.sum(jax.nn.softmax(log_ratio), where=log_weights > -jnp.inf))
     noise = jnp.sum(regression.residuals(jax.nn.softmax(log_weights) - jax.nn.softmax(log_ratio)) ** 2)
     bias = _step_bias(log_weights, log_ratio + rougher.log_weights(final))
-    error = jnp.sqrt(noise + bias + (0 if solving else eta @ covariance @ eta / (ess * count)))
+    variance = noise + (0 if solving else eta @ covariance @ eta / (ess * count))
+    error = STATED_ERRORS * jnp.sqrt(variance) + jnp.sqrt(bias)
     miss = finite(final - eta) @ covariance @ finite(final - eta) / 2
     return FinalEstimate(
         final,
