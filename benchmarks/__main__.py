@@ -4,6 +4,7 @@ import sys
 NAMES = [
     "exact",
     "trust",
+    "ablation",
     "models",
     "beliefs",
     "dates",

@@ -152,8 +152,7 @@ def _advance(target: _Target, y: Array, at: Cumulants, state: _Search) -> tuple[
     miss = jnp.maximum(jnp.max(each, initial=0), joint / tuning.JOINT_ALLOWANCE)
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(at.covariance)) & jnp.all(jnp.isfinite(at.mean))
     # Near the minimum rounding hides the fall in value, but not the fall in slope.
-    size = 1 + jnp.abs(at.log_mean) + jnp.sum(jnp.abs(y) * scale) / tuning.EXPONENT_SHARE
-    flat = value < last.value + tuning.VALUE_ROUNDING * eps * size
+    flat = value < last.value + tuning.VALUE_ROUNDING * eps * (1 + jnp.abs(at.log_mean))
     accept = first | (finite & ((value < last.value) | (flat & (miss < last.miss))))
     stalled = ~first & (last.miss < tuning.TOLERANCE) & ~(accept & (miss < tuning.PROGRESS * last.miss))
     length = jnp.linalg.norm((y - last.eta) * scale)

@@ -21,7 +21,7 @@ DAMPED_STEPS = 12  # for bins, after which the damping fades, so that infeasible
 # Rounding, in units of eps: noise taken for a miss, against a miss taken for noise.
 MEAN_ROUNDING, DEVIATION_ROUNDING = 4, 30  # in the slope, from a row's size and from its spread
 CONSTANT_SPREAD, CONSTANT_MISS = 8, 100  # below which a row is constant, and its target is met
-VALUE_ROUNDING, EXPONENT_SHARE = 1000, 100  # in the dual's value, to which the exponent's size adds a share
+VALUE_ROUNDING = 1000  # in the dual's value
 EIGENVALUE_NOISE = 8
 EXACT_EIGENVALUE_NOISE = 80  # for rows that are dependent exactly or else not nearly
 CONFLICT_ROUNDING = 100

@@ -25,7 +25,6 @@ _MOST = 2**14  # breaks
 _SPARE = 16  # the least room on a grid, so that moving a date compiles nothing
 _REFERENCE = 64  # steps that any grid is taken to have
 _ROUGH = 2e-5  # the share of a signal that one step's cubic may miss
-_HEAVY = 1 / 12  # the share of a signal that one step may carry
 _GAUSS = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
 
 
@@ -66,11 +65,10 @@ def _locate(coefficients: Coefficients, most: int) -> Float[Array, " most"]:
 
 
 class _Steps(NamedTuple):
-    """Of the worst signal in each step between `nodes`: the share that a cubic misses, and the share it carries."""
+    """The share of each signal that a cubic misses, in each step between `nodes`."""
 
     nodes: Array
     missed: Array
-    carried: Array
 
 
 @compiled
@@ -100,8 +98,7 @@ def _weigh_steps(coefficients: Coefficients, breaks: Array | np.ndarray) -> _Ste
     marked = marks[_CELLS : _CELLS + inner.size].reshape(-1, 4, len(probes))
     calm = total(jnp.any(marked[step] != marks[:_CELLS, None], axis=1).astype(size.dtype)) == 0
     missed = total(missed) * calm[..., None] / (_CELLS * unit)
-    carried = widths[:, None, None] / horizon * jnp.mean(jnp.abs(known), axis=1) / jnp.maximum(unit, size)
-    return _Steps(nodes, missed.reshape(widths.size, -1), jnp.max(carried * calm[..., None], axis=(1, 2)))
+    return _Steps(nodes, missed.reshape(widths.size, -1))
 
 
 def _unresolved(missed: Any) -> Any:
@@ -124,15 +121,14 @@ def _capacity(count: int) -> int:
 
 
 def _find_bursts(coefficients: Coefficients, switches: np.ndarray) -> tuple[np.ndarray, float]:
-    """Halve each step that is too rough or too heavy, until none is."""
+    """Halve each step that is too rough, until none is."""
     horizon, bursts = np.asarray(coefficients.horizon), np.zeros(0)
     while True:
         times = np.append(switches, bursts)
         size = _capacity(times.size)
-        nodes, missed, carried = map(np.asarray, _weigh_steps(coefficients, _padded(times, size, horizon)))
+        nodes, missed = map(np.asarray, _weigh_steps(coefficients, _padded(times, size, horizon)))
         widths, rough = np.diff(nodes), missed.max(axis=1) > _ROUGH
-        split = (rough & (widths > horizon / _CELLS)) | (carried > _HEAVY)
-        split &= widths > 8 * resolution(horizon)
+        split = rough & (widths > horizon / _CELLS) & (widths > 8 * resolution(horizon))
         # Quarters, with both ends: grids have steps of their own, and need not have the reference's.
         added = np.ravel(nodes[:-1][split, None] + widths[split, None] * np.linspace(0, 1, 5))
         taken = np.sort(np.concatenate([times, np.asarray(coefficients.dynamics.timeline.early), [0, horizon]]))

@@ -142,7 +142,7 @@ def _oriented(dynamics: Dynamics, transform: LogTransform, pilot: _Pilot, moving
 
 def _sized(dynamics: Dynamics, domain: Domain, pilot: _Pilot) -> Domain:
     x0, axes, white = dynamics.x0, domain.axes, _over_paths(domain.white, pilot.grid.starts.t, pilot.xs)
-    mean, spread, width = jnp.mean(white, axis=1), jnp.std(white, axis=1), tuning.WIDTH
+    mean, spread = jnp.mean(white, axis=1), jnp.std(white, axis=1)
     # Where no noise reaches, the box still needs a width that rounding does not fill.
     size = jnp.ptp(pilot.transformed, axis=(0, 1))
     size = jnp.where(size > 0, size, jnp.where(x0 != 0, jnp.abs(x0), 1))
@@ -151,14 +151,12 @@ def _sized(dynamics: Dynamics, domain: Domain, pilot: _Pilot) -> Domain:
     if (fat := _has_fat_tails(axes)) is not None:
         cores = tuning.CORE_WIDTH * jnp.max(jnp.median(jnp.abs(white), axis=1), axis=0)
         domain = replace(domain, axes=replace(axes, cores=jnp.where(fat & ~still, cores, 0)))
-        width = jnp.where(fat, tuning.FAT_WIDTH, width)
     if may_be_carried(dynamics):
         own = jnp.diag(domain.inverse_root @ pilot.covariance @ domain.inverse_root.T)
         quiet = still | (own < (tuning.CARRIED * jnp.max(spread, axis=0)) ** 2)
         domain = replace(domain, carried=(quiet | rooted[::-1]) & ~rooted)
-    reach = jnp.where(still, tuning.STILL_WIDTH * size, width * spread)
+    reach = jnp.where(still, tuning.STILL_WIDTH * size, tuning.WIDTH * spread)
     furthest = jnp.stack([jnp.min(white, axis=(0, 1)), jnp.max(white, axis=(0, 1))])
-    furthest += (tuning.OVERHANG - 1) * (furthest - white[0, 0])
     if dynamics.jumps:
         landings = furthest_landings(dynamics, domain, pilot.grid.starts.t, pilot.xs)
         furthest = jnp.stack([jnp.minimum(furthest[0], landings[0]), jnp.maximum(furthest[1], landings[1])])

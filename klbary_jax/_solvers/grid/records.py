@@ -151,7 +151,7 @@ def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> 
     """Levels up to the end, which lie densely where most records do."""
     assert domain.record is not None
     width = jnp.maximum(tuning.LEVEL_WIDTH * domain.record[1], 1e-4 * (end - start) + 1e-30)
-    centre = sign * domain.record[0] + tuning.LEVEL_CENTRE * domain.record[1]
+    centre = sign * domain.record[0]
     angles = jnp.linspace(jnp.arcsinh((start - centre) / width), jnp.arcsinh((end - centre) / width), count + 1)
     return jnp.clip(centre + width * jnp.sinh(angles), start, end).at[-1].set(end)[1:]
 

@@ -130,7 +130,8 @@ SEARCHES = 2, 7  # the fewest and the most, at one for every two noises
 SAME_MODE = 0.5  # half the squared distance between two climbs' ends, in standard deviations
 MILD_BARYCENTRE = 2.0  # nats of disagreement. Avoiding less cannot pay for a mode that the pilot missed
 CLIMBS, CLIMB_RATES = 80, (0.1, 0.7)  # the learner's own starts must stay in their modes
-LOWEST_MODE, UNSEEN_MODE = 3.0, 5.0  # nats below the learner's own, and nats of weight above them
+LOWEST_MODE, MINOR_MODE = 4.6, 3.0  # nats below the highest, where one holds about 1% and 5% of its mass
+UNSEEN_MODE = 5.0  # nats of weight above the learner's own
 WEIGHING_PATHS, MOST_WEIGHED = 2048, 8  # around each peak that may be lost, and the most such peaks
 LEAST_LOST_MASS = 0.02  # which costs as many nats
 # Training again by stages: modes kept, against the wait.

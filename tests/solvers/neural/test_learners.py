@@ -149,12 +149,13 @@ def test_a_lost_mode_is_found():
     costing = lambda cost: kb.Problem(
         [kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=[kb.Terminal(cost, equals=0)]
     )
-    one, two = (
+    one, two, small = (
         costing(lambda x, left=left: -jnp.logaddexp(-2 * (x - 2) ** 2, left - 2 * (x + 2) ** 2))
-        for left in (-99.0, -0.5)
+        for left in (-99.0, -0.5, -3.5)
     )
     policy = internals(kb.solve(one, kb.LearnValue(), eta=1.0, key=jr.key(0))).policy
-    assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two)] == [
-        (False, False),
-        (True, True),
+    assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two, small)] == [
+        (False, False, False),
+        (True, True, False),
+        (True, True, True),
     ]

@@ -43,6 +43,11 @@ class Modes(NamedTuple):
 class Finding(NamedTuple):
     several: bool = False  # modes of about one height
     lost: bool = False  # whether one that the learner does not visit holds a share of the mass
+    minor: bool = False  # whether that one is so low that it is worth more training, but no refusal
+
+    @property
+    def refused(self) -> bool:
+        return self.lost and not self.minor
 
 
 def may_have_modes(system: System) -> bool:
@@ -120,33 +125,37 @@ def _log_mean(logs: Any) -> float:
     return float(np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)) - np.log(np.size(logs)))
 
 
-def _holds_mass(
-    system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, own: Any, suspects: Any
-) -> bool:
-    """Whether paths around these pushes find mass where the weights exceed any that the learner's own paths have."""
+def _first_with_mass(
+    system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, own: Any, suspects: Modes
+) -> float | None:
+    """The height of the first suspect around which paths find mass, with weights above any of the learner's own."""
     seen = np.asarray(_own_weights(system, policy, eta, steps, key), float)
     around = lambda push: np.asarray(_around(system, policy, eta, steps, push, jr.fold_in(key, 1)), float)
     # A fixed push finds only part of a narrow mode's mass. The learner's own mode shows how much it misses.
     missed = max(_log_mean(seen) - _log_mean(around(own)[0]), 0)
     least = _log_mean(seen) + np.log(tuning.LEAST_LOST_MASS) - 2 * missed
     unseen = lambda drawn, learned: _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
-    return any(unseen(*around(push)) > least for push in suspects)
+    return next((height for push, height in zip(*suspects, strict=True) if unseen(*around(push)) > least), None)
 
 
-def _distinct(modes: Modes, among: np.ndarray) -> list[np.ndarray]:
+def _distinct(modes: Modes, among: np.ndarray) -> Modes:
     """The highest few that differ from each other."""
-    found: list[np.ndarray] = []
-    for push in np.asarray(modes.pushes)[among][np.argsort(-np.asarray(modes.heights)[among])]:
-        found += [push] * all(action((push - other)[None])[0] > tuning.SAME_MODE for other in found)
-    return found[: tuning.MOST_WEIGHED]
+    kept: list[int] = []
+    for i in np.flatnonzero(among)[np.argsort(-modes.heights[among])]:
+        kept += [i] * bool(np.all(action(modes.pushes[kept] - modes.pushes[i]) > tuning.SAME_MODE))
+    return jax.tree.map(lambda each: each[kept[: tuning.MOST_WEIGHED]], modes)
 
 
 def _joined(modes: list[Modes]) -> Modes:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *modes)
 
 
+def _top(heights: Any) -> float:
+    return np.max(heights, where=np.isfinite(heights), initial=-np.inf)
+
+
 def _high(heights: Any) -> np.ndarray:
-    return heights > np.max(heights, where=np.isfinite(heights), initial=-np.inf) - tuning.LOWEST_MODE
+    return heights > _top(heights) - tuning.LOWEST_MODE
 
 
 def search(system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, effort: float = 1) -> Finding:
@@ -166,8 +175,9 @@ def search(system: System, policy: LearnedPolicy, eta: Array, steps: int, key: A
         return Finding(several=True)
     least, usual = np.quantile(own, [0, 0.5])
     unseen = log_weights > usual + 2 * (usual - least) + tuning.UNSEEN_MODE
-    suspects, main = (
-        _distinct(modes, _high(modes.heights) & unseen),
-        modes.pushes[np.nanargmax(modes.heights[: tuning.STARTS])],
-    )
-    return Finding(several=True, lost=bool(suspects) and _holds_mass(system, policy, eta, steps, key, main, suspects))
+    if not (suspects := _distinct(modes, _high(modes.heights) & unseen)).heights.size:
+        return Finding(several=True)
+    main = modes.pushes[np.nanargmax(modes.heights[: tuning.STARTS])]
+    if (height := _first_with_mass(system, policy, eta, steps, key, main, suspects)) is None:
+        return Finding(several=True)
+    return Finding(several=True, lost=True, minor=bool(height < _top(modes.heights) - tuning.MINOR_MODE))

@@ -38,7 +38,7 @@ def final_answer(
     done, offset = final_estimate(final, policy, trained.state.eta, key, tuning.FINAL_CHUNKS, tolerance)
     if offset is not None:
         policy = replace(policy, eta=trained.state.eta, remaining=offset.remaining, time_offset=offset.values)
-    status = done.status.flag("lost_mode", modes.lost)
+    status = done.status.flag("lost_mode", modes.refused)
     # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
     gap = float(done.gap)
     allowed = tuning.POOR_MISS + tuning.POOR_MISS_PER_BELIEF * done.eta.size + gap / 4

@@ -22,14 +22,21 @@ class Start(Protocol):
     def run(self, stages: Stages, untrained: State) -> Staged: ...
 
 
+def _better(first: Staged, tempered: Staged) -> Staged:
+    """Tempering for a minor mode's sake must not turn an answer into a failure."""
+    failed = tempered.modes.refused or tempered.trained.ending != "converged"
+    return first if first.modes.minor and failed else tempered
+
+
 def _trained_from(stages: Stages, state: State, untrained: State) -> Staged:
     """Train; and if a mode is lost, or a given eta is too steep, begin again by tempering."""
     trained = stages.trained(state, "training")
     steep = trained.ending == "broken" and not stages.plan.training.solving
-    if not ((found := stages.modes(trained)).lost or steep):
-        return Staged(trained, found, stages.plan)
+    first = Staged(trained, stages.modes(trained), stages.plan)
+    if not (first.modes.lost or steep):
+        return first
     trained = stages.tempered(state._replace(policy=untrained.policy, eta=trained.state.eta))
-    return Staged(trained, stages.modes(trained), stages.plan)
+    return _better(first, Staged(trained, stages.modes(trained), stages.plan))
 
 
 class FromScratch(NamedTuple):
@@ -91,10 +98,10 @@ class FromMeanField(NamedTuple):
             before, after = (means(each.state, trained.state.eta).mean for each in (start.trained, trained))
             if after < before and not setup.solving:
                 trained = trained._replace(state=start.trained.state)
-        if not (found := modes(careful, trained)).lost:
-            return Staged(trained, found, careful.plan)
+        if not (first := Staged(trained, modes(careful, trained), careful.plan)).modes.lost:
+            return first
         trained = stages.tempered(trained.state._replace(policy=untrained.policy))
-        return Staged(trained, modes(stages, trained), stages.plan)
+        return _better(first, Staged(trained, modes(stages, trained), stages.plan))
 
 
 def choose_start(
