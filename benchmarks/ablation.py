@@ -12,11 +12,10 @@ GRID, DUAL = "_solvers.grid.tuning", "_dual.tuning"
 HEURISTICS = {
     "POINTS_WITH_EDGES": (GRID, 384, "test_a_jump_leaves_no_ringing_in_the_drift"),
     "MOST_IMPLICIT_STEPS": (GRID, 0, "test_a_jump_leaves_no_ringing_in_the_drift"),
-    "IMPLICIT_STEPS": (GRID, 0, "test_a_jump_leaves_no_ringing_in_the_drift"),
     "CORE_WIDTH": (GRID, 0, "test_heston_with_fat_tails"),
     "ROOT_WALL_REACH": (GRID, 30, "test_right_and_sure_of_it and calm_heston"),
     "WALL_REACH": (GRID, 8, "test_a_far_wall_is_met_by_a_far_target"),
-    "HULL_MARGIN": (GRID, 0, "HULL"),
+    "HULL_MARGIN": (GRID, 1e3, "test_a_time_spent_is_held_to_its_range"),
     "LOWEST_HILL": (GRID, math.inf, "test_a_well_that_no_pilot_reaches"),
     "CARRIED": (GRID, 0, "test_the_grid_takes_an_event_on_an_integral"),
     "RIPPLE_DAMPING": (GRID, 0, "test_the_grid_takes_an_event_on_an_integral"),

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import klbary_jax as kb
 from tests.cases import brownian, event_divergence, near
+from tests.held import OTHERS
 
 
 def divergence(problem):
@@ -60,3 +61,9 @@ def test_a_tight_running_belief_is_not_taken_for_an_infeasible_one():
     """Cameron and Martin: E exp(-k^2 / 2 int W^2) = cosh(k)^(-1/2)."""
     dual = optimize.minimize_scalar(lambda k: 0.01 * k**2 / 2 - np.log(np.cosh(k)) / 2, bounds=(1, 100))
     assert divergence(brownian(kb.Running(lambda t, x: x**2, equals=0.01))) == near(-dual.fun, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_time_spent_is_held_to_its_range():
+    problem, truth = OTHERS["the time above the start"]()
+    assert divergence(problem) == near(truth, abs=1e-3)
