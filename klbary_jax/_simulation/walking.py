@@ -36,9 +36,13 @@ def jump_faults(dynamics: Dynamics, source: Source, t: Array, z: Array) -> tuple
     return sound & ~source.is_valid(t, x), jnp.where(sound, source.rate(t, x) * lost, 0)
 
 
-@compiled_over_paths
 def walk(dynamics: Dynamics, steps: int = WALK_STEPS) -> Walk:
-    """Its noise is fixed, so it needs no key."""
+    """Its noise is fixed, so it needs no key. Callers share one program, whether or not they pass the usual steps."""
+    return _walk(dynamics, steps)
+
+
+@compiled_over_paths
+def _walk(dynamics: Dynamics, steps: int) -> Walk:
     grid = make_grid(dynamics.timeline, steps, 1)
     xs = simulate(dynamics, grid, brownian(dynamics, jr.key(0), grid, _PATHS), record=lambda step: step.x).records
     ts, over = grid.starts.t + grid.dts / 2, lambda fn: jax.vmap(jax.vmap(fn, (None, 0)))

@@ -27,13 +27,12 @@ def lagrange(position: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
 
 def _spline(patch: Array, position: Float[Array, " d"], along: int | None = None) -> Float[Array, ""]:
     """The value within a patch of four cells a side, or its slope `along` one axis, per cell."""
-    middle = patch[(1,) * patch.ndim]
-    total = patch - middle
+    total = patch
     for axis, s in enumerate(position):
         rows = (np.polyder(row) if axis == along else row for row in _CATMULL_ROM)
         weights = [sum(float(each) * s**power for power, each in enumerate(row[::-1]) if each) for row in rows]
         total = sum((weights[k] * total[k] for k in range(1, 4)), weights[0] * total[0])
-    return total + middle if along is None else total
+    return total
 
 
 def between(nodes: Array, time: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -50,9 +49,13 @@ def read_table(
     points, d = table.shape[-1], place.size
     first, position = locate(points, edge)
     corner = tuple(index.astype(first.dtype) for index in (*when, *first))
-    patch = blend(jax.lax.dynamic_slice(table, corner, (*[1] * (len(when) - 1), 2, *[4] * d)).reshape(2, *[4] * d))
+    pair = jax.lax.dynamic_slice(table, corner, (*[1] * (len(when) - 1), 2, *[4] * d)).reshape(2, *[4] * d)
+    # Differences first: blending whole values would round them by as much as neighbouring cells differ.
+    middles = pair[(slice(None), *[slice(1, 2)] * d)]
+    patch = blend(pair - middles)
     slope = points * jnp.stack([_spline(patch, position, axis) for axis in range(d)])
-    return _spline(patch, position) + jnp.sum(jax.lax.stop_gradient(slope) * (place - edge)), slope
+    beyond = jnp.sum(jax.lax.stop_gradient(slope) * (place - edge))
+    return blend(middles.ravel()) + _spline(patch, position) + beyond, slope
 
 
 def read_linear(table: Array, place: Float[Array, " d"], row: Array | int = 0) -> Float[Array, ""]:
