@@ -71,7 +71,8 @@ def law(
 
 
 def _is_barrier(belief: Belief, coordinate: int) -> bool:
-    return len(belief.statistics) == 1 and any(each.is_record and each.pick == coordinate for each in belief.statistics)
+    only = belief.statistics[0] if len(belief.statistics) == 1 else None
+    return only is not None and only.is_record and only.pick == coordinate
 
 
 def _jumps(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:
