@@ -98,6 +98,7 @@ def _misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) 
 
 
 def misses(solved: Optimum, drawn: Drawn) -> Misses:
+    assert drawn.outcome is not None
     return _misses(*detached((solved.system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from klbary_jax import plot
+from klbary_jax.plot._beliefs import _is_barrier
 from tests.cases import ROOT, near
 from tests.held import brownian, falls_to
 from tests.saved import problem
@@ -65,3 +66,9 @@ def test_a_believed_barrier_and_histogram_are_drawn():
     believed, _, achieved = (2 * patch.get_data().values for patch in plot.law(solution, key=KEY).patches)
     assert_allclose([believed, achieved], [shares, shares], atol=0.015)
     assert_allclose(plot.drift(solution, key=KEY).collections[1].get_segments(), [[[0, -1.5], [1, -1.5]]], atol=1e-4)
+
+
+def test_a_belief_on_a_named_coordinate_is_no_barrier():
+    belief = kb.Mean(of="rate", equals=0.5)
+    named = kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, names=["rate"], beliefs=[belief])
+    assert not _is_barrier(named.beliefs[0], 0)

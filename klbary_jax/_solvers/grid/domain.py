@@ -18,7 +18,7 @@ from ..transform import LogTransform
 from . import tuning
 
 _POWERS = np.arange(1, tuning.TRACK_DEGREE + 1)
-_CHEBYSHEV = np.stack([np.pad(cheb2poly([0] * k + [1])[1:], (0, tuning.TRACK_DEGREE - k)) for k in _POWERS])
+_CHEBYSHEV = np.array([[*cheb2poly([0] * k + [1])[1:], *[0] * (_POWERS[-1] - k)] for k in _POWERS])
 
 
 def basis(share: Array) -> Array:
