@@ -29,13 +29,11 @@ def operations(jaxpr):
 
 
 def measure(problem, key):
-    learner = kb.LearnValue()
     system = build(problem).system
-    pilot, steps = planning.fitting_pilot(learner._options, system, key, planning.usual_steps(system))
-    policy, (trainer, setup, *_) = (
-        planning.new_policy(learner._options, system, pilot, key),
-        planning.plan_training(learner._options, system, Request(), pilot, steps),
-    )
+    options = kb.LearnValue()._options(system)
+    pilot, steps = planning.fitting_pilot(options, system, key, planning.usual_steps(system))
+    trainer, setup, *_ = plan = planning.plan_training(options, system, Request(), pilot, steps)
+    policy = planning.new_policy(options, system, pilot, key, plan.regresses)
     state = State(policy, 0 * policy.eta, jnp.eye(policy.eta.size), trainer.begin(policy), jnp.asarray(0))
     seconds = best_time(lambda: run_chunk(trainer, setup, state, key, np.asarray(trainer.chunk))) / trainer.chunk
     return seconds, operations(eqx.filter_make_jaxpr(trainer.update)(setup, state, key)[0].jaxpr) / seconds

@@ -24,7 +24,8 @@ def at_least(value: Array, floor: Array | float) -> Array:
 def product(a: Array, b: Array) -> Array:
     """a @ b. A short sum is written out, since it then fuses across paths rather than looping over them."""
     if not 0 < len(b) <= 6:
-        return a @ b
+        # With the vector first, `vmap` leaves the paths on the first axis, and XLA need not transpose the result.
+        return b @ a.T if (a.ndim, b.ndim) == (2, 1) else a @ b
     terms = [a[..., i, None] * b[i] if b.ndim == 2 else a[..., i] * b[i] for i in range(len(b))]
     return sum(terms[1:], terms[0])
 

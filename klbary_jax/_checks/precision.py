@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from .._base import Status, compiled, detached, replace
 from .._beliefs import Distribution
-from .._system import Answer, Dynamics, Figures, System, Terms
+from .._system import STATED_ERRORS, Answer, Dynamics, Figures, System, Terms
 
 COARSEST_STATE = 0.05  # the rounding of x0, against its travel, beyond which paths are mostly rounding
 _HARMLESS = 5e-3  # nats
@@ -70,7 +70,7 @@ def _combined(
     first = own.ok | (found.has("imprecise") & ~own.has("invalid_input"))
     found = replace(found, code=jnp.where(first, found.code, 0))
     # No divergence is negative. Within its error it is zero, and beyond that the solve has failed.
-    negative = divergence < -(_ERRORS * (error + lost) + _ROUNDING)
+    negative = divergence < -(_ERRORS * (error / (STATED_ERRORS if learned else 1) + lost) + _ROUNDING)
     status = found.then(own).flag("training_failed" if learned else "inaccurate", negative)
     return divergence - detached(jnp.where(status.ok, jnp.minimum(divergence, 0), 0)), error + lost, status
 

@@ -125,7 +125,7 @@ class Step(NamedTuple):
         return found if self.leap is None else found + self.leap.log_density
 
 
-class _Moment(NamedTuple):
+class Moment(NamedTuple):
     """What all paths share in one step."""
 
     number: Int[Array, ""]
@@ -176,6 +176,36 @@ def stretched(control: Control | None, clock: Clock, x: Array, dt: Array, dw: Ar
     return dw + product((jnp.sqrt(variances) - 1) * along, directions), folded(jnp.add, terms) / 2
 
 
+def moments_of(timeline: Timeline, grid: TimeGrid) -> Moment:
+    """Of every step, stacked."""
+    sides = at_node(trapezoid_sides(timeline, grid), slice(-1))
+    return Moment(jnp.arange(grid.dts.size), grid.starts, grid.dts, grid.stops, sides)
+
+
+def stepper(
+    dynamics: Dynamics, drift: OtherDrift | None, control: Control | None, scheme: diffrax.AbstractSolver | None
+) -> Callable[[Moment, Array, Array, Leap | None], tuple[Array, Step]]:
+    """One step of one path: from its state, its Brownian increment and its jumps, to its next state."""
+    solver, memory = scheme or usual_scheme(dynamics.boundary), dynamics.memory
+
+    def advance(moment: Moment, first: Array, dw: Array, leap: Leap | None) -> tuple[Array, Step]:
+        (i, clock, dt, stop, (*earlier, later)), x = moment, first if leap is None else leap.end
+        point = dynamics.boundary.control_point(x, dt)
+        u = jnp.zeros_like(dw) if control is None else tamed(memory, _over_step(control, clock, point, dt), dt)
+        dw, stretch = stretched(control, clock, point, dt, dw)
+        terms = diffrax.MultiTerm(
+            _Term(lambda t, y: dynamics.drift(t, y, drift), jnp.multiply, Increment(dt)),
+            _Term(dynamics.sigma, Sigma.times, Increment(dw if control is None else dw + u * dt)),
+        )
+        free = solver.step(terms, clock.t, stop, x, None, solver.init(terms, clock.t, stop, x, None), False)[0]
+        moved = after_step(memory, dynamics, clock.t, dt, x, free, dynamics.boundary.reflected(free), dw)
+        moved = memory.caught_up(moved, dynamics.inside(moved), dynamics.timeline.dates[clock.segment])
+        # The clock's own time on the later side lets XLA share the evaluation.
+        return moved, Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), first, point, u, dw, stretch, leap)
+
+    return advance
+
+
 def simulate(
     dynamics: Dynamics,
     grid: TimeGrid,
@@ -189,36 +219,23 @@ def simulate(
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
     """Paths of dX = (drift + sigma control) dt + sigma dW and any jumps, keeping the states at the indices `save`."""
-    solver, memory = scheme or usual_scheme(dynamics.boundary), dynamics.memory
-    sides, count = trapezoid_sides(dynamics.timeline, grid), grid.dts.size
+    take_step, count = stepper(dynamics, drift, control, scheme), grid.dts.size
 
-    def advance(moment: _Moment, first: Array, dw: Array, leap: Leap | None) -> tuple[Array, Any, Any]:
-        (i, clock, dt, stop, (*earlier, later)), x = moment, first if leap is None else leap.end
-        point = dynamics.boundary.control_point(x, dt)
-        u = jnp.zeros_like(dw) if control is None else tamed(memory, _over_step(control, clock, point, dt), dt)
-        dw, stretch = stretched(control, clock, point, dt, dw)
-        terms = diffrax.MultiTerm(
-            _Term(lambda t, y: dynamics.drift(t, y, drift), jnp.multiply, Increment(dt)),
-            _Term(dynamics.sigma, Sigma.times, Increment(dw if control is None else dw + u * dt)),
-        )
-        free = solver.step(terms, clock.t, stop, x, None, solver.init(terms, clock.t, stop, x, None), False)[0]
-        moved = after_step(memory, dynamics, clock.t, dt, x, free, dynamics.boundary.reflected(free), dw)
-        moved = memory.caught_up(moved, dynamics.inside(moved), dynamics.timeline.dates[clock.segment])
-        # The clock's own time on the later side lets XLA share the evaluation.
-        step = Step(i, clock, dt, (*earlier, later._replace(t=clock.t)), first, point, u, dw, stretch, leap)
+    def advance(moment: Moment, x: Array, dw: Array, leap: Leap | None) -> tuple[Array, Any, Any]:
+        moved, step = take_step(moment, x, dw, leap)
         return moved, tally(step), record(step)
 
     # As a jitted function it is traced once, for its shapes and for the loop.
     advance_all = jax.jit(jax.vmap(advance, in_axes=(None, 0, 0, 0)), inline=True)
 
     @functools.partial(jax.jit, inline=True)
-    def jump(moment: _Moment, x: Array) -> Leap | None:
+    def jump(moment: Moment, x: Array) -> Leap | None:
         if not (dynamics.jumps and isinstance(noise, Random)):
             return None
         key = jr.fold_in(jr.fold_in(noise.key, noise.counters[moment.number]), 1)
         return leaps(dynamics, control if isinstance(control, Steering) else None, moment.clock, moment.dt, x, key)
 
-    moments = _Moment(jnp.arange(count), grid.starts, grid.dts, grid.stops, jax.tree.map(lambda a: a[:-1], sides))
+    moments = moments_of(dynamics.timeline, grid)
     one = lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype)
     increments = jax.eval_shape(noise, one(moments.number)) if callable(noise) else one(noise)
     x0 = jnp.broadcast_to(dynamics.x0, (len(increments), dynamics.x0.size))

@@ -38,6 +38,13 @@ def is_allowed(rows: Rows, values: Float[Array, "*n beliefs"]) -> Bool[Array, "*
     return ~jnp.any(rows.bounds.broken(values, _ROUNDING), axis=-1)
 
 
+def node_terms(system: System, sides: tuple[Side, ...], x: Array) -> tuple[Float[Array, ""], Float[Array, " beliefs"]]:
+    """A node's part of the integrals over time: of varsigma, and of each running row."""
+    parts = (system.rows.running_part(side.t, x, side.row_weights(system.rows)) for side in sides)
+    values = functools.reduce(jnp.add, parts)
+    return over_sides(sides, lambda t: step_varsigma(system, t, x, node_length(sides))), values
+
+
 def weigh(
     system: System,
     grid: TimeGrid,
@@ -53,14 +60,8 @@ def weigh(
     """Simulate a control, and add up its log weight: a density against the average drift, or against `drift`."""
     system = system.factorised()
 
-    def integrands(sides: tuple[Side, ...], x: Array) -> tuple[Array, Array]:
-        values = functools.reduce(
-            jnp.add, (system.rows.running_part(side.t, x, side.row_weights(system.rows)) for side in sides)
-        )
-        return over_sides(sides, lambda t: step_varsigma(system, t, x, node_length(sides))), values
-
     def terms(step: Step) -> tuple[Any, Any]:
-        return (*integrands(step.sides, step.x), step.log_density), tally(step)
+        return (*node_terms(system, step.sides, step.x), step.log_density), tally(step)
 
     early = grid.ends.size - 1
     wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
@@ -69,7 +70,7 @@ def weigh(
     )
 
     def close(totals: tuple[Array, ...], at_dates: Array, x: Array) -> PathTerms:
-        varsigma, values = integrands(at_node(trapezoid_sides(system.timeline, grid), -1), x)
+        varsigma, values = node_terms(system, at_node(trapezoid_sides(system.timeline, grid), -1), x)
         values = totals[1] + values + system.rows.at_dates(jnp.vstack([at_dates, x]) if early else x[None])
         return PathTerms(totals[0] + varsigma, values, totals[2], is_allowed(system.rows, values + system.rows.offsets))
 

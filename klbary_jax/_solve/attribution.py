@@ -19,7 +19,7 @@ from .._beliefs import Mean, MeanPath, belief_label
 from .._problem import Solution, internals, optimum, shown_axis, times_in, with_beliefs
 from .._simulation import check_times
 from .._solvers import AbstractSolver, Request
-from .._system import coordinate_label
+from .._system import STATED_ERRORS, coordinate_label
 from .dispatch import Call, choose_and_run
 
 if TYPE_CHECKING:
@@ -146,7 +146,9 @@ def attribute(
     labels, members = _views(solution, solved.system.rows.layout.sizes)
     cost, moved = float(last.divergence - first.divergence), (means(last) - means(first))[count:]
     units = np.append(cost, np.maximum(np.sqrt(np.abs(np.diag(covariances(first))[count:])), np.abs(moved)))
-    allowed = _ACCURACY * np.abs(units) + np.append(float(first.error + last.error), 0 * moved)
+    learned = internals(last).policy.learned
+    own = float(first.error + last.error) / (STATED_ERRORS if learned else 1)
+    allowed = _ACCURACY * np.abs(units) + np.append(own, 0 * moved)
     intervals, before = 1, np.inf
     while True:
         nodes, weights = _clenshaw_curtis(intervals)
@@ -155,7 +157,7 @@ def attribute(
         responses = -(members * eta) @ np.tensordot(weights, [covariances(each)[:count, count:] for each in path], 1)
         totals = np.append(shares.sum(), responses.sum(axis=0))
         settled = np.minimum(np.abs(totals - np.append(cost, moved)), np.abs(totals - before)) <= allowed
-        if settled.all() or intervals >= (_MOST_LEARNED if internals(last).policy.learned else _MOST_INTERVALS):
+        if settled.all() or intervals >= (_MOST_LEARNED if learned else _MOST_INTERVALS):
             break
         intervals, before = 2 * intervals, totals
     rest, names = float(first.divergence), tuple(coordinate_label(problem.names, d, i) for i in range(d))

@@ -67,7 +67,9 @@ TYPES = {
     "profiles": record(Profiles, "axes origin remaining table", warp="transform"),
     "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
     "network": record(
-        Network, "first first_bias gain second second_bias from_first from_second linear square is_value"
+        Network,
+        "first first_bias gain second second_bias from_first from_second linear square is_value convex",
+        {"convex": False},
     ),
     "user_network": record(UserNetwork, "module gain"),
 }

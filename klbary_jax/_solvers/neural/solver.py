@@ -105,6 +105,7 @@ class Learner(AbstractSolver):
             state, start = state._replace(eta=eta), paper.AsItStands()
         else:
             plan = plan_training(options, system, request, pilot, steps)
+            state = state._replace(policy=new_policy(options, system, pilot, keys[1], plan.regresses))
 
         latest, progress = untrained(state), Progress(self.progress, type(self).__name__)
         so_far = lambda: partial_answer(system, latest.state, latest, status.flag("interrupted", True))

@@ -13,7 +13,7 @@ STEP_MARGIN, TRUSTED_EXCESS, BLIND_GROWTH = 1.1, 6, 8  # a far rougher pilot say
 # Paths: less noise, against the cost of an update.
 PILOT_PATHS = 1024
 GAUSS_NEWTON_PATHS, CHEAP_PATH = 1024, 128  # doubled if a path has no more than CHEAP_PATH numbers
-PATHWISE_PATHS, SCORE_PATHS = 64, 256  # the pathwise gradient is the quieter
+PATHWISE_PATHS, REGRESSION_PATHS, SCORE_PATHS = 64, 128, 256  # pathwise gradients are quieter than scores
 PATH_MULTIPLE = 64  # also the paths whose Jacobians are held at once
 FINAL_PATHS, FINAL_PATHS_IN_FEW_DIMENSIONS, FINAL_CHUNKS = 1024, 4096, 8
 FINAL_ERROR, LEAST_FINAL_ERROR = (
@@ -89,13 +89,15 @@ NEAR_END = 4  # tolerances. With no more gap than this, the rate falls at once
 SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
 
 # Regression on pathwise derivatives: faster, against fitting each batch's noise.
-PARTS = 8  # of a batch, each of which gives one step
+PARTS = 16  # of a batch, each of which gives one step
 REGRESSION_RATE, RATE_UPDATES = 0.6, 64  # times Muon's. After so many updates it falls like their root
-RATE_NOISES = 30  # with more, the rate is lower in proportion
-RECENCY = 6  # the average of n networks counts about the last n / RECENCY
+RATE_NOISES = 40  # with more, the rate is lower in proportion
+WEIGHT_DECAY, DECAY_UPDATES = 0.004, 256  # holds idle units still, at a bias that fades like one over the updates
+RECENCY = 8  # the average of n networks counts about the last n / RECENCY
+FORGETTING = 3.0  # in each horizon: quieter targets, against costs that take more updates to reach early times
 # When it stops: a smaller gap, against more updates.
-REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 48, 12_288
-LEAST_GAIN, FREE_WORK = 2.5, 23_000  # in tolerances. It rises once the updates times the noises exceed the second
+REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 32, 8192
+LEAST_GAIN, FREE_WORK = 1.0, 4500  # in tolerances. It rises once the updates times the noises exceed the second
 
 # Looking for discontinuities along chords between the pilot's paths: more of them found, against the time.
 KEPT_TIMES, KEPT_PATHS, CHORD_REACH, CHORD_HALVINGS = 8, 32, 2.0, 12
@@ -121,7 +123,7 @@ START_ROUNDS, MOST_START_UPDATES, AVERAGED_UPDATES = 3, 12, 11  # of eta: in eac
 SETTLED = 4  # times the squared step that a batch's noise gives eta
 TOLERANCE_PER_NAT = 10  # each nat that the start gains allows this many tolerances of gap
 STEP_GROWTH, MOST_START_STEPS = 4, 1024
-CAREFUL_RATE, CAREFUL_PATHS = 0.25, 4  # times the usual, in descent from it: modes kept, against the wait
+CAREFUL_RATE = 0.25  # times the usual, in descent from it: modes kept, against the wait
 DROPPED_ERRORS, DROPPED_NATS = 4, 0.02  # by which the start's normaliser must exceed the network's to show a loss
 
 # Looking for modes: more of them found, against the time of the search and against false alarms.

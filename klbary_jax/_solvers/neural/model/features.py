@@ -81,7 +81,7 @@ def time_features(system: System, clock: Clock) -> Float[Array, " features"]:
     share, left = clock.t / system.horizon, jnp.minimum(clock.remaining / lengths[clock.segment], 1)
     near_end = jnp.exp(-left / jnp.array(tuning.END_SCALES)) * jnp.array(tuning.END_HEIGHTS)
     angles = 2 * jnp.pi * share * jnp.array(tuning.FREQUENCIES)
-    which = jax.nn.one_hot(clock.segment, lengths.size)[1:]
+    which = (clock.segment == np.arange(1, lengths.size)).astype(share.dtype)
     return jnp.concatenate(
         [jnp.stack([jnp.ones_like(share), 2 * share - 1]), near_end, which, jnp.sin(angles), jnp.cos(angles)]
     )
@@ -113,7 +113,8 @@ class Features(eqx.Module):
     def __call__(self, system: System, clock: Clock, x: Array) -> Float[Array, " inputs"]:
         """The standardised state, then the distance to each edge in the noise still to come."""
         position = jnp.clip(clock.t / system.horizon, 0, 1) * (tuning.TRACK_KNOTS - 1)
-        hats = jnp.maximum(1 - jnp.abs(position - jnp.arange(tuning.TRACK_KNOTS)), 0)
+        # XLA merges two equal calls only if they count by constants, and not by `jnp.arange`.
+        hats = jnp.maximum(1 - jnp.abs(position - np.arange(tuning.TRACK_KNOTS, dtype=x.dtype)), 0)
         centred = self.transform(x) - jnp.sum(hats[:, None] * self.track, axis=0)
         state = product(self.whitener, centred)
         if not self.edge_scales.size:

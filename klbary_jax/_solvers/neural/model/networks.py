@@ -10,6 +10,11 @@ from ...._base import product, replace
 from .. import tuning
 
 
+def _hyperbola(z: Array) -> Array:
+    """Squareplus (Barron, 2021) less its linear part. Its slope is a sigmoid, where that of tanh is a bump."""
+    return jnp.sqrt(1 + z**2) - 1
+
+
 class Network(eqx.Module):
     """Two hidden layers beside a linear-quadratic part, all of whose coefficients move with time.
 
@@ -26,13 +31,14 @@ class Network(eqx.Module):
     linear: Float[Array, "d times"]
     square: Float[Array, "slow*d d"]  # kept as one matrix, for the optimiser
     is_value: bool = eqx.field(static=True)
+    convex: bool = eqx.field(static=True, default=False)  # whether the first layer's units are
 
     def __call__(self, times: Array, inputs: Array) -> Array:
         d, slow = self.linear.shape[0], times[: self.gain.shape[1]]
         state = inputs[:d]
-        wide = jnp.tanh(product(self.first, inputs) + self.first_bias @ times)
-        narrow = jnp.tanh(self.second @ wide + self.second_bias @ slow)
-        output = self.from_first @ (wide * (1 + self.gain @ slow)) + self.from_second @ narrow
+        wide = (_hyperbola if self.convex else jnp.tanh)(product(self.first, inputs) + self.first_bias @ times)
+        narrow = jnp.tanh(product(self.second, wide) + self.second_bias @ slow)
+        output = product(self.from_first, wide * (1 + self.gain @ slow)) + product(self.from_second, narrow)
         linear, bent = (self.linear @ times, product(jnp.tensordot(slow, self.square.reshape(-1, d, d), 1), state))
         if self.is_value:
             return output + jnp.sum(state * (linear + bent / 2))
@@ -45,7 +51,7 @@ class Network(eqx.Module):
         return replace(self, square=less(self.square.reshape(-1, d, d), 0).reshape(-1, d), **timed)
 
 
-def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> Network:
+def new_network(d: int, inputs: int, times: int, is_value: bool, convex: bool, key: Array) -> Network:
     rng = np.random.default_rng(np.asarray(jr.key_data(key)))
     normal = lambda scale, *shape: jnp.asarray(scale * rng.standard_normal(shape), float)
     zeros = lambda *shape: normal(0.0, *shape)
@@ -69,4 +75,5 @@ def new_network(d: int, inputs: int, times: int, is_value: bool, key: Array) -> 
         zeros(d, times),
         zeros(slow * d, d),
         is_value,
+        convex,
     )

@@ -54,6 +54,11 @@ class LearnedPolicy(Policy):
     values_memory: ClassVar[bool] = False  # training sees only the slope along the noise
     learned: ClassVar[bool] = True
 
+    @property
+    def _is_potential(self) -> bool:
+        """Whether the network has one output, whose gradient gives the drift."""
+        return self.network.is_value if isinstance(self.network, Network) else self.learns_value
+
     def with_network(self, network: Any) -> "LearnedPolicy":
         return replace(self, network=network)
 
@@ -69,12 +74,15 @@ class LearnedPolicy(Policy):
         return learned if self.profiles is None else learned + self.profiles.value(clock, x)
 
     @slopes_optional()
-    def control(self, system: System, clock: Clock, x: Array) -> Array:
+    def slope(self, system: System, clock: Clock, x: Array) -> Float[Array, " d"]:
+        """The gradient of log omega. Training shapes only the part that noise can reach."""
         inputs, pull_back = jax.vjp(lambda x: self.features(system, clock, x), x)
         output = lambda inputs: self._output(system, clock, inputs)
-        slope = jax.grad(lambda inputs: output(inputs)[0])(inputs) if self.learns_value else output(inputs)
-        slope = pull_back(slope)[0] + (0 if self.profiles is None else self.profiles.slope(clock, x))
-        return system.sigma(clock.t, x).transposed_times(slope)
+        slope = jax.grad(lambda inputs: output(inputs)[0])(inputs) if self._is_potential else output(inputs)
+        return pull_back(slope)[0] + (0 if self.profiles is None else self.profiles.slope(clock, x))
+
+    def control(self, system: System, clock: Clock, x: Array) -> Array:
+        return system.sigma(clock.t, x).transposed_times(self.slope(system, clock, x))
 
     def curvature(self, system: System, clock: Clock, x: Array, dt: Array) -> Curvature | None:
         if self.bends is not None:
@@ -97,7 +105,7 @@ class LearnedPolicy(Policy):
         move = system.sigma(clock.t, x).times(noise)
         inputs, change = jax.jvp(lambda x: self.features(system, clock, x), (x,), (move,))
         output = lambda inputs: self._output(system, clock, inputs)
-        return jax.jvp(output, (inputs,), (change,))[1][0] if self.learns_value else jnp.sum(output(inputs) * change)
+        return jax.jvp(output, (inputs,), (change,))[1][0] if self._is_potential else jnp.sum(output(inputs) * change)
 
     def log_omega(self, system: System, clock: Clock, x: Array) -> Array:
         if not self.learns_value:

@@ -97,18 +97,17 @@ class FinalEstimate(NamedTuple):
     miss: Array  # KL between the optimum at the final eta and at the eta of training
     shifts: Array
     noise: Array  # the part of the error that more paths would lower, given the rows' means
-    bias: Array  # the part that shorter steps would
+    bias: Array  # the part that shorter steps surely would
 
 
-def _step_bias(log_weights: Array, rougher: Array) -> Array:
-    """The square of the change in log omega(0, x0) when the steps are twice as long, less its standard error.
+def _step_bias(log_weights: Array, rougher: Array) -> tuple[Array, Array]:
+    """The size of the change in log omega(0, x0) when the steps are twice as long, and its standard error.
 
     The scheme has weak order one at the least, so that change is about the bias of the shorter steps.
     """
     rougher = jnp.where(jnp.isnan(rougher), log_weights, rougher)
     change = jax.nn.logsumexp(rougher) - jax.nn.logsumexp(log_weights)
-    noise = jnp.sum((jax.nn.softmax(rougher) - jax.nn.softmax(log_weights)) ** 2)
-    return jnp.maximum(jnp.abs(change) - jnp.sqrt(noise), 0) ** 2
+    return jnp.abs(change), jnp.linalg.norm(jax.nn.softmax(rougher) - jax.nn.softmax(log_weights))
 
 
 class _Regression(NamedTuple):
@@ -140,7 +139,9 @@ def _ratio_controls(outcome: PathTerms, log_ratio: Array) -> Float[Array, "paths
 
 @compiled
 def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
-    outcome, rougher, log_ratio, martingales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
+    # The barrier keeps XLA from compiling the whole concatenation into each of its uses.
+    joined = jax.lax.optimization_barrier(jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples))
+    outcome, rougher, log_ratio, martingales = joined
     count, regression = log_ratio.size, _Regression.on(jnp.hstack([martingales, _ratio_controls(outcome, log_ratio)]))
     log_base = jnp.log(jnp.maximum(regression.residuals(jnp.ones(count)), tuning.LEAST_CONTROL_WEIGHT))
     log_prior = jax.nn.log_softmax(log_base + log_ratio) + outcome.log_weights(0 * eta)
@@ -177,9 +178,9 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
     gap = jax.nn.logsumexp(ratios, b=own) - jnp.sum(own * finite(ratios))
     gap -= jnp.log(jnp.sum(jax.nn.softmax(log_ratio), where=log_weights > -jnp.inf))
     noise = jnp.sum(regression.residuals(jax.nn.softmax(log_weights) - jax.nn.softmax(log_ratio)) ** 2)
-    bias = _step_bias(log_weights, log_ratio + rougher.log_weights(final))
+    bias, doubt = _step_bias(log_weights, log_ratio + rougher.log_weights(final))
     variance = noise + (0 if solving else eta @ covariance @ eta / (ess * count))
-    error = STATED_ERRORS * jnp.sqrt(variance) + jnp.sqrt(bias)
+    error = STATED_ERRORS * jnp.sqrt(variance) + bias
     miss = finite(final - eta) @ covariance @ finite(final - eta) / 2
     return FinalEstimate(
         final,
@@ -193,7 +194,7 @@ def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, sol
         miss,
         shifts,
         jnp.sqrt(noise),
-        jnp.sqrt(bias),
+        jnp.maximum(bias - doubt, 0),
     )
 
 

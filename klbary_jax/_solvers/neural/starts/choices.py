@@ -1,5 +1,6 @@
 """The ways to begin training. Each takes an untrained state through the stages that suit it."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.random as jr
@@ -22,10 +23,14 @@ class Start(Protocol):
     def run(self, stages: Stages, untrained: State) -> Staged: ...
 
 
-def _better(first: Staged, tempered: Staged) -> Staged:
-    """Tempering for a minor mode's sake must not turn an answer into a failure."""
-    failed = tempered.modes.refused or tempered.trained.ending != "converged"
-    return first if first.modes.minor and failed else tempered
+def _by_tempering(
+    stages: Stages, first: Staged, untrained: State, modes: Callable[[Stages, Trained], Finding] = Stages.modes
+) -> Staged:
+    """A second attempt, at the first one's eta. If it is for a minor mode's sake and fails, the first stands."""
+    trained = stages.tempered(first.trained.state._replace(policy=untrained.policy))
+    second = Staged(trained, modes(stages, trained), stages.plan)
+    failed = second.modes.refused or trained.ending != "converged"
+    return first if first.modes.minor and failed else second
 
 
 def _trained_from(stages: Stages, state: State, untrained: State) -> Staged:
@@ -33,10 +38,7 @@ def _trained_from(stages: Stages, state: State, untrained: State) -> Staged:
     trained = stages.trained(state, "training")
     steep = trained.ending == "broken" and not stages.plan.training.solving
     first = Staged(trained, stages.modes(trained), stages.plan)
-    if not (first.modes.lost or steep):
-        return first
-    trained = stages.tempered(state._replace(policy=untrained.policy, eta=trained.state.eta))
-    return _better(first, Staged(trained, stages.modes(trained), stages.plan))
+    return _by_tempering(stages, first, untrained) if first.modes.lost or steep else first
 
 
 class FromScratch(NamedTuple):
@@ -98,10 +100,8 @@ class FromMeanField(NamedTuple):
             before, after = (means(each.state, trained.state.eta).mean for each in (start.trained, trained))
             if after < before and not setup.solving:
                 trained = trained._replace(state=start.trained.state)
-        if not (first := Staged(trained, modes(careful, trained), careful.plan)).modes.lost:
-            return first
-        trained = stages.tempered(trained.state._replace(policy=untrained.policy))
-        return _better(first, Staged(trained, modes(stages, trained), stages.plan))
+        first = Staged(trained, modes(careful, trained), careful.plan)
+        return _by_tempering(stages, first, untrained, modes) if first.modes.lost else first
 
 
 def choose_start(

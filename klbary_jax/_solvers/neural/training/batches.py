@@ -64,18 +64,13 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
     return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
 
 
-def draw_with_slopes(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array, Array]:
-    """A batch, its controls, and the derivative of each log weight with respect to each Brownian increment."""
+def draw_whole(setup: Setup, policy: LearnedPolicy, key: Array) -> tuple[Batch, Float[Array, "steps+1 paths d"], Array]:
+    """A batch without pushes or jumps, with what its `adjoint` needs: the states at every node, and the controls."""
     system, grid = setup.system, setup.grid(key)
     noise = jax.vmap(brownian(system, key, grid, setup.num_paths, setup.mesh))(jnp.arange(grid.dts.size))
-
-    def total(noise: Array) -> tuple[Array, tuple[Batch, Array]]:
-        outcome, run = weigh(system, grid, noise, Steering(policy, system), record=lambda step: (step.x, step.control))
-        batch = Batch(grid, outcome, jnp.zeros(setup.num_paths), run.records[0], noise)
-        return jnp.sum(outcome.log_weights(eta)), (batch, run.records[1])
-
-    slopes, (batch, controls) = jax.grad(total, has_aux=True)(noise)
-    return batch, controls, slopes
+    outcome, run = weigh(system, grid, noise, Steering(policy, system), record=lambda step: (step.x, step.control))
+    xs, controls = run.records
+    return Batch(grid, outcome, jnp.zeros(setup.num_paths), xs, noise), jnp.concatenate([xs, run.final[None]]), controls
 
 
 def over_paths(fn: Callable[..., Array], clocks: Clock, *arrays: Any) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from ...._simulation import adjoint
+from ...._system import Steering
 from .. import tuning
 from ..model.policy import LearnedPolicy
-from .batches import Setup, draw, draw_with_slopes, over_paths, raw_means, spread
+from .batches import Setup, draw, draw_whole, over_paths, raw_means, spread
 from .loop import Entry, State, Trainer
 from .multipliers import move_eta
 
@@ -69,11 +71,11 @@ class Descent(Trainer):
         return value, state.policy.with_network(network), ledger._replace(optimiser=inner)
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
-        batch, _, slopes = (
-            draw_with_slopes(setup, state.policy, state.eta, key)
-            if self.pathwise
-            else (draw(setup, state.policy, key), None, None)
-        )
+        if self.pathwise:
+            (batch, xs, _), control = draw_whole(setup, state.policy, key), Steering(state.policy, setup.system)
+            slopes = adjoint(setup.system, batch.grid, control, xs, batch.noise, state.eta).noise_slopes
+        else:
+            batch, slopes = draw(setup, state.policy, key), None
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(state.eta), weights)
         pull = residuals[:, None] * batch.noise
@@ -115,5 +117,5 @@ class Descent(Trainer):
         near = loss < tuning.NEAR_END * self.tolerance
         fall = 1 if near else self.chunk / max(since // 2, tuning.SHORTEST_DECAY)
         rate = max(float(ledger.rate) - fall, float(ledger.rate) / (4 if near else 2))
-        ledger = ledger._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since))
+        ledger = ledger._replace(rate=jnp.asarray(rate, float), since=jnp.asarray(since, int))
         return state._replace(ledger=ledger), rate < tuning.LAST_DESCENT_RATE

@@ -53,15 +53,16 @@ class Plan(NamedTuple):
     trusted_steps: int  # the fewest that follow the coefficients
     disagreement: float
 
+    @property
+    def regresses(self) -> bool:
+        return isinstance(self.trainer, Regression)
+
     def after_start(self, steps: int, free_paths: bool) -> "Plan":
         """From a good start, descent must above all do no harm."""
         trainer, training = self.trainer, self.training._replace(steps=steps)
-        if isinstance(trainer, Regression):
-            trainer = Descent(None, trainer.tolerance, True)
-        if isinstance(trainer, Descent):
-            trainer = replace(trainer, careful=True)
-            more = tuning.CAREFUL_PATHS if free_paths and trainer.pathwise else 1
-            training = training._replace(num_paths=more * training.num_paths)
+        if isinstance(trainer, Regression | Descent):
+            descent = Descent(None, trainer.tolerance, True) if isinstance(trainer, Regression) else trainer
+            trainer, training = replace(descent, careful=True), self._as_for_scores(steps, free_paths)
         finishing = self.finishing._replace(steps=_final_steps(steps))
         return self._replace(trainer=trainer, training=training, finishing=finishing)
 
@@ -72,11 +73,20 @@ class Plan(NamedTuple):
         """
         if not isinstance(self.trainer, Regression):
             return None
-        more, steps = tuning.SCORE_PATHS // tuning.PATHWISE_PATHS if free_paths else 1, self.trusted_steps
-        return self._replace(
-            trainer=Descent(None, self.trainer.tolerance, False),
-            training=self.training._replace(num_paths=more * self.training.num_paths, steps=steps),
-        )
+        training = self._as_for_scores(self.trusted_steps, free_paths)
+        return self._replace(trainer=Descent(None, self.trainer.tolerance, False), training=training)
+
+    def _as_for_scores(self, steps: int, free_paths: bool) -> Setup:
+        """With the paths that a score's noise asks for, unless the user chose them."""
+        more = tuning.SCORE_PATHS // _usual_paths(self.trainer) if free_paths else 1
+        return self.training._replace(steps=steps, num_paths=more * self.training.num_paths)
+
+
+def _usual_paths(trainer: Trainer) -> int:
+    """In a batch of a large network."""
+    if isinstance(trainer, Regression):
+        return tuning.REGRESSION_PATHS
+    return tuning.PATHWISE_PATHS if isinstance(trainer, Descent) and trainer.pathwise else tuning.SCORE_PATHS
 
 
 def _final_steps(steps: int) -> int:
@@ -105,11 +115,13 @@ def fitting_pilot(options: Options, system: System, key: Array, usual: int) -> t
         steps = min(tuning.MOST_STEPS, tuning.STEP_MULTIPLE * math.ceil(steps / tuning.STEP_MULTIPLE * growth))
 
 
-def new_policy(options: Options, system: System, pilot: Pilot, key: Array) -> LearnedPolicy:
+def new_policy(options: Options, system: System, pilot: Pilot, key: Array, regresses: bool = False) -> LearnedPolicy:
+    """For regression the default network is a potential in both learners: its gradient has fewer weights to fit."""
     d = system.x0.size
     if options.network is None:
         times = count_time_features(system.timeline.segments)
-        network = new_network(d, d + pilot.features.edge_scales.size, times, options.learns_value, key)
+        inputs = d + pilot.features.edge_scales.size
+        network = new_network(d, inputs, times, options.learns_value or regresses, regresses, key)
     else:
         module, wanted = as_function(options.network, "network"), 1 if options.learns_value else d
         try:
@@ -138,10 +150,9 @@ def plan_training(options: Options, system: System, request: Request, pilot: Pil
         pathwise = pushes is None and system.has_smooth_flow
         pathwise = pathwise and seems_continuous(system, pilot.ts, pilot.xs)
         trainer = Descent(options.optimiser, options.tolerance * d, pathwise)
-        paths = tuning.PATHWISE_PATHS if pathwise else tuning.SCORE_PATHS
         if pathwise and defaults:
             trainer = Regression(options.tolerance * d, system.noises)
-        per_point = tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS
+        paths, per_point = _usual_paths(trainer), tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS
     return plan_with(options, system, request, pilot, steps, trainer, pushes, paths, per_point)
 
 
@@ -161,12 +172,13 @@ def plan_with(
     paths = tuning.PATH_MULTIPLE * math.ceil((options.num_paths or paths * options.effort) / tuning.PATH_MULTIPLE)
     size = float(paths) * steps * system.timeline.segments * per_point
     require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
-    power, trusted = grading_power(system), steps
+    power, trusted, fine = grading_power(system), steps, steps
     if isinstance(trainer, Regression) and options.num_steps is None:
-        # The targets' bias and their noise both fall with the step, so steps are worth more than paths.
-        steps = max(steps, steps_per_segment(system.timeline, tuning.STEPS[0]))
+        # The targets' bias is of second order in the step only if sigma is constant.
+        fine = max(steps, steps_per_segment(system.timeline, tuning.STEPS[0]))
+        steps = steps if system.traits.additive else fine
     setup = Setup(system, pushes, paths, steps, power, np.asarray(request.eta is None), request.mesh)
     paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
     paths = tuning.PATH_MULTIPLE * math.ceil(paths * options.effort / tuning.PATH_MULTIPLE)
-    final = setup._replace(num_paths=paths, steps=_final_steps(steps))
+    final = setup._replace(num_paths=paths, steps=_final_steps(fine))
     return Plan(trainer, setup, final, trusted, float(pilot.disagreement))

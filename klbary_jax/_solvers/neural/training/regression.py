@@ -1,8 +1,7 @@
 """Policy iteration by regression on pathwise derivatives of the cost (adjoint matching, after Domingo-Enrich et al.).
 
-On a path of the present control u, the derivative of the log weight in an increment dW is -u plus sigma' times the
-slope of the cost to come. Its mean is the improvement that the control needs there, so each step of each path gives
-the network m numbers to fit, where the path's log weight gives one in all. Near the optimum they have little noise.
+On a path of the present control, sigma' times the costate has the mean of an improved control. So each step of each
+path gives the network m numbers to fit, where the path's log weight gives one in all.
 """
 
 from typing import Any, NamedTuple
@@ -15,11 +14,11 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from ...._base import replace
-from ...._simulation import BLOCKS, TimeGrid, block_of
-from ...._system import Clock, Curvature, System
+from ...._simulation import BLOCKS, TimeGrid, adjoint, block_of
+from ...._system import Clock, Curvature, Steering
 from .. import tuning
 from ..model.policy import LearnedPolicy
-from .batches import Batch, Setup, draw_with_slopes, over_paths, raw_means, spread
+from .batches import Batch, Setup, draw_whole, over_paths, raw_means, spread
 from .gradient_descent import MUON
 from .loop import Entry, State, Trainer
 from .multipliers import move_eta
@@ -36,21 +35,33 @@ class Iterates(NamedTuple):
     spans: Float[Array, " blocks"]  # likewise of the steps' lengths
 
 
-def targets(system: System, policy: LearnedPolicy, batch: Batch, over_steps: Array) -> Float[Array, "steps paths m"]:
-    """From the middle of each step to its start, by interpolation within a segment, which is of second order.
+def _pulls(grid: TimeGrid, controls: Float[Array, "steps paths m"]) -> Float[Array, "steps paths m"]:
+    """The derivative in each control of the gap that holding it over a step leaves: sum |its change|^2 dt / 4.
 
-    Most of a step's noise is the control's own change along its increment, which has mean zero and is taken out.
+    By that gap the mean log weight falls short of log omega. Adding it back removes a bias of the order of dt.
     """
+    joined = (grid.dts[1:] > 0) & (grid.starts.segment[1:] == grid.starts.segment[:-1])
+    halves = (grid.dts[:-1] * joined / 2)[:, None, None] * jnp.diff(controls, axis=0)
+    return -jnp.diff(jnp.pad(halves, ((1, 1), (0, 0), (0, 0))), axis=0)
 
-    def change(clock: Clock, x: Array, dw: Array) -> Array:
-        return jax.jvp(lambda x: policy.control(system, clock, x), (x,), (system.sigma(clock.t, x).times(dw),))[1]
 
-    grid = batch.grid
-    before, segment = jnp.pad(grid.dts[:-1], (1, 0)), grid.starts.segment
-    joined = (before > 0) & (segment == jnp.roll(segment, 1))
-    share = jnp.where(joined, grid.dts / jnp.where(joined, before + grid.dts, 1), 0)[:, None, None]
-    own = over_steps - over_paths(change, grid.starts, batch.xs, batch.noise)
-    return own + share * (jnp.roll(over_steps, 1, axis=0) - own)
+def targets(setup: Setup, policy: LearnedPolicy, eta: Array, key: Array) -> tuple[Batch, Array, Array, Array]:
+    """A batch; and at each of its steps the control, an improved one, and the log weight's slope in the increment.
+
+    Going back in time a costate gives way to the network's own slope, as in temporal differences, TD(lambda). It then
+    holds less noise from later steps. That needs the slope in every direction, and so noise in each.
+    """
+    system, (batch, xs, controls) = setup.system, draw_whole(setup, policy, key)
+
+    def blend(clock: Clock, dt: Array, x: Array, costate: Array) -> Array:
+        share = -jnp.expm1(-tuning.FORGETTING * dt / system.horizon)
+        return costate if system.lacks_noise else costate + share * (policy.slope(system, clock, x) - costate)
+
+    found = adjoint(
+        system, batch.grid, Steering(policy, system), xs, batch.noise, eta, _pulls(batch.grid, controls), blend
+    )
+    as_control = lambda clock, x, costate: system.sigma(clock.t, x).transposed_times(costate)
+    return batch, controls, over_paths(as_control, batch.grid.starts, batch.xs, found.costates), found.noise_slopes
 
 
 def _misfit(grid: TimeGrid, found: Array, wanted: Array) -> Float[Array, ""]:
@@ -80,10 +91,11 @@ class Regression(Trainer):
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         ledger, system, count = state.ledger, setup.system, state.updates
-        batch, controls, slopes = draw_with_slopes(setup, state.policy, state.eta, key)
-        grid, wanted = batch.grid, targets(system, state.policy, batch, controls + slopes)
+        batch, controls, wanted, slopes = targets(setup, state.policy, state.eta, key)
+        grid = batch.grid
         rate = tuning.REGRESSION_RATE * min(1, tuning.RATE_NOISES / self.noises)
         rate *= jax.lax.rsqrt(1 + count / tuning.RATE_UPDATES)
+        decay = tuning.WEIGHT_DECAY / (1 + count / tuning.DECAY_UPDATES)
 
         def loss(network: Any, xs: Array, wanted: Array) -> Array:
             control = lambda clock, x: state.policy.with_network(network).control(system, clock, x)
@@ -94,11 +106,11 @@ class Regression(Trainer):
             # The root keeps Adam's memory of early, large gradients from slowing it later.
             gradient = jax.grad(lambda network: jnp.sqrt(loss(network, *part) + tuning.LOSS_FLOOR))(carry[0])
             changes, inner = MUON.update(gradient, carry[1], carry[0])
+            changes = optax.tree.add_scale(changes, -decay, carry[0])
             return (optax.apply_updates(carry[0], optax.tree.scale(rate, changes)), inner), None
 
-        latest, inner = jax.lax.scan(fit, (ledger.latest, ledger.optimiser), jnp.asarray(_parts(*batch.xs.shape[:2])))[
-            0
-        ]
+        parts = jnp.asarray(_parts(*batch.xs.shape[:2]))
+        (latest, inner), _ = jax.lax.scan(fit, (ledger.latest, ledger.optimiser), parts)
         share = tuning.RECENCY / (tuning.RECENCY + count)
         average: Any = state.policy.network
         policy = state.policy.with_network(optax.incremental_update(latest, average, share))
