@@ -16,7 +16,7 @@ from .common import row, timed, yardstick
 CASES = {
     "coupled-10": (lambda: coupled(10), [1.0, 1.0], 3),
     "coupled-30": (lambda: coupled(30), [1.0, 1.0], 3),
-    "coupled-100": (lambda: coupled(100), [1.0, 1.0], 1),
+    "coupled-100": (lambda: coupled(100), [1.0, 1.0], 3),
     "basket": (lambda: (basket(), 0.064597), None, 3),
     "correlated_wells": (correlated_wells, 1.0, 3),
     "waves": (lambda: with_targets(coupled(15, "waves", "swirl", "local", 1, 0.01, 30.0)), None, 1),
@@ -26,12 +26,12 @@ CASES = {
 }
 
 
-def one(name, solver):
+def one(name, solver, first=0, last=None):
     """Only the first key compiles."""
     build, eta, keys = CASES[name]
     case, unit = build(), yardstick()
     problem, truth = case[:2]
-    for key in range(keys):
+    for key in range(keys)[first:last]:
         solve = lambda key=key: kb.solve(problem, getattr(kb, solver)(), eta=eta, key=jr.key(key), throw=False)
         solution, seconds = timed(solve)
         value = float(solution.divergence + (name != "basket") * solution.achieved.sum())

@@ -5,6 +5,7 @@ from .archive import record
 from .compiling import (
     cached_by_structure,
     compiled,
+    compiled_for_once,
     compiled_over_paths,
     compiled_to_repeat,
     in_stages,
@@ -66,6 +67,7 @@ __all__ = [
     "certified_gap",
     "cholesky",
     "compiled",
+    "compiled_for_once",
     "compiled_over_paths",
     "compiled_to_repeat",
     "concrete",

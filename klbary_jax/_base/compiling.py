@@ -65,6 +65,11 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     return _jit(fn, QUICK_TO_COMPILE, UNOPTIMISED)
 
 
+def compiled_for_once(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `compiled`, for work that a solve does about once, and that does not grow with what the user asks for."""
+    return _jit(fn, QUICK_TO_COMPILE | QUICK_OVER_PATHS | UNOPTIMISED)
+
+
 def compiled_to_repeat(fn: Callable[P, T]) -> Callable[P, T]:
     """Like `compiled`, for the work that a search repeats, which is worth optimising even if one call is light."""
     return _jit(fn, QUICK_TO_COMPILE)

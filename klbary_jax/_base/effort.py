@@ -5,8 +5,11 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-# These halve XLA's time to compile for a CPU.
-QUICK_TO_COMPILE = {
+# XLA moves what is constant out of a loop before it merges equal work, and then cannot see that two calls of one
+# function in that loop are equal.
+_MERGING = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+# These halve XLA's time to compile for a CPU. An operation that overwrites its input is then not vectorised.
+QUICK_TO_COMPILE = _MERGING | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -14,7 +17,7 @@ QUICK_TO_COMPILE = {
 # This halves it again, and the program then runs about four times slower.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
-QUICK_OVER_PATHS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+QUICK_OVER_PATHS = _MERGING | {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 _LIGHT = 25_000  # numbers for each operation. Optimising such a program pays back only after some 25 calls
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Status, compiled, concrete, detached
+from .._base import Status, compiled, compiled_for_once, concrete, detached
 from .._simulation import BLOCKS, Pushes, Step, Trapezoid, increments, make_grid, steps_per_segment, weigh
 from .._system import Answer, Figures, OtherDrift, System
 from .._tracing import slopes_optional
@@ -82,7 +82,7 @@ def _blamed(tilt: Tilt, log_densities: Array, gains: Array) -> Array:
     return heavy & (gains[worst] > _BLAMED_SHARE * jnp.max(gains[worst]))
 
 
-@compiled
+@compiled_for_once
 @slopes_optional()
 def _heavy_rows(system: System, found: Figures) -> Array:
     tilt = _active(system, found)

@@ -72,9 +72,9 @@ def after_step(
     middle, first, last = (before + after) / 2, read(model.inside(before)), read(model.inside(after))
     slopes = jax.jacrev(read)(model.inside(middle))
     variance = dt * folded(jnp.add, model.sigma(t + dt / 2, middle).transposed_times(slopes) ** 2)
-    # In a branch of their own XLA vectorises them, which it does not once they are fused with the whole step.
-    draws = jax.lax.cond(dt > 0, lambda dw: _exponentials(dw * jax.lax.rsqrt(dt)), lambda dw: (dw, dw), dw[-1])
-    low, high = bridge_span(first, last, variance, draws)
+    # In a branch of its own XLA vectorises this, which it does not once it is fused with the whole step.
+    span = lambda: bridge_span(first, last, variance, _exponentials(dw[-1] * jax.lax.rsqrt(dt)))
+    low, high = jax.lax.cond(dt > 0, span, lambda: (jnp.minimum(first, last), jnp.maximum(first, last)))
     if (limits := model.limits) is not None:
         own = np.array([each.fn is None for each in memory.statistics])
         picked = lambda values: jnp.stack([values[..., each.pick or 0] for each in memory.statistics], axis=-1)

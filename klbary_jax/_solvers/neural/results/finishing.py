@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._base import Status, compiled, compiled_over_paths, effective_fraction, finite
+from ...._base import Status, compiled, compiled_for_once, compiled_over_paths, effective_fraction, finite
 from ...._dual import newton, sample_cumulants, tilt
 from ...._simulation import PathTerms, Step, brownian, cut_steps, make_grid, weigh
 from ...._system import STATED_ERRORS, Steering
@@ -138,10 +138,14 @@ def _ratio_controls(outcome: PathTerms, log_ratio: Array) -> Float[Array, "paths
 
 
 @compiled
-def _conclude(samples: list[Sample], bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
-    # The barrier keeps XLA from compiling the whole concatenation into each of its uses.
-    joined = jax.lax.optimization_barrier(jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples))
-    outcome, rougher, log_ratio, martingales = joined
+def _joined(samples: list[Sample]) -> Sample:
+    """A program of its own, since XLA would compile the whole concatenation into each of its uses."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *samples)
+
+
+@compiled_for_once
+def _conclude(sample: Sample, bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
+    outcome, rougher, log_ratio, martingales = sample
     count, regression = log_ratio.size, _Regression.on(jnp.hstack([martingales, _ratio_controls(outcome, log_ratio)]))
     log_base = jnp.log(jnp.maximum(regression.residuals(jnp.ones(count)), tuning.LEAST_CONTROL_WEIGHT))
     log_prior = jax.nn.log_softmax(log_base + log_ratio) + outcome.log_weights(0 * eta)
@@ -221,7 +225,8 @@ def final_estimate(
 
     def from_chunks(count: int) -> FinalEstimate:
         drawn.extend(_draw(setup, policy, eta, key, np.asarray(i)) for i in range(len(drawn), count))
-        return _conclude([sample for sample, _ in drawn], *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
+        whole = _joined([sample for sample, _ in drawn])
+        return _conclude(whole, *_targets(setup), eta, bool(setup.solving) and eta.size > 0)
 
     estimate = from_chunks(chunks)
     if estimate.status.ok and (growth := _growth(setup, estimate, chunks, tolerance)) > 1:

@@ -13,7 +13,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._base import compiled, finite
+from ...._base import compiled, compiled_for_once, finite
 from ...._simulation import (
     BLOCKS,
     Pushes,
@@ -72,7 +72,7 @@ def _climb(system: System, eta: Array, steps: int, starts: Any, rates: Any) -> M
     return Modes(pushes, found[-1])
 
 
-@compiled
+@compiled_for_once
 def _own_pushes(system: System, policy: LearnedPolicy, steps: int, key: Array) -> Pushes:
     system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
     noise, move = brownian(system, key, grid, tuning.STARTS), lambda step: step.noise + step.control * step.dt
@@ -80,7 +80,7 @@ def _own_pushes(system: System, policy: LearnedPolicy, steps: int, key: Array) -
     return as_pushes(grid, moves)
 
 
-@compiled
+@compiled_for_once
 def _log_weights(system: System, policy: LearnedPolicy, steps: int, modes: Modes) -> Float[Array, " starts"]:
     """Of the optimum against the learner."""
     system, grid = system.factorised(), make_grid(system.timeline, steps, 1)

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...._base import compiled
+from ...._base import compiled_for_once
 from ...._system import System
 from ...._tracing import slopes_optional
 from .. import tuning
 
 
-@compiled
+@compiled_for_once
 @slopes_optional()
 def _finds_discontinuity(system: System, ts: Float[Array, " n"], xs: Float[Array, "n paths d"]) -> Bool[Array, ""]:
     """Bisect chords between paths, keeping the half whose rise the trapezoid rule on the slopes explains least."""

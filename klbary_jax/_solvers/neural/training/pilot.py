@@ -9,7 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._base import compiled
+from ...._base import compiled_for_once
 from ...._simulation import Pushes, Step, TimeGrid, as_pushes, brownian, make_grid, simulate
 from ...._system import Roots, System, limits
 from ...transform import LogTransform, find_transform, softened
@@ -61,7 +61,7 @@ def standardising(system: System, transform: LogTransform, ts: Array, xs: Array)
     return track, jnp.linalg.inv(jnp.linalg.cholesky(correlation + tuning.WHITENING_RIDGE * jnp.eye(d))) / scale
 
 
-@compiled
+@compiled_for_once
 def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     grid, transform = make_grid(system.timeline, steps, 1), find_transform(system)
 
