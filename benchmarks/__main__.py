@@ -5,6 +5,7 @@ NAMES = [
     "exact",
     "trust",
     "ablation",
+    "learner_ablation",
     "models",
     "beliefs",
     "dates",

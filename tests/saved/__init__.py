@@ -55,3 +55,9 @@ def former(kind):
         "soft": lambda: kb.Volatility(equals=0.5, uncertainty=0.2, mean=0),
     }[kind]()
     return kb.Problem([kb.Affine(0.0)], diffusion=1, x0=0, horizon=1, beliefs=[belief])
+
+
+def ridge():
+    """For format 3: a network that regression trains, whose first layer is convex."""
+    belief = kb.Terminal(lambda x: jnp.sum(jnp.sqrt(1 + (x + jnp.roll(x, 1) + jnp.roll(x, 3) / 2) ** 2)), equals=0)
+    return kb.Problem([lambda t, x: -jnp.tanh(x[::-1])], diffusion=1, x0=jnp.zeros(9), horizon=1, beliefs=[belief])

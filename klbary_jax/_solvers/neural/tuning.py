@@ -5,6 +5,7 @@ from typing import Any
 # The time grid: less bias, against the cost of an update. Each pair is for smooth beliefs, then for discontinuous ones.
 STEPS = 64, 256
 STEPS_IN_MANY_DIMENSIONS = 32, 96
+REGRESSION_STEPS = 48, 32  # with up to RATE_NOISES noises, and with more
 MOST_STEPS = 4096
 ROUGHEST = 0.15  # the coefficients' change in a step, against its noise, before the pilot asks for more steps
 STEP_MULTIPLE = 32  # so that like problems share compiled code
@@ -92,7 +93,7 @@ SHORTEST_DECAY, LAST_DESCENT_RATE = 200, 0.03
 PARTS = 16  # of a batch, each of which gives one step
 REGRESSION_RATE, RATE_UPDATES = 0.6, 64  # times Muon's. After so many updates it falls like their root
 RATE_NOISES = 40  # with more, the rate is lower in proportion
-WEIGHT_DECAY, DECAY_UPDATES = 0.004, 256  # holds idle units still, at a bias that fades like one over the updates
+WEIGHT_DECAY, DECAY_UPDATES = 4e-5, 256  # for each noise. It holds idle units still, at a bias that fades with updates
 RECENCY = 8  # the average of n networks counts about the last n / RECENCY
 FORGETTING = 3.0  # in each horizon: quieter targets, against costs that take more updates to reach early times
 # When it stops: a smaller gap, against more updates.

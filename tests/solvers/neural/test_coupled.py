@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from klbary_jax._problem import build
 from klbary_jax._solvers.neural.training.continuity import seems_continuous
-from tests.cases import near, true_gap
+from tests.cases import ROOT, near, true_gap
 from tests.coupled import coupled
 from tests.hard import scattered_peaks, value
+from tests.saved import ridge
 
 
 @pytest.mark.slow
@@ -55,3 +57,8 @@ def test_the_error_covers_the_bias_of_long_steps():
     problem = kb.Problem([kb.Affine(1 / 8)], diffusion=sigma, x0=0, horizon=1, beliefs=[belief])
     solution = kb.solve(problem, kb.LearnDrift(num_steps=8), key=jr.key(0))
     assert 0.005 < abs(solution.divergence - 2) < solution.error
+
+
+def test_a_saved_convex_network_gives_its_drift():
+    solution = kb.load(ROOT / "tests" / "saved" / "v3-convex.kb", ridge())
+    assert_allclose(solution.drift(0.5, np.linspace(-1, 1, 9))[:2], [0.15123844, 0.5334449], atol=1e-5)

@@ -134,8 +134,13 @@ def _first_with_mass(
     # A fixed push finds only part of a narrow mode's mass. The learner's own mode shows how much it misses.
     missed = max(_log_mean(seen) - _log_mean(around(own)[0]), 0)
     least = _log_mean(seen) + np.log(tuning.LEAST_LOST_MASS) - 2 * missed
-    unseen = lambda drawn, learned: _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
-    return next((height for push, height in zip(*suspects, strict=True) if unseen(*around(push)) > least), None)
+
+    def is_lost(drawn: np.ndarray, learned: np.ndarray) -> bool:
+        # In many dimensions so much is missed that one stray path would do, unless it must also count among the others.
+        unseen = _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
+        return unseen > max(least, _log_mean(drawn) + np.log(tuning.LEAST_LOST_MASS))
+
+    return next((height for push, height in zip(*suspects, strict=True) if is_lost(*around(push))), None)
 
 
 def _distinct(modes: Modes, among: np.ndarray) -> Modes:

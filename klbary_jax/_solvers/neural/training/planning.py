@@ -89,6 +89,11 @@ def _usual_paths(trainer: Trainer) -> int:
     return tuning.PATHWISE_PATHS if isinstance(trainer, Descent) and trainer.pathwise else tuning.SCORE_PATHS
 
 
+def _regression_steps(system: System) -> int:
+    """The targets' bias is of second order in the step if sigma is constant. In many dimensions noise hides it."""
+    return tuning.REGRESSION_STEPS[system.noises > tuning.RATE_NOISES] if system.traits.additive else tuning.STEPS[0]
+
+
 def _final_steps(steps: int) -> int:
     return steps + min(steps, tuning.FINAL_EXTRA_STEPS)
 
@@ -174,9 +179,8 @@ def plan_with(
     require_memory(size, "A training batch", "Lower `num_paths` or `num_steps`.")
     power, trusted, fine = grading_power(system), steps, steps
     if isinstance(trainer, Regression) and options.num_steps is None:
-        # The targets' bias is of second order in the step only if sigma is constant.
         fine = max(steps, steps_per_segment(system.timeline, tuning.STEPS[0]))
-        steps = steps if system.traits.additive else fine
+        steps = max(steps, steps_per_segment(system.timeline, _regression_steps(system)))
     setup = Setup(system, pushes, paths, steps, power, np.asarray(request.eta is None), request.mesh)
     paths = tuning.FINAL_PATHS_IN_FEW_DIMENSIONS if d <= tuning.FEW_DIMENSIONS else tuning.FINAL_PATHS
     paths = tuning.PATH_MULTIPLE * math.ceil(paths * options.effort / tuning.PATH_MULTIPLE)

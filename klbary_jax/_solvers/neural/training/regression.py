@@ -95,7 +95,7 @@ class Regression(Trainer):
         grid = batch.grid
         rate = tuning.REGRESSION_RATE * min(1, tuning.RATE_NOISES / self.noises)
         rate *= jax.lax.rsqrt(1 + count / tuning.RATE_UPDATES)
-        decay = tuning.WEIGHT_DECAY / (1 + count / tuning.DECAY_UPDATES)
+        decay = tuning.WEIGHT_DECAY * self.noises / (1 + count / tuning.DECAY_UPDATES)
 
         def loss(network: Any, xs: Array, wanted: Array) -> Array:
             control = lambda clock, x: state.policy.with_network(network).control(system, clock, x)
