@@ -1,6 +1,6 @@
 """Time grids, the one stepping loop, path weights, the one search over pushes, and the faults that paths reveal."""
 
-from .adjoint import adjoint
+from .costates import adjoint
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import (
     USUAL_STEPS,

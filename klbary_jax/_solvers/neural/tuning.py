@@ -98,7 +98,7 @@ RECENCY = 8  # the average of n networks counts about the last n / RECENCY
 FORGETTING = 3.0  # in each horizon: quieter targets, against costs that take more updates to reach early times
 # When it stops: a smaller gap, against more updates.
 REGRESSION_CHUNK, FIRST_REVIEW, REGRESSION_UPDATES = 16, 32, 8192
-LEAST_GAIN, FREE_WORK = 1.0, 4500  # in tolerances. It rises once the updates times the noises exceed the second
+LEAST_GAIN, FREE_WORK = 2.0, 9000  # in tolerances. It rises once the updates times the noises exceed the second
 
 # Looking for discontinuities along chords between the pilot's paths: more of them found, against the time.
 KEPT_TIMES, KEPT_PATHS, CHORD_REACH, CHORD_HALVINGS = 8, 32, 2.0, 12
