@@ -66,7 +66,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled_for_once(fn: Callable[P, T]) -> Callable[P, T]:
-    """Like `compiled`, for work that a solve does about once, and that does not grow with what the user asks for."""
+    """Like `compiled`, but never optimised: for the pilots and checks that a solve runs about once."""
     return _jit(fn, QUICK_TO_COMPILE | QUICK_OVER_PATHS | UNOPTIMISED)
 
 

@@ -42,8 +42,8 @@ def find_sessions(given: np.ndarray) -> Sessions | None:
     clock = np.append(0, np.cumsum(np.where(closures, bar, gaps)))
     if nights is None:
         week = np.median(np.diff(clock[weekends[:, 0]])) if weekends is not None and len(weekends) > 1 else 5.0
-        return Sessions(closures, 24.0, week * 365 / 7)
+        return Sessions(closures, 24.0, float(week * 365 / 7))
     # The closed moment with the longest gaps is the night, and any other is a break at noon.
     night = np.unique(nights[:, np.argmax(np.median(gaps[nights], axis=0))])
     every_day = night.size > 0.9 * len(nights) and len(nights) >= 7
-    return Sessions(closures, 24 * np.median(np.diff(clock[night + 1], prepend=0)), 365 if every_day else 252)
+    return Sessions(closures, float(24 * np.median(np.diff(clock[night + 1], prepend=0))), 365 if every_day else 252)

@@ -104,7 +104,7 @@ def _field(
 
     memory = None if paths.memory is None else band(np.asarray(paths.memory), paths.weights, [0.5])[0]
     field = np.asarray(jax.vmap(jax.vmap(at, (None, None, None, 0)), (0, 0, 0, None))(ts, paths.mean(), memory, xs)).T
-    limit, ts = np.quantile(np.abs(field), 0.98), on_time_axis(ax, shown_axis(problem))(ts)
+    limit, ts = float(np.quantile(np.abs(field), 0.98)), on_time_axis(ax, shown_axis(problem))(ts)
     colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": -limit} if signed else {"cmap": "Oranges"}
     image = ax.pcolormesh(ts, xs, field, vmax=limit, rasterized=True, **colours)
     lines = ax.plot(ts, band(values, paths.weights, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")

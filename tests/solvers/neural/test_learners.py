@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import klbary_jax as kb
 from klbary_jax._problem import build, internals
-from klbary_jax._solvers.neural.results.modes import search
+from klbary_jax._solvers.neural.results.modes import _holds_unseen_mass, search
 from klbary_jax._solvers.neural.training.gradient_descent import Descent, Momentum
 from klbary_jax._solvers.neural.training.loop import Entry, State
 from tests.cases import CHANGES, brownian, case, learned, mix, near, paper, solved, true_gap
@@ -141,6 +141,14 @@ def test_the_rate_waits_while_the_loss_still_falls():
     falling = np.concatenate([np.ones(100), np.geomspace(1, 0.1, 900), np.full(2000, 0.1)])
     assert updates(np.ones(3000)) < 400
     assert 1000 < updates(falling) < 1500
+
+
+def test_a_stray_path_is_no_lost_mode():
+    """In many dimensions a fixed push misses over a hundred nats of any mode's mass."""
+    seen, drawn = np.random.default_rng(0).normal([[-50], [-140]], [[4], [25]], (2, 2048))
+    stray = seen + 30 * (drawn == np.sort(drawn)[-1000])
+    assert not _holds_unseen_mass(seen, 130.0, drawn, stray)
+    assert _holds_unseen_mass(seen, 130.0, drawn, seen + 30)
 
 
 @pytest.mark.slow

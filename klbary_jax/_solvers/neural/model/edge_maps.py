@@ -38,7 +38,7 @@ def _line(wanted: np.ndarray, given: np.ndarray, bent: bool) -> tuple[float, np.
         knots = np.quantile(given, np.linspace(0, 1, tuning.MAP_KNOTS))
         values = np.interp(knots, given, wanted)
         misses = np.interp(given[1:-1:2], given[::2], wanted[::2]) - wanted[1:-1:2]
-        return np.quantile(np.abs(misses), 0.98) / (wanted.std() or 1), knots, values
+        return float(np.quantile(np.abs(misses), 0.98) / (wanted.std() or 1)), knots, values
     ratio, knots = wanted @ given / (given @ given), np.linspace(-1, 1, tuning.MAP_KNOTS) * np.abs(given).max()
     # A multiple must fit to rounding, so that a moved threshold is never taken for the same edge.
     return 100 * np.max(np.abs(ratio * given - wanted)) / (np.median(np.abs(wanted)) or 1), knots, ratio * knots

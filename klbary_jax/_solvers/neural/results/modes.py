@@ -125,6 +125,16 @@ def _log_mean(logs: Any) -> float:
     return float(np.logaddexp.reduce(np.where(np.isnan(logs), -np.inf, logs)) - np.log(np.size(logs)))
 
 
+def _holds_unseen_mass(seen: np.ndarray, missed: float, drawn: np.ndarray, learned: np.ndarray) -> bool:
+    """Whether the paths with weights above all those `seen` hold a share of the whole mass, and of the mass nearby.
+
+    The first allows twice for the nats that a fixed push has `missed`. In many dimensions those are so many that one
+    stray path would meet it.
+    """
+    unseen = _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
+    return bool(unseen > max(_log_mean(seen) - 2 * missed, _log_mean(drawn)) + np.log(tuning.LEAST_LOST_MASS))
+
+
 def _first_with_mass(
     system: System, policy: LearnedPolicy, eta: Array, steps: int, key: Array, own: Any, suspects: Modes
 ) -> float | None:
@@ -133,14 +143,8 @@ def _first_with_mass(
     around = lambda push: np.asarray(_around(system, policy, eta, steps, push, jr.fold_in(key, 1)), float)
     # A fixed push finds only part of a narrow mode's mass. The learner's own mode shows how much it misses.
     missed = max(_log_mean(seen) - _log_mean(around(own)[0]), 0)
-    least = _log_mean(seen) + np.log(tuning.LEAST_LOST_MASS) - 2 * missed
-
-    def is_lost(drawn: np.ndarray, learned: np.ndarray) -> bool:
-        # In many dimensions so much is missed that one stray path would do, unless it must also count among the others.
-        unseen = _log_mean(np.where(learned > np.nanmax(seen) + 1, drawn, -np.inf))
-        return unseen > max(least, _log_mean(drawn) + np.log(tuning.LEAST_LOST_MASS))
-
-    return next((height for push, height in zip(*suspects, strict=True) if is_lost(*around(push))), None)
+    lost = (height for push, height in zip(*suspects, strict=True) if _holds_unseen_mass(seen, missed, *around(push)))
+    return next(lost, None)
 
 
 def _distinct(modes: Modes, among: np.ndarray) -> Modes:
