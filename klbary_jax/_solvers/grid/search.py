@@ -67,7 +67,9 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     own, beliefs, records, values = size.halved() if coarse else size, system.without_experts, None, None
     if system.memory.has_extremes:
         records, values = find_records(beliefs, domain, own.points, own.fill, classes(system, size.fill))
-    moves, paid = motion(on_axes(system), domain, lattice, records is not None), costs(beliefs, domain, lattice, values)
+    model = on_axes(system)
+    uneven = model if model.traits.discontinuous and not model.traits.additive else None
+    moves, paid = motion(model, domain, lattice, records is not None), costs(beliefs, domain, lattice, values, uneven)
     found = beliefs, domain, lattice, moves.stencils, paid, records is None or records.sound
     status, ranges = check_tables(*detached(found), solving)
     if coarse:
@@ -80,7 +82,7 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     tables = tables._replace(merges=merging(system)) if system.memory.held else tables
     if system.jumps:
         jumps, status = jump_tables(
-            system, on_axes(system), domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status
+            system, model, domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status
         )
         tables = tables._replace(jumps=jumps)
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)

@@ -77,8 +77,16 @@ class Size(NamedTuple):
         return self._replace(points=self.points // 2, parts=self.parts // 2, fill=self.fill // 2)
 
 
+def _occupation(shares: Float[Array, " pieces"], variances: Float[Array, "pieces d"]) -> Float[Array, " pieces"]:
+    """How a path's time in a cell is shared among its pieces: by the speed measure, dx / sigma^2."""
+    largest = jax.lax.stop_gradient(jnp.max(variances, axis=0))
+    relative = jnp.sum(jnp.where(largest > 0, variances / jnp.where(largest > 0, largest, 1), 1 / largest.size), axis=1)
+    weights = shares / jnp.maximum(relative, jnp.finfo(shares.dtype).eps)
+    return weights / jnp.sum(weights)
+
+
 def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points: Array) -> tuple[Array, Array, Array]:
-    """A cell's drift, covariance and varsigma. Across an edge, their ratios to the variance are what add up."""
+    """A cell's drift, covariance and varsigma, averaged over the time that a path spends in it."""
     d = place.size
 
     def coefficients(t: Array, x: Array) -> Array:
@@ -87,12 +95,7 @@ def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points
 
     if dynamics.traits.discontinuous:
         shares, _, values = cut_cell(coefficients, domain.state, t, place, points)
-        variances = jnp.diagonal(values[d:-1].reshape(d, d, -1))
-        largest = jax.lax.stop_gradient(jnp.max(variances, axis=0))
-        weights = shares / jnp.sum(
-            jnp.where(largest > 0, variances / jnp.where(largest > 0, largest, 1), 1 / d), axis=1
-        )
-        values = jnp.sum(values * weights, axis=1) / jnp.sum(weights)
+        values = jnp.sum(values * _occupation(shares, jnp.diagonal(values[d:-1].reshape(d, d, -1))), axis=1)
     else:
         values = coefficients(t, domain.state(t, place))
     return values[:d], values[d:-1].reshape(d, d), values[-1]
@@ -214,27 +217,41 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
     return Motion(stencils, jax.lax.stop_gradient(jnp.sum(diffusion, axis=(0, 1))), *places)
 
 
-def _running(system: System, domain: Domain, lattice: Lattice, whole: Callable[[Array], Array]) -> Array:
+def _cut(fn: Field, state: Field, t: Array, d: int, lattice: Lattice, uneven: Dynamics | None) -> Pieces:
+    """`fn` on the pieces of each cell. If the volatility of `uneven` steps within one, paths favour its calm side."""
+    places, real = lattice.places(d)
+    cells = cut_grid(fn, state, t, places, lattice.points, real)
+    if uneven is None or cells.shares.shape[1] == 1:
+        return cells
+    variances = lambda place: jnp.diag(uneven.covariance(t, state(t, place)[: uneven.x0.size]))
+    middles = places[:, None] + jnp.swapaxes(cells.offsets, 1, 2) / lattice.points
+    return cells._replace(shares=jax.vmap(_occupation)(cells.shares, jax.vmap(jax.vmap(variances))(middles)))
+
+
+def _running(
+    system: System, domain: Domain, lattice: Lattice, uneven: Dynamics | None, whole: Callable[[Array], Array]
+) -> Array:
     rows, d = np.flatnonzero(system.rows.layout.running), domain.corners.shape[1]
     if not rows.size:
         return jnp.zeros((*lattice.remaining[:, 1:].shape, 0, *[lattice.cells] * d))
-    places, real = lattice.places(d)
 
     def at_time(t: Array, dt: Array, segment: Array) -> Array:
         is_open = system.rows.is_open(segment).astype(t.dtype)
         fn = lambda t, x: picked(system.rows.running_part(t, whole(x), is_open), rows)
-        shares, _, values = cut_grid(fn, domain.state, t, places, lattice.points, real)
+        shares, _, values = _cut(fn, domain.state, t, d, lattice, uneven)
         return lattice.on_grid(dt * jnp.sum(values * shares[:, None], axis=2), d)
 
     return lattice.over_steps(system.timeline, at_time)
 
 
-def _dated(system: System, state: Field, d: int, lattice: Lattice, whole: Callable[[Array], Array]) -> Pieces:
-    dates, (places, real) = system.timeline.dates, lattice.places(d)
+def _dated(
+    system: System, state: Field, d: int, lattice: Lattice, uneven: Dynamics | None, whole: Callable[[Array], Array]
+) -> Pieces:
+    dates = system.timeline.dates
 
     def due(segment: Any) -> Pieces:
         fn = lambda t, x: system.rows.dated_part(segment, whole(x))
-        return lattice.on_grid(cut_grid(fn, state, dates[segment], places, lattice.points, real), d)
+        return lattice.on_grid(_cut(fn, state, dates[segment], d, lattice, uneven), d)
 
     return jax.vmap(due)(jnp.arange(dates.size)) if dates.size > 1 else jax.tree.map(lambda a: a[None], due(0))
 
@@ -249,13 +266,18 @@ class Costs(NamedTuple):
 
 
 @compiled
-def costs(system: System, domain: Domain, lattice: Lattice, records: Float[Array, " classes"] | None) -> Costs:
-    """Each row's mean on each cell, or on its pieces. With an extreme, for each of these values of its record."""
-    running = functools.partial(_running, system, domain, lattice)
-    dated = functools.partial(_dated, system, domain.state, domain.corners.shape[1], lattice)
+def costs(
+    system: System, domain: Domain, lattice: Lattice, records: Float[Array, " classes"] | None, uneven: Dynamics | None
+) -> Costs:
+    """Each row's mean on each cell, or on its pieces. With an extreme, for each of these values of its record.
+
+    `uneven` is the model, if its volatility may be discontinuous.
+    """
+    running = functools.partial(_running, system, domain, lattice, uneven)
+    dated = functools.partial(_dated, system, domain.state, domain.corners.shape[1], lattice, uneven)
     if system.memory.held:
         rates, state = running(system.memory.whole)[..., None, :], functools.partial(held_state, system, domain)
-        shares, offsets, values = _dated(system, state, 2, lattice, lambda z: z)
+        shares, offsets, values = _dated(system, state, 2, lattice, uneven, lambda z: z)
     elif records is None:
         rates, (shares, offsets, values) = running(lambda x: x), dated(lambda x: x)
     else:
