@@ -21,6 +21,8 @@ _VANISHED = 0.03  # of the volatility at x0
 _ZERO = 1e-3  # of x0: a boundary this near zero is zero
 _CHORD, _LEAST_RISE = 1000, 1e-3  # times `Walls.near`, over which the volatility must rise by this share
 
+_FAR_OUT, _MOST_GROWTH = 8.0, 2.0  # standard deviations at which a volatility's growth is read; its limit in one
+
 _SATURATED = 40.0  # a logit that rounds to its boundary in any precision, and whose exponential can still be squared
 
 
@@ -69,16 +71,44 @@ class Logarithmic(Trapezoid):
         return kick - jnp.where(slope == 0, 0, bend / (2 * slope)) * (kick**2 - sigma.variances(y0.size) * dt)
 
 
+def _volatility(dynamics: Dynamics, axis: Array, position: Array) -> Array:
+    """Of one coordinate at this position, with the others at x0, halfway to the horizon."""
+    along = np.arange(dynamics.x0.size) == axis
+    value = dynamics.sigma(dynamics.horizon / 2, jnp.where(along, position, dynamics.x0)).value
+    return jnp.sum(jnp.linalg.norm(value, axis=1) if value.ndim == 2 else jnp.abs(value) * along, where=along)
+
+
+def volatility_growth(dynamics: Dynamics, transform: LogTransform) -> Float[Array, " d"] | None:
+    """For each coordinate without a boundary, k such that far out its volatility is about sigma(x0) k |x - x0|.
+
+    Then asinh(k (x - x0)) / k has a bounded volatility, as the logarithm of a price has. `None` if sigma is constant.
+    """
+    if transform.bounded is None:
+        return None
+
+    def growth(axis: Array, start: Array) -> Array:
+        volatility = functools.partial(_volatility, dynamics, axis)
+        scale = (first := volatility(start)) * jnp.sqrt(dynamics.horizon)
+        values = jax.vmap(volatility)(start + _FAR_OUT * scale * jnp.array([-1, 1, -0.5, 0.5]))
+        rise = jnp.max(values[:2] - values[2:]) / (first * _FAR_OUT / 2)
+        return jnp.minimum(rise, _MOST_GROWTH) / scale
+
+    found = jax.vmap(growth)(jnp.arange(dynamics.x0.size), dynamics.x0)
+    return jnp.where(jnp.isfinite(found) & (found > 0) & ~jnp.any(transform.bounded, axis=0), found, 0)
+
+
+def tamed(y: Float[Array, "*n d"], growth: Float[Array, " d"] | None) -> Float[Array, "*n d"]:
+    """asinh(k y) / k, for the `volatility_growth` k."""
+    if growth is None:
+        return y
+    k = jnp.where(growth > 0, growth, 1)
+    return jnp.where(growth > 0, jnp.arcsinh(k * y) / k, y)
+
+
 def _boundary(dynamics: Dynamics, axis: Array, side: Array) -> tuple[Array, Array]:
     """Walk along one axis in steps that never halve its volatility. They shrink to nothing only at a boundary."""
-    x0, t = dynamics.x0, dynamics.horizon / 2
-    along = np.arange(x0.size) == axis
-    start = jnp.sum(x0, where=along)
-
-    def volatility(position: Array) -> Array:
-        value = dynamics.sigma(t, jnp.where(along, position, x0)).value
-        return jnp.sum(jnp.linalg.norm(value, axis=1) if value.ndim == 2 else jnp.abs(value) * along, where=along)
-
+    volatility = functools.partial(_volatility, dynamics, axis)
+    start = jnp.sum(dynamics.x0, where=np.arange(dynamics.x0.size) == axis)
     first = volatility(start)
     scale = first * jnp.sqrt(dynamics.horizon)
 

@@ -65,7 +65,7 @@ TYPES = {
     ),
     "bends": record(Curvature, "values directions"),
     "profiles": record(Profiles, "axes origin remaining table", warp="transform"),
-    "features": record(Features, "track whitener edge_scales", absent={"maps": None}, warp="transform"),
+    "features": record(Features, "track whitener edge_scales growth", {"maps": None, "growth": None}, warp="transform"),
     "network": record(
         Network,
         "first first_bias gain second second_bias from_first from_second linear square is_value convex",

@@ -79,10 +79,11 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
             before = jnp.where(first, peaks.onward @ omega[:, :1], before)
         if severed is not None:
             (before, after), linked = jnp.where(severed, across, _beside(omega)), inside & ~severed
-        # The pull is stiff beside a level, so it is wholly implicit.
+        # A pull more implicit than the rest would shift the level, by a share of a cell that is first order in time.
+        midway = lambda before, after: before + implicitness * (after - before)
         right = back * (before - omega) + forth * (after - omega) - (killing + sink) * omega
-        right = jnp.where(inside, right + pull * (new - omega) + pulled, new - old)
-        diagonal = jnp.where(inside, 1 + implicitness * (back + forth + sink) + killing / 2 + pull, 1)
+        right = jnp.where(inside, right + pull * midway(old - omega, new - omega) + pulled, new - old)
+        diagonal = jnp.where(inside, 1 + implicitness * (back + forth + sink + pull) + killing / 2, 1)
         lower, upper = implicitness * back * linked[0], implicitness * forth * linked[1]
         if peaks is None:
             (change,) = tridiagonal(-lower, diagonal, -upper, right)
@@ -93,8 +94,8 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
             change += echo * (peaks.onward @ jax.scipy.linalg.solve_triangular(ties, change[:, :1]))
         stepped = jnp.where(inside, at_least(omega + change, omega / tuning.STEEPEST_FALL), new)
         if severed is not None:
-            across = jnp.where(severed, across, _beside(omega + implicitness * (stepped - omega)))
-        return _Beyond(omega, stepped, pulled + pull * (new - stepped), across), stepped
+            across = jnp.where(severed, across, _beside(midway(omega, stepped)))
+        return _Beyond(omega, stepped, pulled + pull * midway(old - omega, new - stepped), across), stepped
 
     cuts, severed = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0), (records.cuts, records.severed))
     last = _Beyond(omega[-1], omega[-1], jnp.zeros_like(omega[-1]), None if severed is None else _beside(omega[-1]))

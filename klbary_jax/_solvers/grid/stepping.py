@@ -190,7 +190,7 @@ def sweep(
     rates = eta[np.flatnonzero(running)]
     combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
     number, elapsed = jnp.arange(tables.remaining.shape[1] - 1), tables.remaining[0, 1:] / tables.remaining[0, -1]
-    brief = (number < tuning.MOST_IMPLICIT_STEPS) & (elapsed < tuning.IMPLICIT_SHARE)
+    brief = (number < tuning.MOST_IMPLICIT_STEPS) & ((elapsed < tuning.IMPLICIT_SHARE) | (records is not None))
     damping = jnp.where((number < tuning.IMPLICIT_STEPS) | brief, 1.0, 0.5)
     middle = (..., *(slice(points * tuning.CORE // 16, points - points * tuning.CORE // 16),) * d)
     start, usual = (jnp.clip((each * points).astype(int), 0, points - 1) for each in (tables.origin, tables.usual))

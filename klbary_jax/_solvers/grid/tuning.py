@@ -74,7 +74,7 @@ CONSTANT = 1e-5  # a quantity's range, against its size, that is only rounding
 # Time stepping: Crank-Nicolson never damps the ringing that an edge sets off, and implicit steps are first order.
 IMPLICIT_STEPS = 4  # after each date (Rannacher); they still leave a trace in the drift,
 MOST_IMPLICIT_STEPS = 8  # so there are up to this many
-IMPLICIT_SHARE = 2e-3  # within this share of the segment
+IMPLICIT_SHARE = 2e-3  # within this share of the segment, unless an extreme's levels keep the ringing in view
 STEEPEST_FALL = 10  # of omega in one step: keeps it positive, at a bias where steps are too long
 CORE = 7  # a step factors out at least the mean cost over the box's middle, which omits this many 16ths on each side
 FLOOR, CEILING = 1e-30, 2.0**60  # of omega. They span 110 nats, and leave float32 room for derivatives

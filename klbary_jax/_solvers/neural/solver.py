@@ -83,21 +83,20 @@ class Learner(AbstractSolver):
         options, count = self._options(system), system.rows.count
         pilot, steps = fitting_pilot(options, system, keys[0], self._usual_steps(system))
         eta = floats(np.zeros(count)) if request.eta is None else request.eta
-        state = State(
-            new_policy(options, system, pilot, keys[1]),
-            eta,
-            floats(np.zeros((count, count))),
-            None,
-            jnp.asarray(0, int),
-        )
+
+        def new_state(regresses: bool = False) -> State:
+            policy = new_policy(options, system, pilot, keys[1], regresses)
+            return State(policy, eta, floats(np.zeros((count, count))), None, jnp.asarray(0, int))
+
         status = Status.fine(count) if request.before is None else request.before
         if not pilot.sound:
             grid = make_grid(system.timeline, steps, 1)
             status = status.then(find_fault(system.dynamics, None, None, keys[0], tuning.PILOT_PATHS, grid, None))
         if int(status.code):
-            return partial_answer(system, state, None, status)
-        start = choose_start(system, options, pilot, state, request.start, keys[2])
+            return partial_answer(system, new_state(), None, status)
+        start = choose_start(system, options, pilot, request.start, keys[2])
         if self.as_printed:
+            state = new_state()
             state = start.first(system, state, steps, request.eta is None) if isinstance(start, FromEarlier) else state
             plan, eta, found = paper.plan_as_printed(options, system, request, pilot, steps, state.eta, keys[2])
             if int(found.code):
@@ -105,7 +104,7 @@ class Learner(AbstractSolver):
             state, start = state._replace(eta=eta), paper.AsItStands()
         else:
             plan = plan_training(options, system, request, pilot, steps)
-            state = state._replace(policy=new_policy(options, system, pilot, keys[1], plan.regresses))
+            state = new_state(plan.regresses)
 
         latest, progress = untrained(state), Progress(self.progress, type(self).__name__)
         so_far = lambda: partial_answer(system, latest.state, latest, status.flag("interrupted", True))

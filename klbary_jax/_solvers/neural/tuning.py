@@ -22,6 +22,7 @@ FINAL_ERROR, LEAST_FINAL_ERROR = (
     2,
 )  # in tolerances, the first times the root of the divergence. A noisier sample grows,
 MOST_FINAL_GROWTH, MOST_FINAL_FLOATS = 16, 1.3e8  # within these; the second counts paths, steps and coordinates
+BIAS_SAFETY = 1.25  # on the change under longer steps, as in Roache's grid convergence index
 FINAL_EXTRA_STEPS = 128  # the final grid doubles the steps, by no more than this
 ENVELOPE_PATHS, ENVELOPE_CHUNKS = 2048, 8  # for derivatives
 FEW_DIMENSIONS, MANY_DIMENSIONS = 3, 20  # control variates grow with the square of the dimension, so are cut at these

@@ -56,7 +56,7 @@ def test_the_error_covers_the_bias_of_long_steps():
     belief, sigma = kb.Terminal(lambda x: 2 * jnp.arcsinh(x), equals=2), lambda t, x: jnp.sqrt(1 + x**2) / 2
     problem = kb.Problem([kb.Affine(1 / 8)], diffusion=sigma, x0=0, horizon=1, beliefs=[belief])
     solution = kb.solve(problem, kb.LearnDrift(num_steps=8), key=jr.key(0))
-    assert 0.005 < abs(solution.divergence - 2) < 1.5 * solution.error
+    assert 0.005 < abs(solution.divergence - 2) < solution.error
 
 
 def test_a_saved_convex_network_gives_its_drift():

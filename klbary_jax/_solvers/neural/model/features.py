@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...._base import product
 from ...._system import Clock, System
 from ...._tracing import STATE, levels, read_switches
-from ...transform import LogTransform
+from ...transform import LogTransform, tamed
 from .. import tuning
 from .edge_maps import EdgeMaps
 
@@ -102,6 +102,7 @@ class Features(eqx.Module):
     whitener: Float[Array, "d d"]
     edge_scales: Float[Array, " edges"]  # one over the volatility of each edge function
     maps: EdgeMaps | None = None  # for a loaded network whose problem is now written in another way
+    growth: Float[Array, " d"] | None = None  # of the volatility. Untamed, a quadratic potential would explode
 
     def edges(self, system: System, t: Array, x: Array) -> Edges:
         """Those that the network was trained on."""
@@ -115,7 +116,7 @@ class Features(eqx.Module):
         position = jnp.clip(clock.t / system.horizon, 0, 1) * (tuning.TRACK_KNOTS - 1)
         # XLA merges two equal calls only if they count by constants, and not by `jnp.arange`.
         hats = jnp.maximum(1 - jnp.abs(position - np.arange(tuning.TRACK_KNOTS, dtype=x.dtype)), 0)
-        centred = self.transform(x) - jnp.sum(hats[:, None] * self.track, axis=0)
+        centred = tamed(self.transform(x), self.growth) - jnp.sum(hats[:, None] * self.track, axis=0)
         state = product(self.whitener, centred)
         if not self.edge_scales.size:
             return state

@@ -104,12 +104,10 @@ class FromMeanField(NamedTuple):
         return _by_tempering(stages, first, untrained, modes) if first.modes.lost else first
 
 
-def choose_start(
-    system: System, options: Options, pilot: Pilot, untrained: State, earlier: Optimum | None, key: Array
-) -> Start:
+def choose_start(system: System, options: Options, pilot: Pilot, earlier: Optimum | None, key: Array) -> Start:
     if earlier is not None:
         return FromEarlier(earlier, key)
-    many, transform = system.x0.size > tuning.SMALL, untrained.policy.features.transform
+    many, transform = system.x0.size > tuning.SMALL, pilot.features.transform
     if options.network is not None or not (many or may_have_modes(system)) or not has_mean_field(system, transform):
         return FromScratch()
     axes = find_axes(system, transform, pilot.xs, key)

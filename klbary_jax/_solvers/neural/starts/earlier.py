@@ -71,13 +71,14 @@ def warm_start(
         bounds = system.rows.bounds
         eta = jnp.where(jnp.isinf(first), jnp.sign(first) * tuning.CERTAIN_START, first)
         eta = jnp.where(jnp.isfinite(jnp.where(eta > 0, bounds.upper, bounds.lower)), eta, 0)
-    form = lambda policy: (
-        jax.tree.structure(policy),
-        [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))],
-    )
+
+    def form(policy: LearnedPolicy) -> Any:
+        policy = replace(policy, bends=None, features=replace(policy.features, growth=None))
+        return jax.tree.structure(policy), [leaf.shape for leaf in jax.tree.leaves((policy.features, policy.network))]
+
     if isinstance(earlier, LearnedPolicy):
         same_dates = np.array_equal(start.system.timeline.dates, system.timeline.dates)
         profiles = earlier.profiles if has_mean_field(system, fresh.features.transform) and same_dates else None
-        if form(replace(earlier, bends=None)) == form(fitted := replace(fresh, profiles=profiles)):
+        if form(earlier) == form(fitted := replace(fresh, profiles=profiles)):
             return replace(fitted, features=earlier.features, network=earlier.network), eta
     return _imitate(system, fresh, start.control, steps, key), eta

@@ -64,7 +64,7 @@ def _try(setup: Setup, state: State, key: Array, number: np.ndarray, rate: Any) 
     batch, features = draw(setup, state.policy, jr.fold_in(key, number)), state.policy.features
     eta, covariance = move_eta(setup, batch, state.eta, state.covariance, rate, 1 - rate, jnp.asarray(False))
     loss, ts = spread(batch.outcome.log_weights(state.eta), batch.loss_weights)[1], batch.grid.starts.t
-    track, whitener = standardising(setup.system, features.transform, ts, batch.xs)
+    track, whitener = standardising(setup.system, features.transform, features.growth, ts, batch.xs)
     features, entry = replace(features, track=track, whitener=whitener), Entry(loss, raw_means(batch), eta, loss)
     ys = jax.vmap(jax.vmap(features.transform))(batch.xs)
     return Trial(ts, ys, batch.outcome, batch.log_ratio, features, covariance, entry)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...._base import compiled_for_once
 from ...._simulation import Pushes, Step, TimeGrid, as_pushes, brownian, make_grid, simulate
 from ...._system import Roots, System, limits
-from ...transform import LogTransform, find_transform, softened
+from ...transform import LogTransform, find_transform, softened, tamed, volatility_growth
 from .. import tuning
 from ..model.features import Edges, Features, crossings, edges
 
@@ -48,10 +48,13 @@ def _margins(system: System, roots: Roots, xs: Array) -> Array:
     return jnp.where(singular, jnp.minimum(usual, tuning.CONTESTED_MARGIN * roots.slope * system.horizon), usual)
 
 
-def standardising(system: System, transform: LogTransform, ts: Array, xs: Array) -> tuple[Array, Array]:
+def standardising(
+    system: System, transform: LogTransform, growth: Array | None, ts: Array, xs: Array
+) -> tuple[Array, Array]:
     """The paths' track and whitener, as `Features` holds them."""
     knots = jnp.linspace(0, 1 - 1e-6, tuning.TRACK_KNOTS) * system.horizon
-    transformed = jax.vmap(jax.vmap(transform))(xs[jnp.searchsorted(ts[:-1], knots, method="compare_all")])
+    states = xs[jnp.searchsorted(ts[:-1], knots, method="compare_all")]
+    transformed = tamed(jax.vmap(jax.vmap(transform))(states), growth)
     track, d = jnp.mean(transformed, axis=1), xs.shape[2]
     centred = (transformed - track[:, None]).reshape(-1, d)
     scale = jnp.sqrt(jnp.mean(centred**2, axis=0))
@@ -89,7 +92,8 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
     if (roots := system.boundary.roots) is not None:
         transform = softened(transform, system, _margins(system, roots, xs))
-    track, whitener = standardising(system, transform, grid.ts, xs)
+    growth = volatility_growth(system, transform)
+    track, whitener = standardising(system, transform, growth, grid.ts, xs)
 
     used = np.s_[..., : None if use_edges else 0]
     values = edges_along(system, grid, xs, edges)[0][used]
@@ -105,7 +109,7 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     values, matters = (each[used] for each in edges_along(system, grid, xs))
     signs = jnp.where(jnp.sum(jnp.sign(values) * matters, axis=(0, 1)) < 0, -1.0, 1.0)
     closest = jnp.min(jnp.where(matters, signs * values, jnp.inf), axis=0)
-    features, roughness = Features(transform, track, whitener, edge_scales), jnp.sqrt(jnp.mean(changes))
+    features, roughness = Features(transform, track, whitener, edge_scales, growth=growth), jnp.sqrt(jnp.mean(changes))
     kept = np.linspace(0, len(xs) - 1, tuning.KEPT_TIMES + 1).astype(int)[1:]
     paths = as_pushes(grid, noise), grid.ts[kept], xs[kept, : tuning.KEPT_PATHS]
     return Pilot(features, sound, roughness, jnp.mean(grid.dts @ varsigma), signs, closest, *paths)
