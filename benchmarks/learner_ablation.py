@@ -8,15 +8,16 @@ import os
 import sys
 
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from scipy import stats
 
 import klbary_jax as kb
 from klbary_jax._base import is_transforming
 from klbary_jax._solvers.neural import tuning
-from tests.cases import case
+from tests.cases import brownian, case, event_divergence
 from tests.held import held
-from tests.reference import known
 
 from .common import row
 
@@ -26,22 +27,42 @@ OFF = {
     "LARGEST_LOG_STEP": math.inf,
     "ETA_RIDGE": 0,
     "BIN_PATHS": 0,
-    "TRUST_RADIUS": math.inf,
     "MOST_BEND": math.inf,
     "LEAST_DAMPING": 0,
     "SIGNAL_KEPT": 0,
-    "EDGE_FOCUS": 1e6,
-    "CONTESTED_MARGIN": math.inf,
-    "CONTROL_CLIP": math.inf,
     "RATIO_ERRORS": 0,
     "UNSEEN_BIN": 0,
 }
-STEPS = "HEALTHY_SAMPLE", "LARGEST_LOG_STEP", "ETA_RIDGE", "TRUST_RADIUS", "MOST_BEND", "LEAST_DAMPING", "SIGNAL_KEPT"
+
+
+def named(find, name):
+    return lambda: (find(name).problem, find(name).divergence)
+
+
+def curved_edge():
+    belief = kb.Probability(lambda x: jnp.exp(4 * x) < 0.1, equals=0.9)
+    return brownian(belief), event_divergence(0.9, stats.norm.cdf(np.log(0.1) / 4))
+
+
+def emptied_bin():
+    """No path of the optimum lies in the last bin, and that bin's share of the average drift's is missed with it."""
+    edges, chances = np.array([0, 1.5]), [0.55, 0.45 - 1e-6, 1e-6]
+    own = np.diff(stats.norm.cdf([-np.inf, *edges, np.inf]))
+    return brownian(kb.Histogram(edges=edges, probabilities=chances)), stats.entropy(chances, own)
+
+
+def far_target():
+    beliefs = kb.Mean(equals=12), kb.Terminal(lambda x: (x - 12) ** 2, equals=0.25)
+    return brownian(*beliefs), (12**2 + 0.25 - 1 - np.log(0.25)) / 2
+
+
 PROBLEMS = {
-    "moments": (case, (*STEPS, "RATIO_ERRORS", "CONTROL_CLIP")),
-    "tail": (case, (*STEPS, "LEAST_LOSS_WEIGHT", "RATIO_ERRORS")),
-    "two-peaks": (held, ("BIN_PATHS", "UNSEEN_BIN", "ETA_RIDGE", "LARGEST_LOG_STEP", "HEALTHY_SAMPLE")),
-    "cir-pair-zero": (known, ("CONTESTED_MARGIN", "EDGE_FOCUS", "CONTROL_CLIP")),
+    "tail": (named(case, "tail"), ("LARGEST_LOG_STEP", "LEAST_LOSS_WEIGHT", "SIGNAL_KEPT")),
+    "two-peaks": (named(held, "two-peaks"), ("BIN_PATHS", "ETA_RIDGE")),
+    "never": (named(held, "never"), ("LEAST_DAMPING",)),
+    "curved_edge": (curved_edge, ("MOST_BEND",)),
+    "emptied_bin": (emptied_bin, ("UNSEEN_BIN", "RATIO_ERRORS")),
+    "far_target": (far_target, ("HEALTHY_SAMPLE",)),
 }
 
 
@@ -58,7 +79,7 @@ def main(names):
     tuning.__getattr__ = read
     row("problem", "without", "error in the divergence", "stated", "last losses", "updates", "failure")
     for name in names:
-        (problem, truth), heuristics = ((each := PROBLEMS[name][0](name)).problem, each.divergence), PROBLEMS[name][1]
+        (problem, truth), heuristics = PROBLEMS[name][0](), PROBLEMS[name][1]
         for heuristic in (None, *heuristics):
             now.update(usual | ({heuristic: OFF[heuristic]} if heuristic else {}))
             found = kb.solve(problem, kb.LearnValue(max_steps=100), key=jr.key(0), throw=False)

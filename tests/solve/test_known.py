@@ -2,6 +2,7 @@
 
 import pytest
 
+import klbary_jax as kb
 from tests import known
 
 QUICK = ["mean", "average", "tied_losses"]
@@ -14,3 +15,10 @@ def test_right_within_its_own_error(name):
         verdict = known.judge(name, seed)
         # Beside a barrier the drift may be sharper than any step.
         assert verdict.word == "right" or (verdict.word, name) == ("needs weights", "barrier"), (seed, verdict)
+
+
+@pytest.mark.slow
+def test_a_barrier_within_a_cell_of_the_start():
+    problem, truth = known.draw("barrier", 10)
+    for solver in (kb.FiniteDifference(), kb.FiniteDifference(num_points=4096)):
+        assert kb.solve(problem, solver).divergence == pytest.approx(truth, abs=5e-4)

@@ -40,10 +40,8 @@ BIAS_SCALE, SLOW_BIAS_SCALE, FOURIER_BIAS_SCALE = 0.8, 0.3, 0.1
 USER_GAIN = 0.1  # on a user's network, whose output does not start at zero
 MOST_EDGES = 128  # inputs for beliefs' edges
 WHITENING_RIDGE = 1e-5  # keeps coordinates that move together from blowing up their difference
-EDGE_FOCUS = 1e-3  # how near its zero an edge function's volatility is measured: nearer is truer, and noisier
 # The logarithm of the distance to a root wall starts behind it: a wide range of states, against detail beside the wall.
 ROOT_MARGIN = 0.5  # of the mean distance
-CONTESTED_MARGIN = 2e-3  # of the variance's slope times the horizon, where omega follows a power of the distance
 
 # Importance sampling: rarer events seen, against fewer paths for the common ones.
 PUSHED_SHARE = 8  # one path in this many is pushed
@@ -70,7 +68,6 @@ FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second i
 RECOVERY = 30  # times a ridge that proved too small: fewer skipped updates, against shorter steps
 CURVATURE_KEPT = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
 SIGNAL_KEPT = 0.5
-TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
 BEND_PATHS = 256  # on which the departure from the linear model is measured
 USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
 # When they stop: a smaller gap, against more updates.
@@ -148,7 +145,6 @@ FEWEST_EFFECTIVE = 100  # paths of the final sample
 UNSEEN_BIN = 1e-3  # the most that a bin with no path in the final sample may be believed to hold
 FEWEST_UPDATES = 50  # before a sample can speak against the beliefs
 BLAMED_SHARE = 0.2  # of the strongest multiplier, for a belief to be named
-CONTROL_CLIP = 5  # standard deviations of the state in a control variate, against heavy tails
 CONTROL_RIDGE, LEAST_CONTROL_WEIGHT = 1e-4, 0.1  # keep the control variates' weights positive
 RATIO_ERRORS = 4  # within which a density must average 1, to serve as a control variate
 VERDICT_PATHS, WIDEST_NOISE = 8192, 8.0  # of the paths that look for the targets after a failure

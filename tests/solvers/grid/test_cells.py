@@ -1,7 +1,8 @@
-"""Jumps in the state, however they are written."""
+"""Edges in the state, however they are written."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy.stats import norm
 
@@ -35,3 +36,15 @@ def test_volatility_that_jumps_with_the_state():
     solution = kb.solve(problem)
     # A start on the jump is the worst case, and the error there is first order.
     assert abs(solution.divergence - event_divergence(0.5, 0.2)) < 5 * solution.error < 0.005
+
+
+@pytest.mark.parametrize(("below", "above", "x0"), [(1.0, 5.0, 0.3), (0.2, 1.0, -0.1), (3.0, 0.3, -1.0)])
+def test_a_belief_may_share_its_edge_with_the_volatility(below, above, x0):
+    """Oscillating Brownian motion: once at the edge, it is above it with a chance of below / (below + above)."""
+    edge, share, own = 0.37, below / (below + above), above if x0 > 0 else below
+    sigma = lambda t, x: jnp.where(x > edge, above, below)
+    beliefs = [kb.Probability(lambda x: x > edge, equals=0.6), kb.Running(lambda t, x: x > edge, equals=0.6)]
+    problem = kb.Problem([kb.Affine(0.0)], diffusion=sigma, x0=edge + x0, horizon=1, beliefs=beliefs)
+    chance = lambda t: (x0 > 0) + (share - (x0 > 0)) * 2 * norm.sf(abs(x0) / own / t**0.5)
+    truths = chance(1), np.mean(chance((np.arange(10_000) + 0.5) / 10_000))
+    np.testing.assert_allclose(kb.solve(problem, kb.FiniteDifference(), eta=[0.0, 0.0]).achieved, truths, atol=2e-4)

@@ -52,6 +52,17 @@ def test_bent_and_slow():
 
 
 @pytest.mark.slow
+def test_a_volatility_that_grows_on_both_sides(tmp_path):
+    """Pearson's diffusion has Student's tails, and a drift of sigma^2 x would explode."""
+    sigma, belief = lambda t, x: jnp.sqrt(0.1 + 1.2 * x**2), kb.Terminal(jnp.tanh, equals=0.4)
+    problem = kb.Problem([kb.Affine(-1.0)], diffusion=sigma, x0=0, horizon=2, beliefs=[belief])
+    solution = kb.solve(problem, kb.LearnValue(), key=KEY)
+    assert solution.divergence == near(kb.solve(problem).divergence, abs=0.01)
+    kb.save(tmp_path / "pearson", solution)
+    assert kb.load(tmp_path / "pearson", problem).drift(1.0, 3.0) == solution.drift(1.0, 3.0)
+
+
+@pytest.mark.slow
 def test_ten_dimensions():
     mixed = mix([case("wells").problem], 10, rotation=True)
     solution = kb.solve(mixed.problem(), key=KEY)

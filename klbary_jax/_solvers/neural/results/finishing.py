@@ -48,12 +48,7 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
         # Integrals against dW: they explain most of the noise in a belief's value.
         state = policy.features(system, step.clock, step.x)[:d]
         terms = (
-            jnp.concatenate(
-                [
-                    step.noise,
-                    jnp.outer(jnp.clip(state, -tuning.CONTROL_CLIP, tuning.CONTROL_CLIP), step.noise).reshape(-1),
-                ]
-            )
+            jnp.concatenate([step.noise, jnp.outer(state, step.noise).reshape(-1)])
             if d <= tuning.FEW_DIMENSIONS
             else step.noise
         )

@@ -77,8 +77,7 @@ class GaussNewton(Trainer):
             blend * ledger.noise + (1 - blend) * noise,
         )
         rate = ledger.rate
-        trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
-        step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
+        step = rate * steps[0]
 
         # The damping follows how far the network departs from its linear model along the step.
         some = slice(0, tuning.BEND_PATHS)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ...._base import compiled_for_once
 from ...._simulation import Pushes, Step, TimeGrid, as_pushes, brownian, make_grid, simulate
-from ...._system import Roots, System, limits
+from ...._system import System
 from ...transform import LogTransform, find_transform, softened, tamed, volatility_growth
 from .. import tuning
 from ..model.features import Edges, Features, crossings, edges
@@ -37,15 +37,6 @@ def edges_along(
     _, running, segment = read(system, grid.ts[0], xs[0, 0])
     index = jnp.arange(grid.ts.size)[:, None, None]
     return values, jnp.where(running, index <= grid.ends[segment], index == grid.ends[segment])
-
-
-def _margins(system: System, roots: Roots, xs: Array) -> Array:
-    """How far behind each root wall the state's logarithm is taken from."""
-    usual = tuning.ROOT_MARGIN * jnp.mean(roots.box.distances(xs), axis=(0, 1))
-    if system.contested is None:
-        return usual
-    singular = limits(system, roots, system.horizon / 2, jnp.mean(xs, axis=(0, 1))).c > 0
-    return jnp.where(singular, jnp.minimum(usual, tuning.CONTESTED_MARGIN * roots.slope * system.horizon), usual)
 
 
 def standardising(
@@ -91,16 +82,16 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
     changes = (drifts**2 * dts[:-1] + 2 * kicks**2) / shocks * (dts[:-1] / jnp.mean(dts))
     sound = jnp.all(jnp.isfinite(varsigma)) & jnp.all(jnp.isfinite(run.final))
     if (roots := system.boundary.roots) is not None:
-        transform = softened(transform, system, _margins(system, roots, xs))
+        transform = softened(transform, system, tuning.ROOT_MARGIN * jnp.mean(roots.box.distances(xs), axis=(0, 1)))
     growth = volatility_growth(system, transform)
     track, whitener = standardising(system, transform, growth, grid.ts, xs)
 
     used = np.s_[..., : None if use_edges else 0]
     values = edges_along(system, grid, xs, edges)[0][used]
-    # An edge function's volatility is measured where it is near zero, since that is where it is used.
-    near = 1 / (tuning.EDGE_FOCUS + (values[1:] + values[:-1]) ** 2 / jnp.mean(values**2, axis=(0, 1)))
-    near *= (jnp.diff(values, axis=0) != 0) if system.memory.held else 1  # and only while it moves
-    rates = jnp.sum(near * jnp.diff(values, axis=0) ** 2, axis=(0, 1)) / jnp.sum(near * dts, axis=(0, 1))
+    squares = jnp.diff(values, axis=0) ** 2
+    # An edge on a held value has a volatility only while that moves.
+    moving = squares != 0 if system.memory.held else jnp.ones_like(squares)
+    rates = jnp.sum(squares, axis=(0, 1)) / jnp.sum(moving * dts, axis=(0, 1))
     if system.lacks_noise:
         # One that has no noise of its own moves smoothly, and its steps say nothing of its spread.
         moves, bends = (jnp.mean(jnp.diff(values, order, axis=0) ** 2, axis=(0, 1)) for order in (1, 2))
