@@ -179,7 +179,8 @@ def _conclude(sample: Sample, bounds: Any, offset: Array, eta: Array, solving: b
     noise = jnp.sum(regression.residuals(jax.nn.softmax(log_weights) - jax.nn.softmax(log_ratio)) ** 2)
     bias, doubt = _step_bias(log_weights, log_ratio + rougher.log_weights(final))
     variance = noise + (0 if solving else eta @ covariance @ eta / (ess * count))
-    error = STATED_ERRORS * jnp.sqrt(variance) + tuning.BIAS_SAFETY * bias
+    # A change that is small by chance does not show that the bias is.
+    error = STATED_ERRORS * jnp.sqrt(variance) + tuning.BIAS_SAFETY * jnp.hypot(bias, doubt)
     miss = finite(final - eta) @ covariance @ finite(final - eta) / 2
     return FinalEstimate(
         final,
