@@ -13,7 +13,7 @@ sources = smile_sources()
 row("history", "days", "key", "target", "raw miss in sd", "effective sample", "not positive", "seconds")
 above = kb.Relative(deviations=1)
 jobs = [(name, 60, key, above) for key, name in enumerate(sources) if name != "gold"] + [("93436", 60, 9, 0.05)]
-jobs += [(name, days, key, above) for name, days in (("gold", 60), ("EURUSD", 30), ("EURUSD", 90)) for key in range(3)]
+jobs += [("EURUSD", 30, 1, above), ("EURUSD", 90, 2, above), *(("gold", 60, key, above) for key in range(3))]
 for name, days, key, skew in jobs:
     if name not in sources or name not in (sys.argv[1:] or sources):
         continue

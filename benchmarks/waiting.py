@@ -1,4 +1,4 @@
-"""What a user waits for in a new process, in yardsticks, three times each. Then the time step, and `diagnose`."""
+"""What a user waits for in a new process, in yardsticks. Then the time step, and `diagnose`."""
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -23,14 +23,8 @@ def smile_job(seed):
 
 
 def cold():
-    for work, before in (
-        ("kb.solve(problem)", "problem = case('interval').problem"),
-        ("kb.solve(problem, kb.LearnValue(), key=jr.key({}))", "problem = case('moments').problem"),
-        ("kb.solve(many_experts(2))", "pass"),
-        ("kb.solve(many_experts(50))", "pass"),
-        ("smile_job({})", "pass"),
-    ):
-        row(before, work, *(from_cold("benchmarks.waiting", work.format(seed), before) for seed in range(3)))
+    for work in ("kb.solve(many_experts(2))", "kb.solve(many_experts(50))", "smile_job(0)"):
+        row(work, from_cold("benchmarks.waiting", work))
 
 
 def reports():
