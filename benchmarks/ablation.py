@@ -10,8 +10,8 @@ GRID, DUAL = "_solvers.grid.tuning", "_dual.tuning"
 
 # A constant's module, the value that switches it off, and the test that needs it.
 HEURISTICS = {
-    "POINTS_WITH_EDGES": (GRID, 384, "test_a_jump_leaves_no_ringing_in_the_drift"),
-    "MOST_IMPLICIT_STEPS": (GRID, 0, "test_a_jump_leaves_no_ringing_in_the_drift"),
+    "POINTS_WITH_EDGES": (GRID, 384, "test_an_edge_leaves_no_ringing_in_the_drift"),
+    "MOST_IMPLICIT_STEPS": (GRID, 0, "test_an_edge_leaves_no_ringing_in_the_drift"),
     "CORE_WIDTH": (GRID, 0, "test_heston_with_fat_tails"),
     "ROOT_WALL_REACH": (GRID, 30, "test_right_and_sure_of_it and calm_heston"),
     "WALL_REACH": (GRID, 8, "test_a_far_wall_is_met_by_a_far_target"),

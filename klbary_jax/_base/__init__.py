@@ -1,7 +1,7 @@
 """Helpers that know no problem: inputs, pytrees, compiling, devices, algebra, statistics, results and archives."""
 
 from . import archive, statistics
-from .archive import record
+from .archive import schema
 from .compiling import (
     cached_by_structure,
     compiled,
@@ -97,7 +97,7 @@ __all__ = [
     "product",
     "pseudo_inverse",
     "raise_on_failure",
-    "record",
+    "schema",
     "doing",
     "is_watched",
     "is_transforming",

@@ -18,7 +18,7 @@ FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
-class Record(NamedTuple):
+class Schema(NamedTuple):
     """How one class is saved. Files hold the names in `fields`, whatever the source calls the class or its own."""
 
     cls: type
@@ -26,11 +26,11 @@ class Record(NamedTuple):
     absent: Mapping[str, Any] = {}  # attributes that a file may lack, with what they are then
 
 
-def record(cls: type, names: str, absent: Mapping[str, Any] | None = None, **renamed: str) -> Record:
-    return Record(cls, {name: name for name in names.split()} | renamed, absent or {})
+def schema(cls: type, names: str, absent: Mapping[str, Any] | None = None, **renamed: str) -> Schema:
+    return Schema(cls, {name: name for name in names.split()} | renamed, absent or {})
 
 
-def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Record]) -> None:
+def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Schema]) -> None:
     """Write beside the target and then rename, so that a crash leaves the old file whole."""
     arrays: dict[str, Any] = {}
     names = {each.cls: name for name, each in types.items()}
@@ -68,7 +68,7 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Record]) 
         draft.unlink(missing_ok=True)
 
 
-def read(path: PathLike, kind: str, types: Mapping[str, Record]) -> Any:
+def read(path: PathLike, kind: str, types: Mapping[str, Schema]) -> Any:
     damaged = ValueError(f"{path} is not a klbary_jax file, or it is truncated or damaged.")
     with open(path, "rb") as file:
         try:

@@ -58,11 +58,11 @@ def _follow(system: System, grid: TimeGrid, pushes: Pushes) -> tuple[Float[Array
         return jnp.abs(jnp.stack([first, move(x + first) - first]))
 
     noise = increments(grid, pushes)
-    outcome, run = weigh(system, grid, noise, None, tally=motion, record=lambda step: step.x, scheme=Skeleton())
+    outcome, run = weigh(system, grid, noise, None, tally=motion, observe=lambda step: step.x, scheme=Skeleton())
     (length, change), limits = jnp.moveaxis(run.totals, 1, 0), system.limits
     # A path that rests on a wall bounces at every step, and is none the worse for it.
     bounces = False if limits is None else jnp.any(jnp.isfinite(limits), axis=0)
-    rough = (change > _ROUGHEST * length) & ~(bounces & (length < grid.dts.size * jnp.ptp(run.records, axis=0) / 4))
+    rough = (change > _ROUGHEST * length) & ~(bounces & (length < grid.dts.size * jnp.ptp(run.observed, axis=0) / 4))
     return outcome.values, jnp.where(jnp.any(rough, axis=1), jnp.nan, outcome.varsigma)
 
 

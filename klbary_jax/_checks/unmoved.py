@@ -41,8 +41,8 @@ def _is_still(system: System, belief: Belief, ts: Array, xs: Array) -> Array:
 def flag_unmoved(system: System, status: Status) -> Status:
     grid, rows = make_grid(system.timeline, _STEPS, 1), system.rows.layout
     noise = brownian(system, jr.key(0), grid, _PATHS)
-    outcome, run = weigh(system, grid, noise, None, record=lambda step: step.x)
-    xs, still = jnp.concatenate([run.records, run.final[None]]), []
+    outcome, run = weigh(system, grid, noise, None, observe=lambda step: step.x)
+    xs, still = jnp.concatenate([run.observed, run.final[None]]), []
     for belief in system.rows.beliefs:
         end = grid.ends[system.rows.last_segment(belief)]
         nodes = jnp.arange(1, 33) * end // 32 if belief.running else end[None]

@@ -231,20 +231,20 @@ class _Recorder:
 
 
 def _frozen(problem: Problem) -> Problem:
-    record, sigma = _Recorder(problem), problem.diffusion
+    trace, sigma = _Recorder(problem), problem.diffusion
     return replace(
         problem,
-        experts=tuple(record(expert, f"experts[{k}]") for k, expert in enumerate(problem.experts)),
-        diffusion=record(sigma, "diffusion") if callable(sigma) else sigma,
+        experts=tuple(trace(expert, f"experts[{k}]") for k, expert in enumerate(problem.experts)),
+        diffusion=trace(sigma, "diffusion") if callable(sigma) else sigma,
         beliefs=tuple(
-            map_functions(belief, lambda fn, *how, j=j: record(fn, f"beliefs[{j}]", *how))
+            map_functions(belief, lambda fn, *how, j=j: trace(fn, f"beliefs[{j}]", *how))
             for j, belief in enumerate(problem.beliefs)
         ),
         jumps=tuple(
-            each.map_functions(lambda fn, name, *how, i=i: record(fn, f"jumps[{i}].{name}", *how))
+            each.map_functions(lambda fn, name, *how, i=i: trace(fn, f"jumps[{i}].{name}", *how))
             for i, each in enumerate(problem.jumps)
         ),
-        _recordings=tuple(record.recordings),
+        _recordings=tuple(trace.recordings),
     )
 
 

@@ -62,8 +62,8 @@ def find_fault(
 
     def chunk(key: Array, size: int) -> Array:
         noise = brownian(dynamics, key, steps, size)
-        run = simulate(dynamics, steps, noise, drift=drift, control=control, record=lambda step: step.x, scheme=scheme)
-        return fault_times(dynamics, steps.ts, jnp.concatenate([run.records, run.final[None]]), drift)
+        run = simulate(dynamics, steps, noise, drift=drift, control=control, observe=lambda step: step.x, scheme=scheme)
+        return fault_times(dynamics, steps.ts, jnp.concatenate([run.observed, run.final[None]]), drift)
 
     blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
     return flag_faults(blameless, in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)

@@ -137,7 +137,7 @@ class Moment(NamedTuple):
 
 class Run(NamedTuple):
     totals: Any  # the sum over steps of `tally`, for each path
-    records: Any  # `record` at each step, for each path
+    observed: Any  # `observe` at each step, for each path
     saved: Float[Array, "times paths d"]
     final: Float[Array, "paths d"]
 
@@ -214,7 +214,7 @@ def simulate(
     drift: OtherDrift | None = None,
     control: Control | None = None,
     tally: Callable[[Step], Any] = lambda step: None,
-    record: Callable[[Step], Any] = lambda step: None,
+    observe: Callable[[Step], Any] = lambda step: None,
     save: Int[Array, " times"] | None = None,
     scheme: diffrax.AbstractSolver | None = None,
 ) -> Run:
@@ -223,7 +223,7 @@ def simulate(
 
     def advance(moment: Moment, x: Array, dw: Array, leap: Leap | None) -> tuple[Array, Any, Any]:
         moved, step = take_step(moment, x, dw, leap)
-        return moved, tally(step), record(step)
+        return moved, tally(step), observe(step)
 
     # As a jitted function it is traced once, for its shapes and for the loop.
     advance_all = jax.jit(jax.vmap(advance, in_axes=(None, 0, 0, 0)), inline=True)
@@ -251,13 +251,13 @@ def simulate(
     def body(carry: tuple[Any, Any, Any], entry: Any) -> tuple[tuple[Any, Any, Any], Any]:
         (x, totals, saved), (moment, slot, given) = carry, entry
         saved = keep(saved, x, slot)
-        x, terms, records = advance_all(moment, x, noise(moment.number) if callable(noise) else given, jump(moment, x))
-        return (x, jax.tree.map(jnp.add, totals, terms), saved), records
+        x, terms, observed = advance_all(moment, x, noise(moment.number) if callable(noise) else given, jump(moment, x))
+        return (x, jax.tree.map(jnp.add, totals, terms), saved), observed
 
     first = x0, zeros, jnp.zeros((kept + 1 if kept else 0, *x0.shape), x0.dtype)
     entries = moments, None if slots is None else slots[:-1], None if callable(noise) else noise
-    (final, totals, saved), records = jax.lax.scan(body, first, entries)
-    return Run(totals, records, saved if slots is None else keep(saved, final, slots[-1])[slots[save]], final)
+    (final, totals, saved), observed = jax.lax.scan(body, first, entries)
+    return Run(totals, observed, saved if slots is None else keep(saved, final, slots[-1])[slots[save]], final)
 
 
 def chunking(num_paths: int, d: int, mesh: Mesh | None) -> tuple[int, int]:

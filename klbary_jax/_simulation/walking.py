@@ -44,7 +44,7 @@ def walk(dynamics: Dynamics, steps: int = WALK_STEPS) -> Walk:
 @compiled_over_paths
 def _walk(dynamics: Dynamics, steps: int) -> Walk:
     grid = make_grid(dynamics.timeline, steps, 1)
-    xs = simulate(dynamics, grid, brownian(dynamics, jr.key(0), grid, _PATHS), record=lambda step: step.x).records
+    xs = simulate(dynamics, grid, brownian(dynamics, jr.key(0), grid, _PATHS), observe=lambda step: step.x).observed
     ts, over = grid.starts.t + grid.dts / 2, lambda fn: jax.vmap(jax.vmap(fn, (None, 0)))
     rates = over(lambda t, z: jnp.stack([each.rate(t, dynamics.before_jump(z)) for each in dynamics.jumps]))(ts, xs)
     rates, bad_rate, bad_landing = jnp.sum(jnp.nan_to_num(rates, posinf=0), axis=2), [], []

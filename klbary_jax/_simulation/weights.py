@@ -53,7 +53,7 @@ def weigh(
     *,
     drift: OtherDrift | None = None,
     tally: Callable[[Step], Any] = lambda step: None,
-    record: Callable[[Step], Any] = lambda step: None,
+    observe: Callable[[Step], Any] = lambda step: None,
     save: Int[Array, " times"] | None = None,
     scheme: diffrax.AbstractSolver | None = None,
 ) -> tuple[PathTerms, Run]:
@@ -66,7 +66,7 @@ def weigh(
     early = grid.ends.size - 1
     wanted = jnp.concatenate([grid.ends[:-1], jnp.zeros(0, int) if save is None else save])
     run = simulate(
-        system, grid, noise, drift=drift, control=control, tally=terms, record=record, save=wanted, scheme=scheme
+        system, grid, noise, drift=drift, control=control, tally=terms, observe=observe, save=wanted, scheme=scheme
     )
 
     def close(totals: tuple[Array, ...], at_dates: Array, x: Array) -> PathTerms:
@@ -75,4 +75,4 @@ def weigh(
         return PathTerms(totals[0] + varsigma, values, totals[2], is_allowed(system.rows, values + system.rows.offsets))
 
     outcome = jax.vmap(close, in_axes=(0, 1, 0))(run.totals[0], run.saved[:early], run.final)
-    return outcome, Run(run.totals[1], run.records, run.saved[early:], run.final)
+    return outcome, Run(run.totals[1], run.observed, run.saved[early:], run.final)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import NAMES, Status, archive, as_function, is_traced, record, replace
+from .._base import NAMES, Status, archive, as_function, is_traced, replace, schema
 from .._beliefs import Relative, free_values, has_relative, is_relative
 from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
@@ -41,37 +41,37 @@ from .migrations import with_former_rows, without_instants
 _NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None, "sites": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
-    "history": record(History, "loss beliefs eta"),
-    "relative": record(Relative, "shift scale deviations"),
-    "riccati": record(RiccatiPolicy, "eta origin curve"),
-    "projected": record(ProjectedPolicy, "eta gaussian outlook left table log_scale box segment"),
-    "box": record(Frame, "centre axes"),
-    "outlook": record(Outlook, "matrix offset covariance"),
-    "curve": record(HermiteInterpolant, "remaining values slopes"),
-    "form": record(QuadraticForm, "constant linear", square="hessian"),
-    "grid": record(GridPolicy, "eta remaining table log_scale", frame="domain"),
-    "atom": record(AtomPolicy, "eta remaining table log_scale states logs tolerance", frame="domain"),
-    "sites": record(Sites, "found spacing limits"),
-    "held": record(HeldPolicy, "eta remaining table log_scale", frame="domain"),
-    "records": record(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),
-    "frame": record(Domain, "horizon track root inverse_root axes sites", _NO_WALLS, sides="corners", warp="transform"),
-    "wall_axes": record(WallAxes, "walled rooted bounds poles limits cores"),
-    "warp": record(LogTransform, "origin bounded", edges="boundary"),
-    "learned": record(
+    "history": schema(History, "loss beliefs eta"),
+    "relative": schema(Relative, "shift scale deviations"),
+    "riccati": schema(RiccatiPolicy, "eta origin curve"),
+    "projected": schema(ProjectedPolicy, "eta gaussian outlook left table log_scale box segment"),
+    "box": schema(Frame, "centre axes"),
+    "outlook": schema(Outlook, "matrix offset covariance"),
+    "curve": schema(HermiteInterpolant, "remaining values slopes"),
+    "form": schema(QuadraticForm, "constant linear", square="hessian"),
+    "grid": schema(GridPolicy, "eta remaining table log_scale", frame="domain"),
+    "atom": schema(AtomPolicy, "eta remaining table log_scale states logs tolerance", frame="domain"),
+    "sites": schema(Sites, "found spacing limits"),
+    "held": schema(HeldPolicy, "eta remaining table log_scale", frame="domain"),
+    "records": schema(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),
+    "frame": schema(Domain, "horizon track root inverse_root axes sites", _NO_WALLS, sides="corners", warp="transform"),
+    "wall_axes": schema(WallAxes, "walled rooted bounds poles limits cores"),
+    "warp": schema(LogTransform, "origin bounded", edges="boundary"),
+    "learned": schema(
         LearnedPolicy,
         "eta features network remaining learns_value profiles bends",
         {"profiles": None, "bends": None},
         level="time_offset",
     ),
-    "bends": record(Curvature, "values directions"),
-    "profiles": record(Profiles, "axes origin remaining table", warp="transform"),
-    "features": record(Features, "track whitener edge_scales growth", {"maps": None, "growth": None}, warp="transform"),
-    "network": record(
+    "bends": schema(Curvature, "values directions"),
+    "profiles": schema(Profiles, "axes origin remaining table", warp="transform"),
+    "features": schema(Features, "track whitener edge_scales growth", {"maps": None, "growth": None}, warp="transform"),
+    "network": schema(
         Network,
         "first first_bias gain second second_bias from_first from_second linear square is_value convex",
         {"convex": False},
     ),
-    "user_network": record(UserNetwork, "module gain"),
+    "user_network": schema(UserNetwork, "module gain"),
 }
 _NUMBERS = ("eta", "divergence", "achieved", "error", "solver", "history")
 

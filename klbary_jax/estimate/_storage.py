@@ -1,23 +1,23 @@
 """Saving estimated experts."""
 
-from .._base import archive, record
+from .._base import archive, schema
 from .._problem import Affine
 from ._experts import Experts
 from ._networks import Layers, NeuralDiffusion, NeuralDrift, Units
 
 # These names are the format. A change needs a new version and a migration.
 _TYPES = {
-    "experts": record(
+    "experts": schema(
         Experts,
         "drifts pooled diffusion last calendar notes names",
         {"notes": (), "names": None, "_axis": None},
         axis="_axis",
     ),
-    "affine": record(Affine, "matrix offset"),
-    "neural_drift": record(NeuralDrift, "affine units network"),
-    "neural_diffusion": record(NeuralDiffusion, "units network support", absent={"support": None}),
-    "layers": record(Layers, "layers"),
-    "units": record(Units, "centre scale root spacing"),
+    "affine": schema(Affine, "matrix offset"),
+    "neural_drift": schema(NeuralDrift, "affine units network"),
+    "neural_diffusion": schema(NeuralDiffusion, "units network support", absent={"support": None}),
+    "layers": schema(Layers, "layers"),
+    "units": schema(Units, "centre scale root spacing"),
 }
 
 

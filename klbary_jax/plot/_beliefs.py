@@ -75,7 +75,7 @@ def _is_barrier(belief: Belief, coordinate: int) -> bool:
     return only is not None and only.is_record and only.pick == coordinate
 
 
-def _jumps(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:
+def _edges(system: System, belief: Belief, records: np.ndarray) -> np.ndarray:
     rows = lambda t, record: system.rows.of_belief(belief, t, jnp.full_like(system.x0, record))
     edges = lambda record: [
         s for s in read_switches(rows, system.horizon, record) if s.depends & STATE and s.kind == "edge"
@@ -91,7 +91,7 @@ def draw_barriers(ax: Axes, problem: Problem, coordinate: int) -> None:
     system, (low, high) = as_solved(problem), ax.get_ylim()
     for belief in system.rows.beliefs:
         if _is_barrier(belief, coordinate) and not isinstance(belief, Distribution):
-            found = _jumps(system, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
+            found = _edges(system, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
             ends = on_time_axis(ax, shown_axis(problem))([0, float(system.rows.span(belief))])
             ax.hlines(np.unique(found), *ends, color="black", linewidth=1, linestyle="--")
 

@@ -13,8 +13,8 @@ from tests.coupled import coupled
 
 
 def along(system, grid, control, noise):
-    outcome, run = weigh(system, grid, noise, control, record=lambda step: (step.x, step.control))
-    return outcome, jnp.concatenate([run.records[0], run.final[None]]), run.records[1]
+    outcome, run = weigh(system, grid, noise, control, observe=lambda step: (step.x, step.control))
+    return outcome, jnp.concatenate([run.observed[0], run.final[None]]), run.observed[1]
 
 
 def test_the_adjoint_is_the_derivative_of_the_log_weight():

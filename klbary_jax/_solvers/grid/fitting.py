@@ -100,7 +100,7 @@ def _run_pilot(dynamics: Dynamics, transform: LogTransform, steps: int, xs: Arra
     if xs is None:
         half = np.random.default_rng(0).standard_normal((grid.dts.size, tuning.PILOT_PATHS // 2, dynamics.noises))
         noise = jnp.asarray(np.concatenate([half, -half], axis=1), dynamics.x0.dtype)
-        xs = simulate(dynamics, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, record=lambda step: step.x).records
+        xs = simulate(dynamics, grid, jnp.sqrt(grid.dts)[:, None, None] * noise, observe=lambda step: step.x).observed
     assert xs is not None
     ts = grid.starts.t
     status = flag_faults(Status.fine(1), fault_times(replace(dynamics, jumps=()), ts, xs))

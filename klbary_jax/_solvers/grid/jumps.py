@@ -121,8 +121,8 @@ def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Ar
 
 def no_jump_path(dynamics: Dynamics, grid: TimeGrid) -> Float[Array, "times d"]:
     """The path that has no noise of either kind."""
-    run = simulate(dynamics, grid, jnp.zeros((grid.dts.size, 1, dynamics.noises)), record=lambda step: step.x)
-    return jnp.concatenate([run.records[:, 0], run.final])
+    run = simulate(dynamics, grid, jnp.zeros((grid.dts.size, 1, dynamics.noises)), observe=lambda step: step.x)
+    return jnp.concatenate([run.observed[:, 0], run.final])
 
 
 def _atom(system: System, domain: Domain, remaining: Array) -> Atom:

@@ -53,10 +53,10 @@ class AsPrinted(Descent):
             grid,
             noise,
             None,
-            record=lambda step: (step.control_point, step.noise, step_cost(system, step, eta)),
+            observe=lambda step: (step.control_point, step.noise, step_cost(system, step, eta)),
             save=grid.ends[:-1],
         )
-        xs, dws, costs = run.records
+        xs, dws, costs = run.observed
 
         def log_density(policy: LearnedPolicy, some: slice = _ALL) -> Array:
             controls = over_paths(lambda *step: policy.control(system, *step), grid.starts, xs[:, some])

@@ -135,7 +135,7 @@ def test_square_root_volatility_away_from_zero():
     assert kb.solve(problem, eta=[eta]).value(0, 0.04) == near(truth, abs=1e-3)
 
 
-def test_a_jump_leaves_no_ringing_in_the_drift():
+def test_an_edge_leaves_no_ringing_in_the_drift():
     """The ringing is a cell wide and moves with the grid, so only a dense scan finds it."""
     solution = kb.solve(brownian(kb.Probability(lambda x: x > 3, equals=0.1)))
     xs, tilt = np.linspace(-1, 4, 5001), 0.1 / 0.9 * stats.norm.cdf(3) / stats.norm.sf(3) - 1

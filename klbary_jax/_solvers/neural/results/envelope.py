@@ -34,7 +34,7 @@ def _unseen_moves(system: System, moving: Any) -> tuple[Array, Array]:
     moves one that has no noise."""
     experts, grid, key = _free_parts(system)[0], make_grid(system.timeline, tuning.STEPS[0], 1), jax.random.key(0)
     noise = brownian(system, key, grid, tuning.ENVELOPE_PATHS)
-    xs = simulate(system, grid, noise, record=lambda step: step.x).records
+    xs = simulate(system, grid, noise, observe=lambda step: step.x).observed
     ts = grid.ts[:-1, None] + grid.dts[:, None] * jax.random.uniform(key, xs.shape[:2])
     floats, rest = eqx.partition(experts, eqx.is_inexact_array)
     scale = jnp.minimum(system.horizon, jnp.min(jnp.std(xs[-1], axis=0)))
@@ -87,7 +87,7 @@ def _slopes(control: Steering, eta: Array, steps: int, key: Array) -> Any:
 
     def chunk(key: Array) -> Any:
         outcome, run = weigh(
-            system, grid, brownian(system, key, grid, tuning.ENVELOPE_PATHS), control, record=lambda step: step
+            system, grid, brownian(system, key, grid, tuning.ENVELOPE_PATHS), control, observe=lambda step: step
         )
         weights = jax.nn.softmax(outcome.log_weights(eta))
 
@@ -111,7 +111,7 @@ def _slopes(control: Steering, eta: Array, steps: int, key: Array) -> Any:
                 replace(each, rates=own, shares=shares) for each, own in zip(system.jumps, parts[2], strict=True)
             )
             varied = replace(system, experts=parts[0], weights=parts[1], jumps=jumps)
-            return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.records) @ weights)
+            return jnp.sum(jax.vmap(jax.vmap(lambda step: cost(varied, step)))(run.observed) @ weights)
 
         return eqx.filter_grad(total)(_free_parts(system))
 

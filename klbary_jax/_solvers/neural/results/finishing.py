@@ -56,7 +56,7 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
             time_features(system, step.clock)[: tuning.SLOW_FEATURES if d <= tuning.MANY_DIMENSIONS else 2], terms
         ).reshape(-1)
 
-    def record(step: Step) -> tuple[Array, ...]:
+    def observe(step: Step) -> tuple[Array, ...]:
         move = step.noise + step.control * step.dt
         if policy is None or not policy.learns_value:
             return (move,)
@@ -67,16 +67,16 @@ def _draw(setup: Setup, policy: LearnedPolicy | None, eta: Array, key: Array, in
     plain_steps = system.traits.additive or system.boundary.is_bounded
     scheme = None if policy is None or plain_steps else Logarithmic(policy.features.transform)
     noise = mixture.noise(plain, grid)
-    outcome, run = weigh(system, grid, noise, control, tally=tally, record=record, save=grid.ends[:-1], scheme=scheme)
-    moves, *records = run.records
+    outcome, run = weigh(system, grid, noise, control, tally=tally, observe=observe, save=grid.ends[:-1], scheme=scheme)
+    moves, *observed = run.observed
     # Jumps cannot be taken again on other steps, so their bias is not measured.
     rougher = outcome if system.jumps else weigh(system, coarse, moves[::2] + moves[1::2], None, scheme=scheme)[0]
     rougher = rougher._replace(log_density=outcome.log_density)
     sample = Sample(outcome, rougher, mixture.log_ratio(run.totals[0]), run.totals[1])
-    if not records:
+    if not observed:
         return sample, None
     # Along a path, log omega is its first value plus the costs and the log density so far.
-    level = (costs_so_far(system, grid, records[0], run.saved, eta) - records[1]) @ jax.nn.softmax(sample.log_ratio)
+    level = (costs_so_far(system, grid, observed[0], run.saved, eta) - observed[1]) @ jax.nn.softmax(sample.log_ratio)
     return sample, TimeOffset(*(part.reshape(grid.ends.size, -1)[:, ::-1] for part in (grid.starts.remaining, level)))
 
 

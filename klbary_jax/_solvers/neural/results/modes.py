@@ -76,7 +76,7 @@ def _climb(system: System, eta: Array, steps: int, starts: Any, rates: Any) -> M
 def _own_pushes(system: System, policy: LearnedPolicy, steps: int, key: Array) -> Pushes:
     system, grid = system.factorised(), make_grid(system.timeline, steps, 1)
     noise, move = brownian(system, key, grid, tuning.STARTS), lambda step: step.noise + step.control * step.dt
-    moves = simulate(system, grid, noise, control=Steering(policy, system), record=move).records
+    moves = simulate(system, grid, noise, control=Steering(policy, system), observe=move).observed
     return as_pushes(grid, moves)
 
 

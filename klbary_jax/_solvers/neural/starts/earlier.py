@@ -30,8 +30,8 @@ def _imitate(system: System, policy: LearnedPolicy, teacher: Steering, steps: in
 
     noise = brownian(system, key, grid, tuning.IMITATION_PATHS)
     xs, wanted = simulate(
-        system, grid, noise, control=control, record=lambda step: (step.control_point, step.control)
-    ).records
+        system, grid, noise, control=control, observe=lambda step: (step.control_point, step.control)
+    ).observed
     weights, rest = eqx.partition(policy.network, eqx.is_inexact_array)
     with_weights = lambda weights: policy.with_network(eqx.combine(weights, rest))
     optimiser = optax.adam(optax.cosine_decay_schedule(tuning.IMITATION_RATE, tuning.IMITATION_UPDATES))

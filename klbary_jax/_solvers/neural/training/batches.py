@@ -59,17 +59,17 @@ def draw(setup: Setup, policy: LearnedPolicy, key: Array) -> Batch:
         noise,
         control,
         tally=mixture.tally,
-        record=lambda step: (step.control_point, step.noise, Jumped.of(step)),
+        observe=lambda step: (step.control_point, step.noise, Jumped.of(step)),
     )
-    return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.records)
+    return Batch(grid, outcome, mixture.log_ratio(run.totals), *run.observed)
 
 
 def draw_whole(setup: Setup, policy: LearnedPolicy, key: Array) -> tuple[Batch, Float[Array, "steps+1 paths d"], Array]:
     """A batch without pushes or jumps, with what its `adjoint` needs: the states at every node, and the controls."""
     system, grid = setup.system, setup.grid(key)
     noise = jax.vmap(brownian(system, key, grid, setup.num_paths, setup.mesh))(jnp.arange(grid.dts.size))
-    outcome, run = weigh(system, grid, noise, Steering(policy, system), record=lambda step: (step.x, step.control))
-    xs, controls = run.records
+    outcome, run = weigh(system, grid, noise, Steering(policy, system), observe=lambda step: (step.x, step.control))
+    xs, controls = run.observed
     return Batch(grid, outcome, jnp.zeros(setup.num_paths), xs, noise), jnp.concatenate([xs, run.final[None]]), controls
 
 

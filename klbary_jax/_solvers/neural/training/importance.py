@@ -34,8 +34,8 @@ def _cheapest_pushes(system: System, steps: int, pushes: Any, edge: Any, signs: 
     grid = make_grid(system.timeline, steps, 1)
 
     def margin(pushes: Pushes) -> tuple[Array, Array]:
-        run = simulate(system, grid, increments(grid, pushes), record=lambda step: step.x)
-        values, matters = edges_along(system, grid, jnp.concatenate([run.records, run.final[None]]))
+        run = simulate(system, grid, increments(grid, pushes), observe=lambda step: step.x)
+        values, matters = edges_along(system, grid, jnp.concatenate([run.observed, run.final[None]]))
         own = lambda table: jnp.broadcast_to(table, values.shape)[:, jnp.arange(edge.size), edge]
         found = -jnp.min(jnp.where(own(matters), signs * own(values), jnp.inf), axis=0)
         return found, found

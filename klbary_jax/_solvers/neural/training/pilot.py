@@ -63,13 +63,13 @@ def run_pilot(system: System, steps: int, key: Array, use_edges: bool) -> Pilot:
         kick = system.sigma(t, x).times(jnp.cos(1.0 + jnp.arange(system.noises)))
         return jnp.stack([system.drift(t, x), kick])
 
-    def record(step: Step) -> tuple[Any, ...]:
+    def observe(step: Step) -> tuple[Any, ...]:
         varsigma = system.local(step.clock.t, step.x).varsigma
         return step.x, step.noise, [coefficients(side.t, step.x) for side in step.sides], varsigma
 
     system = system.factorised()
-    run = simulate(system, grid, brownian(system, jr.fold_in(key, 0), grid, tuning.PILOT_PATHS), record=record)
-    xs, noise, sides, varsigma = jnp.concatenate([run.records[0], run.final[None]]), *run.records[1:]
+    run = simulate(system, grid, brownian(system, jr.fold_in(key, 0), grid, tuning.PILOT_PATHS), observe=observe)
+    xs, noise, sides, varsigma = jnp.concatenate([run.observed[0], run.final[None]]), *run.observed[1:]
     dts = grid.dts[:, None, None]
     shocks = jnp.sum(jnp.mean((jnp.diff(xs, axis=0) - sides[-1][:, :, 0] * dts) ** 2, axis=1), axis=0) / system.horizon
     if system.lacks_noise:
