@@ -155,3 +155,10 @@ class TestSlow:
         assert kb.load(tmp_path / "never.kb", held("never").problem).drift(0.5, 0.0, -0.5) == solution.drift(
             0.5, 0.0, -0.5
         )
+
+
+@pytest.mark.slow
+def test_a_record_with_more_edges_than_levels_is_refused():
+    belief = kb.Probability(lambda low: jnp.sin(8 * low) > 0, of=kb.Minimum(), equals=0.6)
+    solution = kb.solve(brownian(belief), kb.FiniteDifference(num_points=256), throw=False)
+    assert solution.result == kb.RESULTS.inaccurate

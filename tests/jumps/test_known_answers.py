@@ -91,6 +91,23 @@ def test_the_longest_queue_keeps_its_ties(compare, top):
     assert solution.divergence == near(event_divergence(0.4, truths.queue_reaches(top, 1, birth, death, 3)), abs=5e-4)
 
 
+def late_jumps(effect):
+    jumps, belief = [kb.Jumps(2, 1, effect)], kb.Mean(lambda x: x[1], equals=0)
+    return kb.Problem([STILL], diffusion=[1, 1], x0=[0, 0], horizon=1, jumps=jumps, beliefs=[belief])
+
+
+@pytest.mark.slow
+def test_an_effect_that_begins_late_in_two_dimensions():
+    problem = late_jumps(lambda t, x, z: jnp.array([0, z * jnp.maximum(4 * t - 2, 0)]))
+    assert kb.solve(problem, kb.FiniteDifference(), eta=0.0).achieved[0] == near(1, abs=0.01)
+
+
+@pytest.mark.parametrize("first", [lambda t, x: t > 0.7, lambda t, x: x[1] < -2], ids=["late", "far"])
+def test_the_grid_refuses_a_second_coordinate_that_seldom_jumps(first):
+    with pytest.raises(ValueError, match="one coordinate"):
+        kb.solve(late_jumps(lambda t, x, z: jnp.array([z * first(t, x), z])), kb.FiniteDifference())
+
+
 @pytest.mark.slow
 def test_rates_and_effects_that_change_with_time():
     """A season of storms, and claims that inflate. A mean belief tilts each claim by exp(-eta size)."""

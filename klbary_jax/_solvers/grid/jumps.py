@@ -44,37 +44,57 @@ class Atom(NamedTuple):
 
 
 class JumpTables(NamedTuple):
-    kernels: Float[Array, "knots sources cells cells"]  # at even times, if they change with time
+    kernels: Float[Array, "knots sources cells cells"]  # at evenly spaced times, or at one if no effect reads t
     along: Bool[Array, " d"]  # the axis that they act on
-    knots: Float[Array, "segments steps knots"]  # each one's share in each step
+    knots: Float[Array, "segments steps knots"]  # weights that interpolate the kernels to each step's middle
     atom: Atom | None
     sound: Bool[Array, ""]  # whether the jumps lie along that axis
     terms: int  # of the exponential
 
 
 def may_move(dynamics: Dynamics) -> bool:
-    """Whether the box may move. One matrix must serve for each time's jumps, so they must not read the state."""
+    """Whether the box may follow the paths. With jumps, one kernel must then serve wherever the box is.
+
+    So the state must be an unbounded scalar with constant noise, perhaps none, whose jumps do not depend on it.
+    """
     point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
     shifts = all(structure_of(lambda t, x, s=s: s.change(t, x, t), *point).degree == 0 for s in dynamics.jumps)
     plain = dynamics.may_only_jump and dynamics.x0.size == 1 and not dynamics.boundary.is_bounded
     return not dynamics.jumps or (shifts and plain and dynamics.traits.additive)
 
 
+def count_kernels(dynamics: Dynamics, stride: int = 1) -> int:
+    """For each source: one, or one at each of several times if an effect changes with time."""
+    point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
+    timed = any(structure_of(lambda t, x, s=s: s.change(t, x, s.overlap), *point).timed for s in dynamics.jumps)
+    return 1 + timed * tuning.EFFECT_INTERVALS // stride
+
+
+def _effect_times(horizon: Array, count: int) -> Float[Array, " count"]:
+    return horizon * jnp.linspace(1e-6, 1 - 1e-6, count)
+
+
 @compiled
 def moved_axes(dynamics: Dynamics) -> tuple[Bool[Array, " d"], Bool[Array, ""]]:
-    """The coordinates that jump near x0; and whether that is one, which diffuses, and whose change reads no other."""
-    x0, t = dynamics.inside(dynamics.x0), dynamics.horizon / 2
-    spread = jnp.sqrt(dynamics.horizon * dynamics.sigma(t, x0).variances(x0.size))
-    states = jnp.vstack([x0, x0 + jnp.diag(jnp.where(spread > 0, spread, 1) / 3)])
+    """Which of two coordinates jump, and whether the grid can take that, from a lattice of times and states.
 
-    def changes(z: Array) -> Array:
-        each = lambda source: jax.vmap(lambda size: dynamics.after_jump(source, t, z, size) - z)(
-            source.sizes.lows[:, -1]
-        )
-        return jnp.concatenate([each(source) for source in dynamics.jumps])
+    At most one may jump. It must also diffuse, and its change must not depend on the other coordinate.
+    """
+    x0, horizon = dynamics.inside(dynamics.x0), dynamics.horizon
+    spread = jnp.sqrt(horizon * dynamics.sigma(horizon / 2, x0).variances(x0.size))
+    offsets = np.linspace(-tuning.WIDTH, tuning.WIDTH, tuning.EFFECT_INTERVALS + 1, dtype=x0.dtype)
+    lattice = np.stack(np.meshgrid(offsets, offsets, indexing="ij"), axis=-1)
 
-    found = jax.vmap(changes)(states)
-    moved, read = jnp.any(found != 0, axis=(0, 1)), jnp.any(found[1:] != found[0], axis=(1, 2))
+    def changes(t: Array, offset: Array) -> Float[Array, "sizes d"]:
+        z = dynamics.inside(x0 + offset * jnp.where(spread > 0, spread, 1))
+        change = lambda source, size: dynamics.after_jump(source, t, z, size) - z
+        return jnp.concatenate([jax.vmap(change, (None, 0))(each, each.sizes.lows[:, -1]) for each in dynamics.jumps])
+
+    at_time = lambda t: jnp.vectorize(functools.partial(changes, t), signature="(d)->(n,d)")(lattice)
+    found = jax.vmap(at_time)(_effect_times(horizon, tuning.EFFECT_INTERVALS + 1))
+    # A comparison with NaN is false, so a state at which the effect is undefined counts for nothing.
+    moved = jnp.any(jnp.abs(found) > 0, axis=(0, 1, 2, 3))
+    read = jnp.stack([jnp.any(jnp.abs(jnp.diff(found, axis=1 + axis)) > 0) for axis in range(2)])
     return moved, (jnp.sum(moved) <= 1) & ~jnp.any(read & ~moved) & jnp.all((spread > 0) | ~moved)
 
 
@@ -98,6 +118,7 @@ def _cubic_weights(positions: Array, points: int) -> tuple[Array, Array]:
 
 
 def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Array, source: Source) -> Array:
+    """K with (K omega)_i = E omega(x_i + effect), by the midpoint rule over the sizes and a cubic at each landing."""
     sizes = source.sizes
     parts = 1 if sizes.atomic else max(points // tuning.CELLS_PER_SIZE, 1)
     marks = (sizes.lows[..., None] + sizes.widths[..., None] * ((jnp.arange(parts) + 0.5) / parts)).ravel()
@@ -115,7 +136,7 @@ def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Ar
         return jax.lax.scatter_add(jnp.zeros(points), first[:, None], masses[:, None] * weights, scatter)
 
     rows = jax.lax.map(lambda each: row(*each), (jnp.arange(points), centres), batch_size=tuning.KERNEL_ROWS)
-    # Rounding in their sums would act as a cost, times the rate.
+    # Each row must sum to 1: a shortfall would act as a running cost, of that much times the rate.
     return rows + jnp.diag(1 - jnp.sum(rows, axis=1))
 
 
@@ -145,12 +166,10 @@ def _atom(system: System, domain: Domain, remaining: Array) -> Atom:
 
 @compiled
 def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int) -> JumpTables:
-    remaining, point = remaining[:, ::stride], (own.horizon, own.before_jump(own.x0))
-    timed = any(structure_of(lambda t, x, s=s: s.change(t, x, s.overlap), *point).timed for s in own.jumps)
-    count = 1 + timed * tuning.EFFECT_INTERVALS // stride
+    remaining, count = remaining[:, ::stride], count_kernels(own, stride)
     along, sound = moved_axes(own) if own.x0.size > 1 else (jnp.ones(1, bool), jnp.asarray(True))
     kernel = functools.partial(_kernel, own, domain, along, points)
-    times = own.horizon * jnp.linspace(1e-6, 1 - 1e-6, count)
+    times = _effect_times(own.horizon, count)
     kernels = jax.lax.map(lambda t: jnp.stack([kernel(t, source) for source in own.jumps]), times)
     middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
     knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
@@ -209,7 +228,11 @@ def carried(omega: Float[Array, "*n cells"], shift: Float[Array, " cells"]) -> F
 def jumped(
     tables: JumpTables, entry: tuple[Array, AtomSteps | None], rates: Array, omega: Array, atom: Any, settle: Any
 ) -> tuple[Array, Any]:
-    """Omega, and the atom's, before the jumps of one step. `settle` gives the values to land on, and the new omega."""
+    """exp(A) omega by uniformisation, for A = the sum over sources of rate (kernel - I); and the atom's omega.
+
+    With m the largest total rate, P = I + A / m and N ~ Poisson(m), the change is the sum over k of
+    Prob(N > k) (P^(k+1) - P^k) omega. `settle` is (`landings`, `settled`) with an extreme, and else two identities.
+    """
     (knots, own), grid = entry, rates.ndim - 1
     most = jnp.max(jnp.sum(rates, axis=0))
     most = detached(most if own is None else jnp.maximum(most, jnp.sum(own.rates))) + jnp.finfo(rates.dtype).eps

@@ -18,10 +18,12 @@ Omega = Float[Array, "classes peaks cells"]
 class _Beyond(NamedTuple):
     """What a class needs of those beyond it. Several levels may lie between two cells, and each bends omega."""
 
-    old: Array  # the next class's omega, before the step
-    new: Array  # and after it
-    pulled: Array  # the sum of those classes' pulls
-    across: Any  # the neighbours' values, in the first class that no level parts from them
+    old: Float[Array, "peaks cells"]  # the next class's omega, before the step
+    new: Float[Array, "peaks cells"]  # and after it
+    pulled: Float[Array, "peaks cells"]  # over those classes: the pull, times the next class's omega less their own
+    across: (
+        Float[Array, "2 peaks cells"] | None
+    )  # the neighbours' values, in the first class that no level parts from them
 
 
 def _beside(omega: Array) -> Float[Array, "2 peaks cells"]:
@@ -39,7 +41,10 @@ def settled(records: Records, omega: Omega) -> Omega:
 
 
 def landings(records: Records, omega: Omega) -> Omega:
-    """The values that jumps land on. The cell beside a level also takes the part of a cell by which it misses it."""
+    """Omega as jumps see it. A cell's side lies 1/2 from its centre, but a level lies s cells from it.
+
+    Adding (s - 1/2) (omega - the next class's) to that cell keeps the integral across the level right.
+    """
     beyond, cuts = jnp.concatenate([omega[1:], omega[-1:]]), records.cuts
     return omega + (omega - beyond) * jnp.sum(jnp.where(cuts > 0, 1 / (1 + cuts) - 0.5, 0), axis=0)
 
@@ -88,7 +93,8 @@ def step_records(records: Records, omega: Omega, stencil: Stencil, cost: Array, 
         if peaks is None:
             (change,) = tridiagonal(-lower, diagonal, -upper, right)
         else:
-            # A step up from a peak leads to the top of a higher one, which ties their systems together.
+            # A move up from a peak's first cell reaches a higher peak's first cell. `echo` is each peak's response to
+            # a unit change there, and a triangular solve over the peaks then finds those changes.
             change, echo = tridiagonal(-lower * ~first, diagonal, -upper, right, lower * first)
             ties = jnp.eye(len(omega)) - echo[:, :1] * peaks.onward
             change += echo * (peaks.onward @ jax.scipy.linalg.solve_triangular(ties, change[:, :1]))

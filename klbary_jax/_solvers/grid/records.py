@@ -3,7 +3,7 @@
 The *record* is the extreme so far. Its range is cut at some *levels* into *classes*, and the grid holds one copy of
 omega for each class. Within a class the record counts as constant, so omega solves the usual equation on the cells
 that have not passed the next level. On that level it must equal the next class's omega: a Dirichlet condition, imposed
-between two cells by linear extrapolation to a ghost cell. `record_stepping` therefore steps the furthest class first.
+between two cells through a ghost cell, by exponential fitting. `record_stepping` steps the furthest class first.
 
 A level lies on each edge of a belief, so a barrier is exact: P(min < b) has two classes, parted at b. Beliefs that vary
 smoothly with the record get further levels. A drawdown also has an axis for its peak.
@@ -30,7 +30,7 @@ class Peaks(NamedTuple):
     """A drawdown's cells are indexed by their peak, and by their depth below it. Peaks lie some cells apart."""
 
     positions: Float[Array, "peaks depths"]  # among the state's cells
-    onward: Float[Array, "peaks peaks"]  # reads a value for the peak one cell higher
+    onward: Float[Array, "peaks peaks"]  # interpolates, by a parabola, to a peak one cell higher
     rising: Bool[Array, ""]  # whether the statistic rises with the state
     heights: Float[Array, " sides"]  # the statistic at the cells' sides, from the lowest
     span: Float[Array, "2"]  # the side of the first peak, and the cells from one peak to the next
@@ -44,7 +44,7 @@ class Records(NamedTuple):
     # it is the *pull*: the rate at which omega relaxes to the next class's in the same cell.
     cuts: Float[Array, "2 classes peaks cells"]
     peaks: Peaks | None
-    sound: Bool[Array, ""]  # whether the statistic is finite on the grid, and for a drawdown monotone
+    sound: Bool[Array, ""]  # whether every edge has its level, and the statistic is finite and for a drawdown monotone
     severed: Bool[Array, "2 classes peaks cells"] | None = None  # neighbours in one class, with a level between them
     start: Start | None = None
 
@@ -127,7 +127,11 @@ def is_monotone(system: System) -> bool:
     return not concrete(_turns(detached(system.dynamics)))
 
 
-def _edge_levels(system: System, sign: int, start: Array, end: Array) -> Array:
+def _edge_levels(system: System, sign: int, start: Array, end: Array) -> tuple[Array, Array | bool]:
+    """The records at which a belief is discontinuous, by a scan for sign changes and then Newton's method.
+
+    Unused slots hold `end`. The second result is whether there were slots enough.
+    """
     count, zeros, _ = needs(system)
     at = lambda level: _edges(system, sign * level, system.x0[0])
     scan = detached(start + (end - start) * jnp.linspace(0, 1.001, tuning.ZERO_SCAN))
@@ -144,7 +148,8 @@ def _edge_levels(system: System, sign: int, start: Array, end: Array) -> Array:
         return jnp.where((cell >= 0) & (found > start + 1e-6 * (end - start)), jnp.minimum(found, end), end)
 
     cells = jax.vmap(lambda column: jnp.nonzero(column, size=zeros, fill_value=-1)[0], 1)(flips)
-    return jax.vmap(jax.vmap(zero, (None, 0)))(jnp.arange(count), cells).ravel()
+    found = jax.vmap(jax.vmap(zero, (None, 0)))(jnp.arange(count), cells).ravel()
+    return found, zeros == 1 or jnp.all(jnp.sum(flips, axis=0) <= zeros)
 
 
 def _filled(domain: Domain, sign: int, start: Array, end: Array, count: int) -> Array:
@@ -177,7 +182,7 @@ def _between_sites(system: System, sites: Sites, ys: Array, start: Array, found:
     return levels, jnp.append(jnp.where(sites.spacing > 0, (start + below(start)) / 2, start), levels)
 
 
-def _pull(here: Array, there: Array, reach: float = 1) -> Array:
+def _inverse_distance(here: Array, there: Array, reach: float = 1) -> Array:
     """1 / s where a level lies s cells from a centre, on the way to a point `reach` cells off; else 0.
 
     `here` and `there` are the level less the statistic at the two points, and s is interpolated linearly. The rate
@@ -227,38 +232,45 @@ def _find_records(system: System, domain: Domain, points: int, fill: int) -> Rec
     ys = sign * jax.vmap(lambda x: memory.read(x.reshape(memory.shape))[0])(xs)  # at the cells' sides and centres
     start, origin = sign * system.x0[1], domain.place(zero, system.x0[:1])[0]
 
-    def classes_up_to(end: Array, present: Array) -> tuple[Array, Array, Array]:
-        """The levels, each class's value, and how far each cell lies within each class."""
-        edges = _edge_levels(system, sign, start, end) if needs(system).edges else jnp.zeros(0)
+    def classes_up_to(end: Array, present: Array) -> tuple[Array, Array, Array, Array]:
+        """The levels, each class's value, how far each cell lies within each class, and whether all is sound."""
+        edges, whole = _edge_levels(system, sign, start, end) if needs(system).edges else (jnp.zeros(0), True)
         found = jnp.sort(jnp.concatenate([edges, _filled(domain, sign, start, end, fill)]))
         borders = jnp.append(start, found)
         if domain.sites is not None:
             found, borders = _between_sites(system, domain.sites, ys, start, found)
         margins = jnp.concatenate([found[:, None, None] - present, jnp.ones((1, *present.shape))])
-        return found, sign * jnp.append((borders[1:] + borders[:-1]) / 2, end), margins
+        return (
+            found,
+            sign * jnp.append((borders[1:] + borders[:-1]) / 2, end),
+            margins,
+            jnp.all(jnp.isfinite(ys)) & whole,
+        )
 
     if isinstance(statistic, Drawdown):
         peaks, heights = _peaks(ys, origin, points // tuning.CELLS_PER_PEAK)
         end = statistic.fall(*peaks.heights[np.array([-1, 0])])
-        found, values, margins = classes_up_to(end, statistic.fall(heights[:, :1], heights[:, 1:]))
-        cuts = jnp.maximum(_pull(margins, _neighbours(margins)) - 1, 0)
-        return Records(found, values, margins > 0, cuts, peaks, jnp.all(jnp.isfinite(ys)) & ~_turning(ys))
+        found, values, margins, sound = classes_up_to(end, statistic.fall(heights[:, :1], heights[:, 1:]))
+        cuts = jnp.maximum(_inverse_distance(margins, _neighbours(margins)) - 1, 0)
+        return Records(found, values, margins > 0, cuts, peaks, sound & ~_turning(ys))
 
     at = lambda position: memory.read(domain.state(zero, (position[None] + 0.5) / points).reshape(memory.shape))[0]
     read = lambda positions: sign * jax.vmap(at)(jnp.ravel(positions)).reshape(positions.shape)
     tops = None if statistic.fn is None else summits_between(read, points)
     end = jnp.maximum(jnp.max(ys if tops is None else jnp.append(ys, tops.heights)), start)
-    found, values, margins = classes_up_to(end, ys[None, 1::2])
+    found, values, margins, sound = classes_up_to(end, ys[None, 1::2])
     shares = jax.vmap(lambda level: crossings(read, ys[1::2], tops, level))(found)
     shares = jnp.pad(shares, ((0, 1), (0, 0), (0, 0)), constant_values=jnp.inf)
     pulls = jnp.moveaxis(1 / shares, 1, 0)[:, :, None]
-    # No rate leads into a wall, so the opposite one stands in for it.
+    # A level may lie between the last centre and a wall. The rate towards a wall is zero, so the pull takes the other.
     walls = jnp.where(domain.at_walls[:, 0], found[:, None] - ys[np.array([0, -1])], 1)
-    walls = _pull(margins[:, 0, np.array([0, -1])], jnp.pad(walls, ((0, 1), (0, 0)), constant_values=1), 0.5)
+    walls = _inverse_distance(
+        margins[:, 0, np.array([0, -1])], jnp.pad(walls, ((0, 1), (0, 0)), constant_values=1), 0.5
+    )
     cuts = jnp.maximum(pulls - 1, 0).at[1, :, 0, 0].add(walls[:, 0]).at[0, :, 0, -1].add(walls[:, 1])
     severed = None if tops is None else (pulls > 0) & (_neighbours(margins) > 0)
     beside = jax.vmap(start_beside, (0, None))(shares, origin * points - 0.5)
-    return Records(found, values, margins > 0, cuts, None, jnp.all(jnp.isfinite(ys)), severed, beside)
+    return Records(found, values, margins > 0, cuts, None, sound, severed, beside)
 
 
 def whole_state(system: System, record: Array, passed: bool) -> Callable[[Array], Array]:

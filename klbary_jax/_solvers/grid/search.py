@@ -194,9 +194,9 @@ def _crowded(status: Status, sides: Float[Array, "2 d"], wide: bool) -> Bool[Arr
 
 class _Attempt(NamedTuple):
     domain: Domain
-    done: Any
-    crowded: Any  # the sides to move out next
-    number: Any
+    done: Any  # the last search's `DualSolution`, or a blank before the first
+    crowded: Bool[Array | np.ndarray, "2 d"]  # the sides to move out next
+    number: Any  # of searches so far; traced under `jit`
 
 
 def widen_to_fit(

@@ -180,7 +180,7 @@ def _footprint(system: System, size: Size, traced: bool) -> tuple[float, str]:
     each = tuning.CELL_FLOATS + (tuning.TRACED_ROW_FLOATS if traced else tuning.ROW_FLOATS) * system.rows.count
     if system.memory.has_extremes:
         each = classes(system, size.fill) * tuning.CELL_FLOATS / tuning.CELLS_PER_PEAK ** (2 * d - 2)
-    kernels = len(system.jumps) * 2.0 * size.points**2
+    kernels = len(system.jumps) * (1.0 + jumps.count_kernels(system)) * size.points**2 if system.jumps else 0
     return float(size.points) ** d * levels * each + kernels, f"A grid of {size.points}^{d} cells and {levels} steps"
 
 
@@ -193,11 +193,11 @@ class FiniteDifference(AbstractSolver):
 
     Args:
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
-            belief at a date, a drift or the volatility is discontinuous. With `jumps` or an extreme, 1,024, or for a
-            drawdown 192 to 384; with an `At`, 192.
-        num_steps: Time steps between dates. By default 128 in one dimension; in two, 64, or more for a bounded or
-            degenerate state that reverts fast. If both sizes
-            are left out they rise while the error is too large.
+            belief at a date, a drift or the volatility is discontinuous. With a minimum, a maximum or a scalar
+            state's `jumps`, 1,024; with a drawdown, 192 to 384; with an `At`, 192.
+        num_steps: Time steps between dates. By default 128 in one dimension, also with a minimum or a maximum.
+            In two, or with another statistic, 64, or more for a bounded or degenerate state that reverts fast. If both
+            sizes are left out they rise while the error is too large.
         tolerance: The largest estimated error in the divergence before extrapolating, relative once the
             divergence exceeds 1.
         max_steps: The most Newton steps for eta.

@@ -52,8 +52,9 @@ def _envelope(powers: Array, stencil: Stencil) -> Array:
 
 
 def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powers: Array | None = None) -> Array:
-    """Crank-Nicolson in one dimension and Craig-Sneyd in two, solved for the change to save digits.
+    """A step of the theta-method in one dimension and of Craig-Sneyd in two, solved for the change to save digits.
 
+    `implicitness` is theta: 1/2 (Crank-Nicolson), or 1 for the first steps back from a date.
     With `powers`, in one dimension, each cell's omega is in units of that power of two.
     """
     d = omega.ndim
@@ -187,11 +188,11 @@ def sweep(
     """
     d, points, records = tables.origin.size, tables.pieces.shape[-1], tables.records
     gain = 1 + (probe if records is None or jnp.ndim(probe) == 0 else records.laid_out(probe))
-    rates = eta[np.flatnonzero(running)]
+    running_eta = eta[np.flatnonzero(running)]
     combine = lambda weights, rows: jnp.sum(weights.reshape(-1, *[1] * (rows.ndim - 1)) * rows, axis=0)
     number, elapsed = jnp.arange(tables.remaining.shape[1] - 1), tables.remaining[0, 1:] / tables.remaining[0, -1]
     brief = (number < tuning.MOST_IMPLICIT_STEPS) & ((elapsed < tuning.IMPLICIT_SHARE) | (records is not None))
-    damping = jnp.where((number < tuning.IMPLICIT_STEPS) | brief, 1.0, 0.5)
+    thetas = jnp.where((number < tuning.IMPLICIT_STEPS) | brief, 1.0, 0.5)
     middle = (..., *(slice(points * tuning.CORE // 16, points - points * tuning.CORE // 16),) * d)
     start, usual = (jnp.clip((each * points).astype(int), 0, points - 1) for each in (tables.origin, tables.usual))
 
@@ -209,7 +210,7 @@ def sweep(
 
     def step(now: _Scaled, entry: tuple[Stencil, Array, Any]) -> tuple[_Scaled, _Scaled]:
         stencil, implicitness, leaps = entry
-        cost = stencil.varsigma + combine(rates, stencil.running)
+        cost = stencil.varsigma + combine(running_eta, stencil.running)
         # The cost that all likely states share is taken out exactly, however large it is. Too little would
         # leave omega falling beneath the ripples that Crank-Nicolson never damps, as in a box that ends at a wall.
         shared = at_least(jnp.mean(cost[middle]), jnp.mean(cost[(..., *usual)]))
@@ -222,7 +223,9 @@ def sweep(
             omega, atom = advance(now.omega, stencil, cost - shared, implicitness), None
         else:
             half = lambda omega: advance(omega, stencil.halved(), (cost - shared) / 2, implicitness)
-            kept = None if leaps[1] is None else jnp.exp((shared - leaps[1].varsigma - rates @ leaps[1].running) / 2)
+            kept = (
+                None if leaps[1] is None else jnp.exp((shared - leaps[1].varsigma - running_eta @ leaps[1].running) / 2)
+            )
             omega, atom = _around_jumps(tables, stencil, leaps, half, kept, now)
         return rescaled(_Scaled(omega * gain, now.log_scale - shared, now.powers, atom), stencil), now
 
@@ -247,7 +250,7 @@ def sweep(
             None if atom_dated is None else now.atom * (own := jnp.exp((atom_nudge - eta @ atom_dated - top) / 2)) * own
         )
         first = rescaled(_Scaled(omega, now.log_scale + top, powers, atom), jax.tree.map(lambda a: a[0], stencils))
-        now, earlier = jax.lax.scan(step, first, (stencils, damping, leaps))
+        now, earlier = jax.lax.scan(step, first, (stencils, thetas, leaps))
         return now, jax.tree.map(lambda a, last: jnp.concatenate([a, last[None]]), earlier, now)
 
     omega = jnp.full(tables.pieces.shape[2:] if records is None else records.inside.shape, tuning.CEILING)

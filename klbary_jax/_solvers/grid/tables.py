@@ -5,7 +5,7 @@ varsigma is the experts' disagreement, and g holds the running beliefs' function
 date multiplies omega by exp(-eta . f), where f holds the functions of the beliefs due then.
 On cells, L becomes the rates of a Markov chain that moves to a neighbour.
 
-Only `motion` and `costs` call the user's functions. Each is compiled once for both resolutions: with a `stride` of 2 it
+Here only `motion` and `costs` call the user's functions. Each is compiled once for both grids: with a `stride` of 2 it
 fills the fine grid's arrays with the coarse grid's entries, each repeated along every axis, and `coarsened` then drops
 the repeats.
 """
@@ -158,7 +158,10 @@ def time_nodes(timeline: Timeline, steps: int, parts: int, power: int) -> Float[
 
 
 def _fitted(own: Array, flow: Array) -> Array:
-    """The diffusion of Scharfetter and Gummel, which is exact for the exponential layer that drift makes at a level."""
+    """The diffusion of Scharfetter and Gummel, which is exact for the exponential layer that drift makes at a level.
+
+    It is flow coth(flow / own), so that the rates up and down have the ratio exp(2 flow / own).
+    """
     strong = jnp.abs(flow) > 1e-3 * own
     peclet = jnp.where(strong, jnp.abs(flow), 1) / jnp.where(strong, jnp.maximum(own, 0.05 * jnp.abs(flow)), 1)
     return jnp.where(strong, jnp.abs(flow) / jnp.tanh(peclet), own)

@@ -48,7 +48,7 @@ RIPPLE_DAMPING, MOST_RIPPLE_DAMPING = 1 / 6, 1 / 20  # as in a third-order upwin
 # Jumps. Their matrix grows with the square of the cells.
 JUMP_POINTS, MOST_JUMP_POINTS = 1024, 2048
 CELLS_PER_SIZE, KERNEL_ROWS = 256, 64  # the grid's cells for each part of a size's cell; rows that are built at once
-FEW_VECTORS = 4
+FEW_VECTORS = 4  # so many are multiplied by a kernel one at a time, which is faster
 EFFECT_INTERVALS = 8  # of time, if an effect changes with it
 TERMS, TRACED_TERMS, LEFT_OUT = (
     (4, 6, 10, 16, 32, 64, 128),
@@ -57,7 +57,7 @@ TERMS, TRACED_TERMS, LEFT_OUT = (
 )  # of a step's exponential, and the chance left out
 MOST_LEFT_OUT = 1e-4
 LEAST_AFTER_JUMPS = 1e-4  # of omega before them: keeps it positive beside an edge
-JUMP_STATES, RAREST_JUMP = 32, 1e-4  # from which the box holds all but so many jumps of a path
+JUMP_STATES, RAREST_JUMP = 32, 1e-4  # pilot states tried; a path's expected jumps that may land outside the box
 MOST_DIVISORS, OFF_SITE, SITE_DRIFT = 100, 1e-3, 2e-2  # of the least jump; how far off a site a jump and a state may be
 SITE_ERROR = 20  # half of the standard deviations that a box may span
 BESIDE_ATOM = 1e-5  # of the box: where cells are read that lie on the side of it to which no jump leads

@@ -97,5 +97,7 @@ def plan_as_printed(
     plan = plan_with(options, system, request, pilot, steps, Descent(None, 0.0, False), None, _PATHS, per_point)
     first, _ = final_estimate(plan.finishing._replace(num_paths=_ETA_PATHS), None, eta, key, _ETA_CHUNKS)
     targets = first.achieved - system.rows.offsets
-    trainer = AsPrinted(options.optimiser, options.tolerance, False, -first.divergence - first.eta @ targets, targets)
-    return plan._replace(trainer=trainer, training=plan.training._replace(power=1)), first.eta, first.status
+    # No network can learn the infinite multiplier of a certain belief.
+    eta = jnp.where(jnp.isinf(first.eta), jnp.sign(first.eta) * tuning.CERTAIN_START, first.eta)
+    trainer = AsPrinted(options.optimiser, options.tolerance, False, -first.divergence - eta @ targets, targets)
+    return plan._replace(trainer=trainer, training=plan.training._replace(power=1)), eta, first.status

@@ -1,9 +1,9 @@
 """Algorithms 2 and 3: a network learns the drift, or the value function.
 
 Each update draws a batch of the network's own paths. The network then steps down the variance of their log weights,
-which is zero only at the optimum for the present eta. On the same batch eta takes a damped Newton step on the dual
-(`training/multipliers.py`). After training, eta is found once more, by reweighting a large sample
-(`results/finishing.py`); that is the eta of the answer.
+which is zero only at the optimum for the present eta; or, on a large smooth problem, is fitted to pathwise derivatives
+(`training/regression.py`). On the same batch eta takes a damped Newton step on the dual (`training/multipliers.py`).
+After training, eta is found once more, by reweighting a large sample (`results/finishing.py`); that is the answer's.
 """
 
 from collections.abc import Callable

@@ -54,7 +54,7 @@ LEAST_LOSS_WEIGHT = 0.1  # of a pushed path in the loss
 HEALTHY_SAMPLE, TEMPERINGS = 0.4, 10  # the least effective sample fraction; the powers 1, 1/2, ... tried to reach it
 MOST_MADE_UP = 0.5  # the largest share of the time-stepping bias that eta cancels by overshooting: see `move_eta`
 LEFT_OF_FORBIDDEN = 1e-3  # in training: fewer raw scenarios that break a certain belief, against a rougher loss
-CERTAIN_START = 5.0  # in place of an earlier solution's infinite multiplier
+CERTAIN_START = 5.0  # in place of an infinite multiplier that training begins with
 BIN_PATHS = 2  # added to each bin's curvature, since a rare one may hold none
 ETA_RIDGE = 1e-3
 LARGEST_LOG_STEP = 1.5  # a step changes no path's log weight by more than this plus sqrt(number of rows)
@@ -64,7 +64,7 @@ NOISE_DECAY = 8  # of the control variate that follows late noise, for mean-reve
 
 # Gauss-Newton steps: longer, against leaving the linear model.
 GAUSS_NEWTON_CHUNK, GAUSS_NEWTON_UPDATES = 2, 400
-FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second is against the loss
+FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second is a multiple of the loss
 RECOVERY = 30  # times a ridge that proved too small: fewer skipped updates, against shorter steps
 CURVATURE_KEPT = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
 SIGNAL_KEPT = 0.5

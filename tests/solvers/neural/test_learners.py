@@ -89,6 +89,13 @@ def test_all_four_solvers_agree(solver):
         )
 
 
+@pytest.mark.slow
+def test_as_printed_trains_on_a_certain_belief():
+    solver = kb.LearnDrift(as_printed=True, num_paths=256, num_steps=16, max_steps=200)
+    solution = kb.solve(brownian(kb.Probability(lambda x: x > -1, equals=1)), solver, key=KEY, throw=False)
+    assert len(solution.history.loss) == 200 and solution.drift(0.5, -1.0) > 0
+
+
 @BOTH
 @pytest.mark.slow
 def test_as_printed_learns_the_pure_barycentre(solver):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...._base import product
 from ...._system import Clock, System
@@ -19,8 +19,8 @@ from .edge_maps import EdgeMaps
 
 class Edges(NamedTuple):
     values: Float[Array, " edges"]
-    running: Any  # whether each one's belief is
-    segment: Any  # its last
+    running: Bool[Array | np.ndarray, " edges"]  # whether each one's belief is a sum over time
+    segment: Int[Array | np.ndarray, " edges"]  # the last in which that belief counts
 
 
 def crossings(system: System, t: Array, x: Array, most: int | None = tuning.MOST_EDGES) -> Edges:

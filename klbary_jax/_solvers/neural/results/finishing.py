@@ -140,6 +140,7 @@ def _joined(samples: list[Sample]) -> Sample:
 
 @compiled_for_once
 def _conclude(sample: Sample, bounds: Any, offset: Array, eta: Array, solving: bool) -> FinalEstimate:
+    """Find eta by exponential tilting, if `solving`, from base weights under which the control variates average 0."""
     outcome, rougher, log_ratio, martingales = sample
     count, regression = log_ratio.size, _Regression.on(jnp.hstack([martingales, _ratio_controls(outcome, log_ratio)]))
     log_base = jnp.log(jnp.maximum(regression.residuals(jnp.ones(count)), tuning.LEAST_CONTROL_WEIGHT))

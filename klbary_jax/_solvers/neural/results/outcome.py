@@ -39,7 +39,7 @@ def final_answer(
     if offset is not None:
         policy = replace(policy, eta=trained.state.eta, remaining=offset.remaining, time_offset=offset.values)
     status = done.status.flag("lost_mode", modes.refused)
-    # Training's eta differs from the final one by design, and by at most a quarter of the gap: see `move_eta`.
+    # `move_eta` overshoots by up to half the time step's bias. The divergence is quadratic, so `miss` may hold gap / 4.
     gap = float(done.gap)
     allowed = tuning.POOR_MISS + tuning.POOR_MISS_PER_BELIEF * done.eta.size + gap / 4
     poor = not gap <= max(tuning.POOR_GAP, tuning.POOR_GAP_SHARE * float(done.divergence)) or float(done.miss) > allowed

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from ...._base import compiled_over_paths, is_watched
@@ -28,10 +28,10 @@ class State(NamedTuple):
 class Entry(NamedTuple):
     """One update's diagnostics, or those of many, stacked."""
 
-    loss: Any
-    beliefs: Any
-    eta: Any
-    watched: Any  # what the trainer judges progress by
+    loss: Float[Array | np.ndarray, "*updates"]
+    beliefs: Float[Array | np.ndarray, "*updates rows"]
+    eta: Float[Array | np.ndarray, "*updates rows"]
+    watched: Float[Array | np.ndarray, "*updates"]  # what the trainer judges progress by
 
 
 class Trainer(eqx.Module):

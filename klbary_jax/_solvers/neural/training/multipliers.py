@@ -49,11 +49,12 @@ def move_eta(
 
         raw + (1 - made_up) (tempered - raw) / power, less a control variate.
 
-    `raw` is the mean under the network's model, and `tempered` the mean with the importance weights raised to `power`:
-    the largest of 1, 1/2, 1/4, ... that leaves a large enough effective sample.
+    `raw` is the mean over the network's paths that break no certain belief. `tempered` is the mean with the importance
+    weights raised to `power`: the largest of 1, 1/2, 1/4, ... that leaves a large enough effective sample.
 
-    Time stepping leaves `raw` short of the optimum's mean by O(dt). The finer default grid of `sample` keeps the share
-    `made_up` of that bias (taken as at most 1/2), so once the rate is falling (`settling`) eta overshoots to cancel it.
+    Time stepping leaves `raw` short of the optimum's mean m by b = O(dt). On the finer default grid of `sample` the
+    shortfall is about made_up b, where `made_up` is the ratio of the steps' lengths, at most 1/2. The estimate above is
+    m - made_up b, so it is `sample` that meets the targets. `made_up` is 0 until the rate is falling (`settling`).
     """
     if not eta.size:
         return eta, covariance
