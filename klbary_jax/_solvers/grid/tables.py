@@ -228,7 +228,10 @@ def _cut(fn: Field, state: Field, t: Array, d: int, lattice: Lattice, uneven: Dy
         return cells
     variances = lambda place: jnp.diag(uneven.covariance(t, state(t, place)[: uneven.x0.size]))
     middles = places[:, None] + jnp.swapaxes(cells.offsets, 1, 2) / lattice.points
-    return cells._replace(shares=jax.vmap(_occupation)(cells.shares, jax.vmap(jax.vmap(variances))(middles)))
+    shares = jax.vmap(_occupation)(cells.shares, jax.vmap(jax.vmap(variances))(middles))
+    # An offset moves part of a piece to a neighbour, which keeps its mass only if their speed measures agree.
+    even = jnp.all(jnp.abs(shares - cells.shares) <= tuning.EVEN_VARIANCE * cells.shares, axis=1)
+    return Pieces(shares, cells.offsets * even[:, None, None], cells.values)
 
 
 def _running(

@@ -11,6 +11,7 @@ MOST_BREAKS_WITH_EDGES = 1024  # with more, the memory goes to time steps and no
 REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension
 MOST_REFINEMENTS = {1: 2, 2: 1}  # harder problems solved, against the wait before a refusal
 MOST_POINTS, MOST_FLOATS = 8192, 1.3e9  # along an axis, and in all, on a grid that the solver refines by itself
+EVEN_VARIANCE = 0.05  # a smaller relative change within a cell is taken for a slope, and not for a step
 LEAST_DIRECT_ROWS = 3  # at one date, for their covariance to come from the law there: fewer sweeps, against more code
 CELL_FLOATS, ROW_FLOATS, TRACED_ROW_FLOATS = 24, 3, 12  # held for each cell and step, to refuse what would not fit
 

@@ -30,12 +30,11 @@ def test_probability_of_one_half(event, x0, own, tolerance):
 
 
 @SLOW
-def test_volatility_that_jumps_with_the_state():
-    """From the jump, an oscillating Brownian motion ends above it with probability below / (below + above)."""
+def test_a_start_on_a_step_in_the_volatility():
+    """From the step, an oscillating Brownian motion ends above it with probability below / (below + above)."""
     problem = single(kb.Probability(lambda x: x > 0, equals=0.5), diffusion=lambda t, x: jnp.where(x > 0, 2.0, 0.5))
     solution = kb.solve(problem)
-    # A start on the jump is the worst case, and the error there is first order.
-    assert abs(solution.divergence - event_divergence(0.5, 0.2)) < 5 * solution.error < 0.005
+    assert solution.divergence == near(event_divergence(0.5, 0.2), abs=2e-4)
 
 
 @pytest.mark.parametrize(("below", "above", "x0"), [(1.0, 5.0, 0.3), (0.2, 1.0, -0.1), (3.0, 0.3, -1.0)])
