@@ -21,9 +21,7 @@ class _Beyond(NamedTuple):
     old: Float[Array, "peaks cells"]  # the next class's omega, before the step
     new: Float[Array, "peaks cells"]  # and after it
     pulled: Float[Array, "peaks cells"]  # over those classes: the pull, times the next class's omega less their own
-    across: (
-        Float[Array, "2 peaks cells"] | None
-    )  # the neighbours' values, in the first class that no level parts from them
+    across: Any  # with `Records.severed`: the neighbours' values, in the first class that no level parts from them
 
 
 def _beside(omega: Array) -> Float[Array, "2 peaks cells"]:

@@ -120,6 +120,6 @@ def train(
         entries = Entry(*(np.concatenate([old, new[sound]]) for old, new in zip(trained.entries, fresh, strict=True)))
         state, converged = trainer.review(setup, state, entries)
         trained, done = Trained(state, entries, "converged" if converged else "limit"), done + count
-        progress.advance(count, entries.loss[-1])
+        progress.advance(count, float(entries.loss[-1]))
         on_chunk(trained)
     return trained
