@@ -5,6 +5,7 @@ A call's *form* is its function with the structure, the shapes and the static pa
 """
 
 import contextlib
+import copyreg
 import functools
 import gc
 import hashlib
@@ -134,6 +135,14 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
+def _serialised(run: jax.stages.Compiled) -> bytes:
+    """Newer JAX knows the usual layout by its identity, so that must be pickled as a name and not as a copy."""
+    kind = type(getattr(jax.typeof(0.0), "layout", None))
+    if kind.__name__ == "AutoLayoutSingleton":
+        copyreg.pickle(kind, lambda _: "AutoLayout")
+    return serialize_executable.serialize(run)[0]
+
+
 def _digest(text: str) -> str:
     """Of a lowered program's `main`, with each function that it calls named by its own digest.
 
@@ -196,7 +205,7 @@ def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any
         with _at_worst_a_miss():
             # A tree's structure does not survive pickling, but a tree with that structure does.
             skeleton = jax.tree.unflatten(found.structure, [0] * len(found.others))
-            code, count = serialize_executable.serialize(found.run)[0], sum(leaf is None for leaf in found.others)
+            code, count = _serialised(found.run), sum(leaf is None for leaf in found.others)
             _keep(*entry[:2], (code, count, skeleton, found.others, _digest(text)))
     return found
 
@@ -207,7 +216,7 @@ def is_on_one_device(arguments: Any) -> bool:
         return False
     if not jax.sharding.get_abstract_mesh().empty:
         return False
-    only = jax.sharding.SingleDeviceSharding(jax.devices()[0])
+    only = jax.sharding.make_single_device_sharding(jax.devices()[0])
     is_plain = lambda leaf: leaf.sharding == only if isinstance(leaf, jax.Array) else True
     return all(is_plain(leaf) and not isinstance(leaf, jax.sharding.Mesh) for leaf in jax.tree.leaves(arguments))
 

@@ -47,6 +47,14 @@ def test_a_known_form_with_other_numbers_is_not_compiled_again(folder):
     assert folder.stat().st_mode & 0o077 == 0
 
 
+def test_a_loaded_program_gives_ordinary_arrays(folder):
+    afresh(cubic(1.0))
+    executables._LOADED.clear()
+    found = slope(freeze(cubic(1.0), "f", "(x)", np.float32(2)), np.asarray(2, np.float32))
+    assert jax.typeof(found) == jax.typeof(jnp.zeros((), found.dtype))
+    assert jax.jit(jax.hessian(lambda x: x**3))(found) == 72
+
+
 @pytest.mark.parametrize(
     "form",
     [
