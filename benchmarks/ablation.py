@@ -29,6 +29,7 @@ HEURISTICS = {
     "ACTIVE_SET_PASSES": (DUAL, 1, "test_mixed_bounds_agree_with_the_primal"),
     "VALUE_ROUNDING": (DUAL, 0, "test_time_below_follows_the_arcsine_law"),
     "_STRONGEST_PUSH": ("_statistics.bridges", 1e6, "test_no_scenario_of_any_weight_breaks_a_certain_belief"),
+    "TRUST_RADIUS": ("_solvers.neural.tuning", math.inf, "test_a_ring_is_covered_evenly"),
     "LOWEST_MODE": ("_solvers.neural.tuning", 3.0, "test_a_lost_mode_is_found"),
 }
 

@@ -68,6 +68,7 @@ FIRST_DAMPING, LEAST_DAMPING, CURVATURE_RIDGE = 0.1, 0.003, 1e-6  # the second i
 RECOVERY = 30  # times a ridge that proved too small: fewer skipped updates, against shorter steps
 CURVATURE_KEPT = 0.3, 0.8  # at full steps and at small ones: less noise, against staleness
 SIGNAL_KEPT = 0.5
+TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
 BEND_PATHS = 256  # on which the departure from the linear model is measured
 USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
 # When they stop: a smaller gap, against more updates.

@@ -12,7 +12,7 @@ from klbary_jax._problem import build
 from klbary_jax._solvers.neural.training.continuity import seems_continuous
 from tests.cases import ROOT, near, true_gap
 from tests.coupled import coupled
-from tests.hard import scattered_peaks, value
+from tests.hard import ring, scattered_peaks, value
 from tests.saved import ridge
 
 
@@ -33,6 +33,15 @@ def test_scores_take_over_where_regression_breaks_down():
     problem, truth = scattered_peaks(9, 0.5, (0.6, 0.4))
     solution = kb.solve(problem, kb.LearnValue(tolerance=2e-3), eta=1.0, key=jr.key(0))
     assert value(solution) == near(truth, abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_ring_is_covered_evenly():
+    """Without a trust region on the Gauss-Newton steps, the effective sample is 90%."""
+    (problem, truth), key = ring(), jr.key(0)
+    solution = kb.solve(problem, kb.LearnValue(), eta=1.0, key=key)
+    assert value(solution) == near(truth, abs=0.005)
+    assert kb.sample(solution, key=jr.fold_in(key, 1), num_paths=2000, save_at=[1]).ess > 0.94
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,8 @@ class GaussNewton(Trainer):
             blend * ledger.noise + (1 - blend) * noise,
         )
         rate = ledger.rate
-        step = rate * steps[0]
+        trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
+        step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
 
         # The damping follows how far the network departs from its linear model along the step.
         some = slice(0, tuning.BEND_PATHS)
