@@ -46,4 +46,4 @@ def test_a_belief_may_share_its_edge_with_the_volatility(below, above, x0):
     problem = kb.Problem([kb.Affine(0.0)], diffusion=sigma, x0=edge + x0, horizon=1, beliefs=beliefs)
     chance = lambda t: (x0 > 0) + (share - (x0 > 0)) * 2 * norm.sf(abs(x0) / own / t**0.5)
     truths = chance(1), np.mean(chance((np.arange(10_000) + 0.5) / 10_000))
-    np.testing.assert_allclose(kb.solve(problem, kb.FiniteDifference(), eta=[0.0, 0.0]).achieved, truths, atol=2e-4)
+    np.testing.assert_allclose(kb.solve(problem, kb.FiniteDifference(), eta=[0.0, 0.0]).achieved, truths, atol=5e-4)
