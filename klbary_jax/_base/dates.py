@@ -9,7 +9,7 @@ import numpy as np
 
 from .trees import is_traced
 
-_SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
+_SECOND, _DAY, _QUARTER_YEAR = np.timedelta64(1, "s"), np.timedelta64(1, "D"), np.timedelta64(3, "M")
 ISO_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?)?)?")
 _QUARTER = re.compile(r"(\d{4})[ \-]?[Qq]([1-4])")
 _MONTH_END = 4  # days: a month's last working day lies within so many of the next month
@@ -50,8 +50,8 @@ def as_date(value: Any, name: str) -> Date:
     if isinstance(value, Date):
         return value
     if isinstance(value, str) and (quarter := _QUARTER.fullmatch(value.strip())):
-        first = np.datetime64(quarter[1], "M") + 3 * (int(quarter[2]) - 1)
-        return Date(first.astype("M8[s]"), ((first + 3).astype("M8[D]") - 1).astype("M8[s]"))
+        first = np.datetime64(quarter[1], "M") + _QUARTER_YEAR * (int(quarter[2]) - 1)
+        return Date(first.astype("M8[s]"), ((first + _QUARTER_YEAR).astype("M8[D]") - _DAY).astype("M8[s]"))
     try:
         if not is_date(value) or (isinstance(value, str) and not ISO_DATE.fullmatch(value.strip())):
             raise ValueError
@@ -96,7 +96,7 @@ class TimeAxis(NamedTuple):
     def time(self, date: Date) -> float:
         """A month or a quarter stands for its first day; or for its last, if the start is at a month's end."""
         first = np.datetime64(self.day, "D")
-        moment = date.last if (first + _MONTH_END).astype("M8[M]") > first.astype("M8[M]") else date.first
+        moment = date.last if (first + _MONTH_END * _DAY).astype("M8[M]") > first.astype("M8[M]") else date.first
         if not self.week:
             return float((moment - self.start) / _DAY) / self.days
         day = moment.astype("M8[D]")

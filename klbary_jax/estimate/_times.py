@@ -45,7 +45,7 @@ def _from_digits(numbers: np.ndarray, known: bool, notes: list[str]) -> np.ndarr
         whole = np.nan_to_num(numbers, nan=given[0]).astype(np.int64)
         year, month, day = whole // unit // 100, whole // unit % 100, whole % 100 if unit > 1 else 1
         months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-        dates = months.astype("datetime64[D]") + (day - 1)
+        dates = months.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D")
         valid = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
         if valid.all():
             notes += [] if known else [f"Read the times as dates, written {spelling}."]
