@@ -153,9 +153,9 @@ def _describe(item: Any, unnamed: list[Any], lifted: bool = False) -> Any:
         return rule.func_src_info
     if isinstance(item, jax.sharding.Mesh) and item.empty:  # each of jax.numpy's jitted functions carries one
         return None
-    if type(item).__module__.startswith("jax._src.numpy.") and hasattr(item, "params"):
+    if type(item).__module__.startswith("jax._src.numpy.") and (own := getattr(item, "params", None)) is not None:
         # Newer JAX keeps some of jax.numpy, such as searchsorted, as one operation that holds its own parameters.
-        return type(item).__name__, _describe(sorted(item.params.items()), unnamed)
+        return type(item).__name__, _describe(sorted(own.items()), unnamed)
     if callable(item) or " at 0x" in repr(item):
         unnamed.append(None if getattr(item, "__module__", "").startswith("jax._src.custom_") else item)
         return type(item).__name__

@@ -92,8 +92,9 @@ def _fitted(
 
     def settles(lines: Lines, rate: float) -> bool:
         nonlocal state, last
-        profiles = solve_lines(lines, system.rows.layout.running, last.entry.eta)
-        state = state._replace(policy=replace(state.policy, profiles=profiles), eta=jnp.asarray(last.entry.eta))
+        eta = jnp.asarray(last.entry.eta)
+        profiles = solve_lines(lines, system.rows.layout.running, eta)
+        state = state._replace(policy=replace(state.policy, profiles=profiles), eta=eta)
         last = tried(setup, state._replace(covariance=last.covariance), key, 1 + len(trials), rate)
         trials.append(last._replace(ys=None))
         progress.advance(1, float(last.entry.loss))
