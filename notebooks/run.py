@@ -27,9 +27,17 @@ def run(path):
     print(f"{path.name} ran", flush=True)
 
 
+def keep_to_own_cores(turns):
+    """As the tests' workers do. A kernel inherits the cores of the thread that starts it."""
+    if QUICK and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.environ.setdefault("PJRT_NPROC", str(len(cores)))
+        os.sched_setaffinity(0, cores[next(turns) :: 2] or cores)
+
+
 if QUICK:
     os.environ["KLBARY_QUICK"] = "1"
-with ThreadPoolExecutor(2) as pool:
+with ThreadPoolExecutor(2, initializer=keep_to_own_cores, initargs=(iter(range(2)),)) as pool:
     list(
         pool.map(run, [path for path in sorted(Path(__file__).parent.glob("*.ipynb")) if path.name.startswith(CHOSEN)])
     )

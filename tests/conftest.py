@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,7 +9,18 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
+def keep_to_own_cores(worker, workers):
+    """Workers whose threads roam over the same cores take about a third longer."""
+    cores = sorted(os.sched_getaffinity(0))
+    # XLA keeps as many threads as it would have had, since LAPACK calls can wait on each other for one.
+    os.environ.setdefault("PJRT_NPROC", str(len(cores)))
+    os.sched_setaffinity(0, cores[worker % workers :: workers] or cores)
+
+
 def pytest_configure(config):
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        keep_to_own_cores(int(config.workerinput["workerid"].removeprefix("gw")), config.workerinput["workercount"])
+    gc.set_threshold(200_000)  # tracing makes many objects that last, and each collection would visit them again
     os.environ.setdefault("KLBARY_CACHE", str(config.rootpath / ".pytest_cache" / "klbary"))
     # Most of the time goes to compiling, and the workers compile much the same things.
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
