@@ -10,7 +10,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 
 
 def keep_to_own_cores(worker, workers):
-    """Workers whose threads roam over the same cores take about a third longer."""
+    """A learner takes about a third longer if the workers' threads roam over the same cores."""
     cores = sorted(os.sched_getaffinity(0))
     # XLA keeps as many threads as it would have had, since LAPACK calls can wait on each other for one.
     os.environ.setdefault("PJRT_NPROC", str(len(cores)))
