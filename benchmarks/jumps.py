@@ -27,11 +27,11 @@ def exact():
         row(name, *errors, *_scenarios(solution, 100_000))
 
 
-def learned():
+def learned(names=CASES):
     """With jumps the two learners are one method."""
     row("case", "worst error of three keys", "raw miss of the last", "effective sample")
-    for name, build in CASES.items():
-        solutions = [kb.solve((case := build()).problem, kb.LearnValue(), key=jr.key(key)) for key in range(3)]
+    for name in names:
+        solutions = [kb.solve((case := CASES[name]()).problem, kb.LearnValue(), key=jr.key(key)) for key in range(3)]
         worst = max(abs(float(each.divergence) - case.divergence) for each in solutions)
         row(name, worst, *_scenarios(solutions[-1], 40_000))
 

@@ -55,6 +55,14 @@ def test_a_learner_changes_the_rate_of_a_regime():
 
 
 @pytest.mark.slow
+def test_a_learner_takes_back_a_step_that_makes_a_rate_explode():
+    """With this key the whole first step raises the loss from 0.09 to thousands, and training never recovers."""
+    learner = kb.LearnValue(max_steps=6)
+    loss = kb.solve(CASES["merton_pair"]().problem, learner, key=jr.key(0), throw=False).history.loss
+    assert len(loss) == 6 and loss.max() < 1 and loss[-1] < loss[0] / 4
+
+
+@pytest.mark.slow
 def test_a_learner_has_a_derivative_in_a_rate():
     problem = lambda rate: poisson([rate, 4], 1, kb.Mean(equals=3))
     slope = jax.grad(lambda rate: kb.solve(problem(rate), kb.LearnDrift(num_steps=16), key=KEY).divergence)(1.0)

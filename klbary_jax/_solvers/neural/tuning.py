@@ -70,6 +70,7 @@ CURVATURE_KEPT = 0.3, 0.8  # at full steps and at small ones: less noise, agains
 SIGNAL_KEPT = 0.5
 TRUST_RADIUS, TRUST_SHARE = 0.5, 4  # a step's divergence is at most the radius, or the loss over the share
 BEND_PATHS = 256  # on which the departure from the linear model is measured
+OVERSHOOT = 10  # times the loss and that divergence together, where the linear model allows 2
 USUAL_BEND, MOST_BEND, DAMPING_CHANGE = 0.4, 0.7, (0.4, 4)
 # When they stop: a smaller gap, against more updates.
 LEVEL_LOSS, LEVEL_SIGNAL, LEVEL_NOISE = 0.9, 0.15, 6

@@ -1,7 +1,8 @@
 """Damped Gauss-Newton steps on the variance of the log weight, for small networks.
 
 The residuals are the paths' centred log weights, and their Jacobian in the network's weights is each path's score,
-int (d control / d weights) . dW. The damping is adapted as in Levenberg and Marquardt's method.
+int (d control / d weights) . dW. The damping is adapted as in Levenberg and Marquardt's method. A step is
+judged on the next batch, and is halved if the loss there has soared (backtracking).
 """
 
 from typing import Any, NamedTuple
@@ -26,6 +27,27 @@ class Averages(NamedTuple):
     signal: Array  # the gap that a step could remove, in nats
     noise: Array  # the gap that a full step would add from this batch's noise
     rate: Array
+    loss: Array  # before the last step
+    step: Array  # what stands of that step
+    share: Array  # and what part of it that is
+
+
+def _trust(loss: Array) -> Array:
+    """The most divergence that a step may have in the linear model."""
+    return jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
+
+
+def _overshot(ledger: Averages, loss: Array) -> Array:
+    """Whether the last step left the linear model, as when it makes a jump's rate explode on a few paths.
+
+    The limit doubles with each halving, so that a loss which the step did not cause is accepted in the end.
+    """
+    return loss * ledger.share > tuning.OVERSHOOT * (ledger.loss + _trust(ledger.loss))
+
+
+def _halved(ledger: Averages) -> Averages:
+    damping = ledger.damping * tuning.DAMPING_CHANGE[1]
+    return ledger._replace(damping=damping, step=ledger.step / 2, share=ledger.share / 2)
 
 
 class GaussNewton(Trainer):
@@ -36,9 +58,8 @@ class GaussNewton(Trainer):
 
     def begin(self, policy: LearnedPolicy) -> Averages:
         size = sum(leaf.size for leaf in jax.tree.leaves(policy.network))
-        return Averages(
-            *(jnp.asarray(value, float) for value in (np.zeros((size, size)), tuning.FIRST_DAMPING, 0.0, 0.0, 1.0))
-        )
+        values = np.zeros((size, size)), tuning.FIRST_DAMPING, 0.0, 0.0, 1.0, np.inf, np.zeros(size), 1.0
+        return Averages(*(jnp.asarray(value, float) for value in values))
 
     def update(self, setup: Setup, state: State, key: Array) -> tuple[State, Entry]:
         system, ledger, first = setup.system, state.ledger, state.updates == 0
@@ -77,8 +98,7 @@ class GaussNewton(Trainer):
             blend * ledger.noise + (1 - blend) * noise,
         )
         rate = ledger.rate
-        trust = jnp.maximum(tuning.TRUST_RADIUS, loss / tuning.TRUST_SHARE)
-        step = steps[0] * jnp.minimum(rate, jnp.sqrt(trust / total))
+        step = steps[0] * jnp.minimum(rate, jnp.sqrt(_trust(loss) / total))
 
         # The damping follows how far the network departs from its linear model along the step.
         some = slice(0, tuning.BEND_PATHS)
@@ -88,9 +108,12 @@ class GaussNewton(Trainer):
         damping = ledger.damping * jnp.clip(bend / tuning.USUAL_BEND, *tuning.DAMPING_CHANGE)
         damping = jnp.where(indefinite, tuning.RECOVERY * ridge, jnp.maximum(damping, tuning.LEAST_DAMPING * loss))
         step *= jnp.minimum(1, tuning.MOST_BEND / (bend + 1e-9))
-        ledger = Averages(curvature, damping, signal, noise, rate)
+        forward = step, eta, covariance, Averages(curvature, damping, signal, noise, rate, loss, step, jnp.ones(()))
+        back = -ledger.step / 2, state.eta, state.covariance, _halved(ledger)
+        overshot = _overshot(ledger, spread(batch.outcome.log_weights(state.eta), weights)[1])
+        step, eta, covariance, ledger = jax.tree.map(lambda *pair: jnp.where(overshot, *pair), back, forward)
         state = State(with_weights(flat + step), eta, covariance, ledger, state.updates + 1)
-        return state, Entry(loss, raw_means(batch), eta, signal)
+        return state, Entry(ledger.loss, raw_means(batch), eta, ledger.signal)
 
     def review(self, setup: Setup, state: State, entries: Any) -> tuple[State, bool]:
         """Full steps while the loss falls; then shrinking ones, which average away the batches' noise."""
