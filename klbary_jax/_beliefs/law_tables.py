@@ -115,7 +115,7 @@ def _left_out(knots: np.ndarray, borders: np.ndarray, levels: np.ndarray) -> flo
     masses, middles = np.diff(levels)[kept], (borders[1:] + borders[:-1])[kept] / 2
     hats = np.stack([np.interp(middles, knots, row) for row in np.eye(knots.size)], axis=1) * masses[:, None] ** 0.5
     density = np.log(masses / np.diff(borders)[kept]) * masses**0.5
-    return np.sum((density - hats @ np.linalg.lstsq(hats, density)[0]) ** 2) / 2
+    return float(np.sum((density - hats @ np.linalg.lstsq(hats, density)[0]) ** 2)) / 2
 
 
 def _knots(quantiles: Quantiles, levels: np.ndarray, counts: Any, fixed: np.ndarray) -> tuple[np.ndarray, float]:

@@ -1,7 +1,7 @@
 """Paths, drifts, rates of jumps and terminal distributions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from .._problem import Solution, shown_axis
 from .._scenarios import Paths, compared_models, sample
@@ -109,7 +110,7 @@ def _field(
     image = ax.pcolormesh(ts, xs, field, vmax=limit, rasterized=True, **colours)
     lines = ax.plot(ts, band(values, paths.weights, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")
     draw_barriers(ax, problem, coordinate)
-    ax.figure.colorbar(image, ax=ax, label=name, extend="both" if signed else "max")
+    cast(Figure, ax.figure).colorbar(image, ax=ax, label=name, extend="both" if signed else "max")
     ax.set(ylabel=label)
     legend(ax, lines[:1], ["10% and 90% of paths"])
     return ax
