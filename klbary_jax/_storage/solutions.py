@@ -54,7 +54,9 @@ TYPES = {
     "sites": schema(Sites, "found spacing limits"),
     "held": schema(HeldPolicy, "eta remaining table log_scale", frame="domain"),
     "records": schema(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),
-    "frame": schema(Domain, "horizon track root inverse_root axes sites", _NO_WALLS, sides="corners", warp="transform"),
+    "frame": schema(
+        Domain, "horizon track root inverse_root axes sites record", _NO_WALLS, sides="corners", warp="transform"
+    ),
     "wall_axes": schema(WallAxes, "walled rooted bounds poles limits cores"),
     "warp": schema(LogTransform, "origin bounded", edges="boundary"),
     "learned": schema(

@@ -59,7 +59,8 @@ def test_densities_take_the_memory(barrier, paths):
 def test_it_is_saved_and_told_from_another_statistic(barrier, tmp_path):
     kb.save(tmp_path / "barrier.kb", barrier)
     again = kb.load(tmp_path / "barrier.kb", brownian(falls_to(-2, 0.2)))
-    assert again.drift(0.5, -1.0, -1.5) == barrier.drift(0.5, -1.0, -1.5)
+    for t in np.linspace(0.1, 0.9, 9):  # to the last bit: another program would round otherwise at some of them
+        assert again.drift(t, -1.0, -1.5) == barrier.drift(t, -1.0, -1.5)
     for other in (kb.Maximum(), kb.Minimum(lambda x: 2 * x)):
         with pytest.raises(ValueError, match="`beliefs`"):
             kb.load(tmp_path / "barrier.kb", brownian(kb.Probability(lambda y: y <= -2, of=other, equals=0.2)))

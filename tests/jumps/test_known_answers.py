@@ -1,4 +1,4 @@
-"""`make bench ONLY=jumps` runs every case with both learners, three keys and 100,000 scenarios."""
+"""`make bench ONLY=jumps` runs every case on the grid, and by a learner with three keys."""
 
 import jax
 import jax.numpy as jnp
