@@ -9,6 +9,8 @@ import pytest
 from scipy import stats
 
 import klbary_jax as kb
+from klbary_jax._problem import build
+from klbary_jax._solvers.grid.jumps import refusal
 from tests.cases import ROOT, event_divergence, near
 from tests.jumps import truths
 from tests.jumps.cases import CASES, ON_THE_GRID, STILL, poisson, solved
@@ -114,6 +116,20 @@ def test_an_effect_that_begins_late_in_two_dimensions():
 def test_the_grid_refuses_a_second_coordinate_that_seldom_jumps(first):
     with pytest.raises(ValueError, match="one coordinate"):
         kb.solve(late_jumps(lambda t, x, z: jnp.array([z * first(t, x), z])), kb.FiniteDifference())
+
+
+def test_the_grid_refuses_an_effect_that_barely_reads_the_other_coordinate():
+    with pytest.raises(ValueError, match="one coordinate"):
+        kb.solve(late_jumps(lambda t, x, z: jnp.array([0, z + x[0] / 10_000])), kb.FiniteDifference())
+
+
+def test_rounding_is_not_taken_for_an_effect_that_reads_the_variance():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        start, (variance, deviation, fall) = 10 ** rng.uniform(-2, 4), rng.uniform(0.02, 0.3, 3)
+        heston = dict(growth=0.03, speed=1, level=0.06, volatility=0.3, correlation=-0.5, x0=[start, variance])
+        problem = kb.models.bates(**heston, rate=1, jump_mean=-fall, jump_volatility=deviation, horizon=2)
+        assert refusal(build(problem).system) is None
 
 
 @pytest.mark.slow

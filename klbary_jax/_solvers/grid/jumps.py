@@ -84,17 +84,19 @@ def moved_axes(dynamics: Dynamics) -> tuple[Bool[Array, " d"], Bool[Array, ""]]:
     spread = jnp.sqrt(horizon * dynamics.sigma(horizon / 2, x0).variances(x0.size))
     offsets = np.linspace(-tuning.WIDTH, tuning.WIDTH, tuning.EFFECT_INTERVALS + 1, dtype=x0.dtype)
     lattice = np.stack(np.meshgrid(offsets, offsets, indexing="ij"), axis=-1)
+    times = _effect_times(horizon, tuning.EFFECT_INTERVALS + 1)
 
-    def changes(t: Array, offset: Array) -> Float[Array, "sizes d"]:
-        z = dynamics.inside(x0 + offset * jnp.where(spread > 0, spread, 1))
-        change = lambda source, size: dynamics.after_jump(source, t, z, size) - z
-        return jnp.concatenate([jax.vmap(change, (None, 0))(each, each.sizes.lows[:, -1]) for each in dynamics.jumps])
+    def changes(offset: Array, t: Array) -> Float[Array, "sizes d"]:
+        own = dynamics.before_jump(dynamics.inside(x0 + offset * jnp.where(spread > 0, spread, 1)))
+        each = lambda source: jax.vmap(lambda size: source.change(t, own, size))(source.sizes.lows[:, -1])
+        return jnp.pad(jnp.concatenate([each(source) for source in dynamics.jumps]), ((0, 0), (0, x0.size - own.size)))
 
-    at_time = lambda t: jnp.vectorize(functools.partial(changes, t), signature="(d)->(n,d)")(lattice)
-    found = jax.vmap(at_time)(_effect_times(horizon, tuning.EFFECT_INTERVALS + 1))
+    # In a loop every state is rounded alike, so changes can be compared exactly. Under `vmap` they are not.
+    found = jax.lax.map(lambda offset: jax.vmap(changes, (None, 0))(offset, times), lattice.reshape(-1, x0.size))
+    found = found.reshape(*lattice.shape[:2], -1, x0.size)
     # A comparison with NaN is false, so a state at which the effect is undefined counts for nothing.
-    moved = jnp.any(jnp.abs(found) > 0, axis=(0, 1, 2, 3))
-    read = jnp.stack([jnp.any(jnp.abs(jnp.diff(found, axis=1 + axis)) > 0) for axis in range(2)])
+    moved = jnp.any(jnp.abs(found) > 0, axis=(0, 1, 2))
+    read = jnp.stack([jnp.any(jnp.abs(jnp.diff(found, axis=axis)) > 0) for axis in range(2)])
     return moved, (jnp.sum(moved) <= 1) & ~jnp.any(read & ~moved) & jnp.all((spread > 0) | ~moved)
 
 
