@@ -14,10 +14,10 @@ from .common import from_cold, row
 PATHS = 100_000
 
 
-def raw_miss(solution):
+def raw_miss(solution, paths=PATHS, **options):
     """In standard deviations, of the worst row that has a target."""
-    report = kb.diagnose(solution, key=jr.key(7), num_paths=PATHS)
-    misses = np.abs(report.raw.value - report._claims.shown.bounds.lower) / (report.raw.error * PATHS**0.5)
+    report = kb.diagnose(solution, key=jr.key(7), num_paths=paths, **options)
+    misses = np.abs(report.raw.value - report._claims.shown.bounds.lower) / (report.raw.error * paths**0.5)
     return float(np.max(misses[np.isfinite(misses)])), float(report.ess)
 
 
@@ -54,11 +54,20 @@ def stress():
     row("solve and sample: empty cache, then two more processes", *times)
 
 
+def all_series():
+    names = list(kb.estimate.read_series(FED / "fed_history.csv").columns)
+    solution = kb.solve(stress_test(names, [names[i] for i in (0, 4, 5, 6, 8, 13)])[0])
+    row("series", "steps", "raw miss", "effective sample")
+    for steps in (None, 1000):
+        row(len(names), steps, *raw_miss(solution, 10_000, num_steps=steps))
+
+
 if __name__ == "__main__":
     parts = {
         "exact": lambda: known(None, [None]),
         "learned": lambda: known(kb.LearnValue(), range(2)),
         "stress": stress,
+        "all_series": all_series,
     }
-    for part in sys.argv[1:] or list(parts)[: 2 + (FED / "fed_history.csv").exists()]:
+    for part in sys.argv[1:] or list(parts)[: None if (FED / "fed_history.csv").exists() else 2]:
         parts[part]()
