@@ -7,7 +7,7 @@ import jax.random as jr
 import numpy as np
 
 import klbary_jax as kb
-from tests.dates.cases import FED, TRUTHS, across_dates, conditioned, joint_law, stress_test
+from tests.dates.cases import FED, TRUTHS, across_dates, conditioned, joint_law, stress_test, whole_stress_test
 
 from .common import from_cold, row
 
@@ -55,11 +55,10 @@ def stress():
 
 
 def all_series():
-    names = list(kb.estimate.read_series(FED / "fed_history.csv").columns)
-    solution = kb.solve(stress_test(names, [names[i] for i in (0, 4, 5, 6, 8, 13)])[0])
+    solution = kb.solve(whole_stress_test()[0])
     row("series", "steps", "raw miss", "effective sample")
     for steps in (None, 1000):
-        row(len(names), steps, *raw_miss(solution, 10_000, num_steps=steps))
+        row(solution.problem.x0.size, steps, *raw_miss(solution, 10_000, num_steps=steps))
 
 
 if __name__ == "__main__":

@@ -67,3 +67,9 @@ def stress_test(series=EIGHT, followed=FOLLOWED, periods=2):
     scenario = kb.estimate.read_series(FED / "fed_severely_adverse.csv", columns=followed)
     experts = kb.estimate.fit_affine(history, periods=periods)
     return experts.problem(horizon=scenario.index[-1], beliefs=[kb.MeanPath(scenario)]), scenario
+
+
+def whole_stress_test():
+    """On all sixteen series, of which six are followed."""
+    names = list(kb.estimate.read_series(FED / "fed_history.csv").columns)
+    return stress_test(names, [names[i] for i in (0, 4, 5, 6, 8, 13)])

@@ -12,7 +12,7 @@ import klbary_jax as kb
 from tests.cases import event_divergence, near
 from tests.operations import counted
 
-from .cases import FED, conditioned, joint_law, stress_test, walk
+from .cases import FED, conditioned, joint_law, stress_test, walk, whole_stress_test
 
 NAMES, DATES = ["oil", "$prices$", "rate"], pd.date_range("2025-01-01", periods=4, freq="QS")
 TIMES = (DATES - pd.Timestamp("2024-10-01")).days / 365
@@ -147,8 +147,7 @@ def test_the_feds_scenario_is_gaussian_conditioning():
 @pytest.mark.slow
 @pytest.mark.parametrize("everything", [False, True])
 def test_the_feds_scenario_is_followed(everything):
-    names = list(pd.read_csv(FED / "fed_history.csv", nrows=0).columns[2:])
-    problem, scenario = stress_test(names, [names[i] for i in (0, 4, 5, 6, 8, 13)]) if everything else stress_test()
+    problem, scenario = whole_stress_test() if everything else stress_test()
     # Two experts differ so much on sixteen series that even weights need twice the usual steps.
     steps = 1000 if everything else None
     paths = kb.sample(kb.solve(problem), key=jr.key(0), save_at=scenario.index, num_steps=steps)
