@@ -62,14 +62,14 @@ def _directions(system: System, tilt: Tilt) -> Array:
 
 
 def _active(system: System, found: Figures) -> Tilt:
-    """Without the multipliers that are only noise. Training that broke off has multipliers and no other figures."""
-    achieved = jnp.where(jnp.isnan(found.achieved), system.rows.offsets, found.achieved)
-    tilt = Tilt(found.eta, found.covariance, achieved, jnp.where(jnp.isnan(found.divergence), 0, found.divergence))
-    bounds = system.rows.bounds
+    """Without the multipliers that are only noise. Failed training has multipliers, and no other figure of any use."""
+    failed, bounds = found.status.has("training_failed"), system.rows.bounds
+    usable = lambda figure, instead: jnp.where(jnp.isnan(figure) | failed, instead, figure)
+    figures = usable(found.covariance, 0), usable(found.achieved, system.rows.offsets), usable(found.divergence, 0)
+    tilt = Tilt(found.eta, *figures)
     certain = (bounds.certain * tilt.eta > 0) & (tilt.deviation < _IDLE)
-    eta = jnp.where(
-        certain, _FORBIDDEN * bounds.certain, jnp.where(jnp.abs(tilt.eta) * tilt.deviation > _IDLE, tilt.eta, 0)
-    )
+    active = (jnp.abs(tilt.eta) * tilt.deviation > _IDLE) | (failed & jnp.isfinite(tilt.eta))
+    eta = jnp.where(certain, _FORBIDDEN * bounds.certain, jnp.where(active, tilt.eta, 0))
     mean = jnp.where(certain, bounds.binding(eta), tilt.mean)
     return Tilt(eta, tilt.covariance * jnp.outer(~certain, ~certain), mean, tilt.divergence)
 

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import klbary_jax as kb
+from klbary_jax._checks import with_tails_checked
+from klbary_jax._problem import optimum
+from klbary_jax._system import Answer
 from tests.cases import near
 from tests.reference import known, lognormal_tilt, wild
 
@@ -53,5 +56,22 @@ def test_a_learner_cuts_and_refuses_alike():
     solution = kb.solve(known("price").problem, kb.LearnValue(), key=jr.key(0))
     assert solution.divergence == near(known("price").divergence, abs=1e-3)
     assert "Note: The tail that beliefs[0] (price)" in str(kb.diagnose(solution, key=jr.key(1), num_paths=1000))
-    with pytest.raises(kb.SolveError, match="depends on where the tail is cut"):
-        kb.solve(wild(), kb.LearnValue(), key=jr.key(0))
+    # On the last two, training breaks down and leaves a wild mean, or no variance.
+    for problem, seed in ((wild(), 0), (wild(), 1), (stock(kb.Mean(equals=150), 0.5, 3), 0)):
+        with pytest.raises(kb.SolveError, match="depends on where the tail is cut"):
+            kb.solve(problem, kb.LearnValue(), key=jr.key(seed))
+
+
+@pytest.mark.parametrize(("eta", "result"), [(-0.02, "training_failed"), (-0.3, "no_exponential_moment")])
+@pytest.mark.parametrize("variance", [1e-12, 1e12])
+def test_failed_training_is_judged_by_its_multiplier_alone(eta, result, variance):
+    """The tail is heavy for both multipliers, but its cut matters only for the second."""
+    solved = optimum(kb.solve(stock(kb.Mean(equals=115, name="mean"), 0.2)))
+    wrong = Answer(solved.figures, solved.policy, jnp.zeros(1)).with_figures(
+        eta=jnp.array([eta]),
+        achieved=jnp.array([1e11]),
+        covariance=jnp.array([[variance]]),
+        divergence=jnp.asarray(150.0, float),
+        status=solved.figures.status.flag("training_failed", True),
+    )
+    assert with_tails_checked(solved.system, wrong).status.is_known(result)
