@@ -11,6 +11,7 @@ GRID, DUAL = "_solvers.grid.tuning", "_dual.tuning"
 # A constant's module, the value that switches it off, and the test that needs it.
 HEURISTICS = {
     "POINTS_WITH_EDGES": (GRID, 384, "test_an_edge_leaves_no_ringing_in_the_drift"),
+    "LEAST_STEPS_WITH_EDGES": (GRID, 0, "test_the_drift_is_true_beside_an_edge_just_before_its_date"),
     "MOST_IMPLICIT_STEPS": (GRID, 0, "test_an_edge_leaves_no_ringing_in_the_drift"),
     "CORE_WIDTH": (GRID, 0, "test_heston_with_fat_tails"),
     "ROOT_WALL_REACH": (GRID, 30, "test_right_and_sure_of_it and calm_heston"),

@@ -195,9 +195,9 @@ class FiniteDifference(AbstractSolver):
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
             belief at a date, a drift or the volatility is discontinuous. With a minimum, a maximum or a scalar
             state's `jumps`, 1,024; with a drawdown, 192 to 384; with an `At`, 192.
-        num_steps: Time steps between dates. By default 128 in one dimension, also with a minimum or a maximum.
-            In two, or with another statistic, 64, or more for a bounded or degenerate state that reverts fast. If both
-            sizes are left out they rise while the error is too large.
+        num_steps: Time steps between dates. By default 128 in one dimension, or 160 if a belief at a date is
+            discontinuous; 128 with a minimum or a maximum. In two, or with another statistic, 64, or more for a bounded
+            or degenerate state that reverts fast. If both sizes are left out they rise while the error is too large.
         tolerance: The largest estimated error in the divergence before extrapolating, relative once the
             divergence exceeds 1.
         max_steps: The most Newton steps for eta.
@@ -232,7 +232,8 @@ class FiniteDifference(AbstractSolver):
         d, room = _axes(system), system.timeline.room
         finer = tuning.REFINEMENT[d] ** refinements
         points, usual, fill = _usual_size(system)
-        steps = 2 * ((self.num_steps or usual * finer) // 2)
+        least = tuning.LEAST_STEPS_WITH_EDGES if system.x0.size == 1 and system.rows.traits.edges_at_dates else 0
+        steps = 2 * ((self.num_steps or max(usual * finer, least)) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
         cells = self.num_points or min(points * finer, tuning.MOST_JUMP_POINTS if system.jumps else tuning.MOST_POINTS)

@@ -6,6 +6,7 @@ POINTS_WITH_EDGES = 2048  # the drift resolves a discontinuity no more finely th
 POINTS_2D = 96  # along each axis
 HELD_POINTS = 192  # likewise with an `At`, whose steps are cheaper
 STEPS = 128  # between dates in one dimension, and half as many in two
+LEAST_STEPS_WITH_EDGES = 160  # in one dimension: the drift at an edge changes much between the last nodes before a date
 STEPS_PER_TIME_CONSTANT, MOST_REVERTING_STEPS = 4, 512  # of mean reversion, where drift carries an axis
 MOST_BREAKS_WITH_EDGES = 1024  # with more, the memory goes to time steps and not to cells
 REFINEMENT = {1: 4, 2: 2}  # at each retry, by dimension

@@ -145,6 +145,18 @@ def test_an_edge_leaves_no_ringing_in_the_drift():
         assert_allclose(jax.vmap(solution.drift, (None, 0))(t, xs), truth, atol=0.01)
 
 
+def test_the_drift_is_true_beside_an_edge_just_before_its_date():
+    """Its divergence from the closed form, by quadrature over time and the optimum's density."""
+    solution = kb.solve(brownian(kb.Probability(lambda x: x > 2, equals=0.9)))
+    tilt, (z, dz) = 9 * stats.norm.cdf(2) / stats.norm.sf(2) - 1, np.linspace(-8, 8, 321, retstep=True)
+    roots, step = np.linspace(0.002, 0.2, 100, retstep=True)  # of the time left
+    xs, omega = 2 + np.outer(roots, z), 1 + tilt * stats.norm.cdf(z)
+    found = jax.vmap(jax.vmap(solution.drift, (None, 0)))(1 - roots**2, xs)
+    miss = found - tilt * stats.norm.pdf(z) / omega / roots[:, None]
+    density = stats.norm.pdf(xs, scale=np.sqrt(1 - roots[:, None] ** 2)) * omega / (1 + tilt * stats.norm.sf(2))
+    assert np.sum(miss**2 * density * roots[:, None] ** 2) * dz * step < 0.003
+
+
 def test_a_well_that_no_pilot_reaches():
     """The cost is flat around the start, so nothing draws the optimum to the box's wall. Against implicit steps."""
     drift, cost = lambda x: -28 * x * (x**2 - 1), lambda x, exp=jnp.exp: -25 * exp(-8 * (x - 1) ** 2)
