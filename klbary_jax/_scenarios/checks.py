@@ -35,6 +35,7 @@ _ERRORS = 5  # standard errors
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
 _OF_DIVERGENCE, _NATS = 0.01, 2e-3  # likewise
 _FINER = 4  # times the steps, to tell whose fault a miss is
+_MOST_CHECKED = 1_000_000  # paths. More cost memory, and their noise is already small beside the bias allowed
 _FEWEST_EFFECTIVE = 30  # paths, below which standard errors mean nothing
 
 
@@ -79,6 +80,7 @@ def _allowance(terms: Terms, solution: Figures) -> Float[Array, " rows"]:
 
 @compiled
 def _misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -> Misses:
+    outcome = jax.tree.map(lambda each: each[:_MOST_CHECKED], outcome)
     log_weights, eta = outcome.log_weights(solution.eta), finite(solution.eta)
     count, promised = log_weights.size, solution.achieved - terms.offsets
     means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))

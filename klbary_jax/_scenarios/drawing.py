@@ -26,6 +26,7 @@ from .._simulation import (
 from .._system import Clock, Control, Dynamics, OtherDrift, Policy, Steering, System
 
 _FEW_CHUNKS = 4  # that are drawn by one call each. More are drawn by a loop, in a program of its own
+_MOST_SHARING = 8  # experts. With more, `sample` and `diagnose` compile a loop each
 _SPARE_FLOATS = 2**24  # of states that are kept only so that a loop which keeps them need not be compiled again
 
 
@@ -141,7 +142,8 @@ def draw(
     """With the states at the grid's nodes `places`; and if `compared`, the terms against each expert."""
     d, nodes = source.dynamics.x0.size, grid.ts.size
     count, size = chunking(num_paths, d, mesh)
-    if count > _FEW_CHUNKS or mesh is not None or is_transforming():
+    # The shared loop carries sums for each expert, wanted or not.
+    if count > _FEW_CHUNKS or len(source.dynamics.experts) > _MOST_SHARING or mesh is not None or is_transforming():
         return _draw_all(source, grid, places, compared, key, num_paths, mesh)
     # `sample` keeps every node by default.
     kept = np.arange(nodes, dtype=np.int32) if places is None and nodes * size * d <= _SPARE_FLOATS else places
