@@ -43,16 +43,18 @@ def yardstick():
     return best_time(numpy_paths)
 
 
-def from_cold(module, work, before="pass", cache=None):
-    """The yardsticks that an expression in a module's names takes, in a new process after the imports.
+def in_new_process(*arguments, cache=None):
+    """What Python prints. `cache` is the folder of compiled programs, and is an empty one if left out."""
+    with TemporaryDirectory() as empty:
+        environment = os.environ | {"KLBARY_CACHE": cache or empty}
+        return subprocess.check_output([sys.executable, *arguments], env=environment, text=True)
 
-    `cache` is the folder of compiled programs, and is an empty one if left out.
-    """
+
+def from_cold(module, work, before="pass", cache=None):
+    """The yardsticks that an expression in a module's names takes, in a new process after the imports."""
     measure = f"print(c.timed(lambda: {work})[1] / c.yardstick())"
     code = f"import benchmarks.common as c; from {module} import *; {before}; {measure}"
-    with TemporaryDirectory() as empty:
-        options = {"env": os.environ | {"KLBARY_CACHE": cache or empty}, "capture_output": True, "text": True}
-        return float(subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.split()[-1])
+    return float(in_new_process("-c", code, cache=cache).split()[-1])
 
 
 def row(*cells):

@@ -1,7 +1,6 @@
 """Many dimensions, and published benchmarks of stochastic control. Arguments choose among the parts."""
 
 import functools
-import subprocess
 import sys
 
 import jax.random as jr
@@ -12,7 +11,7 @@ from tests import hard
 from tests.cases import true_gap
 from tests.hard import double_well, portfolio, value
 
-from .common import from_cold, problem_and_truth, row, timed, yardstick
+from .common import from_cold, in_new_process, problem_and_truth, row, timed, yardstick
 
 PUBLISHED = {
     "many-well": lambda: hard.many_well(True),
@@ -57,9 +56,7 @@ def _each(names, seeds):
     row("case", "key", "error", "effective sample", "yardsticks from cold", "worst mode's relative miss", "failure")
     for name in names:
         for seed in seeds:
-            subprocess.run(
-                [sys.executable, "-c", f"from benchmarks.hard import one; one({name!r}, {seed})"], check=True
-            )
+            print(in_new_process("-c", f"from benchmarks.hard import one; one({name!r}, {seed})"), end="", flush=True)
 
 
 def published():

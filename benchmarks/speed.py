@@ -1,7 +1,6 @@
 """Time from cold to a given true gap. Each case runs in a new process; arguments choose among them."""
 
 import json
-import subprocess
 import sys
 import time
 
@@ -13,7 +12,7 @@ from klbary_jax._solve.dispatch import Call, choose_and_run
 from klbary_jax._solvers import Request
 from tests.cases import ROOT, true_gap
 
-from .common import problem_and_truth, row, timed, yardstick
+from .common import in_new_process, problem_and_truth, row, timed, yardstick
 
 CASES = [
     "moments:LearnDrift",
@@ -43,10 +42,7 @@ def main(cases):
     row("case", "true gap", "divergence", "updates", "seconds from cold", "yardsticks")
     ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
     for name in cases:
-        done = subprocess.run(
-            [sys.executable, "-m", "benchmarks.speed", "--one", name], stdout=subprocess.PIPE, check=True
-        )
-        found = json.loads(done.stdout)
+        found = json.loads(in_new_process("-m", "benchmarks.speed", "--one", name))
         row(name, *(found[field] for field in ("gap", "divergence", "updates", "cold")), found["cold"] / unit)
         print(
             "  yardsticks, gap:",
