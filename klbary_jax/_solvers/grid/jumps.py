@@ -44,7 +44,9 @@ class Atom(NamedTuple):
 
 
 class JumpTables(NamedTuple):
-    kernels: Float[Array, "knots sources cells cells"]  # at evenly spaced times, or at one if no effect reads t
+    # At evenly spaced times, or at one if no effect reads t. Stacked here, since the derivative of a sweep that
+    # reshaped them could keep a copy for each step.
+    kernels: Float[Array, "knots*sources*cells cells"]
     along: Bool[Array, " d"]  # the axis that they act on
     knots: Float[Array, "segments steps knots"]  # weights that interpolate the kernels to each step's middle
     atom: Atom | None
@@ -176,7 +178,7 @@ def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, p
     middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
     knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
     atom = _atom(system, domain, remaining) if system.may_only_jump and system.x0.size == 1 else None
-    return JumpTables(kernels, along, knots, atom, sound, 0)
+    return JumpTables(kernels.reshape(-1, points), along, knots, atom, sound, 0)
 
 
 def _terms(rates: Float[Array, "segments steps sources *grid"]) -> int:
@@ -241,12 +243,12 @@ def jumped(
     chances = _chances_beyond(tables.terms, most)[:-1]  # each event is a jump, or else nothing
 
     def means(values: Array) -> Array:
-        rows, matrix = values.reshape(-1, values.shape[-1]), tables.kernels.reshape(-1, values.shape[-1])
+        rows, matrix, stack = values.reshape(-1, values.shape[-1]), tables.kernels, (knots.size, len(rates))
         # A product with a few vectors is far slower than so many products with one.
         found = jnp.stack([matrix @ row for row in rows], 1) if len(rows) <= tuning.FEW_VECTORS else matrix @ rows.T
-        found = jnp.swapaxes(found.reshape(*tables.kernels.shape[:3], -1), 2, 3).reshape(-1, len(rates), *values.shape)
+        found = jnp.swapaxes(found.reshape(*stack, -1, len(rows)), 2, 3).reshape(*stack, *values.shape)
         if grid == 2:
-            found = jnp.where(tables.along[0], jnp.einsum("ksij,jl->ksil", tables.kernels, values), found)
+            found = jnp.where(tables.along[0], (matrix @ values).reshape(found.shape), found)
         return jnp.tensordot(knots, found, 1) if knots.size > 1 else found[0]
 
     def event(carry: tuple[Any, Any], chance: Array) -> tuple[tuple[Any, Any], None]:
