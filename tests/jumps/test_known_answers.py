@@ -6,6 +6,7 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
+from jax.extend.core import jaxprs_in_params
 from scipy import stats
 
 import klbary_jax as kb
@@ -140,6 +141,18 @@ def test_rates_and_effects_that_change_with_time():
     ts, solution = (np.arange(1000) + 0.5) / 1000, kb.solve(problem, eta=-0.1)
     log_mean = np.mean(np.where(ts < 0.3, 1, 6) * ((1 - 0.1 * np.exp(0.2 * ts)) ** -2 - 1))
     assert solution.value(0, 0) == near(-log_mean, abs=5e-4)
+
+
+def largest_from_a_loop(jaxpr):
+    own = [each.aval.size for equation in jaxpr.eqns if equation.primitive.name == "scan" for each in equation.outvars]
+    inner = [largest_from_a_loop(part) for equation in jaxpr.eqns for part in jaxprs_in_params(equation.params)]
+    return max([0, *own, *inner])
+
+
+def test_the_sweep_keeps_no_kernel_for_each_step():
+    problem, points, steps = CASES["claims"]().problem, 1024, 16
+    solve = lambda: kb.solve(problem, kb.FiniteDifference(num_points=points, num_steps=steps)).divergence
+    assert steps * points <= largest_from_a_loop(jax.make_jaxpr(solve)().jaxpr) < steps * points**2
 
 
 @pytest.mark.slow
