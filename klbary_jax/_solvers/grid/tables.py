@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base import compiled, picked
+from ..._base import at_least, compiled, picked
 from ..._simulation import graded, spaced_nodes
 from ..._system import Dynamics, Roots, System, Timeline, limits
 from ..cells import Pieces, cut_cell
@@ -102,16 +102,16 @@ def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points
 
 
 def _sink(
-    dynamics: Dynamics, roots: Roots, t: Array, x: Array, beside: Array, rates: Array, local: tuple[Array, Array, Array]
+    dynamics: Dynamics, roots: Roots, t: Array, x: Array, moves: Array, rates: Array, local: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     """Split varsigma into a sink on each axis and the rest. The sink makes the differences exact for omega = y^p.
 
-    `beside` and `rates` hold the neighbouring states and the rates of moving there, by side and axis.
+    `moves` and `rates` hold the change of state to each neighbour and the rate of moving there, by side and axis.
     """
     (average, covariance, varsigma), box, found = local, roots.box, limits(dynamics, roots, t, x)
     p, y, axes = found.power, box.distances(dynamics.inside(x)), box.coordinates
-    ratios = jnp.diagonal(box.distances(dynamics.inside(beside))[:, axes], axis1=1, axis2=2) / y
-    by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log(ratios)), axis=0)
+    changes = at_least(jnp.diagonal(box.inward(moves)[:, axes], axis1=1, axis2=2) / y, jnp.finfo(y.dtype).eps - 1)
+    by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log1p(changes)), axis=0)
     exactly = p / y * (box.inward(average) + jnp.diag(covariance)[axes] * (p - 1) / (2 * y))
     parts = 2 * found.c / y
     parts *= jnp.minimum(1, varsigma / jnp.where(jnp.any(found.c > 0), jnp.sum(parts), 1))
@@ -207,9 +207,10 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         rates = jnp.stack([(spread - flow) * has_below, (spread + flow) * has_above])
         if (roots := dynamics.contested) is not None:
-            moves = (np.array([-1, 1])[:, None, None] * np.eye(d)).astype(x.dtype) / points
-            beside = jax.vmap(jax.vmap(lambda move: domain.state(t, jnp.clip(place + move, 0, 1))))(moves)
-            sink, varsigma = _sink(dynamics, roots, t, x, beside, rates, local)
+            steps = (np.array([-1, 1])[:, None, None] * np.eye(d)).astype(x.dtype) / points
+            # By the midpoint rule: the rates would magnify the rounding in a difference of two states.
+            move = lambda step: jax.jvp(functools.partial(domain.state, t), (place + step / 2,), (step,))[1]
+            sink, varsigma = _sink(dynamics, roots, t, x, jax.vmap(jax.vmap(move))(steps), rates, local)
             sink *= dt
         return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping, jumps, shift), diffusion
 
