@@ -92,9 +92,12 @@ def cir_barycentre(speeds, levels, volatility, x0, horizon, weights=None):
     a, speed = a + s * p, k + s * b
     scale = -s * np.expm1(-speed * horizon) / (4 * speed)
     law = stats.ncx2(4 * a / s, x0 * np.exp(-speed * horizon) / scale + 1e-12, scale=scale)
-    density = lambda z: 2 * z ** (1 - 2 * p) * np.exp(law.logpdf(z * z) + b * z * z)
-    mass = lambda level: integrate.quad(density, level**0.5, 2 * law.isf(1e-12) ** 0.5, limit=400)[0]
-    divergence = b * x0 + (cross + k * p + b * a) * horizon - np.log(mass(0)) - (p * np.log(x0) if p else 0)
+    tilt = lambda r: b * r - p * np.log(r)
+    usual = tilt(law.mean())
+    density = lambda z: 2 * z * law.pdf(z * z) * np.exp(tilt(z * z) - usual)
+    top, bulk = 2 * law.isf(1e-12) ** 0.5, law.ppf([1e-9, 0.5, 1 - 1e-9]) ** 0.5
+    mass = lambda level: integrate.quad(density, level**0.5, top, points=bulk, epsabs=0, limit=400)[0]
+    divergence = b * x0 + (cross + k * p + b * a) * horizon - np.log(mass(0)) - usual - (p * np.log(x0) if p else 0)
     return divergence, lambda level: mass(level) / mass(0)
 
 

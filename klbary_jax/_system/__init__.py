@@ -8,7 +8,7 @@ from .dynamics import Dynamics
 from .rank import sigma_at_start
 from .rows import Details, Layout, Rows, Terms
 from .sigma import Sigma, drift_rounding
-from .singular import limits, step_cost_rate, step_varsigma
+from .singular import Limits, limits, step_cost_rate, step_varsigma
 from .system import Statement, Survey, System, assemble, assemble_dynamics, outline, take_survey
 from .timeline import Clock, Timeline, nudge
 
@@ -25,6 +25,7 @@ __all__ = [
     "Figures",
     "History",
     "Layout",
+    "Limits",
     "Optimum",
     "OtherDrift",
     "Policy",

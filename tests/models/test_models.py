@@ -45,13 +45,34 @@ def test_learners(name, learner):
         ([0.3, 0.31], [0.03, 0.03], 0.2, 0.02, 5, 0.06),  # the least disagreement at zero keeps the optimum from it
         ([0.3, 0.4], [0.04, 0.03], 0.2, 0.02, 5, 0.06),  # these agree at zero
         ([0.3, 0.3], [0.03, 0.03], 0.2, 0, 5, 0.06),
+        ([0.2, 0.6], [0.02, 0.06], 0.1, 0.03, 30, 0.05),
+        ([1, 2], [5000, 6000], 10, 5000, 1, 5500),  # far from zero, so the grid moves with the paths
     ],
 )
 def test_cir_pairs_match_the_closed_form(speed, level, volatility, x0, horizon, rate):
     belief = kb.Probability(lambda r: r > rate, of="rate", equals=0.3)
     problem = kb.models.cir(speed=speed, level=level, volatility=volatility, x0=x0, horizon=horizon, beliefs=[belief])
     barycentre, above = cir_barycentre(speed, level, volatility, x0, horizon)
-    assert kb.solve(problem).divergence == near(barycentre + event_divergence(0.3, above(rate)), rel=5e-4)
+    assert kb.solve(problem).divergence == near(barycentre + event_divergence(0.3, above(rate)), rel=2e-5, abs=5e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_cir_pairs_from_calm_to_wild(seed):
+    rng = np.random.default_rng(seed)
+    unit, horizon, noise, turns = 10 ** rng.uniform([-2, -0.7, -1.6, -0.7], [3, 1.2, 0, 0.7])
+    speed, level = (1 + min(noise / max(turns, 1), 0.5) * rng.uniform(-1, 1, (2, 2))) * [[turns / horizon], [unit]]
+    volatility, x0 = noise * np.sqrt(unit / horizon), unit * rng.uniform(0.3, 2.5)
+    rate = np.mean(level + (x0 - level) * np.exp(-speed * horizon))
+    test_cir_pairs_match_the_closed_form(list(speed), list(level), volatility, x0, horizon, rate)
+
+
+@slow
+@pytest.mark.parametrize("variance", [0.02, 0.09])
+def test_heston_experts_who_differ_on_a_calm_variance(variance):
+    """With no correlation, the price adds nothing to the variance's own barycentre."""
+    changes = dict(speed=[2, 2], level=[0.04, 0.044], volatility=0.02, correlation=0, x0=[100, variance])
+    truth = cir_barycentre([2, 2], [0.04, 0.044], 0.02, variance, 1)[0]
+    assert kb.solve(kb.models.heston(**HESTON | changes)).divergence == near(truth, abs=1e-4)
 
 
 @slow

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import at_least, compiled, picked
 from ..._simulation import graded, spaced_nodes
-from ..._system import Dynamics, Roots, System, Timeline, limits
+from ..._system import Box, Dynamics, Limits, System, Timeline, limits
 from ..cells import Pieces, cut_cell
 from ..corners import Field, cut_grid
 from . import tuning
@@ -102,14 +102,13 @@ def _averaged(dynamics: Dynamics, domain: Domain, t: Array, place: Array, points
 
 
 def _sink(
-    dynamics: Dynamics, roots: Roots, t: Array, x: Array, moves: Array, rates: Array, local: tuple[Array, Array, Array]
+    found: Limits, box: Box, x: Array, moves: Array, rates: Array, local: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     """Split varsigma into a sink on each axis and the rest. The sink makes the differences exact for omega = y^p.
 
     `moves` and `rates` hold the change of state to each neighbour and the rate of moving there, by side and axis.
     """
-    (average, covariance, varsigma), box, found = local, roots.box, limits(dynamics, roots, t, x)
-    p, y, axes = found.power, box.distances(dynamics.inside(x)), box.coordinates
+    (average, covariance, varsigma), p, y, axes = local, found.power, box.distances(x), box.coordinates
     changes = at_least(jnp.diagonal(box.inward(moves)[:, axes], axis1=1, axis2=2) / y, jnp.finfo(y.dtype).eps - 1)
     by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log1p(changes)), axis=0)
     exactly = p / y * (box.inward(average) + jnp.diag(covariance)[axes] * (p - 1) / (2 * y))
@@ -206,11 +205,14 @@ def motion(dynamics: Dynamics, domain: Domain, lattice: Lattice, layers: bool) -
         has_below, has_above = place > 1 / points, place < 1 - 1 / points
         cross = dt * covariance[0, 1] * points**2 / 4 * jnp.all(has_below & has_above) if d == 2 else None
         rates = jnp.stack([(spread - flow) * has_below, (spread + flow) * has_above])
-        if (roots := dynamics.contested) is not None:
+        if (roots := dynamics.contested) is not None and domain.axes is not None:
             steps = (np.array([-1, 1])[:, None, None] * np.eye(d)).astype(x.dtype) / points
             # By the midpoint rule: the rates would magnify the rounding in a difference of two states.
             move = lambda step: jax.jvp(functools.partial(domain.state, t), (place + step / 2,), (step,))[1]
-            sink, varsigma = _sink(dynamics, roots, t, x, jax.vmap(jax.vmap(move))(steps), rates, local)
+            # An axis far from its wall slides with the paths, so its rates are not those of the distance y.
+            found = limits(dynamics, roots, t, x)
+            found = found._replace(c=jnp.where(domain.axes.rooted[roots.box.coordinates], found.c, 0))
+            sink, varsigma = _sink(found, roots.box, x, jax.vmap(jax.vmap(move))(steps), rates, local)
             sink *= dt
         return Stencil(dt * rates[0], dt * rates[1], cross, dt * varsigma, None, sink, damping, jumps, shift), diffusion
 
