@@ -1,5 +1,8 @@
 """The README's example, before and after a number in one of its lambdas is edited."""
 
+import os
+from tempfile import TemporaryDirectory
+
 import jax.numpy as jnp
 import jax.random as jr
 
@@ -16,6 +19,8 @@ def solve(pull, low):
 
 unit = yardstick()
 row("numbers", "yardsticks to build and solve", "yardsticks to sample")
-for numbers in ((0.7, 0.8), (0.75, 0.8), (0.75, 0.85), (0.6, 0.7)):
-    solution, solving = timed(lambda numbers=numbers: solve(*numbers))
-    row(numbers, solving / unit, timed(lambda solution=solution: kb.sample(solution, key=jr.key(0)))[1] / unit)
+with TemporaryDirectory() as empty:
+    os.environ["KLBARY_CACHE"] = empty
+    for numbers in ((0.7, 0.8), (0.75, 0.8), (0.75, 0.85), (0.6, 0.7)):
+        solution, solving = timed(lambda numbers=numbers: solve(*numbers))
+        row(numbers, solving / unit, timed(lambda solution=solution: kb.sample(solution, key=jr.key(0)))[1] / unit)
