@@ -59,7 +59,8 @@ def as_date(value: Any, name: str) -> Date:
             first, end = np.datetime64(period), np.datetime64(getattr(value, "end_time").date())  # noqa: B009
         else:
             first = _as_moment(str(value).strip() if isinstance(value, str) else value)
-            end = (first + 1).astype("M8[D]") - 1 if np.datetime_data(first.dtype)[0] in "YM" else first
+            unit = np.datetime_data(first.dtype)[0]
+            end = (first + np.timedelta64(1, unit)).astype("M8[D]") - _DAY if unit in ("Y", "M") else first
         if np.isnat(first):
             raise ValueError
     except (TypeError, ValueError):
@@ -100,7 +101,7 @@ class TimeAxis(NamedTuple):
         if not self.week:
             return float((moment - self.start) / _DAY) / self.days
         day = moment.astype("M8[D]")
-        early, late = sorted((first + 1, day + 1))
+        early, late = sorted((first + _DAY, day + _DAY))
         count = np.busday_count(early, late, f"{self.week:07b}") * (1 if day >= first else -1)
         second = (moment - day) / _SECOND
         return (

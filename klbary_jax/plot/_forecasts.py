@@ -110,7 +110,7 @@ def attribution(result: Attribution, *, coordinate: int | str = 0, axes: Sequenc
     axes[0].barh(places, result.shares, color=colours)
     axes[0].set(yticks=places, yticklabels=list(map(as_text, result.labels)), xlabel="share of the divergence, in nats")
     axes[0].invert_yaxis()
-    ts = on_time_axis(axes[1], axis_in(result))(np.append(0, result.ts))
+    ts = on_time_axis(axes[1], axis_in(result))(np.pad(result.ts, (1, 0)))
     moves = np.pad(result.responses[..., coordinate], ((0, 0), (1, 0)))
     lines = [axes[1].plot(ts, own, ".-", color=tint)[0] for own, tint in zip(moves, colours, strict=True)]
     lines += axes[1].plot(ts, moves.sum(axis=0), "--", color="black")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import klbary_jax as kb
 from klbary_jax._base import cache_folder, cache_keys, compiled, executables, waiting
@@ -15,12 +16,21 @@ from klbary_jax._tracing import freeze
 from tests.cases import compilations, near, run_python
 
 
+def keep_jax_programs_in(place):
+    jax.config.update("jax_compilation_cache_dir", place)
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("KLBARY_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("KLBARY_CACHE_CHECK", raising=False)
     monkeypatch.setattr(executables, "_LOADED", {})
-    return tmp_path / "cache"
+    # A program that an earlier run left in JAX's own cache would not be stored in ours.
+    usual = jax.config.jax_compilation_cache_dir
+    keep_jax_programs_in(None)
+    yield tmp_path / "cache"
+    keep_jax_programs_in(usual)
 
 
 @compiled
