@@ -109,7 +109,8 @@ def _sink(
     `moves` and `rates` hold the change of state to each neighbour and the rate of moving there, by side and axis.
     """
     (average, covariance, varsigma), p, y, axes = local, found.power, box.distances(x), box.coordinates
-    changes = at_least(jnp.diagonal(box.inward(moves)[:, axes], axis1=1, axis2=2) / y, jnp.finfo(y.dtype).eps - 1)
+    changes = jnp.diagonal(box.inward(moves)[:, axes], axis1=1, axis2=2) / y
+    changes = at_least(changes, float(jnp.finfo(y.dtype).eps) - 1)
     by_differences = jnp.sum(rates[:, axes] * jnp.expm1(p * jnp.log1p(changes)), axis=0)
     exactly = p / y * (box.inward(average) + jnp.diag(covariance)[axes] * (p - 1) / (2 * y))
     parts = 2 * found.c / y
