@@ -1,17 +1,16 @@
-"""Algorithms 2 and 3 as printed, on `moments`. Arguments choose among the two learners."""
+"""Algorithms 2 and 3 as printed, on `moments`. Arguments choose among the two learners and `speed`."""
 
 import sys
 import time
 
 import jax.random as jr
-import numpy as np
 
 import klbary_jax as kb
 from klbary_jax._solve.dispatch import Call, choose_and_run
 from klbary_jax._solvers import Request
 from tests.cases import case, exact, true_gap
 
-from .common import row, timed
+from .common import from_cold, row, yardstick
 
 problem = case("moments").problem
 
@@ -23,23 +22,26 @@ def train(learner, key):
     return choose_and_run(problem, Call(learner, Request(jr.key(key)), (), keep)), chunks
 
 
-def seconds_an_update(learner):
-    first, last = train(learner, 0)[1][:2]
-    return (last[0] - first[0]) / (len(last[1].history.loss) - len(first[1].history.loss))
+def gap(model, paths=2048):
+    return true_gap(problem, model, exact("moments").drift, paths)
 
 
-default, cold = timed(lambda: kb.solve(problem, kb.LearnValue(), key=jr.key(0)))
-gap = lambda model, paths=2048: true_gap(problem, model, exact("moments").drift, paths)
-row("the default LearnValue: seconds from cold, true gap", cold, gap(default))
-row("learner", "key", "true gap", "updates", "updates to a gap of 0.01", "ended")
-for kind in sys.argv[1:] or ["LearnDrift", "LearnValue"]:
-    needed = []
+def progress(kind):
+    row("learner", "key", "true gap", "updates", "updates to a gap of 0.01", "ended")
     for key in range(3):
         solution, chunks = train(getattr(kb, kind)(as_printed=True), key)
-        reached = (model for _, model in chunks if gap(model, 512) <= 0.01)
-        needed.append(len(next(reached, solution).history.loss))
-        row(kind, key, gap(solution), len(solution.history.loss), needed[-1], solution.message[:27])
-    if kind == "LearnValue":
-        # The updates needed on 100 steps, at the rate measured on 1,000.
-        rate = seconds_an_update(kb.LearnValue(as_printed=True, num_steps=1000, max_steps=110))
-        row("seconds an update on 1,000 steps; extrapolated time / the default's", rate, np.min(needed) * rate / cold)
+        needed = next((len(model.history.loss) for _, model in chunks if gap(model, 512) <= 0.01), "not reached")
+        row(kind, key, gap(solution), len(solution.history.loss), needed, solution.message[:27])
+
+
+def speed():
+    first, last = train(kb.LearnValue(as_printed=True, num_steps=1000, max_steps=110), 0)[1][:2]
+    rate = (last[0] - first[0]) / (len(last[1].history.loss) - len(first[1].history.loss))
+    row("an update on 1,000 steps: seconds, yardsticks", rate, rate / yardstick())
+    default = from_cold("benchmarks.as_printed", "kb.solve(problem, kb.LearnValue(), key=jr.key(0))")
+    row("the default LearnValue: yardsticks from cold", default)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["LearnDrift", "LearnValue", "speed"]:
+        speed() if part == "speed" else progress(part)

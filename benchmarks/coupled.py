@@ -1,6 +1,5 @@
 """Learners on problems that do not fall apart. Arguments choose among the cases."""
 
-import subprocess
 import sys
 
 import jax.random as jr
@@ -10,7 +9,7 @@ from tests.cases import true_gap
 from tests.coupled import Coupled, basket, coupled, with_targets
 from tests.hard import correlated_wells
 
-from .common import row, timed, yardstick
+from .common import in_new_process, row, timed, yardstick
 
 # Each with the multipliers that it is given, and its keys.
 CASES = {
@@ -43,7 +42,4 @@ if __name__ == "__main__":
     row("case", "solver", "key", "true gap", "error in the value", "stated error", "yardsticks", "failure")
     for name in sys.argv[1:] or CASES:
         for solver in ("LearnValue", "LearnDrift"):
-            code = (
-                f"import os; os.environ['KLBARY_CACHE'] = 'off'; from benchmarks.coupled import one; one{name, solver}"
-            )
-            subprocess.run([sys.executable, "-c", code], check=True)
+            print(in_new_process("-c", f"from benchmarks.coupled import one; one{name, solver}"), end="", flush=True)
