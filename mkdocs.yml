@@ -30,6 +30,7 @@ nav:
   - scenarios.md
   - reports.md
   - data.md
+  - estimation.md
   - saving.md
   - cache.md
   - performance.md
