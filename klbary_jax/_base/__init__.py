@@ -17,6 +17,7 @@ from .compiling import (
 )
 from .dates import ISO_DATE, Date, TimeAxis, as_date, as_time, as_times, has_dates, is_date, time_label
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
+from .frames import as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
@@ -56,6 +57,8 @@ __all__ = [
     "has_dates",
     "is_date",
     "time_label",
+    "as_columns",
+    "as_pandas",
     "as_count",
     "at_least",
     "as_floats",
