@@ -31,3 +31,13 @@ def pytest_configure(config):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """An empty folder for `~` to stand for."""
+    path = tmp_path / "home"
+    path.mkdir()
+    monkeypatch.setenv("HOME", str(path))
+    monkeypatch.setenv("USERPROFILE", str(path))
+    return path

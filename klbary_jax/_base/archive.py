@@ -3,16 +3,16 @@
 import dataclasses
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+
+from .replacing import replacing
 
 FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
@@ -31,7 +31,7 @@ def schema(cls: type, names: str, absent: Mapping[str, Any] | None = None, **ren
 
 
 def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Schema]) -> None:
-    """Write beside the target and then rename, so that a crash leaves the old file whole."""
+    """Save `content`, whose classes are among `types`. A crash leaves the old file whole."""
     arrays: dict[str, Any] = {}
     names = {each.cls: name for name, each in types.items()}
 
@@ -54,23 +54,13 @@ def write(path: PathLike, kind: str, content: Any, types: Mapping[str, Schema]) 
         raise ValueError(f"A {type(node).__name__} cannot be saved.")
 
     header = json.dumps({"format": "klbary_jax", "version": FORMAT_VERSION, "kind": kind, "content": encode(content)})
-    target = Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist.")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
 def read(path: PathLike, kind: str, types: Mapping[str, Schema]) -> Any:
     damaged = ValueError(f"{path} is not a klbary_jax file, or it is truncated or damaged.")
-    with open(path, "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = {name: archive[name] for name in archive.files}

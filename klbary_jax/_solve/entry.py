@@ -90,6 +90,6 @@ def _solve(
     if checkpoint is not None and not request.traced:
         # A solve that failed before any training must not replace an earlier run's work.
         trained = internals(solution).policy.learned and solution.history is not None
-        if status.ok or trained or not os.path.exists(checkpoint):
+        if status.ok or trained or not os.path.exists(os.path.expanduser(checkpoint)):
             save(checkpoint, solution)
     return raise_on_failure(solution, status, solution.labels, internals(solution).shifts) if throw else solution
