@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-import os
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -38,7 +38,7 @@ def _container_limit() -> float:
 def floats_that_fit() -> float:
     """In half of the memory."""
     devices = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    host = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**34
+    host = psutil.virtual_memory().total
     return (sum(devices) or min(host, _container_limit())) * jax.process_count() / 2 / jnp.result_type(float).itemsize
 
 

@@ -110,7 +110,7 @@ def _require_same(kept: Any, fresh: Any, name: str) -> None:
 
 
 def _is_checking() -> bool:
-    return os.environ.get("KLBARY_CACHE_CHECK", "0") not in ("", "0")
+    return not cache_folder.means_off(os.environ.get("KLBARY_CACHE_CHECK") or "off")
 
 
 def remembered(name: str, form: Any, compute: Callable[[], T]) -> T:

@@ -2,6 +2,7 @@ import os
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -146,6 +147,7 @@ def test_a_damaged_entry_is_replaced(folder, damage):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+@pytest.mark.filterwarnings("ignore:Compiled programs will not be kept")
 @pytest.mark.parametrize("opened", [lambda folder: [folder], lambda folder: folder.iterdir()])
 def test_what_others_can_write_to_is_not_read(folder, opened):
     afresh(cubic(1.0))
@@ -154,11 +156,42 @@ def test_what_others_can_write_to_is_not_read(folder, opened):
     assert afresh(cubic(1.0)) == (12, True)
 
 
-def test_it_can_be_turned_off(folder, monkeypatch):
+@pytest.mark.parametrize("setting", ["off", "0", "False", "no", " None "])
+def test_it_can_be_turned_off(folder, monkeypatch, setting):
     monkeypatch.chdir(folder.parent)
-    monkeypatch.setenv("KLBARY_CACHE", "off")
+    monkeypatch.setenv("KLBARY_CACHE", setting)
     assert [afresh(cubic(1.0)), afresh(cubic(1.0))] == [(12, True)] * 2
     assert not list(folder.parent.iterdir())
+
+
+@pytest.mark.parametrize(("setting", "name"), [("1", "usual"), ("True", "usual"), ("", "usual"), ("~/own", "own")])
+def test_a_yes_means_the_usual_folder_and_a_tilde_the_home(home, monkeypatch, setting, name):
+    monkeypatch.setattr(cache_folder, "_usual_folder", lambda: home / "usual")
+    monkeypatch.setenv("KLBARY_CACHE", setting)
+    assert cache_folder.folder() == home / name
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+def test_an_unsafe_folder_is_named_once(folder):
+    folder.mkdir()
+    folder.chmod(0o777)
+    with pytest.warns(UserWarning, match="others can write") as seen:
+        warnings.simplefilter("always")
+        assert [cache_folder.folder(), cache_folder.folder()] == [None, None]
+    assert len(seen) == 1
+    assert str(folder) in str(seen[0].message)
+
+
+def test_without_modes_only_a_folder_in_the_profile_is_used(folder, home, monkeypatch):
+    """This stands in for Windows."""
+    monkeypatch.setattr(cache_folder, "_has_modes", lambda: False)
+    for outside in (folder, home / ".." / "beside"):
+        monkeypatch.setenv("KLBARY_CACHE", str(outside))
+        with pytest.warns(UserWarning, match="outside your user profile"):
+            assert cache_folder.folder() is None
+        assert not outside.exists()
+    monkeypatch.setenv("KLBARY_CACHE", str(home / "own"))
+    assert [afresh(cubic(1.0)), afresh(cubic(1.0))] == [(12, True), (12, False)]
 
 
 def test_a_folder_that_cannot_be_made_or_filled_costs_only_time(folder, monkeypatch):
@@ -166,7 +199,8 @@ def test_a_folder_that_cannot_be_made_or_filled_costs_only_time(folder, monkeypa
         raise OSError(28, "No space left on device")
 
     folder.write_text("a file")
-    assert afresh(cubic(1.0)) == (12, True)
+    with pytest.warns(UserWarning, match="cannot be used"):
+        assert afresh(cubic(1.0)) == (12, True)
     folder.unlink()
     monkeypatch.setattr(cache_folder.os, "replace", full)
     assert afresh(cubic(1.0)) == (12, True)

@@ -1,6 +1,7 @@
 import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
+from klbary_jax._base import floats_that_fit
 from tests.cases import brownian, run_python
 
 JOB = """
@@ -67,6 +69,12 @@ def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
     monkeypatch.setattr("klbary_jax._base.devices._MEMBERSHIP", tmp_path / "own")
     with pytest.raises(ValueError, match="limit here is 0.1 GB"):
         kb.sample(brownian().average(), key=jr.key(0), num_paths=100_000, num_steps=500)
+
+
+def test_the_memory_is_the_machines_own(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=80_000_000))
+    with jax.default_device("cpu"):
+        assert floats_that_fit() == 10_000_000
 
 
 @pytest.mark.slow
