@@ -21,6 +21,7 @@ from .frames import as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
+from .precision import require_present_precision
 from .random import for_many_draws
 from .results import (
     NAMES,
@@ -111,6 +112,7 @@ __all__ = [
     "replace",
     "require",
     "require_memory",
+    "require_present_precision",
     "settings",
     "solve",
     "split_paths",

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base import as_floats, cached_by_structure, replace
+from .._base import as_floats, cached_by_structure, replace, require_present_precision
 from .._beliefs import row_labels
 from .._system import Dynamics, OtherDrift, System, assemble, assemble_dynamics, outline, take_survey
 from .._tracing import freeze, replayed
@@ -20,6 +20,7 @@ class Built(NamedTuple):
 
 def build(problem: Problem, other: OtherDrift | None = None) -> Built:
     """Measure the problem's present numbers, and the breaks of one `other` drift too."""
+    require_present_precision(problem.x0)
     stated = statement(problem)
     survey = take_survey(stated, problem._survey, other)
     return Built(assemble(stated, survey), replace(problem, _survey=survey))

@@ -16,7 +16,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_count, compiled_over_paths, concrete, replace
+from .._base import as_count, compiled_over_paths, concrete, replace, require_present_precision
 from .._system import Dynamics, OtherDrift, System
 from .grids import USUAL_STEPS, TimeGrid, cut_steps, make_grid, steps_per_segment
 from .options import time_constants
@@ -138,6 +138,7 @@ def resolution(system: System, num_steps: int | None, drift: OtherDrift | None =
 
     Numbers that `jit` or `vmap` hides cannot be tried, and get 500.
     """
+    require_present_precision(system.x0)
     if num_steps is not None:
         return Resolution(as_count(num_steps, "num_steps"))
     with jax.core.eval_context():

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base import as_floats, concrete, picked, product, replace
 
 Sides = tuple[tuple[int, int], ...]  # each wall's side, 0 below or 1 above, and its coordinate
-_UNBOUNDED = np.array([[-np.inf], [np.inf]])
+_UNBOUNDED = np.array([[-np.inf], [np.inf]], np.float32)
 _LEAST_GAP = 1e-20  # whose square root's square is still a float32
 
 

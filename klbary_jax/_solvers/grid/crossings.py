@@ -16,7 +16,7 @@ from . import tuning
 
 _THIRDS = 32  # rounds of the search for a peak, which end within 3e-6 of a cell
 _HALVINGS = 3  # bisections before linear interpolation. With more, rounding would spoil the chord's slope
-_SIDES = np.array([-1, 1])[:, None]
+_SIDES = np.array([[-1], [1]], np.int32)
 
 Read = Callable[[Array], Array]  # the statistic at positions, in cells from the first centre
 

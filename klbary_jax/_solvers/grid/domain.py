@@ -17,8 +17,10 @@ from ..._base import product
 from ..transform import LogTransform
 from . import tuning
 
-_POWERS = np.arange(1, tuning.TRACK_DEGREE + 1)
-_CHEBYSHEV = np.array([[*cheb2poly([0] * k + [1])[1:], *[0] * (_POWERS[-1] - k)] for k in _POWERS])
+# These whole numbers are exact in 32 bits, which JAX takes as they are in either precision. It would remember its first
+# conversion of a 64-bit array, and use that even after float64 was turned on or off.
+_POWERS = np.arange(1, tuning.TRACK_DEGREE + 1, dtype=np.int32)
+_CHEBYSHEV = np.array([[*cheb2poly([0] * k + [1])[1:], *[0] * (_POWERS[-1] - k)] for k in _POWERS], np.float32)
 
 
 def basis(share: Array) -> Array:

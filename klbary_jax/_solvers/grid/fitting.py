@@ -19,7 +19,7 @@ from .domain import Domain, WallAxes, basis
 from .jumps import may_move, moved_axes, no_jump_path
 from .sites import find_sites, furthest_landings
 
-_OUTWARDS = np.array([[-1], [1]])
+_OUTWARDS = np.array([[-1], [1]], np.int32)
 
 
 def _over_paths(fn: Callable[[Array, Array], Array], ts: Array, xs: Array) -> Array:
