@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ._base import as_floats, as_function, raise_on_failure, replace, require
-from ._beliefs import Belief, uses_dates
+from ._beliefs import Belief
 from ._jumps import of_one_model
 from ._problem import (
     Drift,
@@ -21,9 +21,8 @@ from ._problem import (
     internals,
     model_drift,
     model_problem,
-    reading_axis,
-    shown_axis,
     statement,
+    time_axis,
     with_internals,
 )
 from ._solve import solve
@@ -91,7 +90,7 @@ def distort(
         lower=base.lower,
         upper=base.upper,
         jumps=list(map(of_one_model, statement(base).jumps, dynamics.jumps)),
-        start=reading_axis(base) if uses_dates(beliefs) else shown_axis(base),
+        start=time_axis(base),
     )
     return solve(problem, solver, key=key, throw=throw)
 

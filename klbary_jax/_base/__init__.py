@@ -15,7 +15,6 @@ from .compiling import (
     repeat,
     settings,
 )
-from .dates import ISO_DATE, Date, TimeAxis, as_date, as_time, as_times, has_dates, is_date, time_label
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
 from .frames import as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
@@ -41,23 +40,14 @@ from .waiting import doing, is_watched
 
 __all__ = [
     "AccuracyWarning",
-    "Date",
     "Function",
-    "ISO_DATE",
     "Interrupted",
     "NAMES",
     "PseudoInverse",
     "RESULTS",
     "SolveError",
     "Status",
-    "TimeAxis",
     "archive",
-    "as_date",
-    "as_time",
-    "as_times",
-    "has_dates",
-    "is_date",
-    "time_label",
     "as_columns",
     "as_pandas",
     "as_count",

@@ -14,7 +14,7 @@ import numpy as np
 
 from .replacing import replacing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PathLike = str | os.PathLike[str]
 
 

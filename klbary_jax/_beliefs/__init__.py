@@ -6,7 +6,7 @@ from .laws import Distribution, Histogram
 from .mean_path import MeanPath
 from .named import Mean, Probability, Quantile, TimeAverage, TimeBelow
 from .pinned import Pinned, Shortfall, Variance, Volatility, free_values
-from .placing import memory_for, named_in_errors, placed, uses_dates, with_slots
+from .placing import as_beliefs, memory_for, named_in_errors, placed, with_slots, with_their_dates
 from .rows import all_bounds, belief_label, belief_notes, check_range, row_labels
 from .standardised import Correlation, Kurtosis, Skewness
 from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative, joined
@@ -39,6 +39,7 @@ __all__ = [
     "as_interval",
     "as_plain",
     "as_uncertainty",
+    "as_beliefs",
     "belief_label",
     "belief_notes",
     "check_range",
@@ -52,6 +53,6 @@ __all__ = [
     "named_in_errors",
     "placed",
     "row_labels",
-    "uses_dates",
     "with_slots",
+    "with_their_dates",
 ]

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Date, as_date, as_floats, as_function, is_date, is_traced, replace
+from .._base import as_floats, as_function, is_traced, replace
+from .._calendar import Date, as_date, is_date
 from .._statistics import Statistic, index_of
 from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
 

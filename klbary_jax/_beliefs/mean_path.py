@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_date, as_floats, is_date, is_traced, replace
+from .._base import as_floats, is_traced, replace
+from .._calendar import as_date, indexed_by_date, is_date
 from .belief import Belief, identity
 from .targets import Bounds, as_bounds
 
@@ -32,15 +33,32 @@ def _columns(table: Any, name: str) -> Columns:
     return {label: {date: cell for date, cell in column.items() if not blank(cell)} for label, column in pairs}
 
 
+def _by_cell(numbers: np.ndarray, columns: Columns, table: Any) -> Columns:
+    """Uncertainties without labels, laid out as the path is. A flat list is read by column where it could be."""
+    if hasattr(table, "iloc"):
+        dates = list(table.index)
+        labels = list(table.columns) if table.ndim == 2 else [table.name]
+    else:
+        labels = list(table) if None not in columns else [None]
+        dates = list(dict.fromkeys(date for label in labels for date in (table if label is None else table[label])))
+    if numbers.shape == (len(dates),) and len(dates) != len(labels):
+        numbers = numbers[:, None]
+    elif numbers.shape not in ((len(labels),), (len(dates), len(labels))):
+        raise ValueError(
+            f"`uncertainty` needs one number, one for each of {len(labels)} columns, one for each of {len(dates)} "
+            f"dates, or one for each cell; not shape {numbers.shape}."
+        )
+    numbers = np.broadcast_to(numbers, (len(dates), len(labels)))
+    return {label: dict(zip(dates, numbers[:, j], strict=True)) for j, label in enumerate(labels)}
+
+
 def _uncertainties(given: Any, columns: Columns, table: Any) -> Any:
     """One for each cell."""
     cells = [(label, date) for label, column in columns.items() for date in column]
     if not hasattr(given, "items"):
         if not np.ndim(given):
             return given
-        if not hasattr(table, "iloc") or np.shape(given) not in (table.shape, table.shape[-1:]):
-            raise ValueError("`uncertainty` needs one number, one for each column, or one for each cell.")
-        given = table.isna() * 0.0 + np.broadcast_to(given, table.shape)
+        given = _by_cell(np.asarray(given, float), columns, table)
     try:
         if not any(hasattr(entry, "items") for _, entry in given.items()):
             by_column = all(label in given for label in columns)
@@ -66,6 +84,8 @@ class MeanPath(Belief):
 
     def __init__(self, path: Any, *, uncertainty: Any = 0.0, name: str | None = None, of: str | None = None) -> None:
         with self.naming(name):
+            path = indexed_by_date(path)
+            uncertainty = indexed_by_date(uncertainty)
             columns = {label: column for label, column in _columns(path, "path").items() if column}
             if not columns or (of is not None and len(columns) > 1):
                 raise ValueError("`of` is for a path of one column." if columns else "`path` holds no values.")

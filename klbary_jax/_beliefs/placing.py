@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base import TimeAxis, as_time, is_date, is_traced, replace, time_label
+from .._base import is_traced, replace
+from .._calendar import TimeAxis, as_times, dates_among, holds_dates, time_label
 from .._statistics import At, Memory, Statistic, is_same
 from .belief import Belief
+from .mean_path import MeanPath
 
 _SAME_DATE = 1e-6
 
@@ -23,11 +25,55 @@ def named_in_errors(j: int, name: str | None = None) -> Iterator[None]:
         raise ValueError(f"`beliefs[{j}]`{'' if name is None else f' ({name})'}: {error}") from None
 
 
+def as_beliefs(beliefs: Any) -> Sequence[Belief]:
+    if not isinstance(beliefs, Sequence):
+        raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
+    for j, belief in enumerate(beliefs):
+        if not isinstance(belief, Belief):
+            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
+    return beliefs
+
+
+def with_their_dates(axis: TimeAxis, beliefs: Sequence[Belief]) -> TimeAxis:
+    """The calendar, once it has placed each date in the beliefs.
+
+    A column of dates may date the history's periods in another way than the history does, such as by their first
+    days. It then stands for the history's own rows. One belief's dates are a column, and so are all of them together.
+    """
+    columns = []
+    for j, belief in enumerate(beliefs):
+        earlier = [each.date for each in belief.statistics if isinstance(each, At)]
+        with named_in_errors(j, belief.name):
+            columns.append(dates_among([*belief.dates, *earlier], axis, "at"))
+    together = list(dict.fromkeys(date for column in columns for date in column))
+    is_from_table = [isinstance(belief, MeanPath) for belief in beliefs]
+
+    for column, is_table in zip([*columns, together], [*is_from_table, False], strict=True):
+        if (is_table or len(column) > 1) and axis.dates_periods(column):
+            axis = axis.stating(column, axis.times(column, dates_periods=True))
+    unplaced = [date for date in together if date not in axis.stated_times]
+    return axis.stating(unplaced, axis.times(unplaced))
+
+
+def _as_time(date: Any, axis: TimeAxis | None, name: str) -> float:
+    """The time of a belief's date, which is infinite for the horizon."""
+    if date is None:
+        return np.inf
+    if axis is None:
+        return as_times(date, axis, name)
+    read = axis.date_of(date, name)
+    return date if read is None else axis.time(read)
+
+
 def _time(date: Any, name: str, end: float, axis: TimeAxis | None, may_be_start: bool = False) -> float:
-    """Infinite for the horizon."""
-    time = np.inf if date is None else as_time(date, axis, name)
-    stated = f"`{name}` = {date if is_date(date) else format(time, 'g')}"
-    limit = lambda time: time_label(time, axis) if is_date(date) else f"{time:g}"
+    """The time of a date, which must lie within the problem. It is infinite for the horizon."""
+    time = _as_time(date, axis, name)
+    is_dated = holds_dates(date, axis)
+    stated = f"`{name}` = {time_label(time, axis) if is_dated else format(time, 'g')}"
+
+    def limit(time: float) -> str:
+        return time_label(time, axis) if is_dated else f"{time:g}"
+
     if not (time > 0 or (may_be_start and time == 0)):
         raise ValueError(f"it has {stated}, {'before' if time else 'at'} the start {limit(0)}.")
     if date is not None and time > end * (1 + _SAME_DATE):
@@ -37,7 +83,7 @@ def _time(date: Any, name: str, end: float, axis: TimeAxis | None, may_be_start:
 
 def _timed(belief: Belief, end: float, axis: TimeAxis | None) -> Belief:
     """With a time for each of its dates and those of its statistics, and a label for each."""
-    belief = belief.from_start([np.inf if date is None else as_time(date, axis, "at") for date in belief.dates])
+    belief = belief.from_start([_as_time(date, axis, "at") for date in belief.dates])
     times = tuple(_time(date, "at", end, axis) for date in belief.dates)
     label = lambda time: time_label(min(time, end), axis) if min(time, end) < np.inf else "the horizon"
 
@@ -71,22 +117,15 @@ def _merged(beliefs: Sequence[Belief]) -> tuple[Belief, ...]:
     return tuple(map(moved, beliefs))
 
 
-def uses_dates(beliefs: Any) -> bool:
-    """Whether any time in them is a calendar date."""
-    stated = [belief for belief in (beliefs if isinstance(beliefs, Sequence) else ()) if isinstance(belief, Belief)]
-    held = [each.date for belief in stated for each in belief.statistics if isinstance(each, At)]
-    return any(map(is_date, [*held, *(date for belief in stated for date in belief.dates)]))
-
-
 def placed(
     beliefs: Any, horizon: Any, names: tuple[str, ...] | None, size: int, axis: TimeAxis | None = None
 ) -> tuple[Belief, ...]:
-    if not isinstance(beliefs, Sequence):
-        raise ValueError("`beliefs` must be a list of beliefs, such as [Terminal(...)].")
-    end, found = np.inf if is_traced(horizon) else float(horizon), []
+    """The beliefs as a problem keeps them: with times for their dates, and indices for their coordinates' names."""
+    beliefs = as_beliefs(beliefs)
+    axis = None if axis is None else with_their_dates(axis, beliefs)
+    end = np.inf if is_traced(horizon) else float(horizon)
+    found = []
     for j, belief in enumerate(beliefs):
-        if not isinstance(belief, Belief):
-            raise ValueError(f"`beliefs[{j}]` must be a belief, such as Terminal(f, equals=...), not {belief!r:.80}.")
         with named_in_errors(j, belief.name):
             found += _timed(belief, end, axis).among(names, size).apart()
     return _merged(found)

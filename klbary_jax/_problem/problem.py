@@ -9,19 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import (
-    Function,
-    TimeAxis,
-    as_floats,
-    as_function,
-    as_times,
-    concrete,
-    has_dates,
-    is_traced,
-    replace,
-    require,
-)
-from .._beliefs import Arguments, Belief, map_functions, memory_for, placed
+from .._base import Function, as_floats, as_function, is_traced, replace, require
+from .._beliefs import Arguments, Belief, as_beliefs, map_functions, memory_for, placed, with_their_dates
+from .._calendar import TimeAxis, as_times, holds_dates, read_times, time_label
 from .._checks import require_agreement, require_scalar_statistics, require_sound_jumps, require_sound_start
 from .._jumps import Jumps, as_jumps
 from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
@@ -70,9 +60,6 @@ class Problem(eqx.Module):
     _recordings: tuple[Recording, ...] = eqx.field(repr=False)
     _survey: Survey = eqx.field(repr=False)  # as it was built or solved, for the shapes that `jit` needs in advance
     _axis: TimeAxis | None = eqx.field(static=True, repr=False)
-    # That of estimated experts, if the problem is stated without dates. As numbers, so that problems from histories
-    # which end on different days have one structure, and can be stacked.
-    _spare_axis: Float[Array, "5"] | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -105,10 +92,11 @@ class Problem(eqx.Module):
         self.x0 = as_floats(x0, "x0")
         if self.x0.ndim > 1 or not self.x0.size:
             raise ValueError(f"`x0` must have shape () or (d,), not {self.x0.shape}.")
-        self._axis, self._spare_axis = None if start is None else TimeAxis.starting(start), None
-        self.horizon = as_floats(end := as_times(horizon, self._axis, "horizon"), "horizon")
-        if has_dates(horizon) and np.any(end <= 0):
-            raise ValueError(f"`horizon` must lie after the start, {self.start}, but it is {horizon}.")
+        axis = None if start is None else with_their_dates(TimeAxis.starting(start), as_beliefs(beliefs))
+        end, self._axis = read_times(horizon, axis, "horizon")
+        self.horizon = as_floats(end, "horizon")
+        if holds_dates(horizon, axis) and np.any(end <= 0):
+            raise ValueError(f"`horizon` must lie after the start, {time_label(0, axis)}, but it is {horizon}.")
         if self.horizon.ndim:
             raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
@@ -124,10 +112,9 @@ class Problem(eqx.Module):
         self.jumps, self._recordings = frozen.jumps, frozen._recordings
 
     @property
-    def start(self) -> np.datetime64 | None:
+    def start(self) -> np.datetime64 | np.timedelta64 | None:
         """The date of time 0, if it has one."""
-        axis = reading_axis(self)
-        return None if axis is None else axis.start if axis.second else np.datetime64(axis.day, "D")
+        return None if self._axis is None else self._axis.start
 
     def expert(self, index: int) -> "Model":
         """The model P_k of one expert, for `sample` and `distort`."""
@@ -138,24 +125,19 @@ class Problem(eqx.Module):
         return Model(self)
 
 
-def shown_axis(problem: Problem) -> TimeAxis | None:
-    """By which its times are shown as dates."""
+def time_axis(problem: Problem) -> TimeAxis | None:
+    """The calendar by which a problem's dates are read and shown."""
     return problem._axis
 
 
-def reading_axis(problem: Problem) -> TimeAxis | None:
-    """By which dates are read."""
-    spare = concrete(problem._spare_axis)
-    return problem._axis if spare is None else TimeAxis.from_numbers(spare)
+def without_dates(problem: Problem) -> Problem:
+    """The problem for a compiled function, whose program then serves every start."""
+    return replace(problem, _axis=None)
 
 
 def times_in(problem: Problem, value: Any, name: str) -> Any:
     """A user's argument, with each date as a time."""
-    return as_times(value, reading_axis(problem), name) if has_dates(value) else value
-
-
-def with_spare_axis(problem: Problem, numbers: Float[Array, "5"] | None) -> Problem:
-    return replace(problem, _spare_axis=numbers)
+    return as_times(value, problem._axis, name)
 
 
 def with_beliefs(problem: Problem, beliefs: Sequence[Belief]) -> Problem:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import TimeAxis, as_floats, compiled_over_paths, is_traced, replace
+from .._base import as_floats, compiled_over_paths, is_traced, replace
 from .._beliefs import Belief, Probability, named_in_errors, placed
+from .._calendar import TimeAxis
 from .._dual import labels_of
 from .quantities import Found, frozen_belief, quantity_of
 
@@ -97,7 +98,7 @@ def in_table(table: Any, beliefs: Any, names: tuple[str, ...] | None) -> Found:
     """Only the columns that a belief names are read, so others may hold gaps."""
     x, found = np.zeros(np.shape(table)[1:], jnp.result_type(float)), []
     # Any start will do for placing a date that is then refused.
-    for j, belief in enumerate(placed(beliefs, np.inf, names, x.size, TimeAxis(-(10**5), 0))):
+    for j, belief in enumerate(placed(beliefs, np.inf, names, x.size, TimeAxis.starting("1000-01-01"))):
         with named_in_errors(j):
             if belief.running or belief.at is not None or any(belief.statistics):
                 raise ValueError("a table has no times. Dates, sums over time and path statistics need `Paths`.")

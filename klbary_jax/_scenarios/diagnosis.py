@@ -20,7 +20,7 @@ from .._base import (
     picked,
 )
 from .._beliefs import Conditional, Distribution, MeanPath, belief_label
-from .._problem import Drift, Solution, build, internals, optimum, other_drift, shown_axis
+from .._problem import Drift, Solution, build, internals, optimum, other_drift, time_axis
 from .._simulation import GridChoice, build_grid, raise_if_broken
 from .._system import Figures, Rows
 from .checks import chosen_steps, grid_in, misses, rough_rows, verdict, warn
@@ -158,6 +158,6 @@ def diagnose(
     about = solution.labels, problem.names, problem.beliefs, inner.status, inner.shifts, inner.cut, inner.several_modes
     labels, blocks = _lines(solution, system.rows.layout.sizes)
     found_out = found.shown, found.ruled_out, first, found.rough, fault
-    claims = Claims(solution.solver, num_paths, *about, *found_out, blocks, shown_axis(problem), found.parts)
+    claims = Claims(solution.solver, num_paths, *about, *found_out, blocks, time_axis(problem), found.parts)
     report = Report(*found.estimates, labels, claims)  # pyright: ignore
     return raise_if_broken(report, found.broken, lambda: source.fault(key, num_paths, steps))

@@ -11,21 +11,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import (
-    TimeAxis,
-    as_count,
-    as_floats,
-    as_key,
-    as_time,
-    compiled,
-    explained,
-    is_traced,
-    pandas,
-    replace,
-    require,
-    statistics,
-    time_label,
-)
+from .._base import as_count, as_floats, as_key, compiled, explained, is_traced, pandas, replace, require, statistics
+from .._calendar import TimeAxis, as_times, time_label, time_level
 from .._statistics import Memory
 from .._system import Dynamics
 from .._tracing import check_indices
@@ -66,7 +53,7 @@ class Paths(eqx.Module):
 
     @property
     def dates(self) -> np.ndarray | None:
-        """The saved times as dates, to the second, if the problem has a `start`."""
+        """The saved times as dates, to the second and on local clocks, if the problem has a `start`."""
         return None if self._axis is None else self._axis.dates(self.ts)
 
     @property
@@ -86,7 +73,7 @@ class Paths(eqx.Module):
 
     def at(self, t: Any) -> "Paths":
         """The scenarios at one saved time or date, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
-        index = time_index(self, as_time(t, self._axis, "t"))
+        index = time_index(self, float(as_times(t, self._axis, "t")))
         return replace(_taken(self, np.s_[:, index : index + 1]), ts=self.ts[index : index + 1])
 
     def _values(self, fn: PathFunction | None) -> Array:
@@ -134,8 +121,8 @@ class Paths(eqx.Module):
         labels = labels if names is None else [*names, *self.memory_names]
         if len(labels) != values.shape[2] or "weight" in labels:
             raise ValueError(f"`names` needs {d} labels, one for each coordinate, and none may be 'weight'.")
-        level, moments = ("t", np.asarray(self.ts)) if self._axis is None else ("date", self.dates)
-        index = pd.MultiIndex.from_product([range(count), moments], names=["path", level])
+        level = time_level(self.ts, self._axis)
+        index = pd.MultiIndex.from_product([range(count), level], names=["path", level.name])
         frame = pd.DataFrame(values.reshape(count * times, -1), index=index, columns=pd.Index(labels))
         return frame.assign(weight=np.repeat(np.asarray(self.weights), times))
 

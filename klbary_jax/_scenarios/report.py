@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from .._base import (
     RESULTS,
     Status,
-    TimeAxis,
     escaped,
     format_estimate,
     format_table,
@@ -18,9 +17,9 @@ from .._base import (
     listed,
     notes_on,
     plain,
-    time_label,
 )
 from .._beliefs import Belief, Bounds, belief_notes
+from .._calendar import TimeAxis, time_label
 from .._system import Details
 from .checks import Misses
 from .densities import Estimate

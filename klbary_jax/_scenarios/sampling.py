@@ -20,12 +20,12 @@ from .._base import (
     concrete,
     detached,
     doing,
-    has_dates,
     replace,
     require_memory,
 )
+from .._calendar import read_times
 from .._checks import COARSEST_STATE, state_rounding
-from .._problem import Model, Solution, build, model_drift, model_problem, optimum, reading_axis, shown_axis, times_in
+from .._problem import Model, Solution, build, model_drift, model_problem, optimum, time_axis
 from .._simulation import (
     USUAL_STEPS,
     GridChoice,
@@ -153,8 +153,8 @@ def sample(
         system = build(model_problem(model), unknown := None if own else drift).system
     key, timeline, problem = as_key(key), system.timeline, model.problem
     num_paths, choice, ours = as_count(num_paths, "num_paths"), grid_in(problem, timeline, grid), num_steps is None
-    axis = reading_axis(problem) if has_dates(save_at) else shown_axis(problem)
-    save_at = None if save_at is None else check_times(timeline, times_in(problem, save_at, "save_at"), "save_at", axis)
+    save_at, axis = read_times(save_at, time_axis(problem), "save_at")
+    save_at = None if save_at is None else check_times(timeline, save_at, "save_at", axis)
     check_scheme(system, scheme)
     if (rounding := concrete(state_rounding(detached(system.dynamics)))) is not None and np.any(
         np.asarray(rounding) > COARSEST_STATE

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base import TimeAxis, as_floats, compiled, concrete, detached, is_traced, require, time_label
+from .._base import as_floats, compiled, concrete, detached, is_traced, require
+from .._calendar import TimeAxis, time_label
 from .._system import Dynamics, Timeline
 from .._tracing import slopes_optional
 from .grids import USUAL_STEPS, TimeGrid, make_grid, steps_per_segment, with_times

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._base import SolveError, TimeAxis, as_key, doing, format_table, html_table, is_traced, pandas, time_label
+from .._base import SolveError, as_key, doing, format_table, html_table, is_traced, pandas
 from .._beliefs import Mean, MeanPath, belief_label
-from .._problem import Solution, internals, optimum, shown_axis, times_in, with_beliefs
+from .._calendar import TimeAxis, read_times, time_label, time_level
+from .._problem import Solution, internals, optimum, time_axis, with_beliefs
 from .._simulation import check_times
 from .._solvers import AbstractSolver, Request
 from .._system import STATED_ERRORS, coordinate_label
@@ -61,8 +62,9 @@ class Attribution:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The responses: one row for each view and time or date, and a column for each coordinate."""
-        pd, (level, moments) = pandas(), ("t", self.ts) if self._axis is None else ("date", self.dates)
-        index = pd.MultiIndex.from_product([self.labels, moments], names=["view", level])
+        pd = pandas()
+        level = time_level(self.ts, self._axis)
+        index = pd.MultiIndex.from_product([self.labels, level], names=["view", level.name])
         return pd.DataFrame(self.responses.reshape(len(index), -1), index=index, columns=pd.Index(self.names))
 
     def _tables(self) -> list[list[list[str]]]:
@@ -124,9 +126,10 @@ def attribute(
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
     if solution.message or not solution.problem.beliefs:
         raise ValueError(f"`solution` must have beliefs, and have met them. {solution.message}".strip())
-    problem, solved, axis = solution.problem, optimum(solution), shown_axis(solution.problem)
+    problem, solved = solution.problem, optimum(solution)
+    at, axis = read_times(at, time_axis(problem), "at")
     timeline, count, d = solved.system.timeline, solution.eta.size, problem.x0.size
-    ts = np.asarray(timeline.dates if at is None else check_times(timeline, times_in(problem, at, "at"), "at", axis))
+    ts = np.asarray(timeline.dates if at is None else check_times(timeline, at, "at", axis))
     # Rows without bounds cost nothing, and bring their means and covariances with them.
     watched = with_beliefs(problem, [*problem.beliefs, Mean(at=ts.tolist(), at_least=-np.inf)])
     eta = np.asarray(jnp.where(jnp.isinf(solution.eta), solved.policy.eta, solution.eta), float)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Date, as_date, as_floats, as_function, is_date, is_traced, replace
+from .._base import as_floats, as_function, is_traced, replace
+from .._calendar import Date, as_date, is_date
 
 Scalar = Float[Array, ""]
 Kept = tuple[Scalar, ...]  # a statistic's value so far, and then its helpers

@@ -1,5 +1,6 @@
 """Estimated experts, and how well they describe a series."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base import TimeAxis, compiled, concrete, has_dates, product, solve
-from .._beliefs import Belief, uses_dates
-from .._problem import Affine, Drift, Problem, with_spare_axis
+from .._base import compiled, product, replace, solve
+from .._beliefs import Belief
+from .._calendar import DAY_LENGTH, OpenHours, TimeAxis
+from .._problem import Affine, Drift, Problem
 from .._tracing import without_lapack
+from ._calendars import MONDAY_TO_FRIDAY, TRADING_DAYS, Calendar
 from ._networks import NeuralDiffusion, NeuralDrift
 from ._series import Moves, as_moves
-from ._times import Calendar
 from ._transition import against_euler
 
 _BANDWIDTH = 0.01
@@ -83,10 +85,11 @@ class Experts(eqx.Module):
         drifts: The experts, oldest period first.
         pooled: The drift fitted to the whole history.
         diffusion: A matrix, or a function of (t, x).
-        last: The last state observed.
+        last: The state at the last row that has any value. Its blanks hold their conditional means.
         calendar: How dates were turned into years.
         notes: What was assumed, and which rows were left out.
         names: The columns' labels, which `problem` gives to the coordinates.
+        trending: The names, or else the indices, of the columns whose levels predict nothing.
     """
 
     drifts: tuple[Drift, ...]
@@ -96,28 +99,40 @@ class Experts(eqx.Module):
     calendar: Calendar = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     names: tuple[str, ...] | None = eqx.field(static=True, default=None)
-    _axis: Float[Array, "5"] | None = eqx.field(default=None, repr=False)  # a `TimeAxis` from the last row, as numbers
+    _axis: TimeAxis | None = eqx.field(static=True, default=None, repr=False)  # the history's, from its last row
+    trending: tuple[str | int, ...] = eqx.field(static=True, default=())
 
     def problem(
         self, weights: Any = None, *, horizon: Any, beliefs: Sequence[Belief] = (), x0: Any = None, start: Any = None
     ) -> Problem:
         """The `Problem` of combining these experts, from the last state and date unless `x0` and `start` are given.
 
-        Dates count by the experts' own calendar. Results show dates if `start`, `horizon` or a belief has one.
+        Dates are read and shown by the history's own calendar.
         """
-        known, dated = concrete(self._axis), start is not None or has_dates(horizon) or uses_dates(beliefs)
-        axis = None if known is None or not dated else TimeAxis.from_numbers(known)
-        if start is not None:
-            # Experts from an older file know their calendar, and no more.
-            usual = TimeAxis(0, 0, 0b1111100, 252.0) if self.calendar == "trading" else TimeAxis(0, 0)
-            axis = TimeAxis(*TimeAxis.starting(start)[:2], *(axis or usual)[2:])
-        stated = {"x0": self.last if x0 is None else x0, "horizon": horizon, "beliefs": beliefs, "names": self.names}
-        problem = Problem(self.drifts, weights, diffusion=self.diffusion, **stated, start=axis)
-        return problem if dated else with_spare_axis(problem, self._axis)
+        return Problem(
+            self.drifts,
+            weights,
+            diffusion=self.diffusion,
+            x0=self.last if x0 is None else x0,
+            horizon=horizon,
+            beliefs=beliefs,
+            names=self.names,
+            start=self._axis if start is None else self._axis_from(start),
+        )
+
+    def _axis_from(self, start: Any) -> TimeAxis:
+        if self._axis is not None:
+            return self._axis.moved_to(start)
+        axis = TimeAxis.starting(start)
+        if self.calendar != "trading":
+            return axis
+        # Experts from a file of format 1 or 2 know how their days were counted, and no more.
+        weekdays = OpenHours.each_day(MONDAY_TO_FRIDAY, 0, DAY_LENGTH, TRADING_DAYS)
+        return dataclasses.replace(axis, day_count=weekdays, row_time=0).moved_to(start)
 
     def score(self, times: Any, values: Any = None, *, expert: int | None = None) -> Score:
         """The likelihood and PIT diagnostics of a series, under the pooled drift or one expert's."""
-        moves = as_moves(times, values, self.calendar)
+        moves = _in_order_of(as_moves(times, values, self.calendar), self.names)
         if moves.last.shape != self.last.shape:
             raise ValueError(f"`values` must have rows of shape {self.last.shape}, not {moves.last.shape}.")
         drift = self.pooled if expert is None else self.drifts[expert]
@@ -125,11 +140,22 @@ class Experts(eqx.Module):
         root = self.diffusion.units.root if isinstance(self.diffusion, NeuralDiffusion) else self.diffusion
         known = isinstance(affine, Affine) and not callable(root) and getattr(affine.matrix, "size", 0) == d * d
         steps = Steps.of(moves, *((cast(Any, affine).matrix, root) if known else (np.zeros((d, d)), np.eye(d))))
-        log_likelihood, pit, distance = map(np.asarray, _score(self, drift, steps))
+        log_likelihood, pit, distance = map(np.asarray, _score(replace(self, _axis=None), drift, steps))
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
         return Score(
             log_likelihood, pit, distance, np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit)
         )
+
+
+def _in_order_of(moves: Moves, names: tuple[str, ...] | None) -> Moves:
+    """The moves of the columns that have these names, where both sides have names."""
+    if moves.names is None or names is None or len(names) == len(moves.names) == 1:
+        return moves
+    for name in names:
+        if name not in moves.names:
+            raise ValueError(f"`values` has no column {name!r}; it has {list(moves.names)!r:.400}.")
+    order = [moves.names.index(name) for name in names]
+    return moves._replace(xs=moves.xs[:, order], dxs=moves.dxs[:, order], last=moves.last[order], names=names)
 
 
 @compiled

@@ -14,10 +14,10 @@ from .._base import as_count, as_floats, as_key, compiled, replace, require
 from .._problem import Affine
 from .._tracing import without_lapack
 from ._affine import fit_exactly, note_on_unmet
+from ._calendars import Calendar
 from ._experts import Experts, Steps, pit_distance
 from ._networks import NeuralDiffusion, NeuralDrift, Units, new_network
 from ._series import as_moves, split_periods
-from ._times import Calendar
 
 Pair = tuple[NeuralDrift, NeuralDiffusion]
 _ROUND, _PATIENCE = 10, 20

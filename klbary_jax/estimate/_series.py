@@ -4,42 +4,63 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._base import as_count, as_floats
-from ._times import Calendar, as_times, step_lengths
+from .._base import as_count, as_pandas
+from .._calendar import TimeAxis, indexed_by_date, spellings_of
+from ._calendars import Calendar, find_timing
+from ._times import Stamps, as_stamps
 
 _LONGEST = 10  # times the usual spacing; a longer move is more likely a break in the series
 
 
 class Moves(NamedTuple):
-    xs: np.ndarray  # (moves, d), where each starts
+    """A history as the moves between its complete rows, and the incomplete rows that follow the last of those.
+
+    Attributes:
+        xs: Where each move starts, of shape (moves, d).
+        dxs: How far it goes.
+        dts: How long it takes.
+        starts: When it starts.
+        last: The last complete row, in the shape that it was given.
+        later_rows: The rows after that which have some values, with NaN for the others.
+        later_dts: The time from the row before to each of those.
+        calendar: How dates were turned into years.
+        notes: What was assumed.
+        names: The columns' labels.
+        axis: The history's calendar, from the last row that has any value.
+    """
+
+    xs: np.ndarray
     dxs: np.ndarray
     dts: np.ndarray
-    starts: np.ndarray  # the time at which each starts, as it was given
-    last: np.ndarray  # the last state, in the shape that it was given
+    starts: Stamps
+    last: np.ndarray
+    later_rows: np.ndarray
+    later_dts: np.ndarray
     calendar: Calendar
     notes: tuple[str, ...]
     names: tuple[str, ...] | None
-    axis: Float[Array, "5"] | None  # the numbers of the `TimeAxis` that starts at the last row
+    axis: TimeAxis | None
+
+    def columns(self, chosen: np.ndarray) -> tuple[str | int, ...]:
+        """The names of the columns that are flagged in `chosen`, or their indices if they have none."""
+        return tuple(self.names[j] if self.names else j for j in np.flatnonzero(chosen).tolist())
+
+    def listed(self, chosen: np.ndarray) -> str:
+        """The same, as text for a note."""
+        return ", ".join(repr(each) if self.names else f"column {each}" for each in self.columns(chosen))
 
 
 def _indexed(series: Any, notes: list[str]) -> tuple[Any, Any]:
-    """The times and the values of a Series or a DataFrame."""
+    """The times and the values of a table or a column."""
+    series = indexed_by_date(series, notes)
     if not hasattr(series, "iloc"):
         raise ValueError("Pass `times` and `values`, or one Series or DataFrame with a date index.")
-    from .._tables import DATE_NAMES, are_years, find_label, tidy, with_joined_dates
-
-    series = with_joined_dates(series, notes) if series.ndim == 2 and series.index.dtype.kind in "iu" else series
-    names = {tidy(name): name for name in getattr(series, "columns", ())}
-    if (found := find_label(names, DATE_NAMES)) is not None:
-        return series[names[found]], series.drop(columns=names[found])
-    if series.index.dtype.kind in "iuf" and are_years(series.index):
-        notes.append("Read the index as years.")
-        return as_times(series.index, notes, dated=True), series
-    if series.index.dtype.kind in "iu" and np.array_equal(np.diff(series.index), np.ones(len(series))[1:]):
+    index = series.index
+    is_consecutive = index.dtype.kind in "iu" and np.all(np.diff(index) == 1)
+    if is_consecutive and not spellings_of(np.asarray(index)):
         raise ValueError("The index counts rows, and holds no dates. Set a date index, or pass `times` and `values`.")
-    return series.index, series
+    return index, series
 
 
 def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
@@ -64,28 +85,30 @@ def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     return array, names or [f"column {j}" for j in range(array[:1].size)]
 
 
-def show(time: Any) -> str:
-    return str(time).removesuffix("T00:00:00.000000")
-
-
-def _in_order(times: np.ndarray, rows: np.ndarray, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Oldest first, with each time once."""
-    if np.any(times[1:] < times[:-1]):
+def _in_order(stamps: Stamps, rows: np.ndarray, notes: list[str]) -> tuple[Stamps, np.ndarray]:
+    """The rows that have a time and any value, oldest first. Each time keeps one complete row at most."""
+    is_used = ~np.isnan(stamps.times) & ~np.isnan(rows).all(axis=1)
+    stamps = stamps.taken(is_used)
+    rows = rows[is_used]
+    if np.any(stamps.times[1:] < stamps.times[:-1]):
         notes.append("Sorted the rows, oldest first.")
-    order = np.argsort(times, kind="stable")
-    times, rows = times[order], rows[order]
-    again = np.append(False, times[1:] == times[:-1])
-    if (clash := again[1:] & np.any(rows[1:] != rows[:-1], axis=1)).any():
-        raise ValueError(
-            f"`times` has {show(times[1:][clash][0])} twice, with different values. Keep one row for each time."
-        )
-    if again.any():
-        notes.append(f"Left out {again.sum():,} rows that repeat another.")
-    return times[~again], rows[~again]
+
+    is_complete = ~np.isnan(rows).any(axis=1)
+    order = np.lexsort([is_complete, stamps.times])
+    stamps = stamps.taken(order)
+    rows = rows[order]
+    repeats = np.append(False, (stamps.times[1:] == stamps.times[:-1]) & is_complete[order][:-1])
+    clashes = repeats[1:] & np.any(rows[1:] != rows[:-1], axis=1)
+    if clashes.any():
+        time = stamps.show(int(clashes.argmax()))
+        raise ValueError(f"`times` has {time} twice, with different values. Keep one row for each time.")
+    if repeats.any():
+        notes.append(f"Left out {repeats.sum():,} rows that repeat another.")
+    return stamps.taken(~repeats), rows[~repeats]
 
 
-def _complete(times: np.ndarray, rows: np.ndarray, names: list[str], notes: list[str]) -> np.ndarray:
-    """Which rows have a time and every value."""
+def _count_complete(times: np.ndarray, rows: np.ndarray, names: list[str], notes: list[str]) -> None:
+    """Note how many rows have a time and every value, and refuse a history with too few."""
     missing, timed = np.isnan(rows), ~np.isnan(times)
     known, counts = timed & ~missing.any(axis=1), missing.sum(axis=0)
     worst = [f"{names[j]!r} lacks {counts[j]:,}" for j in np.argsort(-counts, kind="stable")[:5] if counts[j]]
@@ -97,7 +120,6 @@ def _complete(times: np.ndarray, rows: np.ndarray, names: list[str], notes: list
     if known.mean() < 0.5:
         warnings.warn(f"Most rows were lost. {note} Leave such columns out.", stacklevel=4)
     notes.append(note)
-    return known
 
 
 def _names_of(values: Any) -> tuple[str, ...] | None:
@@ -108,39 +130,86 @@ def _names_of(values: Any) -> tuple[str, ...] | None:
 
 
 def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
+    """Read the estimators' arguments `times`, `values` and `calendar`."""
+    values = as_pandas(values)
     if values is not None and np.ndim(values) == 0:
         raise ValueError(f"`values` must be a list or a table, not {values!r:.80}. Pass `periods=` by name.")
     notes = [*getattr(times if values is None else values, "attrs", {}).get("notes", ())]
-    times, values = _indexed(times, notes) if values is None else (times, values)
+    if values is None:
+        times, values = _indexed(times, notes)
     labels = _names_of(values)
-    times, (values, names) = as_times(times, notes), _as_values(values, notes)
-    if values.ndim not in (1, 2) or len(values) != len(times) or not values.size:
-        raise ValueError(f"`values` needs one row for each of `times`; got shapes {values.shape} and {times.shape}.")
+    stamps = as_stamps(times, notes)
+    values, names = _as_values(values, notes)
+    if values.ndim not in (1, 2) or len(values) != len(stamps.times) or not values.size:
+        shapes = f"{values.shape} and {stamps.times.shape}"
+        raise ValueError(f"`values` needs one row for each of `times`; got shapes {shapes}.")
     rows = values.reshape(len(values), -1)
-    if len(infinite := np.argwhere(np.isinf(rows))):
-        raise ValueError(f"`values` is infinite at {show(times[infinite[0, 0]])}, in {names[infinite[0, 1]]!r}.")
-    known = _complete(times, rows, names, notes)
-    times, xs = _in_order(times[known], rows[known], notes)
-    dts, calendar, axis = step_lengths(times, calendar, notes)
-    kept = dts <= _LONGEST * np.nanmedian(dts)
-    if lost := np.sum(~kept & ~np.isnan(dts)):
-        notes.append(f"Left out {lost:,} moves across gaps of over {_LONGEST} times the usual spacing.")
-    last = xs[-1].reshape(values.shape[1:])
-    moves = xs[:-1][kept], np.diff(xs, axis=0)[kept], dts[kept], times[:-1][kept]
-    return Moves(*moves, last, calendar, tuple(notes), labels, None if axis is None else as_floats(axis, "times"))
+    if np.isinf(rows).any():
+        row, column = np.argwhere(np.isinf(rows))[0]
+        raise ValueError(f"`values` is infinite at {stamps.show(row)}, in {names[column]!r}.")
+
+    _count_complete(stamps.times, rows, names, notes)
+    stamps, rows = _in_order(stamps, rows, notes)
+    is_complete = ~np.isnan(rows).any(axis=1)
+    if is_complete.sum() < 3:
+        raise ValueError("`values` has complete rows at fewer than three different times.")
+    timing = find_timing(stamps, is_complete, calendar, notes)
+    is_kept = timing.lengths <= _LONGEST * np.nanmedian(timing.lengths)
+    num_lost = np.sum(~is_kept & ~np.isnan(timing.lengths))
+    if num_lost:
+        notes.append(f"Left out {num_lost:,} moves across gaps of over {_LONGEST} times the usual spacing.")
+
+    xs = rows[is_complete]
+    later_rows = rows[np.flatnonzero(is_complete)[-1] + 1 :]
+    if len(later_rows):
+        blanks = ", ".join(repr(names[j]) for j in np.flatnonzero(np.isnan(later_rows[-1])))
+        notes.append(f"Started at the last row, {stamps.show(-1)}, with {blanks} as expected from the other values.")
+    return Moves(
+        xs=xs[:-1][is_kept],
+        dxs=np.diff(xs, axis=0)[is_kept],
+        dts=timing.lengths[is_kept],
+        starts=stamps.taken(np.flatnonzero(is_complete)[:-1][is_kept]),
+        last=xs[-1].reshape(values.shape[1:]),
+        later_rows=later_rows,
+        later_dts=timing.later_lengths,
+        calendar=timing.calendar,
+        notes=tuple(notes),
+        names=labels,
+        axis=timing.axis,
+    )
+
+
+def _first_moves(moves: Moves, borders: Any) -> np.ndarray:
+    """The index of the first move that starts at or after each border. A period's name stands for its first day."""
+    starts = moves.starts
+    if not starts.are_dates:
+        if np.asarray(borders).dtype.kind not in "iuf":
+            raise ValueError("`periods` must be a count, or times of the same kind as `times`.")
+        return np.searchsorted(starts.times, borders)
+
+    assert moves.axis is not None
+    firsts = []
+    for border in borders:
+        date = moves.axis.date_of(border, "periods")
+        if date is None:
+            raise ValueError("`periods` must be a count, or times of the same kind as `times`.")
+        if date.instant is not None and starts.zone is not None:
+            firsts.append(np.searchsorted(starts.times, date.instant))
+        else:
+            firsts.append(np.searchsorted(starts.wall_times, moves.axis.first_moment(date)))
+    return np.array(firsts, int)
 
 
 def split_periods(moves: Moves, periods: Any) -> list[np.ndarray]:
     """The indices of each period's moves."""
-    indices, least = np.arange(len(moves.dts)), 2 * moves.xs.shape[1] + 8
+    indices = np.arange(len(moves.dts))
     if np.ndim(periods) == 0:
         groups = np.array_split(indices, as_count(periods, "periods"))
     else:
-        borders = as_times(periods, [], dated=moves.starts.dtype.kind == "M")
-        if borders.dtype != moves.starts.dtype:
-            raise ValueError("`periods` must be a count, or times of the same kind as `times`.")
-        groups = np.split(indices, np.searchsorted(moves.starts, borders))
-    if (fewest := min(map(len, groups))) < least:
+        groups = np.split(indices, _first_moves(moves, periods))
+    fewest = min(map(len, groups))
+    least = 2 * moves.xs.shape[1] + 8
+    if fewest < least:
         raise ValueError(
             f"A period has only {fewest} moves, and each needs {least}. Use fewer `periods` or a longer history."
         )

@@ -1,63 +1,118 @@
-"""The times of a series, however they are given, and the years between them."""
+"""Reading the times of a history, however they are given."""
 
 import datetime
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import ISO_DATE, TimeAxis
-from ._sessions import find_sessions
-
-Calendar = Literal["trading", "calendar"] | None
+from .._base import as_pandas
+from .._calendar import DURATIONS, EPOCH, ISO_DATE, spelled_moments, spellings_of, zone_name
 
 _MOSTLY = 0.9
-_LONGEST_DAILY_STEP = 3  # days: the usual step of a series that counts trading days
+_MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+class Stamps(NamedTuple):
+    """The times of a history's rows, and the form in which they were given.
+
+    Attributes:
+        times: Plain numbers, or datetimes. Those with a zone are in UTC, and durations count from 1970.
+        wall_times: The same on local clocks.
+        zone: The name of the time zone.
+        spelling: How the dates were written, if as numbers or durations.
+        year_end: The month in which the year ends, which is not 12 for fiscal periods.
+    """
+
+    times: np.ndarray
+    wall_times: np.ndarray
+    zone: str | None = None
+    spelling: str | None = None
+    year_end: int = 12
+
+    @staticmethod
+    def without_zone(times: np.ndarray, spelling: str | None = None, year_end: int = 12) -> "Stamps":
+        return Stamps(times, times, None, spelling, year_end)
+
+    @property
+    def are_dates(self) -> bool:
+        return self.times.dtype.kind == "M"
+
+    @property
+    def are_daily(self) -> bool:
+        """Whether no day has two different times."""
+        return np.unique(self.wall_times.astype("M8[D]")).size == np.unique(self.wall_times).size
+
+    def taken(self, rows: Any) -> "Stamps":
+        return self._replace(times=self.times[rows], wall_times=self.wall_times[rows])
+
+    def show(self, row: int) -> str:
+        """One row's time, for a message."""
+        if self.spelling == DURATIONS:
+            return str((self.times[row] - EPOCH).item())
+        return str(self.wall_times[row]).removesuffix("T00:00:00.000000")
+
+
+def _from_periods(periods: list[Any]) -> Stamps:
+    """A period's row lies at its start. Its frequency names the month in which its year ends, as in "Q-MAR"."""
+    import pandas as pd
+
+    index = pd.PeriodIndex(periods)
+    kind, _, month = str(index.freqstr).partition("-")
+    year_end = _MONTH_NAMES.index(month) + 1 if kind[-1] in "QYA" else 12
+    return Stamps.without_zone(index.start_time.to_numpy("M8[us]"), year_end=year_end)
+
+
+def _from_objects(given: np.ndarray) -> Stamps:
+    """Dates, datetimes with or without zones, periods or timedeltas."""
+    cells: list[Any] = [None if cell is None or str(cell) in ("NaT", "nan", "<NA>") else cell for cell in given]
+    if any(hasattr(cell, "start_time") for cell in cells):
+        return _from_periods(cells)
+    if any(isinstance(cell, datetime.timedelta) for cell in cells):
+        return Stamps.without_zone(EPOCH + np.array(cells, "m8[us]"), DURATIONS)
+
+    offsets = [cell.utcoffset() if isinstance(cell, datetime.datetime) else None for cell in cells]
+    zoned = [cell for cell, offset in zip(cells, offsets, strict=True) if offset is not None]
+    local = [cell if offset is None else cell.replace(tzinfo=None) for cell, offset in zip(cells, offsets, strict=True)]
+    wall_times = np.array(local, "M8[us]")
+    instants = wall_times - np.array([offset or 0 for offset in offsets], "m8[us]")
+    return Stamps(instants, wall_times, zone_name(max(zoned)) if zoned else None)
 
 
 def as_dates(given: np.ndarray) -> np.ndarray:
-    """Datetimes, perhaps with zones. A day's row keeps its local date, and rows within a day their true spacing."""
-    moments: list[Any] = [moment.to_timestamp() if hasattr(moment, "to_timestamp") else moment for moment in given]
-    moments = [None if repr(moment) in ("NaT", "nan", "<NA>") else moment for moment in moments]
-    zoned = lambda moment: isinstance(moment, datetime.datetime) and moment.tzinfo is not None
-    local = np.array([moment.replace(tzinfo=None) if zoned(moment) else moment for moment in moments], "datetime64[us]")
-    if np.unique(local.astype("datetime64[D]")).size == np.unique(local).size:
-        return local
-    return local - np.array([moment.utcoffset() if zoned(moment) else 0 for moment in moments], "timedelta64[us]")
+    """Datetimes without their zones. A day's row keeps its local date, and rows within a day their true spacing."""
+    stamps = _from_objects(given)
+    return stamps.wall_times if stamps.are_daily else stamps.times
 
 
-def _from_digits(numbers: np.ndarray, known: bool, notes: list[str]) -> np.ndarray | None:
-    """Dates written as 20150102, or months as 201501 or 2015.01. With `known`, they are dates if they can be, and may
-    be years."""
-    if not (given := numbers[np.isfinite(numbers)]).size:
-        return None
-    if 1800 <= given.min() <= given.max() < 2200:
-        months = np.round(100 * (given % 1), 1)
-        if known and not months.any():
-            return _from_digits(100 * numbers + 1, known, notes)
-        if np.all(np.isin(months, np.arange(1, 13))) and (known or np.ptp(given) > 0.5):
-            notes += [] if known else ["Read the times as months, written YYYY.MM."]
-            return _from_digits(np.round(100 * numbers), True, notes)
-    if np.any(given % 1):
-        return None
-    for unit, spelling in ((100, "YYYYMMDD"), (1, "YYYYMM")):
-        if not 180_000 * unit < given.min() <= given.max() < 220_000 * unit:
-            continue
-        whole = np.nan_to_num(numbers, nan=given[0]).astype(np.int64)
-        year, month, day = whole // unit // 100, whole // unit % 100, whole % 100 if unit > 1 else 1
-        months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-        dates = months.astype("datetime64[D]") + (day - 1) * np.timedelta64(1, "D")
-        valid = (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
-        if valid.all():
-            notes += [] if known else [f"Read the times as dates, written {spelling}."]
-            return np.where(np.isfinite(numbers), dates, np.datetime64("NaT", "D")).astype("datetime64[us]")
-        if valid.mean() > _MOSTLY:
-            raise ValueError(f"`times` look like dates written {spelling}, but {whole[~valid][0]} is not one.")
-    return None
+def _from_zoned_index(times: Any) -> Stamps:
+    """The same as `_from_objects` gives for a pandas column with a zone, without a loop over its rows."""
+    import pandas as pd
+
+    index = pd.DatetimeIndex(times)
+    zone = zone_name(index.max()) if index.notna().any() else None
+    return Stamps(index.tz_convert(None).to_numpy("M8[us]"), index.tz_localize(None).to_numpy("M8[us]"), zone)
 
 
-def _from_text(given: np.ndarray, notes: list[str]) -> np.ndarray:
+def _from_numbers(numbers: np.ndarray, notes: list[str]) -> Stamps:
+    """Dates, if all the numbers spell dates in one way, or else plain times."""
+    is_known = np.isfinite(numbers)
+    for spelling in spellings_of(numbers[is_known]) if is_known.any() else ():
+        moments = spelled_moments(numbers[is_known], spelling)
+        is_valid = ~np.isnat(moments)
+        if is_valid.all():
+            notes.append(f"Read the times as dates, written in {spelling}.")
+            dates = np.full(numbers.shape, np.datetime64("NaT", "us"))
+            dates[is_known] = moments
+            return Stamps.without_zone(dates, spelling)
+        if is_valid.mean() > _MOSTLY:
+            wrong = numbers[is_known][~is_valid][0]
+            raise ValueError(f"`times` look like dates written in {spelling}, but {wrong:.10g} is not one.")
+    return Stamps.without_zone(numbers)
+
+
+def _from_text(given: np.ndarray, notes: list[str]) -> Stamps:
     if all(ISO_DATE.fullmatch(str(cell)) for cell in given):
-        return given.astype(str).astype("datetime64[us]")
+        return Stamps.without_zone(given.astype(str).astype("M8[us]"))
     try:
         import pandas as pd
     except ModuleNotFoundError:
@@ -66,62 +121,25 @@ def _from_text(given: np.ndarray, notes: list[str]) -> np.ndarray:
 
     remedy = "Convert them first, or use read_series with `dayfirst=`."
     codes, moments = read_moments(pd.Series(given, name="times"), None, notes, remedy)
-    return as_dates(np.array(moments, object))[codes]
+    return _from_objects(np.array(moments, object)).taken(codes)
 
 
-def as_times(times: Any, notes: list[str], dated: bool | None = None) -> np.ndarray:
-    """Floats or datetimes. `dated` says which the series has, for times that refer to it."""
+def as_stamps(times: Any, notes: list[str]) -> Stamps:
+    """Read a history's times. What had to be assumed joins `notes`."""
+    times = as_pandas(times)
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        return _from_zoned_index(times)
     given = np.asarray(times)
     if given.ndim != 1:
         raise ValueError(f"`times` must be a flat list, not of shape {given.shape}.")
-    if given.dtype.kind == "O" and all(isinstance(cell, int | float | np.number) for cell in given):
-        given = given.astype(float)
-    if given.dtype.kind in "iuf":
-        dates = None if dated is False else _from_digits(given.astype(float), bool(dated), notes)
-        return given.astype(float) if dates is None else dates
-    if given.dtype.kind in "US" or (given.dtype.kind == "O" and any(isinstance(cell, str) for cell in given)):
-        return _from_text(given.astype(str) if given.dtype.kind == "S" else given, notes)
+    kind = given.dtype.kind
+    if kind in "iuf" or (kind == "O" and all(isinstance(cell, int | float | np.number) for cell in given)):
+        return _from_numbers(given.astype(float), notes)
+    if kind in "US" or (kind == "O" and any(isinstance(cell, str) for cell in given)):
+        return _from_text(given.astype(str) if kind == "S" else given, notes)
+    if kind == "m":
+        return Stamps.without_zone(EPOCH + given.astype("m8[us]"), DURATIONS)
     try:
-        return as_dates(given) if given.dtype.kind == "O" else given.astype("datetime64[us]")
+        return _from_objects(given) if kind == "O" else Stamps.without_zone(given.astype("M8[us]"))
     except (TypeError, ValueError):
         raise ValueError("`times` must be numbers or dates.") from None
-
-
-def _working_week(days: np.ndarray) -> np.ndarray | None:
-    """The five weekdays that hold nearly all the rows: from Monday, or else as in the Gulf or a zone far away."""
-    counts = np.bincount((days.astype(int) + 3) % 7, minlength=7)
-    weeks = (np.roll([1, 1, 1, 1, 1, 0, 0], shift) for shift in (0, -1, 1))
-    return next((week for week in weeks if week @ counts > _MOSTLY * days.size), None)
-
-
-def step_lengths(
-    times: np.ndarray, calendar: Calendar, notes: list[str]
-) -> tuple[np.ndarray, Calendar, TimeAxis | None]:
-    """Each move's length, or NaN if the market was closed; the calendar; and how it counts on from the last row."""
-    if times.dtype.kind == "f":
-        notes.append("The times are plain numbers, so the model's time is in their unit.")
-        return np.diff(times), None, None
-    days = times.astype("datetime64[D]")
-    daily, week = len(np.unique(days)) == len(days), _working_week(days)
-    axis, open_days = TimeAxis.starting(times[-1]), "1111100" if week is None else "".join(map(str, week))
-    if not daily and calendar in (None, "trading") and (sessions := find_sessions(times)) is not None:
-        notes.append(
-            f"Counted {sessions.hours:.3g} trading hours to a day and {sessions.days:.0f} days to a year "
-            f"(`calendar=`), and left out {sessions.closures.sum():,} moves over nights and other regular pauses."
-        )
-        hours = np.diff(times) / np.timedelta64(1, "h")
-        open_days = "1111111" if sessions.days == 365 else open_days
-        axis = axis._replace(week=int(open_days, 2), days=float(sessions.days), hours=float(sessions.hours))
-        return np.where(sessions.closures, np.nan, hours / (sessions.hours * sessions.days)), "trading", axis
-    if calendar is None:
-        # Weeks and months pass on the calendar, whichever weekday they are dated on.
-        frequent = np.median(np.diff(days).astype(int)) <= _LONGEST_DAILY_STEP
-        calendar = "trading" if daily and frequent and week is not None else "calendar"
-    if calendar == "trading" and daily:
-        notes.append("Counted 252 trading days to a year (`calendar=`).")
-        counts = np.busday_count(days[:-1], days[1:], open_days)
-        return np.maximum(counts, 1) / 252, calendar, axis._replace(week=int(open_days, 2), days=252.0)
-    if calendar != "calendar":
-        raise ValueError(f"`calendar` must be 'calendar', or 'trading' for a market that closes; not {calendar!r}.")
-    notes.append("Counted 365 days to a year (`calendar=`).")
-    return np.diff(times) / np.timedelta64(365, "D"), calendar, axis

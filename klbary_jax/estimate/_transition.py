@@ -98,23 +98,31 @@ def _groups(moves: Moves, periods: Sequence[np.ndarray]) -> _Groups:
     return _Groups(*map(np.array, zip(*found, strict=True)))
 
 
-def maximise(moves: Moves, periods: Sequence[np.ndarray], drifts: Drift, sigma: np.ndarray) -> tuple[Drift, np.ndarray]:
-    """From these first guesses, by L-BFGS. The moves must have a mean length of 1, and Euler's Sigma must be I."""
+def maximise(
+    moves: Moves, periods: Sequence[np.ndarray], drifts: Drift, sigma: np.ndarray, regressors: np.ndarray
+) -> tuple[Drift, np.ndarray]:
+    """Maximise the likelihood from the first guesses `drifts` and `sigma`, by L-BFGS.
+
+    The moves must have a mean length of 1, and Euler's Sigma must be I. Each row of `regressors` is a combination of
+    [x 1] on which the drifts may depend.
+    """
     groups, (count, d, _) = _groups(moves, periods), drifts.shape
     # In these units each parameter has a standard error of about 1.
     designs = [
         np.sum(groups.products[groups.periods == k, d:, d:] * groups.dts[groups.periods == k, None, None], 0)
         for k in range(count)
     ]
-    units, lower = np.linalg.inv(np.linalg.cholesky(np.array(designs))), np.tril_indices(d)
+    units = np.linalg.inv(np.linalg.cholesky(regressors @ np.array(designs) @ regressors.T)) @ regressors
+    num_free = count * d * len(regressors)
+    lower = np.tril_indices(d)
     first, unit = np.linalg.cholesky(sigma), len(moves.dts) ** -0.5
     spread = np.linalg.cholesky(np.atleast_2d(np.cov(moves.xs.T)))
     white = np.linalg.inv(spread)
 
     def unpacked(flat: np.ndarray) -> tuple[Drift, np.ndarray]:
         change = np.zeros((d, d))
-        change[lower] = unit * flat[drifts.size :]
-        return drifts + flat[: drifts.size].reshape(drifts.shape) @ units, first @ (np.eye(d) + change)
+        change[lower] = unit * flat[num_free:]
+        return drifts + flat[:num_free].reshape(count, d, -1) @ units, first @ (np.eye(d) + change)
 
     def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
         own, root = unpacked(flat)
@@ -138,7 +146,7 @@ def maximise(moves: Moves, periods: Sequence[np.ndarray], drifts: Drift, sigma: 
     options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-4, "maxcor": 30}
     with np.errstate(all="ignore"):
         found = optimize.minimize(
-            loss, np.zeros(drifts.size + lower[0].size), jac=True, method="L-BFGS-B", options=options
+            loss, np.zeros(num_free + lower[0].size), jac=True, method="L-BFGS-B", options=options
         )
     own, root = unpacked(found.x)
     return own, root @ root.T

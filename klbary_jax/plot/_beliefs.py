@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._base import time_label
 from .._beliefs import Belief, Distribution, Histogram, belief_label
-from .._problem import Problem, Solution, as_solved, shown_axis
+from .._calendar import time_label
+from .._problem import Problem, Solution, as_solved, time_axis
 from .._scenarios import Comparison, on_paths, sample
 from .._system import System
 from .._tracing import STATE, levels, read_switches
@@ -65,7 +65,7 @@ def law(
         handles.append(ax.stairs(found / np.diff(borders), borders, color=colour(name), linewidth=1.6))
     about = stated.of or problem.names if stated.bare and stated.name else None
     label = belief_label(stated, j, problem.names) + (f" ({about[0]})" if about else "")
-    ax.set(xlabel=as_text(f"{label} at {time_label(date, shown_axis(problem))}"), ylabel="density")
+    ax.set(xlabel=as_text(f"{label} at {time_label(date, time_axis(problem))}"), ylabel="density")
     legend(ax, handles, ["believed", *drawn])
     return ax
 
@@ -92,7 +92,7 @@ def draw_barriers(ax: Axes, problem: Problem, coordinate: int) -> None:
     for belief in system.rows.beliefs:
         if _is_barrier(belief, coordinate) and not isinstance(belief, Distribution):
             found = _edges(system, belief, np.linspace(2 * low - high, 2 * high - low, 1001))
-            ends = on_time_axis(ax, shown_axis(problem))([0, float(system.rows.span(belief))])
+            ends = on_time_axis(ax, time_axis(problem))([0, float(system.rows.span(belief))])
             ax.hlines(np.unique(found), *ends, color="black", linewidth=1, linestyle="--")
 
 

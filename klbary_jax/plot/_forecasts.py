@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 
-from .._base import TimeAxis, as_times, has_dates
 from .._beliefs import Mean, MeanPath
-from .._problem import Problem, Solution, as_solved, reading_axis, shown_axis, with_beliefs
+from .._calendar import TimeAxis, as_times, holds_dates, indexed_by_date
+from .._problem import Problem, Solution, as_solved, time_axis, with_beliefs
 from .._scenarios import sample
 from .._solve import Attribution, axis_in, solve
-from ._style import PALETTE, as_text, band, colour, find_coordinate, legend, on_time_axis
+from ._style import PALETTE, as_text, band, colour, find_coordinate, legend, on_time_axis, shows_dates
 
 _MOST_PANELS, _COLUMNS = 12, 3
 
@@ -43,7 +43,7 @@ def _past(history: Any, problem: Problem, axis: TimeAxis | None, coordinate: int
     if column is None or not len(column := column.dropna().sort_index()):
         return None
     times = np.asarray(as_times(column.index, axis, "history"), float)
-    return times if has_dates(column.index) else times - times[-1], column.to_numpy(float)
+    return times if holds_dates(column.index, axis) else times - times[-1], column.to_numpy(float)
 
 
 def forecast(
@@ -68,6 +68,7 @@ def forecast(
         axes: One for each coordinate.
     """
     problem = solution.problem
+    history = indexed_by_date(history)
     if history is not None and not hasattr(history, "iloc"):
         raise ValueError(f"`history` must be a DataFrame or a Series, not {history!r:.80}.")
     coordinates = range(min(problem.x0.size, _MOST_PANELS)) if coordinates is None else coordinates
@@ -79,7 +80,7 @@ def forecast(
         axes = [figure.add_subplot(*shape, i + 1) for i in range(len(chosen))]
     if len(axes) != len(chosen):
         raise ValueError(f"`axes` needs {len(chosen)} axes: one for each coordinate.")
-    axis = reading_axis(problem) if history is not None and has_dates(history.index) else shown_axis(problem)
+    axis = time_axis(problem)
     models = {"barycentre": solve(with_beliefs(problem, ()), key=key), "optimum": solution}
     ts = np.union1d(np.linspace(0, 1, 101, dtype=problem.x0.dtype) * problem.horizon, as_solved(problem).timeline.dates)
     drawn = {name: sample(model, key=key, num_paths=num_paths, save_at=ts) for name, model in models.items()}
@@ -95,7 +96,7 @@ def forecast(
             (handles[name],) = ax.plot(placed(ts), median, color=colour(name), linewidth=1.8)
         if (points := _believed(problem, coordinate)).size:
             (handles["believed mean"],) = ax.plot(placed(points[0]), points[1], "o", color="black", markersize=3)
-        ax.set(ylabel=label, xlabel="" if axis else "time")
+        ax.set(ylabel=label, xlabel="" if shows_dates(axis) else "time")
     legend(axes[0], list(handles.values()), list(handles))
     return list(axes)
 

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._problem import Solution, shown_axis
+from .._problem import Solution, time_axis
 from .._scenarios import Paths, compared_models, sample
 from ._beliefs import draw_barriers
 from ._style import axes_or_new, band, colour, find_coordinate, legend, on_time_axis
@@ -45,7 +45,7 @@ def fans(
         paths = sample(model, key=key, num_paths=num_paths)
         values = _coordinate(paths, coordinate)
         low, median, high = band(values, paths.weights, (0.1, 0.5, 0.9))
-        ts = on_time_axis(ax, shown_axis(solution.problem))(paths.ts)
+        ts = on_time_axis(ax, time_axis(solution.problem))(paths.ts)
         ax.fill_between(ts, low, high, color=colour(name), alpha=0.2, linewidth=0)
         ax.plot(ts, values[:12].T, color=colour(name), linewidth=0.5, alpha=0.6)
         ax.plot(ts, median, color=colour(name), linewidth=2)
@@ -105,7 +105,7 @@ def _field(
 
     memory = None if paths.memory is None else band(np.asarray(paths.memory), paths.weights, [0.5])[0]
     field = np.asarray(jax.vmap(jax.vmap(at, (None, None, None, 0)), (0, 0, 0, None))(ts, paths.mean(), memory, xs)).T
-    limit, ts = float(np.quantile(np.abs(field), 0.98)), on_time_axis(ax, shown_axis(problem))(ts)
+    limit, ts = float(np.quantile(np.abs(field), 0.98)), on_time_axis(ax, time_axis(problem))(ts)
     colours: dict[str, Any] = {"cmap": "PuOr_r", "vmin": -limit} if signed else {"cmap": "Oranges"}
     image = ax.pcolormesh(ts, xs, field, vmax=limit, rasterized=True, **colours)
     lines = ax.plot(ts, band(values, paths.weights, (0.1, 0.9)).T, color="black", linewidth=0.8, linestyle="--")

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from .._base import TimeAxis, plain
+from .._base import plain
+from .._calendar import TimeAxis
 from .._system import coordinate_label
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -42,10 +43,14 @@ def as_text(label: str) -> str:
     return plain(label).replace("$", r"\$")
 
 
+def shows_dates(axis: TimeAxis | None) -> TypeGuard[TimeAxis]:
+    return axis is not None and not axis.has_durations
+
+
 def on_time_axis(ax: Axes, axis: TimeAxis | None) -> Callable[[Any], np.ndarray]:
     """Label the horizontal axis, and say where times lie on it."""
-    ax.set_xlabel("time" if axis is None else "date")
-    if axis is None:
+    ax.set_xlabel("date" if shows_dates(axis) else "time")
+    if not shows_dates(axis):
         return np.asarray
     ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
