@@ -2,7 +2,7 @@
 
 from .building import as_point, as_solved, bare_dynamics, build, labels, model_drift, model_problem, other_drift
 from .polynomials import Affine, Quadratic
-from .problem import Drift, Model, Problem, time_axis, statement, times_in, with_beliefs
+from .problem import Drift, Model, Problem, statement, time_axis, times_in, with_beliefs
 from .solution import Anchors, Internals, Solution, internals, optimum, to_solution, with_internals
 
 __all__ = [
