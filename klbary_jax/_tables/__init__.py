@@ -4,13 +4,14 @@ from . import cells
 from .dates import are_years, is_date, read_dates, read_moments
 from .files import read_table
 from .headers import Header
-from .labels import DATE_NAMES, EXPIRY_NAMES, find_label, tidy
+from .labels import DATE_NAMES, EXPIRY_NAMES, YEAR_NAMES, find_label, tidy
 from .rows import dated_rows, with_joined_dates
 from .series import read_values
 
 __all__ = [
     "DATE_NAMES",
     "EXPIRY_NAMES",
+    "YEAR_NAMES",
     "Header",
     "are_years",
     "cells",

@@ -103,7 +103,7 @@ def fit_exactly(moves: Moves, periods: Sequence[np.ndarray], trending: np.ndarra
     values, vectors = np.linalg.eigh(sigma)
     if unmet.any() or values[0] <= 0 or len(periods) > 1 or lengths_of(moves.dts)[0].size > 1:
         scaled = moves._replace(xs=(moves.xs - centre) @ white.T, dxs=moves.dxs @ white.T, dts=moves.dts / step)
-        regressors = linalg.block_diag(unit, 1.0)[np.append(~trending, True)]
+        regressors = np.asarray(linalg.block_diag(unit, 1.0))[np.append(~trending, True)]
         drifts, sigma = maximise(scaled, periods, drifts, (vectors * np.maximum(values, 0.3)) @ vectors.T, regressors)
         sigma *= count / (count - num_coefficients)  # as least squares allows for what it fitted
         values, vectors = np.linalg.eigh(sigma)

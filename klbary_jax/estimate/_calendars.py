@@ -86,7 +86,7 @@ def _days_from_row(wall_times: np.ndarray, dating: WholeMonths) -> np.ndarray:
 
 def _is_monthly(wall_times: np.ndarray, dating: WholeMonths) -> bool:
     has_own_month = np.unique(wall_times.astype("M8[M]")).size > _MOSTLY * wall_times.size
-    return has_own_month and np.mean(_days_from_row(wall_times, dating) <= MONTH_END) > _MOSTLY
+    return has_own_month and bool(np.mean(_days_from_row(wall_times, dating) <= MONTH_END) > _MOSTLY)
 
 
 def _monthly_rows(stamps: Stamps, is_complete: np.ndarray, row_time: int) -> MonthlyRows | None:

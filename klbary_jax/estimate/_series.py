@@ -85,6 +85,10 @@ def _as_values(values: Any, notes: list[str]) -> tuple[np.ndarray, list[str]]:
     return array, names or [f"column {j}" for j in range(array[:1].size)]
 
 
+def _has_every_value(rows: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(np.isnan(rows), axis=1) == 0
+
+
 def _in_order(stamps: Stamps, rows: np.ndarray, notes: list[str]) -> tuple[Stamps, np.ndarray]:
     """The rows that have a time and any value, oldest first. Each time keeps one complete row at most."""
     is_used = ~np.isnan(stamps.times) & ~np.isnan(rows).all(axis=1)
@@ -93,7 +97,7 @@ def _in_order(stamps: Stamps, rows: np.ndarray, notes: list[str]) -> tuple[Stamp
     if np.any(stamps.times[1:] < stamps.times[:-1]):
         notes.append("Sorted the rows, oldest first.")
 
-    is_complete = ~np.isnan(rows).any(axis=1)
+    is_complete = _has_every_value(rows)
     order = np.lexsort([is_complete, stamps.times])
     stamps = stamps.taken(order)
     rows = rows[order]
@@ -150,7 +154,7 @@ def as_moves(times: Any, values: Any, calendar: Calendar) -> Moves:
 
     _count_complete(stamps.times, rows, names, notes)
     stamps, rows = _in_order(stamps, rows, notes)
-    is_complete = ~np.isnan(rows).any(axis=1)
+    is_complete = _has_every_value(rows)
     if is_complete.sum() < 3:
         raise ValueError("`values` has complete rows at fewer than three different times.")
     timing = find_timing(stamps, is_complete, calendar, notes)

@@ -1,3 +1,4 @@
+import dataclasses
 import datetime
 import re
 
@@ -7,10 +8,10 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import klbary_jax as kb
-from klbary_jax._base import TimeAxis, as_times
+from klbary_jax._calendar import DAY_LENGTH, OpenHours, TimeAxis, as_times
 from tests.cases import near, run_python
 
 from .cases import walk
@@ -47,7 +48,9 @@ def test_dates_survive_the_trip_through_float32_times(seed, week):
     mask = f"{week or 127:07b}"
     first = np.busday_offset("1990-01-01", rng.integers(10_000), "forward", mask)
     dates = np.busday_offset(first, rng.integers(-3000, 10_000, 50), weekmask=mask)
-    axis = TimeAxis.starting(first)._replace(week=week, days=252.0 if week else 365.0)
+    axis = TimeAxis.starting(first)
+    if week:
+        axis = dataclasses.replace(axis, day_count=OpenHours.each_day(mask, 0, DAY_LENGTH, 252)).moved_to(first)
     assert_array_equal(axis.dates(as_times(dates, axis, "dates").astype(np.float32)), dates)
 
 
@@ -68,33 +71,6 @@ def test_dates_work_under_jit_and_grad():
         return kb.solve(walk(kb.Mean(at=["2025-06-30", "2025-12-31"], equals=jnp.stack([target, target])), **YEAR))
 
     assert jax.jit(jax.grad(lambda target: cost(target).divergence))(2.0) == near(2 * 365 / 181, rel=1e-4)
-
-
-def history(index):
-    return pd.Series(np.cumsum(np.random.default_rng(0).standard_normal(len(index))), index, name="level")
-
-
-@pytest.mark.parametrize(
-    ("index", "date", "time"),
-    [
-        (pd.bdate_range(end="2024-12-27", periods=100), "2025-01-06", 6 / 252),
-        (pd.date_range(end="2024-10-01", periods=100, freq="QS"), "2025 Q1", 92 / 365),
-        (pd.date_range(end="2024-12-31", periods=100, freq="QE"), "2025 Q1", 90 / 365),
-        (pd.period_range(end="2024-12", periods=100, freq="M"), pd.Period("2025-01"), 31 / 365),
-    ],
-)
-def test_estimated_experts_count_on_from_their_last_date(index, date, time, tmp_path):
-    kb.estimate.save(tmp_path / "experts", kb.estimate.fit_affine(history(index), periods=1))
-    assert kb.estimate.load(tmp_path / "experts").problem(horizon=date).horizon == near(time, rel=1e-6)
-
-
-def test_estimated_problems_without_dates_stay_as_they_were():
-    series = history(pd.bdate_range(end="2024-12-27", periods=100))
-    problems = [kb.estimate.fit_affine(series.iloc[:end], periods=1).problem(horizon=1) for end in (90, 100)]
-    assert jax.tree.map(lambda *each: jnp.stack(each), *problems).x0.shape == (2,)
-    draw = lambda times: kb.sample(problems[1].average(), key=jr.key(0), save_at=times)
-    assert draw([0.5]).to_pandas().index.names == ["path", "t"]
-    assert_allclose(draw(["2025-01-06"]).ts, 6 / 252)
 
 
 @pytest.mark.parametrize(

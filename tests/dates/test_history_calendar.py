@@ -15,8 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import klbary_jax as kb
 from klbary_jax.estimate import fit_affine
-from tests.cases import near
-from tests.operations import counted
+from tests.cases import compilations, near
 
 from .cases import EIGHT, FED, FOLLOWED, walk
 
@@ -64,7 +63,7 @@ def closes(end, hour, zone):
 
 WEEKDAYS = pd.bdate_range(end="2025-03-10", periods=40)  # the last comes after New York's clocks change
 LUNCH = bars(WEEKDAYS, "9h", 5, "30min").append(bars(WEEKDAYS, "12h30min", 5, "30min")).sort_values()
-FUTURES = bars(WEEKDAYS - pd.Timedelta(days=1), "18h", 23, "1h", "America/Chicago")
+FUTURES = bars(WEEKDAYS - pd.Timedelta(days=1), "18h", 46, "30min", "America/Chicago")
 # Each index, and the years from one of its rows to the next.
 INDICES = {
     "closes in New York": (closes("2025-03-11", 16, "America/New_York"), 1 / 252),
@@ -80,7 +79,7 @@ INDICES = {
     "bars of one week": (bars(WEEKDAYS[-6:], "9h30min", 13, "30min")[:-11], 1 / 252 / 13),
     "bars across lunch": (LUNCH[:-3], 1 / 252 / 10),
     "hours over a weekend": (bars(WEEKDAYS, "0h", 24, "1h")[:-22], 7 / 365 / 120),
-    "sessions across midnight": (FUTURES[:-15], 1 / 252 / 23),
+    "sessions across midnight": (FUTURES[:-32], 1 / 252 / 46),
     "weeks": (dates("2025-01-24", "W-FRI"), 7 / 365),
     "weekly periods": (pd.period_range(end="2025-01-20", periods=120, freq="W"), 7 / 365),
     "weekly periods to Wednesday": (pd.period_range(end="2025-02-14", periods=120, freq="W-WED"), 7 / 365),
@@ -272,8 +271,7 @@ def test_periods_may_be_named_in_the_historys_own_terms():
         assert f"Period 0 has {moves} moves" in "".join(fit_affine(history(index), periods=[border]).notes)
 
 
-def test_estimated_problems_show_dates_and_share_their_programs(monkeypatch):
-    monkeypatch.setenv("KLBARY_CACHE", "off")
+def test_estimated_problems_show_dates_and_share_their_programs():
     series = history(dates("2024-12-27", "B"))
 
     def forecast(rows, **options):
@@ -286,7 +284,9 @@ def test_estimated_problems_show_dates_and_share_their_programs(monkeypatch):
         return kb.sample(solution, key=jr.key(0), num_paths=100, save_at=[5 / 252])
 
     assert list(dates_shown(work(100))) == [series.index[104]]
-    assert counted(lambda: work(110))[1] == 0
+    with compilations() as compiled:
+        work(110)
+    assert not compiled
     alike = [forecast(rows, start="2025-01-01") for rows in (100, 110)]
     assert jax.tree.map(lambda *each: jnp.stack(each), *alike).x0.shape == (2,)
 

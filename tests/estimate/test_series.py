@@ -120,7 +120,7 @@ def test_treasury_file_as_it_comes():
     path = ROOT.parent / "shared" / "data" / "treasury_yields.csv"
     if not path.exists():
         pytest.skip("the Treasury yields are not distributed with the package")
-    experts = fit_affine(read_series(path, columns=["2 Yr", "10 Yr"]))
+    experts = fit_affine(read_series(path, columns=["2 Yr", "10 Yr"]), trending=False)
     table = pd.read_csv(path)[::-1].dropna(subset=["2 Yr", "10 Yr"])
     days, xs = (
         pd.to_datetime(table.Date, format="%m/%d/%y").to_numpy("datetime64[D]"),

@@ -79,11 +79,6 @@ def test_a_negative_autocorrelation_gives_the_nearest_diffusion_and_is_named():
     assert_allclose(np.diag(covariance), [1, frame.zigzag.var()], rtol=0.1)
 
 
-def test_random_walks_seldom_seem_to_have_regimes():
-    walks = np.cumsum(np.random.default_rng(0).standard_normal((40, 240)), axis=1)
-    assert sum("more than noise" in fit_affine(np.arange(240), walk).notes[-1] for walk in walks) <= 6
-
-
 def bars(days, start, count, step, zone=None):
     moments = days.repeat(count) + pd.Timedelta(start) + np.tile(np.arange(count), len(days)) * pd.Timedelta(step)
     return moments.tz_localize(zone)

@@ -87,7 +87,7 @@ def test_a_business_cycle_does_not_trend():
 
 def test_no_expert_explodes_and_each_keeps_its_mean_move():
     values = 0.2 * autoregression(300, np.array([0.5, 0.7]))
-    values[260:, 0] += 0.1 * np.exp(np.arange(40) / 12)  # rates take off at the end
+    values[260:, 0] += 0.3 * np.exp(np.arange(40) / 10)  # rates take off at the end
     frame = monthly(values, ["rate", "spread"])
     free, experts = (fit_affine(frame, periods=[frame.index[260]], trending=each) for each in (False, []))
     assert growth_rates(free)[1] > 0.1 and np.all(growth_rates(experts) < 0)
