@@ -36,7 +36,7 @@ def scenarios(problem, scenario):
 def stress():
     problem, scenario = stress_test(periods=1)
     (expert,), solution = problem.experts, kb.solve(problem)
-    times = (scenario.index - problem.start).days / 365
+    times = np.arange(1, len(scenario) + 1) / 4
     mean, covariance = joint_law(expert.matrix, expert.offset, problem.diffusion, problem.x0, times)
     errors = np.ravel([solution.moments(t)[0] for t in times])
     errors -= conditioned(mean, covariance, scenario.reindex(columns=problem.names))[0]

@@ -74,7 +74,8 @@ class MeanPath(Belief):
     Args:
         path: A DataFrame whose index holds times or dates, and whose columns name coordinates; or a Series for one
             coordinate. A blank is free. Without pandas: `{date: value}` or `{name: {date: value}}`.
-        uncertainty: As for `Terminal`: one number, one for each column or each date, or a table like `path`.
+        uncertainty: As for `Terminal`: one number, one for each column or each date, or a table like `path`. A
+            list that could be either is read by column.
         name: A label for reports and messages.
         of: The coordinate of a Series, in place of its name.
     """

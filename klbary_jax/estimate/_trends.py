@@ -86,8 +86,8 @@ def as_trending(given: Any, moves: Moves, num_periods: int) -> np.ndarray:
 def note_on_trending(moves: Moves, trending: np.ndarray, were_named: bool) -> list[str]:
     if not trending.any():
         return []
-    reason = "" if were_named else " The history does not show a pull towards a mean in them."
-    return [f"Took {moves.listed(trending)} as trending, so that their levels predict nothing (`trending=`).{reason}"]
+    reason = "" if were_named else ", for want of a clear pull towards a mean"
+    return [f"Took {moves.listed(trending)} as trending{reason} (`trending=`). Such a level predicts nothing."]
 
 
 def without_explosion(drift: Drift, xs: np.ndarray, trending: np.ndarray, slowest: float) -> Drift | None:

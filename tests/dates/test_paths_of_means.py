@@ -38,6 +38,23 @@ def test_a_path_is_gaussian_conditioning(seed, uncertainty):
     assert_allclose(np.ravel([solution.moments(date)[0] for date in DATES]), means, atol=1e-4)
 
 
+@pytest.mark.parametrize("form", [pd.DataFrame, pd.DataFrame.to_dict])
+@pytest.mark.parametrize(
+    ("uncertainty", "expected"),
+    [
+        ([0.1, 0.2, 0.3], [0.1, 0.2, 0.3, 0.1, 0.3]),
+        ([0.1, 0.2], [0.1, 0.1, 0.1, 0.2, 0.2]),
+        ([[0.1, 0.4], [0.2, 0.5], [0.3, 0.6]], [0.1, 0.2, 0.3, 0.4, 0.6]),
+        (pd.Series([0.3, 0.2, 0.1], DATES[2::-1]), [0.1, 0.2, 0.3, 0.1, 0.3]),
+    ],
+)
+def test_uncertainty_by_date_by_column_or_by_cell(form, uncertainty, expected):
+    path = form(pd.DataFrame({"oil": [1, 2, 3], "rate": [4, None, 6]}, DATES[:3]))
+    assert_allclose(kb.MeanPath(path, uncertainty=uncertainty).uncertainty, expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="each of 2 columns, one for each of 3 dates"):
+        kb.MeanPath(path, uncertainty=[0.1] * 4)
+
+
 def test_the_report_shows_a_path_as_one_block():
     lines = str(kb.diagnose(kb.solve(economy(0)[0]), key=jr.key(0), num_paths=2000)).splitlines()
     assert lines[1] == "beliefs[0] (MeanPath)"
@@ -134,7 +151,7 @@ real = pytest.mark.skipif(not (FED / "fed_history.csv").exists(), reason="the Fe
 @pytest.mark.slow
 def test_the_feds_scenario_is_gaussian_conditioning():
     problem, scenario = stress_test(periods=1)
-    times, (expert,) = (scenario.index - pd.Timestamp("2024-10-01")).days / 365, problem.experts
+    times, (expert,) = np.arange(1, len(scenario) + 1) / 4, problem.experts
     mean, covariance = joint_law(expert.matrix, expert.offset, problem.diffusion, problem.x0, times)
     means, divergence = conditioned(mean, covariance, scenario.reindex(columns=problem.names))
     solution = kb.solve(problem)

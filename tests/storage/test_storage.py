@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -36,6 +37,29 @@ def test_version_1_experts_open_whole_and_survive_another_trip(kind, tmp_path):
     )
     kb.estimate.save(tmp_path / "again", experts)
     assert eqx.tree_equal(kb.estimate.load(tmp_path / "again"), experts)
+
+
+@pytest.mark.parametrize(
+    ("file", "horizon", "time"),
+    [
+        ("v3-months", "2025 Q2", 181 / 365),
+        ("v3-hours", "2025-03-15", 45 / 252),
+        ("v3-hours", pd.Timestamp("2025-03-14 12:00", tz="America/New_York"), (45 - 4.5 / 6.5) / 252),
+        ("v4-quarters", "2026 Q2", 0.5),
+        ("v4-hours", pd.Timestamp("2025-03-14 16:00", tz="UTC"), (45 - 3.5 / 6.5) / 252),
+    ],
+)
+def test_saved_experts_count_dates_as_they_did_when_saved(file, horizon, time, tmp_path):
+    experts = kb.estimate.load(SAVED / f"{file}.kb")
+    assert_allclose(experts.problem(horizon=horizon).horizon, time, rtol=1e-6)
+    kb.estimate.save(tmp_path / "again", experts)
+    assert eqx.tree_equal(kb.estimate.load(tmp_path / "again"), experts)
+
+
+def test_version_4_experts_open_whole():
+    experts = kb.estimate.load(SAVED / "v4-quarters.kb")
+    assert (experts.names, experts.trending, experts.calendar) == (("gap", "price"), ("price",), "months")
+    assert_allclose(experts.drifts[1](0, experts.last), [7.8251967, 0.408308], rtol=1e-5)
 
 
 @pytest.mark.slow
