@@ -10,26 +10,9 @@ import pandas as pd
 from .labels import tidy
 
 _MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "nat",
-        "nd",
-        "<na>",
-        "null",
-        "none",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        ".",
-        "?",
-        "\\n",
-        "n/a n/a",
-    ]
+    ["", "n/a n/a", *"na n/a n.a. n.a nan nat nd n.d. <na> null none - -- --- \u2013 \u2014 ? \\n".split()]
+    # Statistical offices have their own marks for a value that is absent or withheld. `tidy` turns … into three dots.
+    + ". .. ... .... : x (x) [x] (na) (d) *** ****".split()
 )
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
 _GROUPED = r"\D*[1-9]\d{0,2}(MARK\d{3})+\D*"
@@ -37,6 +20,14 @@ _GROUPED = r"\D*[1-9]\d{0,2}(MARK\d{3})+\D*"
 
 def is_missing(text: str) -> bool:
     return text in _MISSING
+
+
+def cell_at(column: pd.Series, position: int) -> str:
+    """The start of a message about one cell. The index of a table that was turned on its side counts columns."""
+    cell = f"{str(column.iloc[position])!r:.60}"
+    if column.index.name == "column":
+        return f"Column {column.index[position]} has {cell} in the row of {column.name!r}"
+    return f"Row {column.index[position]} has {cell} in column {column.name!r}"
 
 
 def by_distinct(column: pd.Series, convert: Callable[[Any], Any]) -> tuple[np.ndarray, list[Any]]:
@@ -47,11 +38,8 @@ def by_distinct(column: pd.Series, convert: Callable[[Any], Any]) -> tuple[np.nd
         try:
             converted.append(convert(cell))
         except (ValueError, OverflowError):
-            line = column.index[int(np.argmax(codes == code))]
-            raise ValueError(
-                f"Row {line} has {str(cell)!r:.60} in column {column.name!r}, which cannot be read. "
-                "Mend or empty the cell."
-            ) from None
+            place = cell_at(column, int(np.argmax(codes == code)))
+            raise ValueError(f"{place}, which cannot be read. Mend or empty the cell.") from None
     return codes, converted
 
 
@@ -68,6 +56,14 @@ def number(cell: Any) -> float:
     if "," in text and "." in text:
         text = text.replace("," if text.index(",") < text.index(".") else ".", "")
     return float(text.replace(",", "."))
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell holds a number, and not a mark for a missing one."""
+    try:
+        return not np.isnan(number(cell))
+    except (ValueError, TypeError):
+        return False
 
 
 def texts_of(column: pd.Series) -> list[str]:

@@ -1,124 +1,192 @@
 """Reading dates as people and spreadsheets spell them."""
 
 import datetime
+import itertools
 import re
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .cells import by_distinct, is_missing
+from .cells import by_distinct, cell_at, is_missing
 from .labels import tidy
+from .periods import YEAR, Frequency, full_year, read_period, without_footnote
+from .spellings import DoubtfulDate, matching, respell
+from .words import english_month, translations, words_in
 
-_NUMERIC = re.compile(r"(\d{1,2})([/.\- ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?:(?: |t|, ?)(.*))?")
-_YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
-_MONTHS = [
-    re.compile(pattern)
-    for pattern in (
-        rf"{_YEAR}(?:[/.\-]|[ :\-]?m)(?P<month>\d\d?)",
-        rf"{_YEAR}(?P<month>0[1-9]|1[0-2])",
-        rf"(?P<month>\d\d?)[/.\-]{_YEAR}",
-        rf"{_YEAR}[ :\-]?q(?P<quarter>[1-4])",
-        rf"q(?P<quarter>[1-4])[ \-]?{_YEAR}",
-        rf"(?P<name>[a-z]{{3,9}})\W*{_YEAR}",
-        rf"{_YEAR}\W*(?P<name>[a-z]{{3,9}})",
-    )
-]
-_YEARS_AHEAD = 20  # a year of two digits that would lie further ahead is of the last century
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ t]\d\d:\d\d(?::\d\d)?(?:z|[+-]\d\d:\d\d)?)?")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_NUMERIC = re.compile(_WEEKDAY + r"(\d{1,2})([/.\- ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?:(?: |t|, ?)(.*))?")
+_YEAR_FIRST = re.compile(r"\d{4} ?[/.\- ] ?\d\d? ?[/.\- ] ?\d\d?(?!\d)|\d{8}")
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
+_NEARLY_A_CENTURY = 90  # years
+_SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+
+
+class Stamp(NamedTuple):
+    """What one cell says: a moment in its own time zone, and a frequency if it is the start of a labelled period."""
+
+    moment: datetime.datetime | None
+    frequency: Frequency | None
 
 
 def _day_first(texts: list[str], notes: list[str], remedy: str) -> bool:
-    matches = [match for text in texts if (match := _NUMERIC.fullmatch(text))]
+    """Whether dates such as 01/02/2024 have the day first, as a number above 12 or the use of dots shows."""
+    matches = matching(_NUMERIC, texts)
     if not matches:
         return False
-    days, months = (any(int(match[group]) > 12 for match in matches) for group in (1, 3))
-    if days and months:
-        raise ValueError("Some dates have the day first and others the month. Write them all one way.")
-    if not (days or months) and matches[0][2] != ".":
-        raise ValueError(f"A date such as {matches[0][0]!r} could have the day or the month first. {remedy}")
-    notes.append(f"Read dates with the {'month' if months else 'day'} first (`dayfirst=`).")
-    return not months
-
-
-def _month(text: str) -> datetime.datetime | None:
-    """The first day of a month or a quarter."""
-    if (match := next(filter(None, (pattern.fullmatch(text) for pattern in _MONTHS)), None)) is None:
-        return None
-    parts = match.groupdict()
-    if "name" in parts:
-        return pd.Timestamp(f"1 {parts['name']} {parts['year']}")
-    return datetime.datetime(int(parts["year"]), int(parts.get("month") or 3 * int(parts["quarter"]) - 2), 1)
-
-
-def _moment(cell: Any, dayfirst: bool) -> datetime.datetime | None:
-    """In the cell's own time zone."""
-    if is_missing(text := re.sub(r"^(\d{6}|\d{8})[.,]0*$", r"\1", tidy(cell))):
-        return None
-    if (month := _month(text)) is not None:
-        return month
-    if re.fullmatch(r"\d{5}([.,]\d*)?", text):
-        return datetime.datetime(1899, 12, 30) + datetime.timedelta(
-            seconds=int(86400 * float(text.replace(",", ".")) + 0.5)
+    day_first = [match[0] for match in matches if int(match[1]) > 12]
+    month_first = [match[0] for match in matches if int(match[3]) > 12]
+    if day_first and month_first:
+        raise DoubtfulDate(
+            day_first[0], f"has the day first, but {month_first[0]!r} has the month first. Write them all one way."
         )
-    if match := _NUMERIC.fullmatch(text):
-        day, month = (int(match[1]), int(match[3])) if dayfirst else (int(match[3]), int(match[1]))
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 2000 if int(match[4]) < 69 else 1900)
-        moment = datetime.datetime(year, month, day)
-        if match[5] and re.match(r"\d\d?:\d\d", match[5]):
-            moment = pd.Timestamp(f"{moment:%Y-%m-%d} {re.sub(r' (?![ap]m)[a-z]+$', '', match[5]).upper()}")
-    elif len(re.findall(r"\d", text)) < 3 or re.fullmatch(r"\d{1,7}|\d+[./-]\d+|[a-z]+\W*\d+", text):
-        raise ValueError
-    else:
-        moment = pd.Timestamp(text.upper())
-    if not re.search(r"\d{4}", text) and moment.year > datetime.date.today().year + _YEARS_AHEAD:
-        return moment.replace(year=moment.year - 100)
-    return moment
+    if not (day_first or month_first) and matches[0][2] != ".":
+        raise DoubtfulDate(matches[0][0], f"could have the day or the month first. {remedy}")
+    notes.append(f"Read dates with the {'month' if month_first else 'day'} first (`dayfirst=`).")
+    return not month_first
+
+
+def _numeric_day(match: re.Match[str], dayfirst: bool) -> datetime.datetime:
+    """A day whose year comes last, perhaps with a time."""
+    day = int(match[1] if dayfirst else match[3])
+    month = int(match[3] if dayfirst else match[1])
+    moment = datetime.datetime(full_year(match[4]), month, day)
+    if not (match[5] and re.match(r"\d\d?:\d\d", match[5])):
+        return moment
+    time = re.sub(r" (?![ap]m)[a-z]+$", "", match[5])
+    return pd.Timestamp(f"{moment:%Y-%m-%d} {time.upper()}")
+
+
+def _states_a_day(text: str) -> bool:
+    """Whether a year, a month and a day are all there, in a clear order. Otherwise pandas would guess."""
+    text = re.sub(r"(?<!\d)\d\d?:\d[\d:.]*", "", text)
+    if _YEAR_FIRST.search(text):
+        return True
+    names_month = any(map(english_month, words_in([text])))
+    return names_month and len(re.findall(r"\d+", text)) >= 2
+
+
+def _day(text: str, dayfirst: bool) -> datetime.datetime:
+    """The day, and any time, in a tidy English cell. It raises a `ValueError` if there is none."""
+    if re.fullmatch(r"\d{5}([.,]\d*)?", text):
+        seconds = int(86400 * float(text.replace(",", ".")) + 0.5)
+        return _SPREADSHEET_EPOCH + datetime.timedelta(seconds=seconds)
+    numeric = _NUMERIC.fullmatch(text)
+    if numeric:
+        return _numeric_day(numeric, dayfirst)
+    text = _EAST_ASIAN.sub(r"\1-\2-\3", text)
+    if not _states_a_day(text):
+        raise ValueError(text)
+    moment = pd.Timestamp(text.upper())
+    if re.search(r"\d{4}", text):
+        return moment
+    return moment.replace(year=full_year(f"{moment.year % 100:02}"))
+
+
+def _stamp(text: str, dayfirst: bool) -> Stamp:
+    """What a tidy English cell says. It raises a `ValueError` if that is no date."""
+    if _ISO.fullmatch(text):
+        return Stamp(datetime.datetime.fromisoformat(text.upper()), None)
+    if is_missing(text):
+        return Stamp(None, None)
+    text = re.sub(r"^(\d{6}|\d{8})[.,]0*$", r"\1", text)
+    period = None if _NUMERIC.fullmatch(text) else read_period(text)
+    return Stamp(_day(text, dayfirst), None) if period is None else Stamp(*period)
+
+
+def is_year(cell: Any) -> bool:
+    """Whether a cell is a number that could be a year."""
+    return bool(re.fullmatch(rf"{YEAR}(\.0*)?", without_footnote(tidy(cell))))
+
+
+def are_years(cells: Any) -> bool:
+    """Whether all the cells that hold anything could be years."""
+    texts = [text for text in map(tidy, cells) if not is_missing(text)]
+    return bool(texts) and all(map(is_year, texts))
 
 
 def is_date(cell: Any) -> bool:
-    """Whether it could be nothing else, as a five-digit number could."""
-    if re.fullmatch(r"\d{1,5}([.,]\d*)?", tidy(cell)):
-        return bool(re.fullmatch(rf"{_YEAR}\.(0[1-9]|1[0-2]?)", tidy(cell)))
+    """Whether a cell is a date and could be nothing else, as a year or a five-digit number could."""
+    text = tidy(cell)
+    if re.fullmatch(r"[-+]?\d{1,5}([.,]\d*)?", text):
+        return bool(re.fullmatch(rf"{YEAR}\.(0[1-9]|1[0-2]?)", text))
+    if not re.search(r"\d\d", text) or len(text) > 60:
+        return False
+    text = translations(without_footnote(text))[0]
     for dayfirst in (False, True):
         try:
-            return _moment(cell, dayfirst) is not None
+            return _stamp(text, dayfirst).moment is not None
         except (ValueError, OverflowError):
             continue
     return False
 
 
-def are_years(cells: Any) -> bool:
-    texts = [text for text in map(tidy, cells) if not is_missing(text)]
-    return bool(texts) and all(re.fullmatch(rf"{_YEAR}(\.0*)?", text) for text in texts)
+def may_be_date(cell: Any) -> bool:
+    """Whether a cell is a date, or a number that would be one among its like: 2001, 20014, 2001.25 or 04.2001."""
+    return bool(re.fullmatch(rf"{YEAR}([1-4]|\.\d*)?|\d\d\.{YEAR}", tidy(cell))) or is_date(cell)
 
 
-def _respelled(texts: list[str], notes: list[str]) -> Callable[[Any], Any]:
-    """For spellings that only the whole column explains: a bare year, and 2001.1 for October or a first quarter."""
-    if are_years(texts):
-        return lambda cell: cell if is_missing(tidy(cell)) else f"{tidy(cell)[:4]}-01"
-    dotted = [match for text in texts if (match := re.fullmatch(rf"{_YEAR}[.,](\d\d?)", text))]
-    parts = {match[2] for match in dotted}
-    if parts == set("1234") and len({match[1] for match in dotted}) > 1:
-        notes.append(f"Read dates such as {dotted[0][0]} as quarters.")
-        return lambda cell: re.sub(r"[.,]", "q", tidy(cell))
-    # A spreadsheet takes 2001.10 for a number, and drops its zero.
-    shortened = "1" in parts and len(parts) > 1 and not parts & {"10", *"23456789"}
-    if shortened:
-        notes.append("Read dates that end in .1 as October.")
-    respell = lambda match: f"{match[1]}-{match[2]}" + "0" * (shortened and match[2] == "1")
-    return (lambda cell: re.sub(r"^(\d{4})[.,](\d\d?)$", respell, tidy(cell))) if dotted else lambda cell: cell
+def _across_centuries(stamps: list[Stamp], column: pd.Series, codes: np.ndarray) -> list[Stamp]:
+    """Stamps with two-digit years, in the centuries that their order shows: Dec-46 comes just before Jan-47."""
+    moments = {code: stamp.moment for code, stamp in enumerate(stamps) if stamp.moment is not None}
+    order = list(moments)
+    if sum(moments[first] > moments[second] for first, second in itertools.pairwise(order)) > len(order) / 2:
+        order.reverse()
+    falls = [moments[first].year - moments[second].year for first, second in itertools.pairwise(order)]
+    if max(falls, default=0) < _NEARLY_A_CENTURY:
+        return stamps
+
+    count = int(np.argmax(falls)) + 1
+    if moments[order[-1]].year < 2000:
+        place = cell_at(column, int(np.argmax(codes == order[count])))
+        raise ValueError(f"{place}, whose century is not clear. Write four-digit years.")
+    stamps = list(stamps)
+    for code in order[:count]:
+        stamps[code] = stamps[code]._replace(moment=moments[code].replace(year=moments[code].year - 100))
+    return stamps
+
+
+def read_stamps(
+    column: pd.Series, dayfirst: bool | None, notes: list[str], remedy: str = "Pass `dayfirst=`."
+) -> tuple[np.ndarray, list[Stamp]]:
+    """Each row's code, and what each distinct cell says."""
+    texts = {cell: tidy(cell) for cell in column.unique()}
+    # Most dates are in ISO form, which needs no study.
+    unusual = [text for text in dict.fromkeys(texts.values()) if not _ISO.fullmatch(text)]
+    try:
+        spelled = respell(unusual, tidy(column.name), notes)
+        is_day_first = _day_first(list(spelled.values()), notes, remedy) if dayfirst is None else dayfirst
+    except DoubtfulDate as doubt:
+        cells = [cell for cell, text in texts.items() if doubt.text in (text, *translations(without_footnote(text)))]
+        row = int(np.argmax(column.isin(cells)))
+        raise ValueError(f"{cell_at(column, row)}, which {doubt}") from None
+
+    def stamp_of(cell: Any) -> Stamp:
+        text = texts.get(cell) or tidy(cell)
+        return _stamp(spelled.get(text, text), is_day_first)
+
+    codes, stamps = by_distinct(column, stamp_of)
+    if not any(re.search(r"\d{4}", text) for text in texts.values()):
+        stamps = _across_centuries(stamps, column, codes)
+
+    # Among days, a year alone is more likely a damaged cell than a period.
+    years = [code for code, stamp in enumerate(stamps) if stamp.frequency == "year"]
+    if years and any(stamp.moment and not stamp.frequency for stamp in stamps):
+        row = int(np.argmax(codes == years[0]))
+        raise ValueError(f"{cell_at(column, row)}, which is a year among days. Mend or empty the cell.")
+    return codes, stamps
 
 
 def read_moments(
     column: pd.Series, dayfirst: bool | None, notes: list[str], remedy: str = "Pass `dayfirst=`."
 ) -> tuple[np.ndarray, list[Any]]:
-    """Each row's code, and each distinct cell as a datetime or `None`."""
-    texts = [tidy(cell) for cell in column.unique()]
-    dayfirst, respelled = _day_first(texts, notes, remedy) if dayfirst is None else dayfirst, _respelled(texts, notes)
-    return by_distinct(column, lambda cell: _moment(respelled(cell), dayfirst))
+    """Each row's code, and each distinct cell as a datetime or `None`. A period stands for its first day."""
+    codes, stamps = read_stamps(column, dayfirst, notes, remedy)
+    return codes, [stamp.moment for stamp in stamps]
 
 
 def read_dates(column: pd.Series, dayfirst: bool | None, notes: list[str]) -> np.ndarray:
+    """Each row's day, in its own time zone."""
     codes, moments = read_moments(column, dayfirst, notes)
     return np.array([moment and moment.date() for moment in moments], "datetime64[D]")[codes]

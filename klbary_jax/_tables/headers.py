@@ -1,95 +1,72 @@
-"""Finding the row that names a table's columns, among titles above it and rows of metadata below it."""
+"""Finding the row that names a table's columns, among titles above it and rows of metadata below it.
 
-import re
+A row with a name for the dates is the header. Failing that, the dates are looked for first, down a column or across a
+row, and the names are taken from above them.
+"""
+
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .dates import are_years, is_date
-from .labels import EXPIRY_NAMES, YEAR_NAMES, find_label, tidy
+from .across import dates_across
+from .dates import may_be_date
+from .down import dates_elsewhere, dates_first, dates_under_time_word, sure_dates_first
+from .labels import DATE_NAMES, YEAR_NAMES, find_label, tidy
+from .places import Place, Row, filled_in, text_at
 
-_TIME_WORD = re.compile(r"(|day|week|month|quarter|year|period|time|obs|tag|monat|jahr|zeit|index)s?")
-
-Row = Sequence[Any]
-
-
-class Place(NamedTuple):
-    """A header that was found."""
-
-    last: int  # the last row above the data
-    names: list[Any]
-    note: str | None = None
+Search = Callable[[Sequence[Row]], Place | None]
 
 
-def _is_filled(row: Row, like: Row) -> bool:
-    """Whether it has a name over each cell of `like` that holds something, the first aside."""
-    return len(row) == len(like) and all(
-        tidy(name) or not tidy(cell) for name, cell in zip(row[1:], like[1:], strict=True)
-    )
+def _is_remark(cells: Row, below: Sequence[Row]) -> bool:
+    """Whether a row that holds a name for dates heads no column of them: "As of,2024-01-02" or "Year,2019,2020"."""
+    filled = filled_in(cells)
+    if len(filled) < 2 or not all(may_be_date(cells[column]) for column in filled[1:]):
+        return False
+    return len(filled) == 2 or not any(may_be_date(text_at(row, filled[0])) for row in below)
 
 
 class Header(NamedTuple):
     """How a reader knows its header."""
 
     fits: Callable[[list[str]], bool]  # given a row's tidy cells
-    may_guess: bool  # that dates in the first column are the dates, whatever it is called
+    may_guess: bool  # where the dates are, if no column has a usual name for them
     argument: str  # that names the column of dates
 
     def missing(self, first: Any) -> ValueError:
+        """The error for a table with no header."""
         return ValueError(
             f"No header with a date column was found; the table starts with {first!r:.120}. "
             f"Name it with {self.argument}."
         )
 
-    def named(self, cells: Row) -> list[Any] | None:
-        """A column of years will do for the dates."""
+    def is_header(self, cells: Row) -> bool:
+        """Whether a row names the columns that the reader needs. A column of years will do for the dates."""
         names = [tidy(cell) for cell in cells]
         year = find_label(names, YEAR_NAMES) if self.may_guess else None
-        return list(cells) if self.fits(names) or self.fits(["date" if n == year else n for n in names]) else None
+        return self.fits(names) or self.fits([DATE_NAMES[0] if name == year else name for name in names])
 
-    def guessed(self, cells: Row, below: Sequence[Row]) -> list[Any] | None:
-        """The row above the first date, with that column called date."""
-        rows = [row for row in below if any(map(tidy, row))][:3]
-        if (
-            not (self.may_guess and rows and len(rows[0]) == len(cells) > 1)
-            or is_date(cells[0])
-            or are_years(cells[:1])
-        ):
-            return None
-        if not (is_date(rows[0][0]) or (len(rows) > 1 and are_years([row[0] for row in rows]))):
-            return None
-        # An expiry is no date of the quote, so it keeps its name.
-        return list(cells) if find_label([tidy(cells[0])], EXPIRY_NAMES) else ["date", *cells[1:]]
-
-    def _above_dates(self, rows: Sequence[Row], last: int) -> Place | None:
-        if (names := self.guessed(rows[last], rows[last + 1 :])) is None:
-            return None
-        data, first = next(row for row in rows[last + 1 :] if any(map(tidy, row))), last
-        while first and len(rows[first - 1]) == len(data) and any(map(tidy, rows[first - 1][1:])):
-            first -= 1
-        full = [row for row in rows[first : last + 1] if _is_filled(row, data) and not tidy(row[0]).endswith(":")]
-        if full and not any(map(tidy, rows[last][1:])):
-            # Levels of names, over a row that names the index: as pandas writes them.
-            joined = (
-                " ".join(str(cell).strip() for cell in column).strip() for column in list(zip(*full, strict=True))[1:]
-            )
-            return Place(last, ["date", *joined])
-        if (
-            not full
-            or full[0] is rows[last]
-            or (full[-1] is rows[last] and _TIME_WORD.fullmatch(tidy(rows[last][0])))
-            or names[0] != "date"
-        ):
-            return Place(last, names)
-        count = last - next(i for i, row in enumerate(rows) if row is full[0])
-        return Place(last, ["date", *full[0][1:]], f"Left out {count} rows of metadata under the header.")
-
-    def find(self, rows: Sequence[Row], guess: bool) -> Place | None:
-        for i, cells in enumerate(rows):
-            place = self._above_dates(rows, i) if guess else Place(i, list(cells))
-            if place is None or not self.named(["date", *place.names[1:]] if guess else cells):
+    def _named(self, rows: Sequence[Row]) -> Place | None:
+        for row, cells in enumerate(rows):
+            if not self.is_header(cells) or (self.may_guess and _is_remark(cells, rows[row + 1 :])):
                 continue
             # Names that run over several lines are most complete in the last.
-            below, filled = rows[i + 1] if i + 1 < len(rows) else [], lambda row: sum(bool(tidy(cell)) for cell in row)
-            if guess or not (self.named(below) and filled(below) > filled(cells)):
-                return place
+            below = rows[row + 1] if row + 1 < len(rows) else []
+            if not (self.is_header(below) and len(filled_in(below)) > len(filled_in(cells))):
+                return Place(row, list(cells))
         return None
+
+    def _fitting(self, search: Search) -> Search:
+        """The search, less what it finds with too few columns for the reader."""
+
+        def checked(rows: Sequence[Row]) -> Place | None:
+            place = search(rows)
+            is_fit = place and (place.is_across or self.is_header([DATE_NAMES[0], *place.names[1:]]))
+            return place if is_fit else None
+
+        return checked
+
+    def searches(self) -> list[Search]:
+        """The ways to find the header among a table's first rows, the surest first."""
+        if not self.may_guess:
+            return [self._named]
+        guesses = (dates_under_time_word, sure_dates_first, dates_across, dates_elsewhere, dates_first)
+        return [self._named, *map(self._fitting, guesses)]
