@@ -104,3 +104,10 @@ class NeuralDiffusion(eqx.Module):
         return product(self.units.root, jnp.linalg.cholesky(product(lower, lower.T) + _RIDGE * jnp.eye(d))).reshape(
             2 * jnp.shape(x)
         )
+
+
+class NeuralSDE(NamedTuple):
+    """One drift with its volatility."""
+
+    drift: NeuralDrift
+    diffusion: NeuralDiffusion

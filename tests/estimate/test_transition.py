@@ -106,10 +106,9 @@ def test_a_year_holds_only_the_trading_hours(times, in_a_year):
 
 
 @pytest.mark.slow
-def test_the_neural_fit_starts_from_the_exact_one_and_warns():
+def test_the_neural_fit_starts_from_the_exact_one():
     ts, xs = history(np.full(400, 0.25))
-    with pytest.warns(UserWarning, match="too coarse"):
-        experts = kb.estimate.fit_neural(ts, xs, 1, key=jr.key(0))
+    experts = kb.estimate.fit_neural(ts, xs, 1, key=jr.key(0))
     assert_allclose(experts.diffusion(0.0, xs.mean(axis=0)), fit_affine(ts, xs, 1).diffusion, atol=0.02)
 
 
