@@ -16,9 +16,11 @@ from .compiling import (
     settings,
 )
 from .devices import floats_that_fit, on_cpu, require_memory, split_paths
-from .frames import as_columns, as_pandas
+from .frames import as_column, as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
+from .labels import by_label, in_one_order, places_of, split_labels, vector_by_label
+from .laws import MOST_ATOMS, Law, as_law, is_law, least_quantiles
 from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
 from .precision import require_present_precision
 from .random import for_many_draws
@@ -42,19 +44,30 @@ __all__ = [
     "AccuracyWarning",
     "Function",
     "Interrupted",
+    "Law",
+    "MOST_ATOMS",
     "NAMES",
     "PseudoInverse",
     "RESULTS",
     "SolveError",
     "Status",
     "archive",
+    "as_column",
     "as_columns",
+    "by_label",
+    "in_one_order",
+    "places_of",
+    "split_labels",
+    "vector_by_label",
     "as_pandas",
     "as_count",
     "at_least",
     "as_floats",
     "as_function",
     "as_key",
+    "as_law",
+    "is_law",
+    "least_quantiles",
     "cached_by_structure",
     "call_checked",
     "callers_level",

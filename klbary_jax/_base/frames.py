@@ -34,6 +34,11 @@ def _as_narwhals(value: Any) -> Any:
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
 
+def _records_index(value: Any) -> bool:
+    """Whether it is an Arrow table that was made from a DataFrame, whose index may be among its columns."""
+    return _is_from(value, "pyarrow", "Table", "RecordBatch") and bool(value.schema.pandas_metadata)
+
+
 def _plain(column: Any) -> Any:
     """A column in a type that NumPy and pandas hold natively."""
     if column.dtype == nw.Decimal:
@@ -102,16 +107,23 @@ def as_pandas(value: Any) -> Any:
     if isinstance(table, nw.Series):
         return _as_series(table, pd)
     frame = pd.DataFrame({column.name: _as_series(column, pd) for column in table.iter_columns()})
-    native = table.to_native()
-    if _is_from(native, "pyarrow", "Table") and native.schema.pandas_metadata:
-        restored = native.to_pandas()
+    if _records_index(value):
+        restored = value.to_pandas()
         return frame[list(map(str, restored.columns))].set_axis(restored.columns, axis=1).set_axis(restored.index)
     return frame
 
 
 def as_columns(value: Any) -> dict[str, np.ndarray] | None:
     """The columns of a polars or Arrow table by their labels, which needs no pandas. None for anything else."""
+    if _records_index(value):
+        return None
     table = _as_narwhals(value)
     if not isinstance(table, nw.DataFrame):
         return None
     return {column.name: _plain(column).to_numpy() for column in table.iter_columns()}
+
+
+def as_column(value: Any) -> tuple[str, np.ndarray] | None:
+    """The name and the cells of one column from polars or Arrow. None for anything else."""
+    column = _as_narwhals(value)
+    return (column.name, _plain(column).to_numpy()) if isinstance(column, nw.Series) else None

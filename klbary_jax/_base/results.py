@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -119,6 +120,31 @@ NAMES = (
 )
 
 
+_Item: Any = type(RESULTS.successful)
+
+
+class _Result(_Item):
+    """An item of `RESULTS` that prints as its name. Equinox's own print as their messages, and success has none."""
+
+    def __repr__(self) -> str:
+        (number,) = jax.tree.leaves(self)
+        if not isinstance(number, np.ndarray | jax.Array) or concrete(number) is None:
+            return "RESULTS<traced>"
+        names = np.array(NAMES)[np.argsort(_NUMBERS)][np.asarray(concrete(number))]
+        return f"RESULTS{names.tolist()}" if names.ndim else f"RESULTS.{names}"
+
+
+def _name_results() -> np.ndarray:
+    """Make the items of `RESULTS` print as their names. Returns the number that equinox gave each of `NAMES`."""
+    numbers = [jax.tree.leaves(getattr(RESULTS, name))[0] for name in NAMES]
+    for name, number in zip(NAMES, numbers, strict=True):
+        setattr(RESULTS, name, _Result(number, RESULTS))
+    return np.array(numbers)
+
+
+_NUMBERS = _name_results()
+
+
 class SolveError(RuntimeError):
     """A solve failed. `.solution` holds what `throw=False` would have returned."""
 
@@ -160,9 +186,7 @@ class Status(eqx.Module):
 
     @property
     def result(self) -> RESULTS:
-        result: Any = RESULTS.successful
-        for name in NAMES[1:]:
-            result = RESULTS.where(self.has(name), getattr(RESULTS, name), result)
+        result: Any = _Result(jnp.asarray(_NUMBERS)[self.code], RESULTS)
         return result
 
     def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike | None = None) -> "Status":

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from .._base import as_floats, as_function, is_traced, replace
 from .._calendar import Date, as_date, is_date
 from .._statistics import Statistic, index_of
-from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, resolve
+from .labelled import on_coordinates, on_dates
+from .targets import Baseline, Bounds, Target, as_bounds, as_interval, as_uncertainty, require_ordered, resolve
 
 Arguments = Callable[[Array, Any], tuple[Array, ...]]  # like those that a function receives at a time and a state
 Of = str | Statistic | Sequence[str | Statistic] | None
@@ -96,10 +97,14 @@ class Belief(eqx.Module):
         self.statistics = tuple(None if isinstance(each, str) else each for each in listed)
         self.picks, self.shape, self.bare = None, None, fn is identity
         self.fn = as_function(fn, "fn")
-        self.lower, self.upper = as_interval(equals, at_least, at_most)
-        self.uncertainty = as_uncertainty(uncertainty)
         self.at, self.when = _as_at(at), ()
+        self.lower, self.upper = self._on_its_dates(as_interval(equals, at_least, at_most))
+        self.uncertainty = self._on_its_dates(as_uncertainty(uncertainty))
         self.name = None if name is None else str(name)
+
+    def _on_its_dates(self, numbers: Any) -> Any:
+        """Numbers that are labelled by time or by date, in the order of `at`."""
+        return on_dates(numbers, self.dates, _as_moment)
 
     @classmethod
     @contextlib.contextmanager
@@ -167,8 +172,19 @@ class Belief(eqx.Module):
 
     def among(self, names: Sequence[str] | None, size: int) -> Self:
         """The belief on a state whose coordinates have these names. Its statistics have no slots yet."""
-        if self.of is None:
-            return self
+        belief = self if self.of is None else self._with_picks(names, size)
+        matched = on_coordinates(belief, belief.of or names, are_values=self.is_of_coordinates, dates=len(self.dates))
+        if matched is not belief:
+            require_ordered(matched.lower, matched.upper)
+        return matched
+
+    @property
+    def is_of_coordinates(self) -> bool:
+        """Whether it has one target for each coordinate that it reads, so that their names can label the targets."""
+        return self.bare
+
+    def _with_picks(self, names: Sequence[str] | None, size: int) -> Self:
+        assert self.of is not None
         found = [each and each.among(names, size) for each in self.statistics]
         picks = tuple(-1 if each else index_of(name, names) for name, each in zip(self.of, found, strict=True))
         labels = tuple(each.label if each else name for name, each in zip(self.of, found, strict=True))

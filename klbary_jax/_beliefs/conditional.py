@@ -17,6 +17,7 @@ from .targets import Baseline, Bounds, as_bounds, each_of, joined
 class Condition(NamedTuple):
     exact: bool  # whether the target is an equality
     is_event: bool
+    is_bare: bool  # whether the belief was given no function
 
 
 def require_event(values: Array) -> Array:

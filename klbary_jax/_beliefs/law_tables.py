@@ -1,12 +1,13 @@
 """A user's law as a table of weighted points, with the knots, atoms and empty ranges that describe it."""
 
+import functools
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import is_traced
+from .._base import as_law, is_law, is_traced, least_quantiles
 
 _POINTS, _FAR_TAIL = 4096, 3e-7  # at even normal scores, out to this
 _TAIL = 1e-4  # beyond the outer knots: a truer tail, against rows that no sample or grid reaches
@@ -31,42 +32,6 @@ class LawTable(NamedTuple):
     left_out: float
     tails: tuple[int, ...]  # the outer knots, as indices, beyond which some mass lies
     draws: int | None
-
-
-def _as_cdf(law: Any) -> Callable[[np.ndarray], np.ndarray]:
-    def cdf(x: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            try:
-                return np.asarray(law.cdf(x), float).reshape(x.shape)
-            except (TypeError, ValueError):
-                return np.array([float(law.cdf(float(each))) for each in x.ravel()]).reshape(x.shape)
-
-    try:
-        cdf(np.linspace(0.5, 1.5, 7))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"`law.cdf` must take a number and return one. It raised: {error}") from error
-    return cdf
-
-
-def _inverted(cdf: Callable[[np.ndarray], np.ndarray]) -> Quantiles:
-    scan = np.concatenate([-(2.0 ** np.arange(100, -101, -1)), [0], 2.0 ** np.arange(-100, 101)])
-    values = cdf(scan)
-    scan, values = scan[np.isfinite(values)], values[np.isfinite(values)]
-    if not values.size or values[0] > _TAIL or abs(values[-1] - 1) > _TAIL or np.any(np.diff(values) < -1e-6):
-        raise ValueError("`law.cdf` must rise from 0 to 1.")
-    values = np.maximum.accumulate(values)
-
-    def quantiles(levels: Any) -> np.ndarray:
-        levels = np.clip(levels, np.nextafter(values[0], 1), values[-1])
-        above = np.searchsorted(values, levels).clip(1, scan.size - 1)
-        low, high = scan[above - 1], scan[above]
-        for _ in range(54):
-            middle = (low + high) / 2
-            reached = cdf(middle) >= levels
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
-
-    return quantiles
 
 
 def _as_draws(law: Any) -> np.ndarray:
@@ -149,9 +114,15 @@ def _small_atoms(values: np.ndarray, masses: np.ndarray, cdf: Any, draws: np.nda
 def tabulated(law: Any, small_atoms: bool = True) -> LawTable:
     if is_traced(law):
         raise ValueError("`law` is read in NumPy, so it cannot be traced. A Histogram's probabilities can.")
-    cdf = _as_cdf(law) if hasattr(law, "cdf") else None
-    draws = np.zeros(0) if cdf else _as_draws(law)
-    quantiles = _inverted(cdf) if cdf else lambda levels: np.quantile(draws, levels, method="inverted_cdf")
+    if is_law(law):
+        cdf = as_law(law, "law").cdf
+        # At the level of a gap, a law's own quantile may be either of its ends.
+        quantiles: Quantiles = least_quantiles(cdf, "law")
+        draws = np.zeros(0)
+    else:
+        cdf = None
+        draws = _as_draws(law)
+        quantiles = functools.partial(np.quantile, draws, method="inverted_cdf")
     borders = np.r_[0, _with_troughs(_levels(_POINTS, _FAR_TAIL), cdf, quantiles), 1]
     points, masses = quantiles((borders[1:] + borders[:-1]) / 2), np.diff(borders)
     values, which = np.unique(points, return_inverse=True)

@@ -1,5 +1,6 @@
 """Beliefs about a whole distribution."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_floats, concrete, replace, require, statistics
+from .._base import as_floats, concrete, on_host, replace, require, statistics
 from .belief import Belief, Of, identity
+from .labelled import Labelled, as_labelled
 from .law_tables import tabulated
 from .targets import Bounds, as_bounds, as_uncertainty
 
@@ -36,6 +38,17 @@ def _summing_to_one(probabilities: Array) -> None:
     if abs(total - 1) > slack:
         advice = " They look like percentages: write 40% as 0.4." if abs(total / 100 - 1) < 0.1 else ""
         raise ValueError(f"`probabilities` must sum to 1, but they sum to {total:.6g}.{advice}")
+
+
+def _in_order_of_bins(probabilities: Any) -> Array:
+    """Bins that are labelled by intervals or by numbers go in increasing order, which `value_counts` does not keep."""
+    if not isinstance(probabilities, Labelled):
+        return probabilities
+    places = [getattr(label, "left", label) for label in probabilities.axes[-1] or ()]
+    if not places or not all(isinstance(place, numbers.Real) for place in places):
+        return probabilities.values
+    with on_host(probabilities.values):
+        return probabilities.values[..., np.argsort(places)]
 
 
 class Histogram(Belief):
@@ -67,7 +80,11 @@ class Histogram(Belief):
         with self.naming(name):
             super().__init__(fn, equals=0.0, uncertainty=uncertainty, at=at, name=name, of=of)
             self.lower = self.upper = None
-            self.edges, self.probabilities = as_floats(edges, "edges"), as_floats(probabilities, "probabilities")
+            self.edges = as_floats(edges, "edges")
+            by_bin = as_labelled(probabilities, "probabilities")
+            # Labels that are numbers may name bins, so only a table's rows are read as dates.
+            is_table = isinstance(by_bin, Labelled) and by_bin.values.ndim == 2
+            self.probabilities = _in_order_of_bins(self._on_its_dates(by_bin) if is_table else by_bin)
             shape = self.probabilities.shape[-1:] if self.has_several_dates else self.probabilities.shape
             if self.edges.ndim != 1 or not self.edges.size or shape != (self.edges.size + 1,):
                 raise ValueError(

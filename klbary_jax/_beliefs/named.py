@@ -11,12 +11,13 @@ from jaxtyping import Array
 from .._base import as_floats, as_function, require, statistics
 from .belief import Belief, Of, identity
 from .conditional import Condition, Conditional, jointly, require_event
+from .labelled import Labelled, as_labelled
 from .targets import Baseline, Bounds, as_bounds, each_of, joined
 
 
 def require_bounds(belief: Belief, holds: Callable[[Any], Any], message: str) -> None:
     for bound in (belief.lower, belief.upper):
-        if isinstance(bound, Array):
+        if isinstance(bound, Array | Labelled):
             require(bound, holds, message)
 
 
@@ -30,13 +31,17 @@ class _MayBeConditional(Belief):
 
     def _state(self, fn: Callable[..., Any], given: Any, is_event: bool, target: dict[str, Any]) -> None:
         Belief.__init__(self, fn, **target)
-        self.condition = None if given is None else Condition(target.get("equals") is not None, is_event)
+        self.condition = None if given is None else Condition(target.get("equals") is not None, is_event, self.bare)
         if given is not None:
             self.fn, self.bare = jointly(fn, given, is_event), False
 
     @property
     def shares_dates(self) -> bool:
         return self.condition is None
+
+    @property
+    def is_of_coordinates(self) -> bool:
+        return self.bare or (self.condition is not None and self.condition.is_bare)
 
     def apart(self) -> tuple[Belief, ...]:
         parts = super().apart()
@@ -168,7 +173,7 @@ class TimeBelow(Belief):
 
     def __init__(self, fn: Callable[..., Any] = identity, *, barrier: Any, **target: Any) -> None:
         super().__init__(fn, **target)
-        self.barrier = as_function(barrier, "barrier") if callable(barrier) else as_floats(barrier, "barrier")
+        self.barrier = as_function(barrier, "barrier") if callable(barrier) else as_labelled(barrier, "barrier")
 
     def quantity(self, t: Array, x: Any, span: Array) -> Array:
         barrier = self.barrier(t) if callable(self.barrier) else self.barrier

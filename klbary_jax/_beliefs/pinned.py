@@ -27,7 +27,7 @@ class Pinned(Belief):
     def _hold(self, **values: Any) -> None:
         self.free = tuple(name for name, value in values.items() if value is None)
         for name, value in values.items():
-            setattr(self, name, None if value is None else as_target(value, name))
+            setattr(self, name, None if value is None else self._on_its_dates(as_target(value, name)))
 
     def _pin(self, name: str, size: int) -> Array:
         return each_of(1.0 if (value := getattr(self, name)) is None else value, size)

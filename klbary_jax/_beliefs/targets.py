@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import as_floats, is_traced, require
+from .._base import is_traced, require
+from .labelled import as_labelled
 
 
 class Relative(eqx.Module):
@@ -23,9 +24,9 @@ class Relative(eqx.Module):
     deviations: Array
 
     def __init__(self, *, shift: ArrayLike = 0.0, scale: ArrayLike = 1.0, deviations: ArrayLike = 0.0) -> None:
-        self.shift = as_floats(shift, "shift")
-        self.scale = as_floats(scale, "scale")
-        self.deviations = as_floats(deviations, "deviations")
+        self.shift = as_labelled(shift, "shift")
+        self.scale = as_labelled(scale, "scale")
+        self.deviations = as_labelled(deviations, "deviations")
 
 
 Target = Array | Relative
@@ -72,7 +73,7 @@ class Baseline(Protocol):
 
 
 def as_target(value: Any, name: str) -> Target:
-    return value if isinstance(value, Relative) else as_floats(value, name, infinite=name.startswith("at_"))
+    return value if isinstance(value, Relative) else as_labelled(value, name, infinite=name.startswith("at_"))
 
 
 def as_interval(equals: Any, at_least: Any, at_most: Any) -> tuple[Target | None, Target | None]:
@@ -83,14 +84,18 @@ def as_interval(equals: Any, at_least: Any, at_most: Any) -> tuple[Target | None
         return target, target
     lower = None if at_least is None else as_target(at_least, "at_least")
     upper = None if at_most is None else as_target(at_most, "at_most")
-    if isinstance(lower, Array) and isinstance(upper, Array) and not is_traced((lower, upper)):
-        if (lower.size == upper.size or 1 in (lower.size, upper.size)) and np.any(np.ravel(lower) > np.ravel(upper)):
-            raise ValueError(f"`at_least` must not exceed `at_most`. Got {lower} and {upper}.")
+    require_ordered(lower, upper)
     return lower, upper
 
 
+def require_ordered(lower: Any, upper: Any) -> None:
+    if isinstance(lower, Array) and isinstance(upper, Array) and not is_traced((lower, upper)):
+        if (lower.size == upper.size or 1 in (lower.size, upper.size)) and np.any(np.ravel(lower) > np.ravel(upper)):
+            raise ValueError(f"`at_least` must not exceed `at_most`. Got {lower} and {upper}.")
+
+
 def as_uncertainty(value: Any) -> Array:
-    uncertainty = as_floats(value, "uncertainty")
+    uncertainty = as_labelled(value, "uncertainty")
     require(uncertainty, lambda u: u >= 0, "`uncertainty` must not be negative.")
     return uncertainty
 

@@ -5,8 +5,8 @@ from .cumulants import sample_cumulants
 from .curvature import deviations, find_conflict
 from .newton import Cumulants, DualSolution
 from .pins import Trial, find_pins, guessed, has_free, unsettled
-from .scenario_table import by_label, conditioned, labels_of, restored, unmasked
-from .ties import notes_on_gaps
+from .scenario_table import conditioned, restored, unmasked
+from .ties import binding_rows, notes_on_gaps
 from .tilting import Tilted, tilt
 from .views import Sampled, as_trial, pins_on, row_counts, settled_on, tilt_to
 
@@ -17,14 +17,13 @@ __all__ = [
     "Tilted",
     "Trial",
     "as_trial",
-    "by_label",
+    "binding_rows",
     "conditioned",
     "deviations",
     "find_conflict",
     "find_pins",
     "guessed",
     "has_free",
-    "labels_of",
     "newton",
     "notes_on_gaps",
     "pins_on",

@@ -1,4 +1,4 @@
-"""A user's table of scenarios, made ready for `reweight`: labels matched, and digits kept through the rounding."""
+"""A user's table of scenarios, made ready for `reweight`: its digits kept through the rounding."""
 
 from typing import Any, NamedTuple
 
@@ -10,34 +10,6 @@ from .._beliefs import Relative
 
 _SAMPLE = 4096  # scenarios that choose the columns' centres and slopes; any choice gives the same weights
 _NEARLY_DEPENDENT = 0.03  # the share of a column's deviation that the equalities before it leave
-
-
-def by_label(given: Any, labels: Any, name: str, of: str) -> Any:
-    """A Series or a dict in the order of `labels`. Anything else goes by position."""
-    keys = list(given) if isinstance(given, dict) else list(given.index) if hasattr(given, "iloc") else None
-    if keys is None or (labels is None and not isinstance(given, dict)) or keys == list(labels or ()):
-        return list(given.values()) if isinstance(given, dict) else given
-    if labels is None:
-        raise ValueError(f"`{name}` has labels, so `values` must be a DataFrame, or `names` must be given.")
-    if keys == list(range(len(labels))) and not isinstance(given, dict) and not set(keys) & set(labels):
-        return given  # a Series that was never labelled
-    places = {key: place for place, key in enumerate(keys)}
-    missing, extra = [label for label in labels if label not in places], list(set(keys).difference(labels))
-    if missing or extra or len(keys) != len(labels) or len(places) != len(keys):
-        faults = [f"{what} {found[:5]}" for what, found in (("it lacks", missing), ("it also has", extra)) if found]
-        raise ValueError(
-            f"The labels of `{name}` differ from the {of} of `values`: {'; '.join(faults) or 'some repeat'}. "
-            "To match by position, pass an array."
-        )
-    entries = np.asarray(list(given.values()) if isinstance(given, dict) else given)
-    return entries[[places[label] for label in labels]]
-
-
-def labels_of(values: Any) -> tuple[list[Any] | None, Any]:
-    """The labels of a DataFrame's or a Series's columns, and of its rows."""
-    if not hasattr(values, "iloc"):
-        return None, None
-    return list(values.columns) if values.ndim == 2 else None, values.index
 
 
 class Basis(NamedTuple):

@@ -77,6 +77,15 @@ def retied(found: Tilted, twins: np.ndarray) -> Tilted:
     )
 
 
+def binding_rows(rows: np.ndarray, twins: np.ndarray, eta: np.ndarray, possible: np.ndarray) -> np.ndarray:
+    """One belief's rows, with its twin in place of each whose multiplier `retied` took from that twin."""
+    count = twins.shape[1]
+    ties = np.sum((twins - rows[:, :count])[possible], axis=0)
+    # The one of the pair that counts the tied scenarios has the lower bound, and so a negative multiplier.
+    twin_binds = (np.abs(ties) > 1) & (np.sign(ties) * np.sign(eta[:count]) < 0)
+    return np.column_stack([np.where(twin_binds, twins, rows[:, :count]), rows[:, count:]])
+
+
 def notes_on_gaps(
     beliefs: Sequence[Belief], quantities: Sequence[Array], log_weights: Array, names: Sequence[str] | None
 ) -> tuple[str, ...]:

@@ -1,7 +1,8 @@
 """The experts' laws of a jump's size, as masses on shared cells.
 
 A law with a density is cut at quantiles that are evenly spaced in their normal score, and is taken to be uniform
-within each cell. A law with atoms has one cell of no width for each. The cells are grouped into a few *strata*.
+within each cell. A cell in which it is far from that, as across a gap between two peaks, is halved. A law
+with atoms has one cell of no width for each. The cells are grouped into a few *strata*.
 """
 
 from collections.abc import Sequence
@@ -12,14 +13,21 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from .._base import as_floats, is_traced
+from .._base import MOST_ATOMS, Law, as_floats, as_law, is_law, is_traced
 
 _CELLS, _REACH = 512, 7.5  # of a law with a density, out to this normal score
 _CUTS = np.array([-3, -1.75, -0.75, 0, 0.75, 1.75, 3])  # the normal scores between strata
 _FAR = np.array([1e-30, 1e-100, 1e-300])  # chances, at whose quantiles a tail shows that it is heavy
-_MOST_ATOMS = 2**16
+_UNEVEN = 0.2  # the share of a cell's mass that its quarters misplace, beyond which it is far from uniform
+_HARMLESS = 2e-5  # that mass times the cell's width, against the law's interquartile range
+_HALVINGS, _HALVED_AT_ONCE = 12, 8  # rounds of halving, and the most cells in each
 _LEAST_SHARED = 0.5  # of an array of observed sizes, that the other experts must also allow
 _NONE_SHARED = 1e-12  # of a law: no more than the tails that its table cuts off
+_NO_COMMON_SUPPORT = (
+    "the experts' sizes have no common support, so the divergence from them is infinite for any model that jumps. Give "
+    "them laws that overlap, all with densities or all with atoms. Observed sizes go in a NumPy array, since a list "
+    "has one entry for each expert."
+)
 
 
 class Sizes(eqx.Module):
@@ -41,57 +49,46 @@ class Sizes(eqx.Module):
         return np.log(_FAR)
 
 
-class _Law(NamedTuple):
-    """The functions of a SciPy law, in either of its interfaces."""
-
-    cdf: Any
-    sf: Any
-    ppf: Any
-    isf: Any
-
-    def quantiles(self, scores: np.ndarray) -> np.ndarray:
-        return np.where(scores < 0, self.ppf(ndtr(scores)), self.isf(ndtr(-scores)))
-
-    def between(self, edges: np.ndarray) -> np.ndarray:
-        """From the nearer tail, which keeps their digits."""
-        below = self.cdf(edges)
-        return np.maximum(np.where(below[1:] < 0.5, np.diff(below), -np.diff(self.sf(edges))), 0)
-
-
 class _Atoms(NamedTuple):
     places: np.ndarray
     masses: np.ndarray
     observed: bool
 
 
-def _read(given: Any, name: str) -> _Law | _Atoms:
-    if is_traced(given):
-        raise ValueError(f"`{name}` is tabulated at once, so it cannot be traced. Scale the jumps in `effect` instead.")
-    methods = ("cdf", "sf", "ppf", "isf") if hasattr(given, "ppf") else ("cdf", "ccdf", "icdf", "iccdf")
-    if not all(hasattr(given, method) for method in methods):
-        if isinstance(given, list | tuple) or not callable(given):
-            sizes = np.asarray(as_floats(given, name), float)
-            if sizes.ndim <= 1 and sizes.size:
-                places, counts = np.unique(sizes, return_counts=True)
-                return _Atoms(places, counts / sizes.size, sizes.size > 1)
+def _quantiles(law: Law, scores: np.ndarray) -> np.ndarray:
+    """The law's quantiles at increasing normal scores, each taken from the nearer tail."""
+    return np.append(law.ppf(ndtr(scores[scores < 0])), law.isf(ndtr(-scores[scores >= 0])))
+
+
+def _between(law: Law, edges: np.ndarray) -> np.ndarray:
+    """The chances between edges along the last axis. They are taken from the nearer tail, which keeps their digits."""
+    below = law.cdf(edges)
+    return np.maximum(np.where(below[..., 1:] < 0.5, np.diff(below), -np.diff(law.sf(edges))), 0)
+
+
+def _observed(given: Any, name: str) -> _Atoms:
+    sizes = np.zeros(0) if callable(given) else np.asarray(as_floats(given, name), float)
+    if sizes.ndim > 1 or not sizes.size:
         raise ValueError(
             f"`{name}` must be a SciPy law, a flat array of observed sizes or a number, not {given!r:.80}."
         )
-    law = _Law(*(getattr(given, method) for method in methods))
-    try:
-        ends = law.quantiles(np.array([-_REACH, 0, _REACH]))
-    except (TypeError, ValueError):
-        ends = np.nan
-    if np.shape(ends) != (3,) or not np.isfinite(np.asarray(ends)[1]):
-        raise ValueError(f"`{name}` must be a SciPy law of one number, with valid parameters, such as norm(0, 0.1).")
-    if not (hasattr(given, "pmf") and given.pmf(np.asarray(ends)[1]) > 0):
-        return law
-    listed = getattr(getattr(given, "dist", given), "xk", None)
-    first, last = np.asarray(ends)[[0, 2]]
-    if listed is None and not last - first < _MOST_ATOMS:
-        raise ValueError(f"`{name}` has more than {_MOST_ATOMS:,} possible values. Give a law with a density.")
-    places = np.arange(first, last + 1) if listed is None else listed - listed[0] + given.support()[0]
-    return _Atoms(np.asarray(places, float), given.pmf(places), False)
+    places, counts = np.unique(sizes, return_counts=True)
+    return _Atoms(places, counts / sizes.size, observed=sizes.size > 1)
+
+
+def _read(given: Any, name: str) -> Law | _Atoms:
+    if is_traced(given):
+        raise ValueError(f"`{name}` is tabulated at once, so it cannot be traced. Scale the jumps in `effect` instead.")
+    if not is_law(given):
+        return _observed(given, name)
+    law = as_law(given, name)
+    if law.atoms is not None:
+        # Values that the float type cannot tell apart are one, so that 0.1 + 0.2 of one expert is 0.3 of another.
+        places, owners = np.unique(np.asarray(as_floats(law.atoms.places, name), float), return_inverse=True)
+        return _Atoms(places, np.bincount(owners, law.atoms.masses), observed=False)
+    if not law.is_continuous:
+        raise ValueError(f"`{name}` must have a density, or a `pmf` with at most {MOST_ATOMS:,} possible values.")
+    return law
 
 
 def _sharpened(masses: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -103,17 +100,42 @@ def _sharpened(masses: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return masses - np.diff(np.pad(moved, 1))
 
 
-def _on_cells(laws: Sequence[_Law]) -> tuple[np.ndarray, ...]:
+def _unevenness(law: Law, edges: np.ndarray) -> np.ndarray:
+    """For each cell, the harm in taking the law as uniform there. It is zero where the density is smooth."""
+    widths = np.diff(edges)
+    quarters = _between(law, edges[:-1, None] + widths[:, None] * np.linspace(0, 1, 5))
+    misplaced = np.abs(quarters - quarters.mean(axis=1, keepdims=True)).sum(axis=1)
+    lower, upper = law.ppf(np.array([0.25, 0.75]))
+    return np.where(misplaced > _UNEVEN * quarters.sum(axis=1), misplaced * widths / (upper - lower), 0)
+
+
+def _refined(laws: Sequence[Law], edges: np.ndarray) -> np.ndarray:
+    """With more edges around the laws' gaps and steps, which a cell between two quantiles may span."""
+    for _ in range(_HALVINGS):
+        harm = np.max([_unevenness(law, edges) for law in laws], axis=0)
+        worst = np.argsort(-harm)[:_HALVED_AT_ONCE]
+        worst = worst[harm[worst] > _HARMLESS]
+        if not worst.size:
+            break
+        edges = np.sort(np.append(edges, (edges[worst] + edges[worst + 1]) / 2))
+    return edges
+
+
+def _at_quantiles(laws: Sequence[Law]) -> np.ndarray:
     """Every n-th of the n laws' own quantiles, so that each has its share of the cells."""
-    own = [law.quantiles(np.linspace(-_REACH, _REACH, _CELLS + 1)) for law in laws]
+    own = [_quantiles(law, np.linspace(-_REACH, _REACH, _CELLS + 1)) for law in laws]
     own = [each[np.abs(each) < 1e30] for each in own]
     # No cell may straddle the end of a law's support.
-    ends, inner = np.concatenate([each[[0, -1]] for each in own]), np.sort(np.concatenate([each[1:-1] for each in own]))
+    ends = np.concatenate([each[[0, -1]] for each in own])
+    inner = np.sort(np.concatenate([each[1:-1] for each in own]))
     picks = np.linspace(0, inner.size - 1, max(_CELLS + 1 - ends.size, _CELLS // 2)).round().astype(int)
-    edges = np.sort(np.append(ends, inner[picks]))
+    return np.sort(np.append(ends, inner[picks]))
+
+
+def _on_cells(laws: Sequence[Law], edges: np.ndarray) -> tuple[np.ndarray, ...]:
     far = np.array([[law.ppf(_FAR), law.isf(_FAR)] for law in laws])
     far = np.where(np.isnan(far), edges[[0, -1], None], far)
-    return edges[:-1], np.diff(edges), np.array([_sharpened(law.between(edges), edges) for law in laws]), far
+    return edges[:-1], np.diff(edges), np.array([_sharpened(_between(law, edges), edges) for law in laws]), far
 
 
 def _on_atoms(laws: Sequence[_Atoms]) -> tuple[np.ndarray, ...]:
@@ -132,28 +154,51 @@ def _strata(masses: np.ndarray) -> list[np.ndarray]:
     return [part for part in np.split(np.arange(masses.size), cuts) if part.size]
 
 
-def tabulated(given: Sequence[Any], names: Sequence[str]) -> Sizes:
-    laws = [_read(each, name) for each, name in zip(given, names, strict=True)]
-    atoms, smooth = ([law for law in laws if isinstance(law, kind)] for kind in (_Atoms, _Law))
-    with np.errstate(all="ignore"):
-        lows, widths, masses, far = _on_atoms(atoms) if atoms else _on_cells(smooth)  # pyright: ignore
-    masses = masses / masses.sum(axis=1, keepdims=True)
+def _require_common_support(masses: np.ndarray, observed: bool) -> None:
     common = masses @ np.all(masses > np.finfo(np.float32).tiny, axis=0)
-    if len(atoms) > 1 and any(law.observed for law in atoms) and common.min() < _LEAST_SHARED:  # pyright: ignore
+    if observed and common.min() < _LEAST_SHARED:
         raise ValueError(
             "the experts' arrays of observed sizes share no support: each expert rules out the sizes that it did not "
             "see. Fit a SciPy law to each array, or give all the experts one pooled array and their own rates."
         )
-    if (atoms and smooth) or common.min() < _NONE_SHARED:
-        raise ValueError(
-            "the experts' sizes have no common support, so the divergence from them is infinite for any model that "
-            "jumps. Give them laws that overlap, all with densities or all with atoms. Observed sizes go in a NumPy "
-            "array, since a list has one entry for each expert."
-        )
+    if common.min() < _NONE_SHARED:
+        raise ValueError(_NO_COMMON_SUPPORT)
+
+
+def _as_sizes(cells: tuple[np.ndarray, ...], *, atomic: bool, observed: bool = False) -> Sizes:
+    """The cells, grouped into strata of one length."""
+    lows, widths, masses, far = cells
+    masses = masses / masses.sum(axis=1, keepdims=True)
+    _require_common_support(masses, observed)
     parts = _strata(masses.mean(axis=0))
     # A power of two, so that few shapes are compiled.
     room = 1 << (max(map(len, parts)) - 1).bit_length()
-    laid = lambda a, mode: np.stack([np.pad(a[part], (0, room - part.size), mode) for part in parts])
-    table, by_law = lambda values: as_floats(values, "size"), [laid(row, "constant") for row in masses]
-    cells = table(laid(lows, "edge")), table(laid(widths, "edge"))
-    return Sizes(*cells, table(by_law), table(far.clip(-1e30, 1e30)), bool(atoms))
+
+    def by_stratum(values: np.ndarray, mode: Any) -> np.ndarray:
+        return np.stack([np.pad(values[part], (0, room - part.size), mode) for part in parts])
+
+    return Sizes(
+        lows=as_floats(by_stratum(lows, "edge"), "size"),
+        widths=as_floats(by_stratum(widths, "edge"), "size"),
+        masses=as_floats([by_stratum(row, "constant") for row in masses], "size"),
+        far=as_floats(far.clip(-1e30, 1e30), "size"),
+        atomic=atomic,
+    )
+
+
+def tabulated(given: Sequence[Any], names: Sequence[str]) -> tuple[Sizes, Sizes | None]:
+    """The experts' laws on shared cells. If any cell was halved, also the table as it was before that."""
+    laws = [_read(each, name) for each, name in zip(given, names, strict=True)]
+    atoms = [law for law in laws if isinstance(law, _Atoms)]
+    smooth = [law for law in laws if isinstance(law, Law)]
+    if atoms and smooth:
+        raise ValueError(_NO_COMMON_SUPPORT)
+    if atoms:
+        return _as_sizes(_on_atoms(atoms), atomic=True, observed=any(law.observed for law in atoms)), None
+    with np.errstate(all="ignore"):
+        first_edges = _at_quantiles(smooth)
+        edges = _refined(smooth, first_edges)
+        sizes = _as_sizes(_on_cells(smooth, edges), atomic=False)
+        if edges.size == first_edges.size:
+            return sizes, None
+        return sizes, _as_sizes(_on_cells(smooth, first_edges), atomic=False)

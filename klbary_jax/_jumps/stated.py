@@ -41,12 +41,13 @@ class Jumps(eqx.Module):
     rate: tuple[Rate, ...]
     size: Sizes = eqx.field(repr=False)
     effect: Callable[..., Any] | None
+    _coarse_size: Sizes | None = eqx.field(repr=False)  # without halved cells, if `size` has any
 
     def __init__(self, rate: Any, size: Any, effect: Callable[..., Any] | None = None) -> None:
         rate = list(rate) if not isinstance(rate, list | tuple) and np.ndim(rate) == 1 else rate
         self.rate = tuple(map(_as_rate, *_by_expert(rate, "rate")))
         try:
-            self.size = tabulated(*_by_expert(size, "size"))
+            self.size, self._coarse_size = tabulated(*_by_expert(size, "size"))
         except ValueError as error:
             raise ValueError(f"Jumps(size={size!r:.60}): {error}") from None
         self.effect = None if effect is None else as_function(effect, "effect")
@@ -84,4 +85,10 @@ class _MeanRate(eqx.Module):
 def of_one_model(stated: Jumps, source: Source) -> Jumps:
     """The geometric mean, as a single expert's jumps."""
     size = replace(stated.size, masses=source.masses[None], far=stated.size.far[jnp.argmax(source.shares)][None])
-    return replace(stated, rate=(_MeanRate(source),), size=size)
+    return replace(stated, rate=(_MeanRate(source),), size=size, _coarse_size=None)
+
+
+def with_coarse_sizes(stated: Jumps) -> Jumps:
+    """With the table of sizes that some saved solutions were solved for."""
+    coarse = stated._coarse_size  # noqa: SLF001
+    return stated if coarse is None else replace(stated, size=coarse, _coarse_size=None)

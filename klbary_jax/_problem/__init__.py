@@ -1,6 +1,16 @@
 """What users state and get back, and the way between that and a `System`."""
 
-from .building import as_point, as_solved, bare_dynamics, build, labels, model_drift, model_problem, other_drift
+from .building import (
+    as_point,
+    as_solved,
+    bare_dynamics,
+    build,
+    by_coordinate,
+    labels,
+    model_drift,
+    model_problem,
+    other_drift,
+)
 from .polynomials import Affine, Quadratic
 from .problem import Drift, Model, Problem, statement, time_axis, times_in, with_beliefs
 from .solution import Anchors, Internals, Solution, internals, optimum, to_solution, with_internals
@@ -18,6 +28,7 @@ __all__ = [
     "as_solved",
     "bare_dynamics",
     "build",
+    "by_coordinate",
     "internals",
     "labels",
     "model_drift",

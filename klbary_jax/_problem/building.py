@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base import as_floats, cached_by_structure, replace, require_present_precision
+from .._base import as_floats, by_label, cached_by_structure, replace, require_present_precision
 from .._beliefs import row_labels
 from .._system import Dynamics, OtherDrift, System, assemble, assemble_dynamics, outline, take_survey
 from .._tracing import freeze, replayed
@@ -69,8 +69,19 @@ def labels(problem: Problem) -> tuple[str, ...]:
     return tuple(label for j, (belief, size) in pairs for label in row_labels(belief, j, size, problem.names))
 
 
+def by_coordinate(problem: Problem, given: Any, name: str, leading: tuple[int, ...]) -> Any:
+    """States with labels, in the order of the problem's names and with the shape `(*leading, *x0.shape)`."""
+    states = by_label(given, problem.names, name, "the problem's coordinates")
+    if states is given:
+        return given
+    states = jnp.asarray(states, problem.x0.dtype)
+    shape = (*leading, *problem.x0.shape)
+    return states.reshape(shape) if states.size == np.prod(shape) else states
+
+
 def as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Float[Array, ""], Float[Array, "*state"]]:
-    t, x = jnp.asarray(times_in(problem, t, "t"), problem.x0.dtype), jnp.asarray(x, problem.x0.dtype)
+    t = jnp.asarray(times_in(problem, t, "t"), problem.x0.dtype)
+    x = jnp.asarray(by_coordinate(problem, x, "x", ()), problem.x0.dtype)
     if t.shape or x.shape != problem.x0.shape:
         raise ValueError(
             f"`t` must be a scalar and `x` shaped like x0, {problem.x0.shape}; got {t.shape} and {x.shape}. "

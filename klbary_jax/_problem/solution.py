@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require
+from .._base import RESULTS, Status, compiled, is_traced, notes_on, replace, require, split_labels, vector_by_label
 from .._beliefs import Relative, belief_notes
 from .._jumps import Source
 from .._system import Answer, Figures, History, Optimum, Policy, System
@@ -19,6 +20,8 @@ from .problem import Problem, times_in
 
 Field = Callable[..., Array]
 Anchors = tuple[tuple[Relative, Array], ...]  # each relative target, and the number that it became
+
+_ROUNDING = 1e-5  # the share of the horizon by which a time may lie outside it
 
 
 class Internals(NamedTuple):
@@ -45,8 +48,7 @@ class Solution(eqx.Module):
         error: The solver's estimate of the error in `divergence`: the grid's for an exact solver; for a
             learner, two standard errors plus the time step's bias.
         solver: The name of the solver that was used.
-        history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver, or one entry
-            from `Riccati` if a belief is not quadratic.
+        history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver.
     """
 
     problem: Problem
@@ -93,7 +95,7 @@ class Solution(eqx.Module):
         """`drift(t, x)`: the optimal drift theta = mu_bar + Sigma grad log omega, at one time and state.
 
         With path statistics it is `drift(t, x, memory)`, where `memory` is like one entry of `Paths.memory`. So are
-        `value` and `omega`.
+        `value` and `omega`. A time outside the horizon is an error or, where `jit` or `vmap` hides it, gives NaN.
         """
         return Partial(_drift, self.problem, self._internals.policy)
 
@@ -136,11 +138,28 @@ def optimum(solution: Solution) -> Optimum:
     return Optimum(as_solved(solution.problem), Figures(*numbers, inner.covariance, inner.status), inner.policy)
 
 
+def _is_within(t: Any, horizon: Any) -> Any:
+    return (t >= -_ROUNDING * horizon) & (t <= (1 + _ROUNDING) * horizon)
+
+
+def _within_horizon(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function of (problem or system, policy, t, ...) give NaN at a time outside the horizon."""
+
+    @functools.wraps(function)
+    def guarded(model: Problem | System, policy: Policy, t: Array, *rest: Any) -> Any:
+        inside = _is_within(t, model.horizon)
+        # It runs at a valid time in any case, so that no NaN reaches the gradients of other times under `vmap`.
+        values = function(model, policy, jnp.where(inside, t, 0), *rest)
+        return jax.tree.map(lambda value: jnp.where(inside, value, jnp.nan), values)
+
+    return guarded
+
+
 def _as_point(problem: Problem, t: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
     t = times_in(problem, t, "t")
     if not is_traced(problem.horizon):
         end = float(problem.horizon)
-        require(t, lambda t: np.abs(t / end - 0.5) <= 0.5 + 1e-5, f"`t` must lie between 0 and the horizon {end:g}.")
+        require(t, lambda t: _is_within(t, end), f"`t` must lie between 0 and the horizon {end:g}.")
     return as_point(problem, t, x)
 
 
@@ -149,18 +168,23 @@ def _needs_no_memory(problem: Problem, t: Any) -> bool:
     return _has_memory(problem) and not is_traced(t) and bool(np.all(np.asarray(times_in(problem, t, "t")) == 0))
 
 
+def _arguments(problem: Problem, t: Any, x: Any, memory: Any) -> tuple[Array, Array, Array | None, bool]:
+    """A user's arguments, as the compiled functions below take them."""
+    return *_as_point(problem, t, x), _as_memory(problem, memory), _needs_no_memory(problem, t)
+
+
 def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _optimal_drift(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
+    return _optimal_drift(problem, policy, *_arguments(problem, t, x, memory))
 
 
 def _jump_rate(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _optimal_rates(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
+    return _optimal_rates(problem, policy, *_arguments(problem, t, x, memory))
 
 
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
     if _has_memory(problem) and not policy.values_memory and not _needs_no_memory(problem, t):
         raise ValueError("With path statistics a learner's value function is known only at t = 0. Use an exact solver.")
-    return _value_function(problem, policy, *_as_point(problem, t, x), _as_memory(memory), _needs_no_memory(problem, t))
+    return _value_function(problem, policy, *_arguments(problem, t, x, memory))
 
 
 def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
@@ -171,7 +195,9 @@ def _has_memory(problem: Problem) -> bool:
     return any(any(belief.statistics) for belief in problem.beliefs)
 
 
-def _as_memory(given: ArrayLike | None) -> Array | None:
+def _as_memory(problem: Problem, given: Any) -> Array | None:
+    if any(split_labels(given)[1]):
+        given = vector_by_label(given, as_solved(problem).memory.names, "memory", "the path statistics")
     return None if given is None else jnp.asarray(given, float)
 
 
@@ -182,6 +208,7 @@ def _whole_state(system: System, t: Array, x: Array, memory: Array | None, at_st
 
 
 @compiled
+@_within_horizon
 def _optimal_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool) -> Array:
     system = as_solved(problem)
     z = _whole_state(system, t, x, memory, at_start)
@@ -190,6 +217,7 @@ def _optimal_drift(problem: Problem, policy: Policy, t: Array, x: Array, memory:
 
 
 @compiled
+@_within_horizon
 def _optimal_rates(problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool) -> Array:
     system = as_solved(problem)
     z = system.boundary.clipped(_whole_state(system, t, x, memory, at_start).at[: x.size].set(x.reshape(-1)))
@@ -204,6 +232,7 @@ def _optimal_rates(problem: Problem, policy: Policy, t: Array, x: Array, memory:
 
 
 @compiled
+@_within_horizon
 def _value_function(
     problem: Problem, policy: Policy, t: Array, x: Array, memory: Array | None, at_start: bool
 ) -> Array:
@@ -215,6 +244,7 @@ def _value_function(
 
 
 @compiled
+@_within_horizon
 def _moments(system: System, policy: Policy, t: Array) -> tuple[Array, Array]:
     (mean, covariance), shape, d = (
         policy.moments(system, system.timeline.clock(t)),

@@ -10,10 +10,10 @@ from .densities import (
     weighted_divergence,
 )
 from .diagnosis import diagnose
-from .paths import Paths
+from .paths import Paths, axis_of, columns_of
 from .quantities import on_paths
 from .report import Report
-from .reweighting import Reweighting, reweight
+from .reweighting import Reweighting, kept_by, reweight
 from .sampling import compared_models, sample
 
 __all__ = [
@@ -22,11 +22,14 @@ __all__ = [
     "Report",
     "Reweighting",
     "average_drift",
+    "axis_of",
+    "columns_of",
     "compare",
     "compared_models",
     "diagnose",
     "disagreement",
     "girsanov_log_density",
+    "kept_by",
     "log_density",
     "on_paths",
     "posterior_weights",

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._base import as_floats, compiled_over_paths, is_traced, replace
 from .._beliefs import Belief, Probability, named_in_errors, placed
 from .._calendar import TimeAxis
-from .._dual import labels_of
 from .quantities import Found, frozen_belief, quantity_of
+from .tables import column_of
 
 
 @compiled_over_paths
@@ -108,8 +108,7 @@ def in_table(table: Any, beliefs: Any, names: tuple[str, ...] | None) -> Found:
                 continue
             if repeated := [name for name in belief.of or () if list(names or ()).count(name) > 1]:
                 raise ValueError(f"several columns are named {repeated[0]!r}.")
-            cells = table.iloc if labels_of(table)[1] is not None else table
-            found.append(_of_columns(belief, j, [cells[:, pick] if x.ndim else table for pick in belief.picks], x))
+            found.append(_of_columns(belief, j, [column_of(table, pick) for pick in belief.picks], x))
     if not found:
         raise ValueError("`beliefs` is empty.")
     return tuple(belief for belief, _ in found), tuple(values for _, values in found), ()

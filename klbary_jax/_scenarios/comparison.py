@@ -6,15 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import format_table, html_table, is_traced, pandas
-from .._dual import by_label, labels_of
+from .._base import format_table, html_table, is_traced, pandas, places_of
 from .paths import Paths, columns_of
 from .reweighting import Reweighting
+from .tables import Columns, Table, as_table, by_row, column_of, numbers_in
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Columns = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -60,34 +58,36 @@ class Comparison:
         return html_table(self._table()) + "".join(html_table([[f"Note: {note}"]], "td") for note in self.notes)
 
 
-def _columns(table: Any, names: Sequence[str] | None) -> tuple[Columns, list[str]]:
-    """Those of numbers, and the labels of the others."""
-    labels, rows = labels_of(table)
-    if isinstance(table, Paths):
-        labels, table = columns_of(table.at(float(table.ts[-1])))
-        table = table[:, 0]
-    if np.ndim(table) not in (1, 2) or not len(table):
-        raise ValueError(f"Scenarios must be `Paths`, or a table of shape (scenarios, columns), not {table!r:.80}.")
-    framed = rows is not None and table.ndim == 2
-    cells = (
-        [table.iloc[:, j] for j in range(table.shape[1])] if framed else np.ma.asarray(table).reshape(len(table), -1).T
-    )
-    labels = list(map(str, names or labels or (f"column {j}" for j in range(len(cells)))))
-    if len(labels) != len(cells) or len(set(labels)) < len(labels):
-        raise ValueError(f"Each of the {len(cells)} columns needs a label of its own, not {labels!r:.80}.")
-    numbers = {label: cell for label, cell in zip(labels, cells, strict=True) if cell.dtype.kind in "biuf"}
-    read = lambda cell: cell.to_numpy(float, na_value=np.nan) if framed else cell.astype(float).filled(np.nan)
-    return {label: read(cell) for label, cell in numbers.items()}, [label for label in labels if label not in numbers]
+def _columns(table: Table, names: Sequence[str] | None) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The columns that hold numbers, and the labels of the others."""
+    cells = table.cells
+    # A single column is set beside the other side's, whatever their names.
+    labels = table.columns if getattr(cells, "ndim", None) == 2 else None
+    if isinstance(cells, Paths):
+        labels, values = columns_of(cells.at(float(cells.ts[-1])))
+        cells = values[:, 0]
+    if np.ndim(cells) not in (1, 2) or not len(cells):
+        raise ValueError(f"Scenarios must be `Paths`, or a table of shape (scenarios, columns), not {cells!r:.80}.")
+    if table.rows is None and table.columns is None:
+        cells = np.ma.asarray(cells)
+    count = np.shape(cells)[1] if np.ndim(cells) == 2 else 1
+    labels = list(map(str, names or labels or (f"column {j}" for j in range(count))))
+    if len(labels) != count or len(set(labels)) < count:
+        raise ValueError(f"Each of the {count} columns needs a label of its own, not {labels!r:.80}.")
+    read = {label: numbers_in(column_of(cells, j)) for j, label in enumerate(labels)}
+    numbers = {label: column for label, column in read.items() if column is not None}
+    return numbers, [label for label in labels if label not in numbers]
 
 
-def _weights(table: Any, given: Any, name: str) -> np.ndarray:
-    count, rows = len(table.xs if isinstance(table, Paths) else table), labels_of(table)[1]
+def _weights(table: Table, given: Any, name: str) -> np.ndarray:
+    cells = table.cells
+    count = len(cells.xs if isinstance(cells, Paths) else cells)
     if given is None:
-        given = table if isinstance(table, Paths) else np.ones(count)
+        given = cells if isinstance(cells, Paths) else np.ones(count)
     if isinstance(given, Paths | Reweighting):
         given = np.exp(np.asarray(given.log_weights - given.log_weights.max(), float))
-    elif rows is not None and hasattr(given, "iloc") and not rows.equals(given.index):
-        given = by_label(given, list(rows), name, "rows")
+    else:
+        given = by_row(given, table, name)
     weights = np.asarray(given, float)
     if weights.shape != (count,) or not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
         raise ValueError(f"`{name}` needs a non-negative weight for each of {count:,} scenarios, not all zero.")
@@ -105,7 +105,7 @@ def _doubt(after: Any, table: Any, as_weights: bool) -> tuple[str, ...]:
     """Beside one column, as many numbers that are not negative could be either scenarios or weights."""
     if isinstance(after, Paths | tuple | Reweighting) or isinstance(table, Paths) or np.ndim(after) != 1:
         return ()
-    if np.size(table) != len(after) or np.any(np.asarray(after) < 0):
+    if np.prod(np.shape(table)) != len(after) or np.any(np.asarray(after) < 0):
         return ()
     if as_weights:
         return ("`after` sums to 1, and was taken as weights. If it holds scenarios, pass `(after, None)`.",)
@@ -131,6 +131,21 @@ def _distance(*sides: tuple[np.ndarray, np.ndarray]) -> float:
     return np.max(np.abs(first - second))
 
 
+def _with_weights(given: Any) -> tuple[Table, Any]:
+    """One side of a comparison, and its weights if it is a pair."""
+    if isinstance(given, tuple) and len(given) == 2:
+        return as_table(given[0]), given[1]
+    return as_table(given), None
+
+
+def _in_order_of(new: Table, old: Table) -> Table:
+    """With its columns in the order of the other's, so that new names rename the same column on both sides."""
+    if new.columns is None or old.columns is None or np.ndim(new.cells) == 1 or new.columns == old.columns:
+        return new
+    places = places_of(new.columns, old.columns, "after", "the columns of `before`")
+    return new._replace(cells=Columns([column_of(new.cells, place) for place in places]), columns=old.columns)
+
+
 def compare(
     before: Any, after: Any, *, levels: Sequence[float] = (0.01, 0.05, 0.95, 0.99), names: Sequence[str] | None = None
 ) -> Comparison:
@@ -151,12 +166,19 @@ def compare(
         raise ValueError("`before` must hold the scenarios too. Pass `(table, reweighting)`.")
     if not np.all((0 < (chosen := np.atleast_1d(np.asarray(levels, float)))) & (chosen < 1)):
         raise ValueError(f"`levels` must lie between 0 and 1, not {levels!r}.")
-    paired = lambda given: given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-    old, old_weights = paired(before)
-    as_weights = _are_weights(after, old)
-    new, new_weights = (old, after) if as_weights else paired(after)
-    if isinstance(old, Paths) and isinstance(new, Paths) and not np.isclose(old.ts[-1], new.ts[-1], atol=0):
-        raise ValueError(f"The paths end at {old.ts[-1]:g} and {new.ts[-1]:g}. Choose one time with `paths.at(t)`.")
+    old, old_weights = _with_weights(before)
+    new, new_weights = _with_weights(after)
+    lone = after if isinstance(after, tuple) else new.cells
+    as_weights = _are_weights(lone, old.cells)
+    if as_weights:
+        new = old
+        new_weights = after
+    if isinstance(old.cells, Paths) and isinstance(new.cells, Paths):
+        ends = old.cells.ts[-1], new.cells.ts[-1]
+        if not np.isclose(*ends, atol=0):
+            raise ValueError(f"The paths end at {ends[0]:g} and {ends[1]:g}. Choose one time with `paths.at(t)`.")
+    if names is not None:
+        new = _in_order_of(new, old)
     (first, texts), (second, _) = _columns(old, names), _columns(new, names)
     if not (labels := [label for label in first if label in second]):
         raise ValueError(f"`before` and `after` share no column of numbers: {[*first]!r:.80}, {[*second]!r:.80}.")
@@ -167,6 +189,6 @@ def compare(
     was, now = (np.array([_summary(chosen, *sides[j][side]) for j in order]) for side in (0, 1))
     left = [label for label in dict.fromkeys([*texts, *first, *second]) if label not in labels]
     notes = (f"Left out, since they are not numbers on both sides: {', '.join(left)}.",) * bool(left)
-    notes += _doubt(after, old, as_weights)
+    notes += _doubt(lone, old.cells, as_weights)
     statistics = "mean", "sd", *(f"{100 * level:g}%" for level in chosen)
     return Comparison(tuple(labels[j] for j in order), distance[order], statistics, was, now, notes)

@@ -8,10 +8,33 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._base import as_count, as_floats, as_key, compiled, compiled_over_paths, finite, is_traced, require
-from .._problem import Drift, Problem, Solution, as_point, bare_dynamics, build, optimum, other_drift, times_in
+from .._base import (
+    as_count,
+    as_floats,
+    as_key,
+    as_pandas,
+    by_label,
+    compiled,
+    compiled_over_paths,
+    finite,
+    is_traced,
+    require,
+)
+from .._problem import (
+    Drift,
+    Problem,
+    Solution,
+    as_point,
+    bare_dynamics,
+    build,
+    by_coordinate,
+    optimum,
+    other_drift,
+    times_in,
+)
 from .._simulation import (
     GridChoice,
     Step,
@@ -53,7 +76,11 @@ def disagreement(problem: Problem, t: ArrayLike, x: ArrayLike) -> Float[Array, "
 
 def _as_path(problem: Problem, dynamics: Dynamics, ts: Any, xs: Any, memory: Any = None) -> tuple[Array, Array]:
     """The times, and the whole states."""
-    ts, xs = as_floats(times_in(problem, ts, "ts"), "ts"), as_floats(xs, "xs")
+    ts = as_floats(times_in(problem, ts, "ts"), "ts")
+    xs = as_pandas(xs)
+    # The labels of a Series are its times.
+    xs = as_floats(by_coordinate(problem, xs, "xs", ts.shape) if getattr(xs, "ndim", None) == 2 else xs, "xs")
+    memory = by_label(memory, dynamics.memory.names, "memory", "the path statistics")
     if ts.ndim != 1 or ts.size < 2 or xs.shape != ts.shape + dynamics.memory.shape:
         raise ValueError(
             f"`ts` must hold two or more times and `xs` one state of shape {dynamics.memory.shape} for each; got "
@@ -114,6 +141,13 @@ def girsanov_log_density(
     return _girsanov(dynamics, *drifts, *_as_path(problem, dynamics, ts, xs, memory))
 
 
+def _spans_horizon(ts: Any, needed: Any) -> Any:
+    """Whether a path's times include those needed, from 0 to the horizon, and lie within them."""
+    rounding = 1e-5 * needed[-1]
+    has_each = (abs(ts - needed[:, None]) <= rounding).any(axis=1).all()
+    return has_each & (ts[0] >= -rounding) & (ts[-1] <= needed[-1] + rounding)
+
+
 @compiled
 def _log_density(system: System, solution: Figures, ts: Array, xs: Array) -> Array:
     dts = jnp.diff(ts)
@@ -129,7 +163,8 @@ def _log_density(system: System, solution: Figures, ts: Array, xs: Array) -> Arr
     at_dates = xs[jnp.argmin(jnp.abs(ts - system.timeline.dates[:, None]), axis=1)]
     values += system.rows.at_dates(at_dates, centred=False)
     found = solution.divergence - dts @ varsigma - finite(solution.eta) @ (values - solution.achieved)
-    return jnp.where(is_allowed(system.rows, values) | ~jnp.any(jnp.isinf(solution.eta)), found, -jnp.inf)
+    found = jnp.where(is_allowed(system.rows, values) | ~jnp.any(jnp.isinf(solution.eta)), found, -jnp.inf)
+    return jnp.where(_spans_horizon(ts, jnp.append(0, system.timeline.dates)), found, jnp.nan)
 
 
 def log_density(
@@ -144,9 +179,9 @@ def log_density(
     problem, (system, figures, _) = solution.problem, optimum(solution)
     ts, xs = _as_path(problem, system, ts, xs, memory)
     if not is_traced(problem.horizon):
-        needed = [0.0, *system.timeline.early, float(problem.horizon)]
-        covers = lambda ts: [min(abs(ts - date)) <= 1e-5 * needed[-1] for date in needed]
-        require(ts, covers, "`ts` must include 0, the horizon and each belief's date.")
+        needed = np.array([0.0, *system.timeline.early, float(problem.horizon)])
+        message = "`ts` must include 0, the horizon and each belief's date, and lie within the horizon."
+        require(ts, lambda ts: _spans_horizon(ts, needed), message)
     value, base = _log_density(system, figures, ts, xs), other_drift(problem, against, "against")
     return value if base is None else value + _girsanov(system.dynamics, None, base, ts, xs)
 

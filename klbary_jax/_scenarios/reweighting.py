@@ -21,16 +21,15 @@ from .._base import (
     notes_on,
     raise_on_failure,
     require,
+    vector_by_label,
 )
 from .._beliefs import Belief, as_bounds, as_interval, as_uncertainty, belief_notes, flag_empty, row_labels
 from .._dual import (
     Sampled,
     Tilted,
     as_trial,
-    by_label,
     conditioned,
     has_free,
-    labels_of,
     notes_on_gaps,
     pins_on,
     restored,
@@ -42,8 +41,10 @@ from .._dual import (
     unsettled,
 )
 from .columns import in_table
+from .kept import Kept, kept_with_beliefs
 from .paths import Paths
 from .quantities import on_paths
+from .tables import Table, as_table, by_row
 
 _ALLOWED = 0.1  # a free value's miss, in its own unit
 
@@ -71,6 +72,7 @@ class Reweighting(eqx.Module):
     _labels: tuple[str, ...] = eqx.field(static=True, default=())
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
     beliefs: tuple[Belief, ...] = eqx.field(default=(), repr=False)
+    _kept: Kept | None = eqx.field(default=None, repr=False)  # not under `jit` or `vmap`, which would copy it
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -96,6 +98,10 @@ class Reweighting(eqx.Module):
     def notes(self) -> tuple[str, ...]:
         """What was assumed."""
         return (*self._notes, *belief_notes(self.beliefs, None), *notes_on(self._status, self._labels, self._shifts))
+
+
+def kept_by(result: Reweighting) -> Kept | None:
+    return result._kept
 
 
 @compiled
@@ -126,28 +132,28 @@ def _as_prior(prior: Any, count: int) -> Array | None:
         return as_floats(np.log(weights) - np.log(weights.max()), "prior", infinite=True)
 
 
-def _prepared(values: Any, prior: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any, tuple[str, ...]]:
-    """The table, the prior in its order, the columns' labels if it has any, and notes."""
-    columns, rows = labels_of(values)
-    if rows is not None and hasattr(prior, "iloc") and not rows.equals(prior.index):
-        prior = by_label(prior, list(rows), "prior", "rows")
-    table, prior, notes = unmasked(values, prior)
-    table = table if hasattr(table, "shape") else as_floats(table, "values") if is_traced(table) else np.asarray(table)
+def _prepared(given: Table, prior: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any, tuple[str, ...]]:
+    """The table's cells, the prior in its order, the columns' labels if it has any, and notes."""
+    table, prior, notes = unmasked(given.cells, by_row(prior, given, "prior"))
+    if not hasattr(table, "shape"):
+        table = as_floats(table, "values") if is_traced(table) else np.asarray(table)
     if table.ndim not in (1, 2) or not len(table):
-        as_floats(values, "values")
+        as_floats(given.cells, "values")
         raise ValueError(f"`values` must have shape (scenarios, beliefs), not {table.shape}.")
     count = table.shape[1] if table.ndim == 2 else 1
     if names is not None and len(names) != count:
         raise ValueError(f"`names` needs one label for each of {count} columns, not {len(names)}.")
-    labels = columns if names is None else names
-    labels = [own] if labels is None and (own := getattr(table, "name", None)) is not None else labels
+    labels = given.columns if names is None else names
     return table, _as_prior(prior, len(table)), None if labels is None else tuple(map(str, labels)), notes
 
 
 def _to_means(values: Any, stated: dict[str, Any], prior: Any, names: Any, options: dict[str, Any]) -> Reweighting:
-    columns = labels_of(values)[0] or (None if names is None else list(names))
-    equals, at_least, at_most, uncertainty = (by_label(item, columns, name, "columns") for name, item in stated.items())
-    given, prior, labels, notes = _prepared(values, prior, names)
+    table = as_table(values)
+    columns = table.columns or (None if names is None else list(names))
+    equals, at_least, at_most, uncertainty = (
+        vector_by_label(item, columns, name, "the columns of `values`") for name, item in stated.items()
+    )
+    given, prior, labels, notes = _prepared(table, prior, names)
     values = as_floats(given, "values").reshape(len(given), -1)
     interval = (*as_interval(equals, at_least, at_most), as_uncertainty(uncertainty))
     traced = is_traced((values, prior, interval))
@@ -157,16 +163,23 @@ def _to_means(values: Any, stated: dict[str, Any], prior: Any, names: Any, optio
     out = _tilt_columns(values, prior, interval, exact=basis.exact, traced=traced, **options)
     eta, achieved = restored(basis, out.eta, out.achieved)
     labels = labels or tuple(f"column {j}" for j in range(values.shape[1]))
-    return Reweighting(out.log_weights, eta, out.divergence, achieved, out.ess, out.status, out.shifts, labels, notes)
+    kept = None
+    if not is_traced(out):
+        columns = values if bounds is None else np.array(given, float).reshape(values.shape)
+        kept = Kept(_log_prior(prior, len(values)), quantities=(), scenarios=columns, shown=labels, names=labels)
+    figures = out.log_weights, eta, out.divergence, achieved, out.ess
+    return Reweighting(*figures, out.status, out.shifts, labels, notes, _kept=kept)
 
 
 def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict[str, Any]) -> Reweighting:
     if isinstance(values, Paths):
         names, (beliefs, quantities, notes) = values.names, on_paths(values, beliefs)
-        prior = values.log_weights if prior is None else _as_prior(prior, len(values.xs))
+        prior = (
+            values.log_weights if prior is None else _as_prior(by_row(prior, Table(values), "prior"), len(values.xs))
+        )
     else:
-        table, prior, names, notes = _prepared(values, prior, names)
-        beliefs, quantities, _ = in_table(table, beliefs, names)
+        values, prior, names, notes = _prepared(as_table(values), prior, names)
+        beliefs, quantities, _ = in_table(values, beliefs, names)
     sampled = Sampled(quantities, _log_prior(prior, len(quantities[0])), (False,) * len(beliefs))
     beliefs = settled_on(beliefs, sampled)
     options, sizes = {**options, "traced": is_traced((beliefs, sampled)) or is_staging()}, row_counts(beliefs, sampled)
@@ -179,7 +192,8 @@ def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict
         status = status.flag("not_converged", far, far)
     notes += notes_on_gaps(beliefs, quantities, sampled.log_prior, names)
     labels = tuple(label for j, belief in enumerate(beliefs) for label in row_labels(belief, j, sizes[j], names))
-    return Reweighting(*figures, status, out.shifts, labels, notes, beliefs)
+    kept = None if is_traced((out, values)) else kept_with_beliefs(values, names, sampled.log_prior, quantities)
+    return Reweighting(*figures, status, out.shifts, labels, notes, beliefs, kept)
 
 
 def reweight(
@@ -203,10 +217,11 @@ def reweight(
 
     Args:
         values: Shape `(scenarios, beliefs)`, or `(scenarios,)` for one belief. A scenario with a masked entry gets
-            no weight. With `beliefs` it is any table, with a scenario in each row, or `Paths`.
+            no weight. With `beliefs` it is any table, with a scenario in each row, or `Paths`. A table may come from
+            pandas, polars, Arrow or xarray.
         beliefs: Beliefs as a `Problem` takes them, in place of the targets below. x is a row of the table, `of=` names
             its columns, and `Relative` refers to the prior. On `Paths` they may have dates and path statistics.
-        equals: The target mean of each column. Here and below, a Series or a dict is matched to a DataFrame's labels.
+        equals: The target mean of each column. Here and below, labels are matched to those of the columns.
         at_least: Lower bounds, in place of `equals`; `-inf` where there is none. Equal bounds make an equality.
         at_most: Upper bounds, likewise.
         uncertainty: Where positive the belief is soft, as in `Terminal`.

@@ -43,6 +43,12 @@ def _candidates(system: System) -> Iterator[AbstractSolver]:
     return (solver for solver in exact if refusal(solver, system) is None)
 
 
+def _reasons(system: System) -> str:
+    """Why each exact solver refuses the problem, without its advice on which other solver to use."""
+    refusals = (refusal(solver, system) or "" for solver in (Riccati(), FiniteDifference()))
+    return " ".join(reason.partition(" Use ")[0] for reason in refusals)
+
+
 def pick(system: System) -> AbstractSolver:
     return next(_candidates(system), LearnValue())
 
@@ -101,10 +107,9 @@ def _run(system: System, given: AbstractSolver | None, request: Request) -> _Att
     if (reason := refusal(first, system)) is not None:
         raise ValueError(reason)
     if given is None and isinstance(first, Learner) and request.key is None:
-        why = refusal(FiniteDifference(), system) or ""
         raise ValueError(
             "No exact solver takes this problem, so LearnValue will simulate paths, and needs `key`, such as "
-            f"jax.random.key(0). {why.partition(' Use ')[0]}"
+            f"jax.random.key(0). {_reasons(system)}"
         )
     before = check_beliefs(system, request.eta is None)
 

@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._base import SolveError, Status, as_floats, as_key, doing, is_staging, is_traced, raise_on_failure
+from .._base import (
+    SolveError,
+    Status,
+    as_floats,
+    as_key,
+    doing,
+    is_staging,
+    is_traced,
+    raise_on_failure,
+    split_labels,
+    vector_by_label,
+)
 from .._beliefs import has_relative
 from .._dual import has_free
 from .._problem import Problem, Solution, internals, labels, optimum, with_internals
@@ -56,6 +67,8 @@ def solve(
         raise ValueError(f"`solver` must be a solver object, such as LearnValue(), not {solver!r}.")
     if not isinstance(start, Solution | None) or (start is not None and start.problem.x0.shape != problem.x0.shape):
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
+    if any(split_labels(eta)[1]):
+        eta = vector_by_label(eta, labels(problem), "eta", "the beliefs' rows")
     eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
     key = None if key is None else as_key(key)
     request = Request(key, eta, start and optimum(start), mesh, traced=is_traced((problem, eta)) or is_staging())

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base import replace
 from .._beliefs import Belief, Distribution, Quantile, Volatility
+from .._jumps import with_coarse_sizes
 from .._problem import Problem
 from .._solvers import GridPolicy, Network, RiccatiPolicy, segment_features
 
@@ -23,6 +24,11 @@ def with_former_rows(problem: Problem) -> Problem:
         return belief.without_small_atoms() if isinstance(belief, Distribution) else belief
 
     return replace(problem, beliefs=tuple(map(former, problem.beliefs)))
+
+
+def with_former_sizes(problem: Problem) -> Problem:
+    """Some files were solved with cells of jump sizes that span the gaps in their laws."""
+    return replace(problem, jumps=tuple(map(with_coarse_sizes, problem.jumps)))
 
 
 def without_instants(policy: Any, segments: int) -> Any:

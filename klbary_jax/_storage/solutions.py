@@ -36,7 +36,7 @@ from .._solvers import (
 from .._system import Curvature, History
 from . import fingerprint
 from .edges import edges_at, with_edges
-from .migrations import with_former_rows, without_instants
+from .migrations import with_former_rows, with_former_sizes, without_instants
 
 _NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None, "sites": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
@@ -152,8 +152,10 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
     try:
         return _restored(content, problem, network)
     except ValueError:
-        with contextlib.suppress(ValueError):
-            return _restored(content, with_former_rows(problem), network)
+        resized = with_former_sizes(problem)
+        for former in (resized, with_former_rows(resized)):
+            with contextlib.suppress(ValueError):
+                return _restored(content, former, network)
         raise
 
 

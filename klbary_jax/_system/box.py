@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_floats, concrete, picked, product, replace
+from .._base import as_floats, concrete, picked, product, replace, vector_by_label
 
 Sides = tuple[tuple[int, int], ...]  # each wall's side, 0 below or 1 above, and its coordinate
 _UNBOUNDED = np.array([[-np.inf], [np.inf]], np.float32)
@@ -58,6 +58,8 @@ def _as_bound(given: Any, name: str, x0: Array, open_side: float) -> tuple[Array
 
 
 def as_bounds(lower: Any, upper: Any, x0: Array, names: Any) -> tuple[Array | None, Array | None, Sides]:
+    lower = vector_by_label(lower, names, "lower", "the problem's coordinates")
+    upper = vector_by_label(upper, names, "upper", "the problem's coordinates")
     (lower, below), (upper, above) = _as_bound(lower, "lower", x0, -np.inf), _as_bound(upper, "upper", x0, np.inf)
     if (known := concrete((-np.inf if lower is None else lower, np.inf if upper is None else upper, x0))) is not None:
         for i, (low, high, start) in enumerate(zip(*np.broadcast_arrays(*map(np.ravel, known)), strict=True)):

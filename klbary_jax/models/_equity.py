@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._base import in_one_order, vector_by_label
 from .._beliefs import Belief
 from .._problem import Affine, Problem
 from ._parameters import ANY, CORRELATION, NOT_NEGATIVE, POSITIVE, Rule, by_expert, checked, shared
@@ -31,6 +32,7 @@ def black_scholes(
 
     `growth` may be a list, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
+    growth, weights = in_one_order(growth=growth, weights=weights)
     return Problem(
         [Affine(rate) for (rate,) in by_expert(growth=(growth, ANY))],
         weights,
@@ -80,6 +82,7 @@ def heston(
     The coordinates are `"price"` and `"variance"`, and `correlation` is that of W and B. `growth`, `speed` and
     `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
+    growth, speed, level, weights = in_one_order(growth=growth, speed=speed, level=level, weights=weights)
     experts = by_expert(growth=(growth, ANY), speed=(speed, NOT_NEGATIVE), level=(level, NOT_NEGATIVE))
     return heston_model(
         experts, volatility, correlation, x0, horizon=horizon, weights=weights, beliefs=beliefs, start=start
@@ -90,6 +93,8 @@ def heston_model(
     experts: Sequence[tuple[Array, ...]], volatility: Any, correlation: Any, x0: Any, **rest: Any
 ) -> Problem:
     """From each expert's growth, speed and level."""
+    names = ["price", "variance"]
+    x0 = vector_by_label(x0, names, "x0", "the model's coordinates")
     noise = shared(volatility, "volatility", POSITIVE), shared(correlation, "correlation", CORRELATION)
     model = {"diffusion": _HestonDiffusion(*noise), "x0": checked(x0, "x0", _HESTON_START), "lower": 0.0}
-    return Problem([_HestonDrift(*each) for each in experts], names=["price", "variance"], **model, **rest)
+    return Problem([_HestonDrift(*each) for each in experts], names=names, **model, **rest)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import is_traced
+from .._base import in_one_order, is_traced
 from .._beliefs import Belief
 from .._jumps import Jumps
 from .._problem import Affine, Problem
@@ -52,6 +52,9 @@ def merton(
 
     All but `volatility` may be lists, with one entry for each expert. The arguments from `x0` on are `Problem`'s.
     """
+    growth, rate, jump_mean, jump_volatility, weights = in_one_order(
+        growth=growth, rate=rate, jump_mean=jump_mean, jump_volatility=jump_volatility, weights=weights
+    )
     jumps, experts = _crashes(rate, jump_mean, jump_volatility, growth=(growth, ANY))
     model = {"diffusion": Affine(shared(volatility, "volatility", POSITIVE)), "x0": shared(x0, "x0", POSITIVE)}
     rest = {"horizon": horizon, "beliefs": beliefs, "start": start, "names": ["price"], "lower": 0.0, "jumps": [jumps]}
@@ -75,6 +78,15 @@ def bates(
     start: Any = None,
 ) -> Problem:
     """`heston`, with the jumps of `merton` in its price."""
+    growth, speed, level, rate, jump_mean, jump_volatility, weights = in_one_order(
+        growth=growth,
+        speed=speed,
+        level=level,
+        rate=rate,
+        jump_mean=jump_mean,
+        jump_volatility=jump_volatility,
+        weights=weights,
+    )
     drift = {"growth": (growth, ANY), "speed": (speed, NOT_NEGATIVE), "level": (level, NOT_NEGATIVE)}
     jumps, experts = _crashes(rate, jump_mean, jump_volatility, **drift)
     rest = {"horizon": horizon, "weights": weights, "beliefs": beliefs, "start": start, "jumps": [jumps]}
@@ -96,6 +108,11 @@ def compound_poisson(
 
     `rate` and `size` are as in `Jumps`, and the arguments from `x0` on are those of `Problem`.
     """
+    if isinstance(size, dict):
+        rate, size, weights = in_one_order(rate=rate, size=size, weights=weights)
+    else:
+        # A Series of sizes holds observations, and its labels name no experts.
+        rate, weights = in_one_order(rate=rate, weights=weights)
     jumps = Jumps(rate, size)
     experts = [Affine(0.0, shared(drift, "drift", ANY))] * max(len(jumps.rate), len(jumps.size.masses))
     rest = {"horizon": horizon, "beliefs": beliefs, "start": start, "names": ["loss"], "jumps": [jumps]}

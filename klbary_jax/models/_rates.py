@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import in_one_order
 from .._beliefs import Belief
 from .._problem import Problem
 from ._parameters import ANY, NOT_NEGATIVE, POSITIVE, Rule, by_expert, checked, shared
@@ -42,6 +43,7 @@ def vasicek(
 
     `speed` and `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
+    speed, level, weights = in_one_order(speed=speed, level=level, weights=weights)
     return Problem(
         [_Reversion(*each) for each in by_expert(speed=(speed, NOT_NEGATIVE), level=(level, ANY))],
         weights,
@@ -76,6 +78,7 @@ def cir(
 
     `speed` and `level` may be lists, with one entry for each expert. The arguments from `x0` on are those of `Problem`.
     """
+    speed, level, weights = in_one_order(speed=speed, level=level, weights=weights)
     return Problem(
         [_Reversion(*each) for each in by_expert(speed=(speed, NOT_NEGATIVE), level=(level, NOT_NEGATIVE))],
         weights,
@@ -141,6 +144,7 @@ def hull_white(
         curve: `(maturities, zero_rates)`, continuously compounded. Forward rates are continuous and piecewise linear
             between maturities, and flat after the last. The rate starts at the first zero rate.
     """
+    speed, weights = in_one_order(speed=speed, weights=weights)
     volatility, (knots, forwards) = shared(volatility, "volatility", POSITIVE), _forwards(curve)
     return Problem(
         [_HullWhiteDrift(each, volatility, knots, forwards) for (each,) in by_expert(speed=(speed, NOT_NEGATIVE))],

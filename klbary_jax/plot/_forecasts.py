@@ -111,6 +111,11 @@ def attribution(result: Attribution, *, coordinate: int | str = 0, axes: Sequenc
     axes[0].barh(places, result.shares, color=colours)
     axes[0].set(yticks=places, yticklabels=list(map(as_text, result.labels)), xlabel="share of the divergence, in nats")
     axes[0].invert_yaxis()
+    if np.isnan(result.ts[0]):
+        # A table has no times, so each view's move is a bar beside its share.
+        axes[1].barh(places, result.responses[:, 0, coordinate], color=colours)
+        axes[1].set(yticks=[], ylim=axes[0].get_ylim(), xlabel=f"change in the mean of {label}")
+        return list(axes)
     ts = on_time_axis(axes[1], axis_in(result))(np.pad(result.ts, (1, 0)))
     moves = np.pad(result.responses[..., coordinate], ((0, 0), (1, 0)))
     lines = [axes[1].plot(ts, own, ".-", color=tint)[0] for own, tint in zip(moves, colours, strict=True)]

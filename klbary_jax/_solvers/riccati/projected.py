@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._base import Status, compiled, detached
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
 from ..._simulation import graded
-from ..._system import Answer, Figures, History, System
+from ..._system import Answer, Figures, System
 from ..reach import beyond_box, separates
 from . import tuning
 from .equations import Tables, check_tables, every_other, tabulate
@@ -188,6 +188,4 @@ def solve_projected(
     read = policy.log_omega(system, system.timeline.clock(0 * system.horizon), system.x0)
     status = status.flag("inaccurate", ~(jnp.abs(read - value) < tuning.MOST_DRIFT_ERROR * allowed))
     figures = Figures(eta, divergence + correction, mean + offset, error, found.at.covariance, status)
-    # Such a problem once went to a learner, so released programs may read its history. Nothing in the package does.
-    history = History(*detached((error[None], (mean + offset)[None], eta[None])))
-    return Answer(figures, policy, found.shift, history, jnp.asarray(size.width, eta.dtype))
+    return Answer(figures, policy, found.shift, None, jnp.asarray(size.width, eta.dtype))

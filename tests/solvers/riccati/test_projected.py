@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import klbary_jax as kb
-from klbary_jax import plot
 from tests.hard import assets, deviation, portfolio
 from tests.held import entropy, tilted
 
@@ -29,9 +28,9 @@ def test_a_portfolio_needs_no_key(solution):
     assert solution.value(0, np.zeros(20)) == pytest.approx(0.133154, abs=5e-4)
 
 
-def test_calls_for_a_learner_still_work(solution, tmp_path):
+def test_it_takes_the_options_of_a_learner(solution, tmp_path):
     again = kb.solve(portfolio(), key=KEY, start=solution, checkpoint=tmp_path / "run.kb")
-    assert again.history.eta[-1] == again.eta and plot.loss(again).lines and plot.beliefs(again).lines
+    assert again.history is None
     loaded, x = kb.load(tmp_path / "run.kb", portfolio()), np.full(20, -0.2)
     assert np.array_equal(loaded.drift(0.7, x), solution.drift(0.7, x))
 
