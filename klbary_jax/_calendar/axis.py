@@ -243,4 +243,6 @@ def _start_date(start: Any, spelling: str | None) -> Date:
 
 
 def _to_the_second(moments: np.ndarray) -> np.ndarray:
-    return (moments + np.timedelta64(500, "ms")).astype("M8[s]")
+    """The nearest second within the same day, so that a period's last instant stays in that period."""
+    last_second = moments.astype("M8[D]") + np.timedelta64(86_399, "s")
+    return np.minimum((moments + np.timedelta64(500, "ms")).astype("M8[s]"), last_second)

@@ -102,6 +102,23 @@ def _from_numpy(moment: np.datetime64) -> Date:
     return Date(moment.astype("M8[us]"))
 
 
+def _as_in_a_table(text: str) -> Date:
+    """Any other spelling is read as a history's would be, which needs pandas."""
+    import pandas as pd
+
+    from .._tables import MONTHS_IN, read_stamps
+
+    moment, frequency = read_stamps(pd.Series([text], name="date"), None, [])[1][0]
+    if moment is None:
+        raise ValueError
+    date = _from_datetime(moment)
+    if frequency is None:
+        return date
+    if frequency == "week":
+        return Date(date.first, date.first + 7 * DAY, given=text)
+    return named_period(date.first, MONTHS_IN[frequency], text)
+
+
 def _from_text(text: str) -> Date:
     quarter = _QUARTER.fullmatch(text)
     if quarter is not None:
@@ -110,7 +127,7 @@ def _from_text(text: str) -> Date:
         return _from_numpy(np.datetime64(text))
     if _ISO_WITH_OFFSET.fullmatch(text):
         return _from_datetime(datetime.datetime.fromisoformat(text))
-    raise ValueError
+    return _as_in_a_table(text)
 
 
 def _parsed(value: Any) -> Date:
@@ -135,7 +152,7 @@ def as_date(value: Any, name: str) -> Date:
     refusal = ValueError(f"`{name}` must be a date, written as in '2025-06-30' or '2025 Q2', not {value!r:.80}.")
     try:
         date = _parsed(value)
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError, ModuleNotFoundError):
         raise refusal from None
     if np.isnat(date.first):
         raise refusal

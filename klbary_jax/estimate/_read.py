@@ -1,23 +1,14 @@
 """Reading a time series from a file."""
 
-import datetime
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ._times import as_dates
+from ._times import stamps_of_objects
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def _are_zoned_within_days(moments: Sequence[datetime.datetime]) -> bool:
-    """Whether the times carry offsets and some share a day. `as_dates` gives such times in UTC."""
-    if all(moment.tzinfo is None for moment in moments):
-        return False
-    local = {moment.replace(tzinfo=None) for moment in moments}
-    return len({moment.date() for moment in local}) < len(local)
 
 
 def read_series(
@@ -78,11 +69,14 @@ def read_series(
         decimal=decimal,
         notes=notes,
     )
-    times = as_dates(np.array(moments, object))
+    # A day's row keeps its local date, and rows within a day their true spacing.
+    stamps = stamps_of_objects(np.array(moments, object))
+    is_in_utc = stamps.zone is not None and not stamps.are_daily
+    times = stamps.times if is_in_utc else stamps.wall_times
     if np.any(times[1:] < times[:-1]):
         notes.append("Sorted the rows, oldest first.")
     index = pd.DatetimeIndex(times, name="date")
-    if _are_zoned_within_days(moments):
+    if is_in_utc:
         notes.append("Converted the times to UTC.")
         index = index.tz_localize("UTC")
     frame = pd.DataFrame(values, index).sort_index(kind="stable")

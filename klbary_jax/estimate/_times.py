@@ -62,8 +62,8 @@ def _from_periods(periods: list[Any]) -> Stamps:
     return Stamps.without_zone(index.start_time.to_numpy("M8[us]"), year_end=year_end)
 
 
-def _from_objects(given: np.ndarray) -> Stamps:
-    """Dates, datetimes with or without zones, periods or timedeltas."""
+def stamps_of_objects(given: np.ndarray) -> Stamps:
+    """Read dates, datetimes with or without zones, periods or timedeltas."""
     cells: list[Any] = [None if cell is None or str(cell) in ("NaT", "nan", "<NA>") else cell for cell in given]
     if any(hasattr(cell, "start_time") for cell in cells):
         return _from_periods(cells)
@@ -78,14 +78,8 @@ def _from_objects(given: np.ndarray) -> Stamps:
     return Stamps(instants, wall_times, zone_name(max(zoned)) if zoned else None)
 
 
-def as_dates(given: np.ndarray) -> np.ndarray:
-    """Datetimes without their zones. A day's row keeps its local date, and rows within a day their true spacing."""
-    stamps = _from_objects(given)
-    return stamps.wall_times if stamps.are_daily else stamps.times
-
-
 def _from_zoned_index(times: Any) -> Stamps:
-    """The same as `_from_objects` gives for a pandas column with a zone, without a loop over its rows."""
+    """The same as `stamps_of_objects` gives for a pandas column with a zone, without a loop over its rows."""
     import pandas as pd
 
     index = pd.DatetimeIndex(times)
@@ -121,7 +115,7 @@ def _from_text(given: np.ndarray, notes: list[str]) -> Stamps:
 
     remedy = "Convert them first, or use read_series with `dayfirst=`."
     codes, moments = read_moments(pd.Series(given, name="times"), None, notes, remedy)
-    return _from_objects(np.array(moments, object)).taken(codes)
+    return stamps_of_objects(np.array(moments, object)).taken(codes)
 
 
 def as_stamps(times: Any, notes: list[str]) -> Stamps:
@@ -140,6 +134,6 @@ def as_stamps(times: Any, notes: list[str]) -> Stamps:
     if kind == "m":
         return Stamps.without_zone(EPOCH + given.astype("m8[us]"), DURATIONS)
     try:
-        return _from_objects(given) if kind == "O" else Stamps.without_zone(given.astype("M8[us]"))
+        return stamps_of_objects(given) if kind == "O" else Stamps.without_zone(given.astype("M8[us]"))
     except (TypeError, ValueError):
         raise ValueError("`times` must be numbers or dates.") from None

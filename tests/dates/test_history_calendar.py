@@ -104,7 +104,17 @@ INDICES = {
     "YYYYMM": (dates("2025-02-01", "MS").strftime("%Y%m").astype(int), 1 / 12),
     "YYYY.MM": (dates("2025-11-01", "MS").strftime("%Y.%m").astype(float), 1 / 12),
     "YYYYMMDD": (dates("2025-03-11", "B").strftime("%Y%m%d").astype(int), 1 / 252),
+    "quarters in words": (pd.Index([f"T{q} {y}" for y in range(1995, 2026) for q in range(1, 5)]), 1 / 4),
+    "months in words": (dates("2025-02-01", "MS").strftime("%b %Y"), 1 / 12),
+    "days in words": (dates("2025-03-11", "B").strftime("%d %B %Y"), 1 / 252),
     "durations": (pd.timedelta_range("0h", periods=120, freq="6h"), 1 / 1460),
+}
+# Text comes back as dates, and dates to the second.
+SHOWN = {
+    "quarters' last instants": INDICES["quarters' last instants"][0][-3:].floor("s"),
+    "quarters in words": pd.to_datetime(["2025-04-01", "2025-07-01", "2025-10-01"]),
+    "months in words": pd.to_datetime(["2024-12-01", "2025-01-01", "2025-02-01"]),
+    "days in words": pd.to_datetime(["2025-03-07", "2025-03-10", "2025-03-11"]),
 }
 
 
@@ -115,8 +125,7 @@ def test_the_next_rows_lie_one_step_apart_and_come_back_as_given(name, tmp_path)
     assert_allclose(times_of(problem), step * np.arange(1, 4), rtol=1e-6)
     paths = saved(problem, index[-3:])
     assert_allclose(paths.ts, times_of(problem), rtol=1e-6)
-    expected = index[-3:].round("s") if name == "quarters' last instants" else index[-3:]
-    assert list(dates_shown(paths)) == list(expected)
+    assert list(dates_shown(paths)) == list(SHOWN.get(name, index[-3:]))
     assert paths.at(index[-2]).ts == paths.ts[1]
 
     experts = fit_affine(history(index[:-3]), periods=1)
@@ -137,6 +146,7 @@ QUARTERS = {
 }
 NEXT_QUARTERS = {
     "names": ["2025 Q1", "2025Q2", "2025-q3"],
+    "other names": ["Q1 2025", "2T2025", "2025:Q3"],
     "periods": pd.period_range("2025Q1", periods=3, freq="Q"),
     "first days": pd.date_range("2025-01-01", periods=3, freq="QS"),
     "last months": ["2025-03", "2025-06", "2025-09"],
