@@ -126,6 +126,8 @@ def resolve(target: Any, value: Array, deviation: Array) -> Any:
     """A `Relative` as a number, given the barycentre's value and standard deviation."""
     if not isinstance(target, Relative):
         return target
+    # A table of dates by coordinates is read flat, as the belief's values are.
+    target = jax.tree.map(lambda part: part.reshape(-1) if part.ndim > 1 else part, target)
     return target.scale * value + target.shift + target.deviations * deviation
 
 

@@ -35,6 +35,13 @@ def test_labelled_targets_states_and_multipliers(solution):
     assert_allclose(kb.solve(solution.problem, eta=eta).achieved, [1, 2], rtol=1e-4)
 
 
+def test_a_relative_target_by_date_and_coordinate():
+    shift = pd.DataFrame({"gas": [4.0, 2.0], "oil": [3.0, 1.0]}, [1.0, 0.5])
+    beliefs = [kb.Mean(equals=kb.Relative(shift=shift), at=[0.5, 1])]
+    problem = kb.Problem([kb.Affine(0.0)], diffusion=1.0, x0=[10, 20], horizon=1, names=["oil", "gas"], beliefs=beliefs)
+    assert_allclose(kb.solve(problem).achieved, [11, 22, 13, 24], rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["drift", "value", "omega", "moments"])
 def test_a_traced_time_outside_the_horizon_gives_nan(solution, name):
     def read(t):
