@@ -10,7 +10,7 @@ from .._base import as_floats, by_label, cached_by_structure, replace, require_p
 from .._beliefs import row_labels
 from .._system import Dynamics, OtherDrift, System, assemble, assemble_dynamics, outline, take_survey
 from .._tracing import freeze, replayed
-from .problem import Model, Problem, drift_arguments, statement, times_in
+from .problem import Model, Problem, drift_arguments, statement, times_in, without_dates
 
 
 class Built(NamedTuple):
@@ -62,9 +62,13 @@ def other_drift(problem: Problem, drift: Any, name: str) -> OtherDrift | None:
     return OtherDrift(statement(problem).experts[drift], expert=drift if problem.jumps else None)
 
 
-@cached_by_structure
 def labels(problem: Problem) -> tuple[str, ...]:
     """A name for each row."""
+    return _labels(without_dates(problem))
+
+
+@cached_by_structure
+def _labels(problem: Problem) -> tuple[str, ...]:
     pairs = enumerate(zip(problem.beliefs, as_solved(problem).rows.layout.sizes, strict=True))
     return tuple(label for j, (belief, size) in pairs for label in row_labels(belief, j, size, problem.names))
 

@@ -9,14 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import Function, as_floats, as_function, is_traced, replace, require
+from .._base import (
+    Function,
+    as_floats,
+    as_function,
+    is_traced,
+    places_of,
+    replace,
+    require,
+    split_labels,
+    vector_by_label,
+)
 from .._beliefs import Arguments, Belief, as_beliefs, map_functions, memory_for, placed, with_their_dates
 from .._calendar import TimeAxis, as_times, holds_dates, read_times, time_label
 from .._checks import require_agreement, require_scalar_statistics, require_sound_jumps, require_sound_start
 from .._jumps import Jumps, as_jumps
 from .._system import Statement, Survey, as_bounds, as_names, assemble_dynamics, outline, take_survey
 from .._tracing import Recording, freeze, is_value, replayed, warn_of_loop_variables
-from .polynomials import Affine, Quadratic
+from .polynomials import Affine, Quadratic, by_names
 
 Drift = Callable[[Array, Array], Any]
 
@@ -35,7 +45,8 @@ class Problem(eqx.Module):
         x0: The state at time 0, of shape `()` or `(d,)`.
         horizon: The final time T, or with `start` a date.
         beliefs: Any number of `Terminal`, `Running` and named beliefs.
-        names: A name for each coordinate, for `of=` in beliefs and for reports, plots and tables.
+        names: A name for each coordinate, for `of=` in beliefs and for reports, plots and tables. A Series or a
+            DataFrame given as `x0`, `diffusion`, a bound, or in `Affine` or `Quadratic`, is matched to them.
         lower: The least value of the state: one number, or one for each coordinate, with `-inf` where there is
             none. Paths are reflected there. A square-root volatility needs `lower=0`.
         upper: Likewise, the greatest.
@@ -86,12 +97,8 @@ class Problem(eqx.Module):
         require(
             self.weights, lambda w: (w >= 0) & (abs(w.sum() - 1) < 1e-4), "`weights` must be non-negative and sum to 1."
         )
-        self.diffusion = (
-            as_function(diffusion, "diffusion") if callable(diffusion) else as_floats(diffusion, "diffusion")
-        )
-        self.x0 = as_floats(x0, "x0")
-        if self.x0.ndim > 1 or not self.x0.size:
-            raise ValueError(f"`x0` must have shape () or (d,), not {self.x0.shape}.")
+        self.x0, self.names = _named_start(x0, names)
+        self.diffusion = _as_diffusion(diffusion, self.names)
         axis = None if start is None else with_their_dates(TimeAxis.starting(start), as_beliefs(beliefs))
         end, self._axis = read_times(horizon, axis, "horizon")
         self.horizon = as_floats(end, "horizon")
@@ -100,7 +107,6 @@ class Problem(eqx.Module):
         if self.horizon.ndim:
             raise ValueError(f"`horizon` must be one number, not shape {self.horizon.shape}.")
         require(self.horizon, lambda end: end > 0, "`horizon` must be positive.")
-        self.names = as_names(names, self.x0.size)
         self.lower, self.upper, sides = as_bounds(lower, upper, self.x0, self.names)
         self.beliefs = placed(beliefs, self.horizon, self.names, self.x0.size, self._axis)
         self.jumps = as_jumps(jumps, count, self.x0.size)
@@ -123,6 +129,26 @@ class Problem(eqx.Module):
     def average(self) -> "Model":
         """The average drift model Q[mu_bar]."""
         return Model(self)
+
+
+def _named_start(x0: Any, names: Any) -> tuple[Array, tuple[str, ...] | None]:
+    """The start, in the order of the coordinates' names if it has labels; and those names."""
+    if names is not None and any(split_labels(x0)[1]):
+        names = as_names(names, np.size(split_labels(x0)[0]))
+    x0 = as_floats(vector_by_label(x0, names, "x0", "the problem's coordinates"), "x0")
+    if x0.ndim > 1 or not x0.size:
+        raise ValueError(f"`x0` must have shape () or (d,), not {x0.shape}.")
+    return x0, as_names(names, x0.size)
+
+
+def _as_diffusion(diffusion: Any, names: tuple[str, ...] | None) -> Array | Drift:
+    """A function or an array. The labels of its rows are matched to the coordinates; its columns are the noises."""
+    if callable(diffusion):
+        return as_function(diffusion, "diffusion")
+    entries, axes = split_labels(diffusion)
+    if names is not None and axes and axes[0] is not None:
+        entries = [entries[place] for place in places_of(axes[0], names, "diffusion", "the problem's coordinates")]
+    return as_floats(entries, "diffusion")
 
 
 def time_axis(problem: Problem) -> TimeAxis | None:
@@ -203,6 +229,7 @@ class _Recorder:
     def __call__(self, fn: Any, name: str, signature: str = "(t, x)", arguments: Arguments = lambda *args: args) -> Any:
         fn, args = as_function(fn, name), _examples(self.problem, arguments)
         if type(fn) in (Affine, Quadratic):
+            fn = by_names(fn, self.problem.names)
             timed = {field: value for field, value in vars(fn).items() if isinstance(value, Function)}
             fn = replace(fn, **{field: self(value, name, "t", lambda t, x: (t,)) for field, value in timed.items()})
         if isinstance(fn, Function):

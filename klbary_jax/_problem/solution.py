@@ -16,7 +16,7 @@ from .._beliefs import Relative, belief_notes
 from .._jumps import Source
 from .._system import Answer, Figures, History, Optimum, Policy, System
 from .building import as_point, as_solved, labels
-from .problem import Problem, times_in
+from .problem import Problem, times_in, without_dates
 
 Field = Callable[..., Array]
 Anchors = tuple[tuple[Relative, Array], ...]  # each relative target, and the number that it became
@@ -174,17 +174,17 @@ def _arguments(problem: Problem, t: Any, x: Any, memory: Any) -> tuple[Array, Ar
 
 
 def _drift(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _optimal_drift(problem, policy, *_arguments(problem, t, x, memory))
+    return _optimal_drift(without_dates(problem), policy, *_arguments(problem, t, x, memory))
 
 
 def _jump_rate(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
-    return _optimal_rates(problem, policy, *_arguments(problem, t, x, memory))
+    return _optimal_rates(without_dates(problem), policy, *_arguments(problem, t, x, memory))
 
 
 def _value(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:
     if _has_memory(problem) and not policy.values_memory and not _needs_no_memory(problem, t):
         raise ValueError("With path statistics a learner's value function is known only at t = 0. Use an exact solver.")
-    return _value_function(problem, policy, *_arguments(problem, t, x, memory))
+    return _value_function(without_dates(problem), policy, *_arguments(problem, t, x, memory))
 
 
 def _omega(problem: Problem, policy: Policy, t: ArrayLike, x: ArrayLike, memory: ArrayLike | None = None) -> Array:

@@ -74,14 +74,13 @@ def _shock_root(shocks: np.ndarray, num_coefficients: int) -> np.ndarray:
     return np.linalg.cholesky(covariance)
 
 
-def fit_exactly(moves: Moves, periods: Sequence[np.ndarray], trending: np.ndarray | None = None) -> Fit:
+def fit_exactly(moves: Moves, periods: Sequence[np.ndarray], trending: np.ndarray) -> Fit:
     """The likeliest drifts in which the levels of the `trending` columns have no part.
 
     Euler's regressions give a first guess, which is the answer for one period with even spacing if it exists. The work
     is done in units in which the usual move lasts 1 and has Euler's covariance I.
     """
     count, d = moves.xs.shape
-    trending = np.zeros(d, bool) if trending is None else trending
     regressions = [_regress(moves, rows, trending) for rows in periods]
     num_coefficients = len(periods) * (np.sum(~trending) + 1)  # in each equation
     step = moves.dts.mean()

@@ -37,7 +37,7 @@ _TYPES = {
     "no_rows": schema(NoRows, "at_month_end"),
     "even_rows": schema(EvenRows, "step phase"),
     "monthly_rows": schema(MonthlyRows, "dating step phase shortest_step year_end"),
-    "affine": schema(Affine, "matrix offset"),
+    "affine": schema(Affine, "matrix offset", {"_labelled": ()}),
     "neural_drift": schema(NeuralDrift, "affine units network"),
     "neural_diffusion": schema(NeuralDiffusion, "units network support", absent={"support": None}),
     "layers": schema(Layers, "layers"),

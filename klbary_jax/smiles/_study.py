@@ -97,7 +97,8 @@ def run_study(
     keys, num_paths = jr.split(as_key(key), 4), as_count(num_paths, "num_paths", 2)
     projection = project(smiles, order)
     belief = projection.basis.skew(equals=skew)
-    experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0])
+    # Implied volatility reverts to a mean, even where a short history cannot show that.
+    experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0], trending=())
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
     steps = max(1200 * horizon, _STEPS_PER_TIME_CONSTANT * time_constants(as_solved(solution.problem)))
     options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps))}

@@ -1,5 +1,7 @@
 """Series that trend, experts that would explode, regimes that are only noise, and last rows with blanks."""
 
+import equinox as eqx
+import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
@@ -151,3 +153,15 @@ def test_a_score_reads_the_columns_by_name():
     frame = monthly(autoregression(100, np.array([0.5, 0.8])), ["a", "b"])
     experts = fit_affine(frame, periods=1)
     assert_allclose(experts.score(frame[["b", "a"]]).log_likelihood, experts.score(frame).log_likelihood)
+
+
+def test_a_neural_drift_does_not_see_a_trending_level():
+    frame = monthly(autoregression(300, np.array([0.6, 1.0])), ["gap", "price"])
+    frame.iloc[-1, 1] = np.nan
+    experts = kb.estimate.fit_neural(frame, periods=1, key=jr.key(0), max_steps=10, width=4, depth=1)
+    assert experts.trending == ("price",)
+    assert_allclose(experts.last, fit_affine(frame, periods=1).last, rtol=1e-6)
+    # Training may have left the last layer at zero, which would hide what the network sees.
+    drift = eqx.tree_at(lambda drift: drift.network.layers[-1][0], experts.pooled, replace_fn=lambda layer: layer + 1)
+    low, high = (drift(0.0, np.array([0.5, price])) for price in (-5.0, 5.0))
+    assert np.all(low == high) and np.all(low != experts.pooled(0.0, np.array([0.5, -5.0])))

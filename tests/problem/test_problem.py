@@ -1,8 +1,10 @@
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import klbary_jax as kb
@@ -117,3 +119,20 @@ def test_many_experts_run_as_one_and_keep_their_order():
     assert kb.disagreement(problem, 0.4, 0.7) == pytest.approx(2 * weights @ (drifts - weights @ drifts) ** 2, rel=1e-4)
     assert np.sum(build(problem).system.timeline.breaks.switches < 1) == 15
     assert str(jax.make_jaxpr(kb.average_drift)(problem, 0.4, 0.7)).count("integer_pow") == 1
+
+
+def test_labelled_arguments_are_matched_to_the_names():
+    names, other = ["oil", "rate", "gap"], ["gap", "oil", "rate"]
+    rng = np.random.default_rng(0)
+    x0, offset, weights = (pd.Series(rng.standard_normal(3), names) for _ in range(3))
+    matrix, root = (pd.DataFrame(rng.standard_normal((3, 3)), names, names) for _ in range(2))
+
+    def stated(vector, square, rows):
+        belief = kb.Terminal(kb.Quadratic(linear=vector(weights), quadratic=square(matrix)), equals=1)
+        experts = [kb.Affine(square(matrix), vector(offset))]
+        return kb.Problem(experts, diffusion=rows(root), x0=vector(x0), horizon=1, names=names, beliefs=[belief])
+
+    shuffled = stated(lambda each: each[other], lambda each: each.loc[other, names[::-1]], lambda each: each.loc[other])
+    assert eqx.tree_equal(shuffled, stated(np.asarray, np.asarray, np.asarray))
+    with pytest.raises(ValueError, match="`x0` differ from the problem's coordinates: it lacks 'gap'"):
+        kb.Problem([kb.Affine(0.0)], diffusion=1, x0=x0.rename({"gap": "output"}), horizon=1, names=names)
