@@ -7,6 +7,8 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 # Each core has a worker, so splitting a program to compile it in parallel only adds work.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# The workers and the processes that they start share one card, of which each would otherwise take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def keep_to_own_cores(worker, workers):

@@ -15,13 +15,14 @@ from .compiling import (
     repeat,
     settings,
 )
-from .devices import floats_that_fit, on_cpu, require_memory, split_paths
+from .device_sizes import sizes
+from .devices import floats_that_fit, on_cpu, preferring_host, require_memory, split_paths
 from .frames import as_column, as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
 from .labels import by_label, in_one_order, places_of, split_labels, vector_by_label
 from .laws import MOST_ATOMS, Law, as_law, is_law, least_quantiles
-from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve, tridiagonal
+from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve
 from .precision import require_present_precision
 from .random import for_many_draws
 from .results import (
@@ -38,6 +39,7 @@ from .results import (
 from .statistics import certified_gap, effective_fraction, finite, mean_and_error, moments
 from .text import escaped, format_estimate, format_table, html_table, pandas, plain
 from .trees import concrete, detached, is_traced, on_host, replace
+from .tridiagonals import tridiagonal, tridiagonal_solve
 from .waiting import doing, is_watched
 
 __all__ = [
@@ -110,7 +112,10 @@ __all__ = [
     "is_transforming",
     "on_cpu",
     "on_host",
+    "preferring_host",
+    "sizes",
     "tridiagonal",
+    "tridiagonal_solve",
     "repeat",
     "replace",
     "require",

@@ -19,10 +19,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .devices import current_device
+
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = "jax", "jaxlib", "equinox", "optax", "diffrax", "optimistix", "lineax", "numpy", "scipy"
 _VARIABLES = "XLA_", "EQX_", "TF_XLA_", "LIBTPU_", "PJRT_"  # prefixes of environment variables that compilers read
 _PROCESSOR_FACTS = "vendor_id", "cpu family", "model", "flags", "Features", "CPU implementer", "CPU part"
+_ACCELERATOR_PACKAGES = "jax-cuda", "jax-rocm", "nvidia-", "libtpu"  # prefixes of their names
+_DRIVER = Path("/proc/driver/nvidia/version")
 
 
 class Unkeyable(Exception):
@@ -49,9 +53,24 @@ def _processor() -> Any:
     return sorted({line for line in lines if line.partition(":")[0].strip() in _PROCESSOR_FACTS})
 
 
+def _accelerator_software() -> Any:
+    """The driver and the libraries that compile and run an accelerator's programs, from pip or from the system."""
+    try:
+        driver = _DRIVER.read_text()
+    except OSError:
+        driver = None
+    packages = set()
+    for package in importlib.metadata.distributions():
+        name = (package.name or "").lower().replace("_", "-")
+        if name.startswith(_ACCELERATOR_PACKAGES):
+            packages.add((name, package.version))
+    # The system's toolkit is a link to a folder that is named for its version.
+    toolkit = os.path.realpath(os.environ.get("CUDA_ROOT", "/usr/local/cuda"))
+    return driver, sorted(packages), toolkit, os.environ.get("LD_LIBRARY_PATH")
+
+
 @functools.cache
-def _installation() -> str:
-    device = jax.devices()[0]
+def _installation(device: Any) -> str:
     if not _SOURCE:
         raise Unkeyable("the package's source cannot be read")
     try:
@@ -59,9 +78,10 @@ def _installation() -> str:
     except importlib.metadata.PackageNotFoundError as error:
         raise Unkeyable(error.name) from None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    hardware = platform.machine(), _processor(), cores, device.device_kind, device.client.platform_version
+    hardware = platform.machine(), _processor(), cores, device.device_kind, device.id, device.client.platform_version
+    software = None if device.platform == "cpu" else _accelerator_software()
     variables = sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES))
-    return repr((_SOURCE, sys.version, versions, hardware, jax.device_count(), variables))
+    return repr((_SOURCE, sys.version, versions, hardware, software, device.client.device_count(), variables))
 
 
 def configuration() -> tuple[Any, ...]:
@@ -70,8 +90,9 @@ def configuration() -> tuple[Any, ...]:
 
 
 def _settings() -> list[tuple[str, str]]:
-    places = "jax_compilation_cache", "jax_persistent_cache"  # where JAX keeps programs does not change them
-    return sorted((name, repr(value)) for name, value in jax.config.values.items() if not name.startswith(places))
+    # Where JAX keeps programs does not change them, and the device is known however it was chosen.
+    ignored = "jax_compilation_cache", "jax_persistent_cache", "jax_default_device"
+    return sorted((name, repr(value)) for name, value in jax.config.values.items() if not name.startswith(ignored))
 
 
 def _name(item: Any) -> str:
@@ -108,5 +129,5 @@ def _describe(item: Any, named: dict[str, Any]) -> Any:
 def lasting_key(form: Any) -> tuple[str, dict[str, Any]]:
     """The key of a program of this form, and the traced functions that the form holds, by their names."""
     named: dict[str, Any] = {}
-    text = repr((_installation(), _settings(), _describe(form, named)))
+    text = repr((_installation(current_device()), _settings(), _describe(form, named)))
     return hashlib.sha256(text.encode()).hexdigest(), named

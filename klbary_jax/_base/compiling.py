@@ -33,8 +33,12 @@ def _is_accepted(name: str, value: Any) -> bool:
 
 @functools.cache
 def _has_option(name: str, value: Any) -> bool:
-    """Whether this backend and version take a CPU compiler option."""
-    return on_cpu() and remembered("option", (name, value), lambda: _is_accepted(name, value))
+    """Whether this version of XLA takes an option. It is asked only while work goes to a CPU."""
+    return remembered("option", (name, value), lambda: _is_accepted(name, value))
+
+
+def _known_options(options: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
+    return tuple(pair for pair in options.items() if _has_option(*pair))
 
 
 def is_transforming() -> bool:
@@ -117,12 +121,16 @@ def _jit(fn: Callable[P, T], options: dict[str, Any], if_light: dict[str, Any] |
 
     nested = eqx.filter_jit(precise)
 
-    taken = lambda options: tuple(pair for pair in options.items() if _has_option(*pair))
-    accepted = functools.cache(lambda: Options(taken(options), taken(if_light or {})))
+    @functools.cache
+    def accepted(is_cpu: bool) -> Options:
+        """The options are tuned for a CPU, and other devices keep XLA's defaults."""
+        if not is_cpu:
+            return Options(usual=(), if_light=())
+        return Options(usual=_known_options(options), if_light=_known_options(if_light or {}))
 
     @functools.cache
-    def outermost() -> Callable[P, T]:
-        known: Any = {"compiler_options": dict(accepted().usual)}
+    def outermost(is_cpu: bool) -> Callable[P, T]:
+        known: Any = {"compiler_options": dict(accepted(is_cpu).usual)}
         return eqx.filter_jit(precise, **known)
 
     @functools.wraps(fn)
@@ -130,11 +138,11 @@ def _jit(fn: Callable[P, T], options: dict[str, Any], if_light: dict[str, Any] |
         # Only an outermost jit may carry compiler options.
         transforming = is_transforming()
         if not (transforming or _is_debugging()) and is_on_one_device((args, kwargs)):
-            return run_compiled(precise, accepted(), args, kwargs)
+            return run_compiled(precise, accepted(on_cpu()), args, kwargs)
         if _TRACES:
             _TRACES.clear()
             make_room()
-        return nested(*args, **kwargs) if transforming else outermost()(*args, **kwargs)
+        return nested(*args, **kwargs) if transforming else outermost(on_cpu())(*args, **kwargs)
 
     return call
 

@@ -1,8 +1,9 @@
-"""The devices' memory, and spreading paths over them."""
+"""The device that work goes to, its memory, and spreading paths over them."""
 
 import contextlib
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,35 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
+def current_device() -> Any:
+    """The device that `jax.default_device` names, or else this process's first."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return chosen
+
+
 def on_cpu() -> bool:
-    """Work-arounds for XLA's CPU backend apply only there."""
-    return jax.default_backend() == "cpu"
+    """Whether work now goes to a CPU. Work-arounds for XLA's CPU backend apply only there."""
+    return current_device().platform == "cpu"
+
+
+def preferring_host() -> contextlib.AbstractContextManager[Any]:
+    """Within this, work goes to the CPU unless the user has chosen a device.
+
+    Its results are not committed to the CPU, so later work takes them to the accelerator.
+    """
+    if jax.config.values["jax_default_device"] is not None:
+        return contextlib.nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves out the CPU
+        return contextlib.nullcontext()
+
+
+def device_memory(device: Any) -> int:
+    """The bytes that JAX may use on an accelerator. It is zero for a device that does not tell, such as a CPU."""
+    return (device.memory_stats() or {}).get("bytes_limit", 0)
 
 
 def _container_limit() -> float:
@@ -36,10 +63,10 @@ def _container_limit() -> float:
 
 
 def floats_that_fit() -> float:
-    """In half of the memory."""
-    devices = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    host = psutil.virtual_memory().total
-    return (sum(devices) or min(host, _container_limit())) * jax.process_count() / 2 / jnp.result_type(float).itemsize
+    """How many floats fill half of the memory, on all the devices of the kind that work now goes to."""
+    memory = sum(device_memory(device) for device in jax.local_devices(backend=current_device().client))
+    memory = memory or min(psutil.virtual_memory().total, _container_limit())
+    return memory * jax.process_count() / 2 / jnp.result_type(float).itemsize
 
 
 def require_memory(num_floats: float, what: str, remedy: str) -> None:

@@ -25,6 +25,8 @@ from jax.experimental import serialize_executable
 
 from . import cache_folder
 from .cache_keys import Unkeyable, configuration, lasting_key
+from .device_sizes import sizes
+from .devices import current_device
 from .effort import is_light
 from .waiting import doing
 
@@ -62,6 +64,13 @@ def make_room() -> None:
 def _split(tree: Any) -> tuple[list[Any], Any, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
     return list(filter(eqx.is_array, leaves)), structure, [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def _uncommitted(array: Any) -> Any:
+    """What to trace for an array. One that is committed to its device would commit every later call's results."""
+    if isinstance(array, jax.Array) and array.committed:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=jax.typeof(array).weak_type)
+    return array
 
 
 def _joined(arrays: Any, structure: Any, others: list[Any]) -> Any:
@@ -130,8 +139,11 @@ def remembered(name: str, form: Any, compute: Callable[[], T]) -> T:
 
 
 @functools.cache
-def _link_lapack() -> None:
-    """jaxlib finds LAPACK only as it lowers a call to it. A loaded program that calls it earlier would crash."""
+def _link_lapack(platform: str) -> None:
+    """jaxlib finds LAPACK only as it lowers a call to it. A loaded program that calls it earlier would crash.
+
+    This runs once for each `platform` that work goes to, since lowering for an accelerator does not link the CPU's.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
 
 
@@ -180,23 +192,29 @@ def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any
         return found
 
     flat.__name__ = fn.__name__
-    trace = lambda: jax.jit(flat).trace(*arrays)
+    examples = list(map(_uncommitted, arrays))
+    trace = jax.jit(flat).trace
     make_room()
     found, digest = None, None
     if (entry := _entry(form)) is not None:
         with _at_worst_a_miss():
             if (kept := _kept(*entry)) is not None:
-                _link_lapack()
+                device = current_device()
+                _link_lapack(device.platform)
                 code, count, skeleton, rest, digest = kept
                 trees = jax.tree.structure(((0,) * len(arrays), {})), jax.tree.structure([0] * count)
-                run = serialize_executable.deserialize_and_load(code, *trees, execution_devices=jax.devices()[:1])
+                run = serialize_executable.deserialize_and_load(
+                    code, *trees, backend=device.client, execution_devices=[device]
+                )
                 found = _Executable(run, jax.tree.structure(skeleton), rest)
     if found is not None:
         if _is_checking():
-            _require_same((digest, found.structure), (_digest(trace().lower().as_text()), result[0]), fn.__name__)
+            fresh_digest = _digest(trace(*examples).lower().as_text())
+            _require_same((digest, found.structure), (fresh_digest, result[0]), fn.__name__)
         return found
     with doing(f"compiling {fn.__name__.strip('_').replace('_', ' ')}"):
-        lowered = (traced := trace()).lower()
+        traced = trace(*examples)
+        lowered = traced.lower()
         light = options.if_light and is_light(traced.jaxpr.jaxpr)
         run, fresh = _compile(lowered, dict(options.usual + (options.if_light if light else ())))
         found = _Executable(run, *result)
@@ -211,14 +229,18 @@ def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any
 
 
 def is_on_one_device(arguments: Any) -> bool:
-    """Whether a call is plain enough to be compiled ahead of time: on the default device, with no mesh."""
-    if jax.process_count() > 1 or jax.config.values["jax_default_device"] is not None:
+    """Whether a call is plain enough to be compiled ahead of time: on the current device, with no mesh."""
+    if jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return False
-    if not jax.sharding.get_abstract_mesh().empty:
-        return False
-    only = jax.sharding.make_single_device_sharding(jax.devices()[0])
-    is_plain = lambda leaf: leaf.sharding == only if isinstance(leaf, jax.Array) else True
-    return all(is_plain(leaf) and not isinstance(leaf, jax.sharding.Mesh) for leaf in jax.tree.leaves(arguments))
+    only = jax.sharding.make_single_device_sharding(current_device())
+
+    def is_plain(leaf: Any) -> bool:
+        if isinstance(leaf, jax.Array):
+            # An array that is not committed to its device follows the work.
+            return leaf.sharding == only or not leaf.committed
+        return not isinstance(leaf, jax.sharding.Mesh)
+
+    return all(map(is_plain, jax.tree.leaves(arguments)))
 
 
 def run_compiled(fn: Callable[..., T], options: Options, args: Any, kwargs: Any) -> T:
@@ -226,7 +248,7 @@ def run_compiled(fn: Callable[..., T], options: Options, args: Any, kwargs: Any)
     arrays, structure, others = split = _split((args, kwargs))
     shapes = tuple((each.shape, each.dtype, getattr(each, "weak_type", False)) for each in arrays)
     static = tuple((type(each), each) for each in others if each is not None), tuple(each is None for each in others)
-    form = fn.__module__, fn.__qualname__, tuple(options), structure, shapes, static
+    form = fn.__module__, fn.__qualname__, tuple(options), sizes(), structure, shapes, static
     if (found := _LOADED.get(key := (fn, form, configuration()))) is None:
         found = _LOADED[key] = _build(fn, options, form, split)
     return _joined(found.run(*arrays), found.structure, found.others)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .devices import on_cpu
+from .compiling import settings
 
 
 def at_least(value: Array, floor: Array | float) -> Array:
@@ -67,17 +67,6 @@ def solve(matrix: Float[Array, "d d"], v: Float[Array, "*n d"]) -> Float[Array, 
     return jax.lax.custom_linear_solve(lambda x: product(matrix, x.T).T, v, forward, backward)
 
 
-def tridiagonal(lower: Array, diagonal: Array, upper: Array, *rights: Array) -> list[Array]:
-    """Solve systems along the last axis, for each right-hand side. `lower` starts, and `upper` ends, with zeros.
-
-    On a CPU they are joined into one long system, which takes one LAPACK call and not a batch.
-    """
-    shaped = jnp.ravel if on_cpu() else jnp.asarray
-    right = jnp.stack([shaped(each) for each in rights], axis=-1)
-    solved = jax.lax.linalg.tridiagonal_solve(shaped(lower), shaped(diagonal), shaped(upper), right)
-    return [solved[..., k].reshape(diagonal.shape) for k in range(len(rights))]
-
-
 class PseudoInverse(NamedTuple):
     matrix: Float[Array, "m d"]  # gives the shortest x with a @ x = v, for v in a's range
     null: Float[Array, "d d"]  # sends that range to zero. Row i is zero unless a's row i depends on others
@@ -111,9 +100,11 @@ def pseudo_inverse(a: Float[Array, "d m"]) -> PseudoInverse:
 @pseudo_inverse.defjvp
 def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PseudoInverse, PseudoInverse]:
     (a,), (change,) = primals, tangents
-    inverse, null = found = pseudo_inverse(a)
-    turn = product(product(inverse, change).T, inverse)
-    moved = turn - product(inverse, product(a, turn) + product(change, inverse))
+    # JAX traces a rule only when it differentiates, which may be after the caller's settings have ended.
+    with settings():
+        inverse, null = found = pseudo_inverse(a)
+        turn = product(product(inverse, change).T, inverse)
+        moved = turn - product(inverse, product(a, turn) + product(change, inverse))
     return found, PseudoInverse(moved, jnp.zeros_like(null))
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._base import sizes
 from .newton import Cumulants
 
-_ROWS, _FLOATS = 2**14, 2**18  # of a table at once: they stay in the cache, against more and smaller operations
 _SMALL_EIGENVALUE = 3e-3  # below it a second pass over the sample pays
 _TERMS = 512  # in one running total
 _NARROW, _WRITTEN_OUT = 8, 4  # columns. Each layout is several times quicker than the others at its own width
@@ -25,7 +25,7 @@ def _long_sum(terms: Array, axis: int) -> Array:
 
 def _gram(columns: Array) -> Array:
     """columns' columns. A long sum's rounding would swamp small eigenvalues, so those are measured directly."""
-    short = columns.shape[1] <= _WRITTEN_OUT and len(columns) <= _ROWS
+    short = columns.shape[1] <= _WRITTEN_OUT and len(columns) <= sizes().table_rows
     first = _long_sum(columns.T[:, None] * columns.T, 2) if short else columns.T @ columns
     if len(first) < 2:
         return first
@@ -58,7 +58,9 @@ def sample_cumulants(values: Float[Array, "scenarios beliefs"], log_prior: Array
 
 def _over_blocks(fn: Callable[[Array, Array], Any], values: Array, log_prior: Array) -> Any:
     """The last block is moved back to fit, and gives no weight to the rows that it then repeats."""
-    count = -(-len(values) // min(_ROWS, max(_FLOATS // values[0].size, 4 * _TERMS)))
+    device = sizes()
+    most_rows = min(device.table_rows, max(device.table_floats // values[0].size, 4 * _TERMS))
+    count = -(-len(values) // most_rows)
     size = _TERMS * -(-len(values) // (count * _TERMS))
 
     def block(first: Array) -> Any:
@@ -70,7 +72,8 @@ def _over_blocks(fn: Callable[[Array, Array], Any], values: Array, log_prior: Ar
 
 
 def is_long(values: Array) -> bool:
-    return len(values) > 2 * _ROWS
+    """Whether a table is taken in blocks. On an accelerator few are, since each block waits for the host."""
+    return len(values) > 2 * sizes().table_rows
 
 
 def by_blocks(fn: Callable[[Array, Array], Array], values: Array, log_prior: Array) -> Float[Array, " scenarios"]:

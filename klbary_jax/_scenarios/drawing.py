@@ -18,6 +18,7 @@ from .._simulation import (
     brownian,
     chunking,
     find_fault,
+    group_size,
     in_chunks,
     node_length,
     simulate,
@@ -121,7 +122,7 @@ def _draw_all(
     source: Source, grid: TimeGrid, places: Any, compared: bool, key: Array, num_paths: int, mesh: Mesh | None
 ) -> Drawn:
     chunk = lambda key, size: _chunk(source, grid, places, compared, key, size, mesh)
-    found = in_chunks(chunk, key, num_paths, source.dynamics.x0.size, mesh)
+    found = in_chunks(chunk, key, num_paths, source.dynamics.x0.size, mesh, 0 if places is None else places.size)
     return found if compared else found._replace(against=None)
 
 
@@ -142,8 +143,9 @@ def draw(
     """With the states at the grid's nodes `places`; and if `compared`, the terms against each expert."""
     d, nodes = source.dynamics.x0.size, grid.ts.size
     count, size = chunking(num_paths, d, mesh)
+    needs_loop = count > _FEW_CHUNKS or group_size(count, size, d) > 1
     # The shared loop carries sums for each expert, wanted or not.
-    if count > _FEW_CHUNKS or len(source.dynamics.experts) > _MOST_SHARING or mesh is not None or is_transforming():
+    if needs_loop or len(source.dynamics.experts) > _MOST_SHARING or mesh is not None or is_transforming():
         return _draw_all(source, grid, places, compared, key, num_paths, mesh)
     # `sample` keeps every node by default.
     kept = np.arange(nodes, dtype=np.int32) if places is None and nodes * size * d <= _SPARE_FLOATS else places

@@ -11,7 +11,19 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import as_count, as_floats, as_key, compiled, explained, is_traced, pandas, replace, require, statistics
+from .._base import (
+    as_count,
+    as_floats,
+    as_key,
+    compiled,
+    explained,
+    is_traced,
+    pandas,
+    replace,
+    require,
+    settings,
+    statistics,
+)
 from .._calendar import TimeAxis, as_times, time_label, time_level
 from .._statistics import Memory
 from .._system import Dynamics
@@ -79,7 +91,7 @@ class Paths(eqx.Module):
     def _values(self, fn: PathFunction | None) -> Array:
         if fn is None:
             return self.xs
-        with explained("fn", "one path"):
+        with explained("fn", "one path"), settings():
             check_indices(
                 jax.make_jaxpr(lambda xs: jnp.asarray(fn(xs)))(jax.ShapeDtypeStruct(self.xs.shape[1:], self.xs.dtype))
             )

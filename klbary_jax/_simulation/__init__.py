@@ -1,5 +1,6 @@
 """Time grids, the one stepping loop, path weights, the one search over pushes, and the faults that paths reveal."""
 
+from .chunks import chunking, group_size, in_chunks
 from .costates import adjoint
 from .faults import fault_times, find_fault, flag_faults, raise_if_broken
 from .grids import (
@@ -18,19 +19,7 @@ from .options import GridChoice, build_grid, check_grid, check_scheme, check_tim
 from .pushes import BLOCKS, Pushes, action, as_pushes, block_of, increments, on_spheres, search_pushes, to_level, uphill
 from .schemes import Skeleton, Trapezoid
 from .step_doubling import Resolution, resolution
-from .stepping import (
-    Random,
-    Step,
-    at_node,
-    brownian,
-    chunking,
-    in_chunks,
-    node_length,
-    over_sides,
-    simulate,
-    stretched,
-    trapezoid_sides,
-)
+from .stepping import Random, Step, at_node, brownian, node_length, over_sides, simulate, stretched, trapezoid_sides
 from .walking import WALK_STEPS, Walk, walk
 from .weights import PathTerms, is_allowed, weigh
 
@@ -66,6 +55,7 @@ __all__ = [
     "flag_faults",
     "graded",
     "grading_power",
+    "group_size",
     "in_chunks",
     "increments",
     "is_allowed",

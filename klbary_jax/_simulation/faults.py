@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from .._base import SolveError, Status, compiled, is_traced
 from .._system import Control, Dynamics, OtherDrift
+from .chunks import in_chunks
 from .grids import TimeGrid
-from .stepping import brownian, in_chunks, simulate
+from .stepping import brownian, simulate
 from .walking import NEGLIGIBLE, jump_faults
 
 T = TypeVar("T")
@@ -66,7 +67,9 @@ def find_fault(
         return fault_times(dynamics, steps.ts, jnp.concatenate([run.observed, run.final[None]]), drift)
 
     blameless = Status(jnp.zeros((), jnp.int32), jnp.zeros(1, bool), -jnp.ones(()))
-    return flag_faults(blameless, in_chunks(chunk, key, num_paths, d, None)).flag("nonfinite_belief", True)
+    # The search holds a drift and a volatility beside each kept state.
+    times = in_chunks(chunk, key, num_paths, d, None, kept_times=steps.ts.size * (1 + d))
+    return flag_faults(blameless, times).flag("nonfinite_belief", True)
 
 
 def raise_if_broken(value: T, broken: Array, fault: Callable[[], Status]) -> T:

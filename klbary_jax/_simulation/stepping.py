@@ -22,7 +22,6 @@ from .grids import TimeGrid
 from .jumping import Leap, leaps
 from .schemes import usual_scheme
 
-_CHUNKS = 10_000, 5_000, 2_500, 1_250
 _STRETCHES = 0.6, 2.0  # of a step's variance: a truer step, against heavy weights where log omega is no parabola
 
 
@@ -258,20 +257,3 @@ def simulate(
     entries = moments, None if slots is None else slots[:-1], None if callable(noise) else noise
     (final, totals, saved), observed = jax.lax.scan(body, first, entries)
     return Run(totals, observed, saved if slots is None else keep(saved, final, slots[-1])[slots[save]], final)
-
-
-def chunking(num_paths: int, d: int, mesh: Mesh | None) -> tuple[int, int]:
-    """How many chunks of paths, and how many paths in each, so that one step of a chunk fits the processor's cache."""
-    # Round numbers of paths then come in chunks of one size, and share compiled code.
-    largest = next((size for size in _CHUNKS if size * d <= 2**15), _CHUNKS[-1])
-    count = -(-num_paths // largest)
-    # A multiple of 8 divides among the usual meshes, which then see the noise that one device does.
-    multiple = 8 if mesh is None or 8 % mesh.size == 0 else mesh.size
-    return count, -(-num_paths // (count * multiple)) * multiple
-
-
-def in_chunks(run: Callable[[Array, int], Any], key: Array, num_paths: int, d: int, mesh: Mesh | None) -> Any:
-    """Call `run(key, size)` on chunks that fit the cache, and join the results along their first axis."""
-    count, size = chunking(num_paths, d, mesh)
-    parts = jax.lax.map(lambda i: run(jr.fold_in(key, i), size), jnp.arange(count))
-    return jax.tree.map(lambda part: part.reshape(count * size, *part.shape[2:])[:num_paths], parts)

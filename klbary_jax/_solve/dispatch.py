@@ -1,13 +1,14 @@
 """Choosing a solver, checking its answer, and refining its grid while that helps."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import Interrupted, Status, compiled, concrete, detached
+from .._base import Interrupted, Status, compiled, concrete, detached, preferring_host, sizes
 from .._beliefs import Bounds, Conditional, flag_empty
 from .._checks import check_beliefs, with_sizes_checked, with_tails_checked, with_unseen_errors
 from .._problem import Anchors, Problem, Solution, build, to_solution
@@ -159,13 +160,22 @@ class Call(NamedTuple):
     checkpoint: Callable[[Solution], None] | None = None  # is given a learner's solution so far
 
 
+def _placement(system: System, given: AbstractSolver | None, request: Request) -> AbstractContextManager[object]:
+    """A small exact solve is thousands of tiny steps in a row, which suit the host. A traced one cannot move."""
+    is_small = system.x0.size <= sizes().host_dimensions
+    if is_small and not request.traced and not isinstance(given or pick(system), Learner):
+        return preferring_host()
+    return nullcontext()
+
+
 def choose_and_run(problem: Problem, call: Call) -> Solution:
     (system, problem), request, solving = build(problem), call.request, call.request.eta is None
     wrapped = lambda solver, answer: to_solution(problem, type(solver).__name__, answer, call.anchors)
     learner, keep = call.solver or LearnValue(), call.checkpoint
     request = request if keep is None else request._replace(on_chunk=lambda answer: keep(wrapped(learner, answer)))
     try:
-        solver, answer = _run(system, call.solver, request)
+        with _placement(system, call.solver, request):
+            solver, answer = _run(system, call.solver, request)
         # Where cells are too coarse, paths may do.
         on_cells = answer.policy.reads_states and not answer.policy.learned
         if (
@@ -178,7 +188,8 @@ def choose_and_run(problem: Problem, call: Call) -> Solution:
             solver, answer = _run(system, learner, request)
     except Stopped as stopped:
         raise Interrupted(wrapped(learner, stopped.answer)) from None
-    answer = with_unseen_errors(system, answer, solving)
+    with _placement(system, solver, request):
+        answer = with_unseen_errors(system, answer, solving)
     if solving and (any(system.rows.layout.chances) or any(isinstance(each, Conditional) for each in problem.beliefs)):
         eta, divergence = _conditioned(
             system.rows.bounds, answer.figures.eta, answer.figures.divergence, request.traced

@@ -4,6 +4,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -123,6 +124,39 @@ def test_precision_settings_and_source_are_in_the_key(folder, monkeypatch):
     monkeypatch.setattr(cache_keys, "_SOURCE", "edited")
     monkeypatch.setattr(cache_keys, "_installation", cache_keys._installation.__wrapped__)
     assert afresh(cubic(1.0))[1]
+
+
+def test_an_accelerators_driver_and_libraries_are_in_the_key(tmp_path, monkeypatch):
+    client = SimpleNamespace(platform_version="cuda 13000", device_count=lambda: 1)
+    card = SimpleNamespace(platform="gpu", device_kind="card", id=0, client=client)
+    driver = tmp_path / "driver"
+    monkeypatch.setattr(cache_keys, "_DRIVER", driver)
+    keys = []
+    for driver_version, library_version in [("580", "13.0"), ("581", "13.0"), ("581", "13.1"), ("580", "13.0")]:
+        driver.write_text(driver_version)
+        library = SimpleNamespace(name="nvidia_cublas", version=library_version)
+        monkeypatch.setattr("importlib.metadata.distributions", lambda library=library: [library])
+        keys.append(cache_keys._installation.__wrapped__(card))
+    assert len(set(keys)) == 3
+    assert keys[0] == keys[3]
+
+
+def test_programs_are_kept_for_a_default_device_and_run_there(folder):
+    code = """
+import jax, jax.numpy as jnp
+from klbary_jax._base import compiled
+from tests.cases import compilations
+def factor(x): return jnp.linalg.cholesky(x)
+factor, x = compiled(factor), 4 * jnp.eye(2)
+with compilations() as seen:
+    for device in jax.devices()[::-1]:
+        with jax.default_device(device):
+            factor(jax.device_put(x, device))
+            found = factor(x)
+        assert found.devices() == {device} and not found.committed and found[0, 0] == 2
+print(sum("factor" in about["fun_name"] for about in seen))
+"""
+    assert [int(run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")) for _ in range(2)] == [2, 0]
 
 
 def test_the_checking_mode_finds_a_stale_entry(folder, monkeypatch):

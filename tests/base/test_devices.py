@@ -11,9 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
-from klbary_jax._base import floats_that_fit
+from klbary_jax._base import compiled, floats_that_fit, pseudo_inverse
 from tests.cases import brownian, run_python
 
+FOUR_CPUS = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
 JOB = """
 import json, sys, jax, jax.random as jr, numpy as np
 if len(sys.argv) > 1:
@@ -49,13 +50,13 @@ def alone():
 
 @pytest.mark.slow
 def test_four_devices_agree_with_one(alone):
-    assert_allclose(json.loads(run_python(JOB, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
+    assert_allclose(json.loads(run_python(JOB, **FOUR_CPUS)), alone, atol=2e-4)
 
 
 @pytest.mark.slow
 def test_four_devices_under_set_mesh(alone):
     code = JOB.replace("print(", "jax.set_mesh(jax.make_mesh((4,), ('paths',)))\nprint(")
-    assert_allclose(json.loads(run_python(code, JAX_NUM_CPU_DEVICES="4")), alone, atol=2e-4)
+    assert_allclose(json.loads(run_python(code, **FOUR_CPUS)), alone, atol=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / "own").write_text(line)
     monkeypatch.setattr("klbary_jax._base.devices._CGROUPS", tmp_path)
     monkeypatch.setattr("klbary_jax._base.devices._MEMBERSHIP", tmp_path / "own")
-    with pytest.raises(ValueError, match="limit here is 0.1 GB"):
+    with jax.default_device("cpu"), pytest.raises(ValueError, match="limit here is 0.1 GB"):
         kb.sample(brownian().average(), key=jr.key(0), num_paths=100_000, num_steps=500)
 
 
@@ -90,7 +91,7 @@ executables._MOST_MAPS = pathlib.Path(sys.argv[1])
 executables._MOST_MAPS.write_text(str(int((first + 3 * each) / executables._FULLEST)))
 print((max(draw(n) and count() for n in range(4, 16)) - first) / each)
 """
-    assert float(run_python(code, tmp_path / "most")) < 7
+    assert float(run_python(code, tmp_path / "most", JAX_PLATFORMS="cpu")) < 7
 
 
 @pytest.mark.slow
@@ -98,7 +99,7 @@ def test_two_processes_agree_with_one(alone):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     with ThreadPoolExecutor() as pool:
-        for output in pool.map(lambda rank: run_python(JOB, address, rank), (0, 1)):
+        for output in pool.map(lambda rank: run_python(JOB, address, rank, JAX_PLATFORMS="cpu"), (0, 1)):
             assert_allclose(json.loads(output.splitlines()[-1]), alone, atol=2e-4)
 
 
@@ -131,7 +132,23 @@ def test_lowers_for_accelerators_at_full_precision(work):
         "grid": lambda problem: kb.solve(problem, kb.FiniteDifference(), throw=False),
         "reweight": lambda problem: kb.reweight(jnp.outer(jnp.arange(9.0), problem.x0), equals=0, throw=False),
     }
-    traced = jax.jit(functions[work] if work in functions else training_step(problem)).trace(problem)
+    require_full_precision(functions[work] if work in functions else training_step(problem), problem)
+
+
+def test_a_derivative_taken_later_keeps_full_precision():
+    inverse = compiled(lambda matrix: pseudo_inverse(matrix).matrix)
+    require_full_precision(jax.jacfwd(inverse), jnp.eye(8))
+
+
+def test_a_statistic_of_paths_keeps_full_precision():
+    def mean(xs):
+        return kb.Paths(jnp.arange(2.0), xs, jnp.zeros(4)).mean(lambda path: path[0] @ path[1])
+
+    require_full_precision(mean, jnp.ones((4, 2, 8)))
+
+
+def require_full_precision(fn, argument):
+    traced = jax.jit(fn).trace(argument)
     for platform in ("cuda", "tpu"):
         products = [
             line

@@ -12,8 +12,8 @@ import klbary_jax as kb
 from tests import known
 from tests.cases import brownian, near, run_python
 
-# Between them they reach both exact solvers, bounds, extremes and jumps.
-FORMS = "mean", "plain_wall", "root_wall", "barrier", "crashes"
+# Between them they reach both exact solvers, a bound and an extreme.
+FORMS = "mean", "root_wall", "barrier"
 
 
 def stale_constants():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base import at_least
+from ..._base import at_least, tridiagonal_solve
 from ..interpolation import lagrange, locate
 from . import tuning
 from .held import merged
@@ -70,7 +70,7 @@ def _step(omega: Array, stencil: Stencil, cost: Array, implicitness: Array, powe
             sink = 0 if stencil.sink is None else implicitness * stencil.sink[axis]
             parts = -down * units[0], 1 + down + up + sink + killing / 2, -up * units[1], change
             lower, diagonal, upper, right = (jnp.moveaxis(part, axis, -1) for part in parts)
-            solved = jax.lax.linalg.tridiagonal_solve(lower, diagonal, upper, right[..., None])
+            solved = tridiagonal_solve(lower, diagonal, upper, right[..., None])
             change = jnp.moveaxis(solved[..., 0], -1, axis)
         return change
 

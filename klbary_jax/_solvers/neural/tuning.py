@@ -15,7 +15,7 @@ STEP_MARGIN, TRUSTED_EXCESS, BLIND_GROWTH = 1.1, 6, 8  # a far rougher pilot say
 PILOT_PATHS = 1024
 GAUSS_NEWTON_PATHS, CHEAP_PATH = 1024, 128  # doubled if a path has no more than CHEAP_PATH numbers
 PATHWISE_PATHS, REGRESSION_PATHS, SCORE_PATHS = 64, 128, 256  # pathwise gradients are quieter than scores
-PATH_MULTIPLE = 64  # also the paths whose Jacobians are held at once
+PATH_MULTIPLE = 64
 FINAL_PATHS, FINAL_PATHS_IN_FEW_DIMENSIONS, FINAL_CHUNKS = 1024, 4096, 8
 FINAL_ERROR, LEAST_FINAL_ERROR = (
     4,

@@ -14,6 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ...._base import sizes
 from .. import tuning
 from ..model.policy import LearnedPolicy
 from .batches import Setup, draw, raw_means, spread
@@ -77,7 +78,7 @@ class GaussNewton(Trainer):
             return jnp.sum(jax.vmap(along)(batch.grid.starts, *path))
 
         paths = jax.tree.map(lambda a: jnp.moveaxis(a, 1, 0), (batch.xs, batch.noise, batch.leaps))
-        size = setup.num_paths if setup.mesh else tuning.PATH_MULTIPLE
+        size = setup.num_paths if setup.mesh else min(setup.num_paths, sizes().jacobian_paths)
         scores, jacobian = jax.lax.map(lambda path: jax.value_and_grad(score)(flat, *path), paths, batch_size=size)
         rooted = (jacobian - weights @ jacobian) * jnp.sqrt(weights)[:, None]
         keep = jnp.where(first, 0, jnp.clip(1 - ledger.rate, *tuning.CURVATURE_KEPT))

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ...._base import as_function, replace, require_memory
+from ...._base import as_function, replace, require_memory, sizes
 from ...._simulation import grading_power, steps_per_segment, walk
 from ...._system import System
 from ...base import Request
@@ -158,7 +158,7 @@ def plan_training(options: Options, system: System, request: Request, pilot: Pil
         if pathwise and defaults:
             trainer = Regression(options.tolerance * d, system.noises)
         paths, per_point = _usual_paths(trainer), tuning.DESCENT_FLOATS * d + tuning.DESCENT_BASE_FLOATS
-    return plan_with(options, system, request, pilot, steps, trainer, pushes, paths, per_point)
+    return plan_with(options, system, request, pilot, steps, trainer, pushes, paths * sizes().batch_growth, per_point)
 
 
 def plan_with(
