@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CARRIED ?= platformdirs narwhals tqdm
 
-.PHONY: demo smiles test test-slow lint format notebooks docs bench
+.PHONY: demo smiles test test-slow lint format notebooks docs bench gpu gpu-packages
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m klbary_jax
@@ -35,6 +36,15 @@ docs: $(VENV)/docs.installed
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# This installs nothing, so that it runs with no network: in the environment if there is one, and else in $(PYTHON).
+gpu:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) -m benchmarks.gpu $(ONLY)
+
+# The pure-Python dependencies that an image with JAX's libraries may lack, in a folder to take to that machine.
+gpu-packages:
+	$(PYTHON) -m pip install --quiet --upgrade --no-deps --no-compile --only-binary=:all: --platform any \
+		--target .gpu-packages $(CARRIED)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

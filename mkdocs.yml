@@ -33,6 +33,7 @@ nav:
   - estimation.md
   - saving.md
   - cache.md
+  - devices.md
   - performance.md
   - paper.md
   - architecture.md
