@@ -18,8 +18,9 @@ from scipy import linalg, special, stats
 from ._series import Moves
 from ._transition import Drift
 
-# The accepted chance of taking a random walk for a series that reverts. Periods make that mistake more costly.
-_FALSE_DISCOVERY_RATE = 0.1
+# The accepted chance of taking a random walk for a series that reverts. With one period that mistake is mild, and a
+# short stationary history needs the test's power. With several, each expert would pull towards its own old level.
+_FALSE_DISCOVERY_RATE = 0.15
 _FALSE_DISCOVERY_RATE_WITH_PERIODS = 0.05
 _SIGNIFICANT = 3.0  # standard errors, for a correlation between successive moves to count
 _SERIES_TERMS = 8  # of the limiting law, which suffice up to a ratio of 1

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import klbary_jax as kb
 from klbary_jax.estimate import fit_affine
 from klbary_jax.estimate._series import as_moves
-from klbary_jax.estimate._trends import random_walk_chances
+from klbary_jax.estimate._trends import find_trending, random_walk_chances
 
 from .test_transition import fitted_step, regression
 
@@ -71,6 +71,11 @@ def test_stationary_months_give_the_least_squares_var(seed):
     values = autoregression(200, np.array([0.5, 0.85, 0.7, 0.8]), seed)
     for found, expected in zip(fitted_step(fit_affine(monthly(values), periods=1), 1 / 12), regression(values)):  # noqa: B905
         assert_allclose(found, expected, atol=1e-5)
+
+
+def test_few_short_stationary_histories_are_taken_to_trend():
+    histories = (as_moves(np.arange(75), autoregression(75, np.array([0.8]), seed), None) for seed in range(200))
+    assert sum(find_trending(moves, 1)[0] for moves in histories) <= 15
 
 
 def test_the_chance_of_a_random_walk_is_uniform_for_random_walks():
