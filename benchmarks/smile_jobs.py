@@ -7,13 +7,18 @@ import numpy as np
 
 import klbary_jax as kb
 
-from .common import row, smile_sources, timed
+from .common import ROOT, row, smile_sources, timed
 
 sources = smile_sources()
+yen = ROOT.parent / "shared" / "data" / "usdjpy_quotes.csv"
+if yen.exists():
+    sources["yen"] = (yen, None)
 row("history", "days", "key", "target", "raw miss in sd", "effective sample", "not positive", "seconds")
 above = kb.Relative(deviations=1)
-jobs = [(name, 60, key, above) for key, name in enumerate(sources) if name != "gold"] + [("93436", 60, 9, 0.05)]
-jobs += [("EURUSD", 30, 1, above), ("EURUSD", 90, 2, above), *(("gold", 60, key, above) for key in range(3))]
+currencies = ("EURUSD", "gold", "yen")
+jobs = [(name, 60, key, above) for key, name in enumerate(sources) if name not in currencies]
+jobs += [("93436", 60, 9, 0.05), ("EURUSD", 30, 1, above), ("EURUSD", 90, 2, above)]
+jobs += [(name, 60, key, above) for name in currencies for key in range(3)]
 for name, days, key, skew in jobs:
     if name not in sources or name not in (sys.argv[1:] or sources):
         continue

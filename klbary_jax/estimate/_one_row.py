@@ -77,7 +77,7 @@ class Simulation(NamedTuple):
 
 
 @compiled_over_paths
-def _evaluate(model: NeuralSDE, xs: Float[Array, "states d"]) -> tuple[Array, Array]:
+def _evaluate(model: NeuralSDE, xs: Float[np.ndarray, "states d"]) -> tuple[Array, Array]:
     def at(x: Array) -> tuple[Array, Array]:
         return model.drift(0.0, x), without_lapack(model.diffusion, jnp.zeros(()), x)
 

@@ -101,7 +101,8 @@ def run_study(
     experts = fit_neural(projection.dates, projection.coefficients, len(weights), key=keys[0], trending=())
     solution = solve(experts.problem(weights, horizon=horizon, beliefs=[belief]), LearnValue(), key=keys[1])
     steps = max(1200 * horizon, _STEPS_PER_TIME_CONSTANT * time_constants(as_solved(solution.problem)))
-    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps))}
+    # A belief on a mean has no edge to resolve at the horizon, so a graded grid would only lengthen the first steps.
+    options: dict[str, Any] = {"num_paths": num_paths, "num_steps": int(np.ceil(steps)), "grid": "even"}
     times = np.append(np.arange(7, 365 * horizon - 0.01, 7) / 365, horizon)
     paths = {
         name: sample(model, key=keys[2], save_at=times, **options) for name, model in compared_models(solution).items()

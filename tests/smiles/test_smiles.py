@@ -68,7 +68,7 @@ def test_command_line_job(tmp_path, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["xauusd", "eurusd"])
+@pytest.mark.parametrize("name", ["xauusd", "eurusd", "usdjpy"])
 def test_command_line_job_on_a_long_history(name, tmp_path):
     if not (quotes := ROOT.parent / "shared" / "data" / f"{name}_quotes.csv").exists():
         pytest.skip("These quotes are not distributed with the package.")

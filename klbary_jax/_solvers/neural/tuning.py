@@ -137,6 +137,14 @@ LOWEST_MODE, MINOR_MODE = 4.6, 3.0  # nats below the highest, where one holds ab
 UNSEEN_MODE = 5.0  # nats of weight above the learner's own
 WEIGHING_PATHS, MOST_WEIGHED = 2048, 8  # around each peak that may be lost, and the most such peaks
 LEAST_LOST_MASS = 0.02  # which costs as many nats
+# Training through modes that the paths seldom visit: even weights and raw scenarios on target, against the wait.
+MODES_PUSHED_TO = 4
+PUSH_SHARES = 0.4, 0.6, 0.8, 1.0  # of a mode's push. The learner's own control comes on top
+HEAVY_WEIGHT = 3.0  # times the mean, where a path stands for many that the learner does not draw
+MOST_HEAVY_LOSS = 0.01  # of the effective sample, that such paths may cost before they are trained for
+HEAVY_BATCHES = 8  # on which that is measured
+LARGEST_RESIDUAL = 2.5  # in a log weight, so that one path does not make the whole step
+COVERING_AVERAGING = 10  # in place of AVERAGING, since these steps are noisier
 # Training again by stages: modes kept, against the wait.
 FIRST_SHARE, STAGES, STAGE_CHUNKS = 0.01, 10, 6
 

@@ -180,7 +180,7 @@ def test_a_lost_mode_is_found():
         for left in (-99.0, -0.5, -3.5)
     )
     policy = internals(kb.solve(one, kb.LearnValue(), eta=1.0, key=jr.key(0))).policy
-    assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1)) for each in (one, two, small)] == [
+    assert [search(build(each).system, policy, jnp.ones(1), 64, jr.key(1))[:3] for each in (one, two, small)] == [
         (False, False, False),
         (True, True, False),
         (True, True, True),

@@ -44,6 +44,7 @@ class Finding(NamedTuple):
     several: bool = False  # modes of about one height
     lost: bool = False  # whether one that the learner does not visit holds a share of the mass
     minor: bool = False  # whether that one is so low that it is worth more training, but no refusal
+    peaks: Pushes | None = None  # the highest ones, but for the peak nearest to the average drift
 
     @property
     def refused(self) -> bool:
@@ -176,17 +177,23 @@ def search(system: System, policy: LearnedPolicy, eta: Array, steps: int, key: A
     sizes = np.append(0, np.geomspace(*tuning.START_SIZES, tuning.STARTS - 1))[:, None, None]
     rates, searches = np.where(sizes.ravel() > 0, bold, gentle), math.ceil(effort * np.clip(m / 2, *tuning.SEARCHES))
     far = _joined([climb(sizes * rng.standard_normal((tuning.STARTS, 1, m)), rates) for _ in range(searches)])
-    if np.all(action(far.pushes - far.pushes[0])[_high(far.heights)] < tuning.SAME_MODE):
+    # A volatility that grows the way the beliefs pull can make a mode further that way, which few random starts find.
+    length = np.sqrt(2 * action(far.pushes[0]))
+    if length > 0 and not system.traits.additive:
+        far = _joined([far, climb(sizes * far.pushes[0] / length, rates)])
+    others = _high(far.heights) & ~(action(far.pushes - far.pushes[0]) < tuning.SAME_MODE)
+    if not others.any():
         return Finding()
+    found = Finding(several=True, peaks=_distinct(far, others).pushes)
     modes = _joined([climb(_own_pushes(system, policy, steps, key), gentle), far])
     log_weights = np.asarray(_log_weights(system, policy, steps, modes), float)
     if not (own := log_weights[: tuning.STARTS][np.isfinite(log_weights[: tuning.STARTS])]).size:
-        return Finding(several=True)
+        return found
     least, usual = np.quantile(own, [0, 0.5])
     unseen = log_weights > usual + 2 * (usual - least) + tuning.UNSEEN_MODE
     if not (suspects := _distinct(modes, _high(modes.heights) & unseen)).heights.size:
-        return Finding(several=True)
+        return found
     main = modes.pushes[np.nanargmax(modes.heights[: tuning.STARTS])]
     if (height := _first_with_mass(system, policy, eta, steps, key, main, suspects)) is None:
-        return Finding(several=True)
-    return Finding(several=True, lost=True, minor=bool(height < _top(modes.heights) - tuning.MINOR_MODE))
+        return found
+    return found._replace(lost=True, minor=bool(height < _top(modes.heights) - tuning.MINOR_MODE))

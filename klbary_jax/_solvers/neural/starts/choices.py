@@ -14,6 +14,7 @@ from ..training.loop import State, Trained
 from ..training.pilot import Pilot
 from ..training.planning import Options
 from .axes import find_axes
+from .covering import through_modes
 from .earlier import warm_start
 from .fitting import has_mean_field, mean_field_start, tried
 from .stages import Staged, Stages
@@ -34,10 +35,13 @@ def _by_tempering(
 
 
 def _trained_from(stages: Stages, state: State, untrained: State) -> Staged:
-    """Train; and if a mode is lost, or a given eta is too steep, begin again by tempering."""
+    """Train, and go on through any modes that are seldom visited.
+
+    If a mode is still lost, or a given eta is too steep, begin again by tempering.
+    """
     trained = stages.trained(state, "training")
     steep = trained.ending == "broken" and not stages.plan.training.solving
-    first = Staged(trained, stages.modes(trained), stages.plan)
+    first = through_modes(stages, Staged(trained, stages.modes(trained), stages.plan))
     return _by_tempering(stages, first, untrained) if first.modes.lost or steep else first
 
 

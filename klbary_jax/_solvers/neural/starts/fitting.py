@@ -46,9 +46,14 @@ class Trial(NamedTuple):
     covariance: Array
     entry: Entry
 
-    def means(self, eta: Array) -> Means:
+    def log_weights(self, eta: Array) -> np.ndarray:
+        """The optimum's log density against the model's, up to a constant, in float64."""
         varsigma, values, density = (np.asarray(each, float) for each in self.outcome[:3])
-        log_weights, own = -varsigma - values @ np.asarray(eta) - density, np.exp(np.asarray(self.log_ratio, float))
+        return -varsigma - values @ np.asarray(eta) - density
+
+    def means(self, eta: Array) -> Means:
+        log_weights = self.log_weights(eta)
+        own = np.exp(np.asarray(self.log_ratio, float))
         with np.errstate(invalid="ignore"):
             weights = own / own.sum() * np.exp(log_weights - log_weights.max())
             error = np.sqrt(np.sum((weights / weights.sum() - own / own.sum()) ** 2))

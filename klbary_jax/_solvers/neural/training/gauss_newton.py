@@ -3,10 +3,15 @@
 The residuals are the paths' centred log weights, and their Jacobian in the network's weights is each path's score,
 int (d control / d weights) . dW. The damping is adapted as in Levenberg and Marquardt's method. A step is
 judged on the next batch, and is halved if the loss there has soared (backtracking).
+
+That loss hardly notices a region which the network's paths seldom visit, and so leaves it too little mass. To *cover*
+such a region, the residuals are the weights themselves, less one. The steps then descend the cross-entropy of the
+network against the optimum, which counts each region by its mass under the optimum.
 """
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -51,8 +56,15 @@ def _halved(ledger: Averages) -> Averages:
     return ledger._replace(damping=damping, step=ledger.step / 2, share=ledger.share / 2)
 
 
+def _excess_weights(centred_logs: Array, weights: Array) -> Array:
+    """Each path's importance weight over the mean one, less 1. Near the optimum these are the centred logarithms."""
+    ratios = jnp.exp(jnp.minimum(centred_logs, tuning.LARGEST_RESIDUAL))
+    return ratios / jnp.sum(weights * ratios) - 1
+
+
 class GaussNewton(Trainer):
     tolerance: float
+    covers: bool = eqx.field(static=True, default=False)
 
     chunk = tuning.GAUSS_NEWTON_CHUNK
     default_steps = tuning.GAUSS_NEWTON_UPDATES
@@ -66,10 +78,12 @@ class GaussNewton(Trainer):
         system, ledger, first = setup.system, state.ledger, state.updates == 0
         batch = draw(setup, state.policy, key)
         eta, covariance = move_eta(
-            setup, batch, state.eta, state.covariance, ledger.rate, 1 - ledger.rate, ledger.rate < 1
+            setup, batch, state.eta, state.covariance, ledger.rate, 1 - ledger.rate, ledger.rate < 1, self.covers
         )
         weights = batch.loss_weights
         residuals, loss = spread(batch.outcome.log_weights(eta), weights)
+        if self.covers:
+            residuals = _excess_weights(residuals, weights)
         flat, unflatten = ravel_pytree(state.policy.network)
         with_weights = lambda flat: state.policy.with_network(unflatten(flat))
 
@@ -135,8 +149,9 @@ class GaussNewton(Trainer):
                 and ledger.signal < tuning.LEVEL_SIGNAL * loss[-1] + tuning.LEVEL_NOISE * noise + self.tolerance
             ):
                 return state, False
-        rate = 1 / (1 / rate + self.chunk / tuning.AVERAGING)
+        averaging = tuning.COVERING_AVERAGING if self.covers else tuning.AVERAGING
+        rate = 1 / (1 / rate + self.chunk / averaging)
         state = state._replace(ledger=ledger._replace(rate=jnp.asarray(rate, float)))
         # Steps that shrink as a / n leave a / (2 a - 1) of the noise of one step at the present rate.
-        left = tuning.AVERAGING / (2 * tuning.AVERAGING - 1) * rate * noise
+        left = averaging / (2 * averaging - 1) * rate * noise
         return state, rate < tuning.LAST_RATE or (rate < tuning.EARLY_LAST_RATE and left < self.tolerance)

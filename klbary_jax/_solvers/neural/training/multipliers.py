@@ -40,7 +40,14 @@ def _towards_certainty(bounds: Bounds, eta: Array, values: Array, weights: Array
 
 
 def move_eta(
-    setup: Setup, batch: Batch, eta: Array, covariance: Array, rate: Array, keep: Array, settling: Array
+    setup: Setup,
+    batch: Batch,
+    eta: Array,
+    covariance: Array,
+    rate: Array,
+    keep: Array,
+    settling: Array,
+    shortfall_lasts: bool = False,
 ) -> tuple[Array, Array]:
     """A damped Newton step on the dual. Returns eta and the beliefs' running covariance.
 
@@ -55,6 +62,7 @@ def move_eta(
     Time stepping leaves `raw` short of the optimum's mean m by b = O(dt). On the finer default grid of `sample` the
     shortfall is about made_up b, where `made_up` is the ratio of the steps' lengths, at most 1/2. The estimate above is
     m - made_up b, so it is `sample` that meets the targets. `made_up` is 0 until the rate is falling (`settling`).
+    A shortfall that is the network's own, and not the grid's, lasts on any grid. It is made up in full.
     """
     if not eta.size:
         return eta, covariance
@@ -71,7 +79,8 @@ def move_eta(
     tempered, fresh = moments(values, jax.nn.softmax(batch.log_ratio + power * log_weights))
     raw = raw_means(batch)
     covariance = keep * covariance + (1 - keep) * fresh
-    made_up = settling * min(setup.steps / steps_per_segment(setup.system.timeline, USUAL_STEPS), tuning.MOST_MADE_UP)
+    step_ratio = setup.steps / steps_per_segment(setup.system.timeline, USUAL_STEPS)
+    made_up = settling * (1.0 if shortfall_lasts else min(step_ratio, tuning.MOST_MADE_UP))
     mean = raw - _sampling_noise(setup, batch, raw) + (tempered - raw) / power * (1 - made_up)
     at = Cumulants(jnp.zeros(()), mean, covariance)
     rounding = tuning.STILL * (jnp.abs(raw) + jnp.abs(setup.system.rows.offsets))
