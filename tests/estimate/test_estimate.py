@@ -8,6 +8,8 @@ from scipy import stats
 
 import klbary_jax as kb
 from klbary_jax.estimate._experts import pit_distance
+from klbary_jax.estimate._networks import NeuralSDE
+from klbary_jax.estimate._one_row import simulate_rows
 from tests.cases import assert_within, near
 
 
@@ -70,7 +72,11 @@ def test_neural_sde_recovers_a_nonlinear_model():
     at = lambda fn: np.asarray(jax.vmap(lambda x: fn(0.0, x))(xs))
     assert np.sqrt(np.mean((at(experts.diffusion) / volatility(xs) - 1) ** 2)) < 0.04
     # Fitting p numbers costs about p / 2 nats over the whole history; the affine fit loses over 300.
-    assert np.sum(((at(experts.pooled) - drift(xs)) / volatility(xs)) ** 2) * 0.02 / 2 < 15
+    # The history took one of Euler's steps a row, so `drift` gives its mean move over a row.
+    model = NeuralSDE(experts.pooled, experts.diffusion)
+    simulation = simulate_rows(model, xs[:, None], np.full(len(xs), 0.02), np.random.default_rng(0))
+    rates = simulation.moving.means[:, 0] / 0.02
+    assert np.sum(((rates - drift(xs)) / volatility(xs)) ** 2) * 0.02 / 2 < 15
     # Far from the history it is the affine fit's, not an extrapolation.
     assert experts.diffusion(0.0, 30.0) == near(kb.estimate.fit_affine(ts, xs, 1).diffusion, rel=0.01)
     assert experts.score(ts, xs).pit_ks[0] < 1.95 / np.sqrt(len(xs))
