@@ -77,7 +77,7 @@ class Simulation(NamedTuple):
 
 
 @compiled_over_paths
-def _evaluate(model: NeuralSDE, xs: Float[np.ndarray, "states d"]) -> tuple[Array, Array]:
+def _evaluate(model: NeuralSDE, xs: Float[Array, "states d"]) -> tuple[Array, Array]:
     def at(x: Array) -> tuple[Array, Array]:
         return model.drift(0.0, x), without_lapack(model.diffusion, jnp.zeros(()), x)
 
@@ -89,7 +89,7 @@ def _coefficients(model: NeuralSDE, states: Float[np.ndarray, "rows paths d"]) -
     rows, paths, d = states.shape
     count = rows * paths
     chunks = np.resize(states.astype(model.drift.units.centre.dtype), (math.ceil(count / _CHUNK), _CHUNK, d))
-    evaluated = [_evaluate(model, chunk) for chunk in chunks]
+    evaluated = [_evaluate(model, jax.device_put(chunk)) for chunk in chunks]
     drifts, roots = (np.concatenate(parts)[:count] for parts in zip(*evaluated, strict=True))
     return drifts.reshape(rows, paths, d), roots.reshape(rows, paths, d, d)
 
