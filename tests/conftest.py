@@ -25,8 +25,9 @@ def pytest_configure(config):
     gc.set_threshold(200_000)  # tracing makes many objects that last, and each collection would visit them again
     os.environ.setdefault("KLBARY_CACHE", str(config.rootpath / ".pytest_cache" / "klbary"))
     # Most of the time goes to compiling, and the workers compile much the same things.
-    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    if jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".pytest_cache" / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

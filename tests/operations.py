@@ -40,5 +40,6 @@ def count(index):
 
 
 def operations(index):
-    """Of all the programs that a new process compiles, with no cache."""
-    return json.loads(run_python(f"from tests.operations import count; count({index})", KLBARY_CACHE="off"))
+    """Of all the programs that a new process lowers. JAX's own cache may supply their code, which changes no count."""
+    caches = {"KLBARY_CACHE": "off", "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir or ""}
+    return json.loads(run_python(f"from tests.operations import count; count({index})", **caches))

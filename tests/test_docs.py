@@ -6,24 +6,50 @@ import klbary_jax as kb
 
 from .cases import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M) for page in PAGES}
-WALK = "index.md"  # whose examples build on each other, and show their output
-MARKS = {"recipes.md": pytest.mark.slow, "jumps.md": pytest.mark.slow}
+README = ROOT / "README.md"
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
 
 
-@pytest.mark.parametrize("page", [pytest.param(name, marks=MARKS.get(name, ())) for name in EXAMPLES if EXAMPLES[name]])
-def test_examples_run_as_written(page, tmp_path, monkeypatch, capsys):
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def examples(page):
+    """Each example as one program. A block that does not import the package goes on from the block before it."""
+    programs = []
+    for block in blocks(page, "python"):
+        if "import klbary_jax" in block:
+            programs.append("")
+        programs[-1] += block
+    return programs
+
+
+def each_example_once():
+    """The manual goes on from some of the README's examples, and then one run serves both."""
+    in_manual = [(page, program) for page in MANUAL for program in examples(page)]
+    alone = [
+        (README, example)
+        for example in examples(README)
+        if not any(program.startswith(example) for _, program in in_manual)
+    ]
+    for page, program in [*alone, *in_manual]:
+        is_quick = program.startswith(tuple(examples(README)))
+        name = f"{page.stem}-{examples(page).index(program)}"
+        yield pytest.param(page, program, id=name, marks=() if is_quick else pytest.mark.slow)
+
+
+def numbers_in(text):
+    return [float(each) for each in re.findall(r"-?\d+\.\d+", text)]
+
+
+@pytest.mark.parametrize(("page", "program"), list(each_example_once()))
+def test_examples_run_as_written(page, program, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in EXAMPLES[page]:
-        exec(block, names if page == WALK else {})
+    exec(program, {})
     printed = capsys.readouterr().out
     assert not re.search(r"\bnan\b|Warning", printed)
-    if page == WALK:
-        shown = re.findall(r"^```text\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.S | re.M)
-        numbers = lambda text: [float(each) for each in re.findall(r"-?\d+\.\d+", text)]
-        assert numbers(printed) == pytest.approx(numbers("".join(shown)), rel=0.01, abs=2e-4)
+    if page.name == "index.md":  # which shows its output
+        assert numbers_in(printed) == pytest.approx(numbers_in("".join(blocks(page, "text"))), rel=0.01, abs=2e-4)
 
 
 def test_manual_covers_every_public_name_and_result():
