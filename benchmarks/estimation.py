@@ -12,9 +12,9 @@ for name, (path, asset) in smile_sources().items():
     dates, values = kb.smiles.project(kb.smiles.read_smiles(path, days=60, asset=asset))[:2]
     cut = int(0.8 * len(dates))
     seen, unseen = (dates[:cut], values[:cut]), (dates[cut - 1 :], values[cut - 1 :])
-    affine = kb.estimate.fit_affine(*seen, 1).score(*unseen)
+    affine = kb.estimate.fit_affine(*seen, 1, trending=()).score(*unseen)
     plain, penalised = (
-        [kb.estimate.fit_neural(*seen, 1, key=jr.key(key), **options).score(*unseen) for key in range(3)]
+        [kb.estimate.fit_neural(*seen, 1, key=jr.key(key), trending=(), **options).score(*unseen) for key in range(3)]
         for options in ({"pit_penalty": 0}, {})
     )
     gains = np.array([score.log_likelihood - affine.log_likelihood for score in penalised])

@@ -16,7 +16,8 @@ from .._calendar import DAY_LENGTH, OpenHours, TimeAxis
 from .._problem import Affine, Drift, Problem
 from .._tracing import without_lapack
 from ._calendars import MONDAY_TO_FRIDAY, TRADING_DAYS, Calendar
-from ._networks import NeuralDiffusion, NeuralDrift
+from ._networks import NeuralDiffusion, NeuralDrift, NeuralSDE
+from ._one_row import simulate_rows
 from ._series import Moves, as_moves
 from ._transition import against_euler
 
@@ -140,6 +141,9 @@ class Experts(eqx.Module):
         root = self.diffusion.units.root if isinstance(self.diffusion, NeuralDiffusion) else self.diffusion
         known = isinstance(affine, Affine) and not callable(root) and getattr(affine.matrix, "size", 0) == d * d
         steps = Steps.of(moves, *((cast(Any, affine).matrix, root) if known else (np.zeros((d, d)), np.eye(d))))
+        if isinstance(drift, NeuralDrift) and isinstance(self.diffusion, NeuralDiffusion):
+            simulation = simulate_rows(NeuralSDE(drift, self.diffusion), moves.xs, moves.dts, np.random.default_rng(0))
+            steps = simulation.defects().allowed_for(steps)
         log_likelihood, pit, distance = map(np.asarray, _score(replace(self, _axis=None), drift, steps))
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
         return Score(

@@ -77,6 +77,15 @@ def test_the_simulation_follows_the_networks_within_a_row():
     assert truth.divergence_from(held_still) / 5 > 0.015
 
 
+def test_a_score_follows_the_networks_within_a_row():
+    model = by_hand(-np.eye(1), np.zeros(1), np.eye(1), slope=-0.6)
+    xs = np.tile([-1.5, 1.5, 0.0], 200)
+    truth = true_moments(*model, xs[:3])
+    experts = kb.estimate.Experts((model.drift,), *model, jnp.zeros(()), None)
+    scores = experts.score(np.arange(xs.size) * SPACING, xs).log_likelihood[:597].reshape(-1, 3).mean(axis=0)
+    assert_allclose(scores, truth.log_likelihood(np.diff(xs[:4])[:, None]), rtol=0.1)
+
+
 def test_a_model_that_its_simulation_does_not_bear_out_is_dropped(monkeypatch):
     rng = np.random.default_rng(0)
     walk = np.cumsum(rng.standard_normal(400)) * SPACING**0.5
