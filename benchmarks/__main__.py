@@ -4,6 +4,7 @@ import sys
 NAMES = [
     "exact",
     "trust",
+    "wide",
     "ablation",
     "learner_ablation",
     "models",

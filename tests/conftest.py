@@ -30,6 +30,21 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Turn `slow_cases` and `wide_cases` into marks on the cases that they name."""
+    for item in items:
+        for tier in ("slow", "wide"):
+            if any(item.callspec.id in mark.args for mark in item.iter_markers(f"{tier}_cases")):
+                item.add_marker(tier)
+
+
+@pytest.fixture
+def programs_kept(monkeypatch):
+    """For a test that counts compilations: a process that is nearly full would drop its programs halfway."""
+    monkeypatch.setattr("klbary_jax._base.executables._FULLEST", 0.9)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

@@ -3,6 +3,7 @@ import pytest
 from .operations import operations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("example", "most"), [(0, 11_000), (1, 8_000)])
 def test_the_first_examples_compile_few_operations(example, most):
     counts = operations(example)

@@ -25,6 +25,7 @@ def test_distorting_one_expert():
     assert kb.distort(problem.expert(0), [kb.Mean(equals=4)]).divergence == near(9 / 8, abs=1e-5)
 
 
+@pytest.mark.wide_cases("wells")
 @pytest.mark.parametrize("base", [paper(), wells()], ids=["affine", "wells"])
 @pytest.mark.slow
 def test_expansion_error_falls_as_epsilon_squared(base):

@@ -188,7 +188,7 @@ def _has_formulas(given: Any) -> bool:
         return not _lacks_formula(given, "_ppf")
     with np.errstate(all="ignore"):
         point = _tried(functools.partial(given.icdf, method="formula"), 0.3)
-        return bool(np.isfinite(_tried(functools.partial(given.cdf, method="formula"), point)))
+        return bool(np.isfinite(point) and np.isfinite(_tried(functools.partial(given.cdf, method="formula"), point)))
 
 
 def _are_quantiles(points: np.ndarray, tail: Elementwise, spread: float) -> bool:

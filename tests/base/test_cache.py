@@ -79,6 +79,7 @@ def test_numbers_in_branches_and_tables_are_arguments(folder, form):
     assert [afresh(form(3.0)), afresh(form(5.0))] == [(3, True), (5, False)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [
@@ -97,6 +98,7 @@ def test_everyday_functions_are_stored(folder, fn):
     assert not compiling
 
 
+@pytest.mark.slow
 def test_all_that_is_not_an_argument_is_in_the_key(folder):
     looped = lambda a: lambda x: jax.lax.fori_loop(0, 2, lambda i, y: a * y, x)
     picked = lambda i: lambda x: jnp.stack([x, 3 * x])[np.array([i])].sum()
@@ -263,6 +265,7 @@ def test_writers_of_one_entry_never_show_a_reader_part_of_it(tmp_path):
         assert set(pool.map(work, range(60))) <= set(contents)
 
 
+@pytest.mark.slow
 def test_a_second_process_solves_with_other_numbers_and_lowers_none_of_our_programs(folder):
     code = """
 import sys, numpy as np, klbary_jax as kb
@@ -293,11 +296,13 @@ def test_a_long_wait_is_named_on_a_terminal_only(capsys, monkeypatch):
     assert "klbary_jax: solving, compiling costs" in shown
 
 
+@pytest.mark.slow
 def test_importing_makes_no_folder(folder):
     assert run_python("import klbary_jax; print(klbary_jax.__name__)").strip() == kb.__name__
     assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_is_not_stored_without_its_code(tmp_path):
     code = (
         "import jax.numpy as jnp, numpy as np; from klbary_jax._base import compiled\n"

@@ -52,6 +52,7 @@ def test_a_group_shrinks_to_fit_what_its_paths_keep():
     assert 1 < group < 2**32 / (10_000 * 5000 * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["optimum", "jumps"])
 def test_a_key_draws_the_same_paths_in_groups(name):
     model = kb.solve(brownian(kb.Mean(equals=1.0))) if name == "optimum" else poisson(5.0, 1.0).average()
@@ -64,6 +65,7 @@ def test_a_key_draws_the_same_paths_in_groups(name):
     assert_allclose(grouped.log_weights, alone.log_weights, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [3, 12])
 def test_a_table_in_one_block_gets_the_same_weights(columns):
     values = np.random.default_rng(0).standard_normal((40_000, columns))
@@ -80,6 +82,7 @@ def random_systems():
     return [part.astype(np.float32) for part in parts]
 
 
+@pytest.mark.slow
 def test_joined_systems_have_the_same_derivatives_and_no_batch():
     def size_of_solution(*parts):
         return jnp.sum(jnp.sin(tridiagonal_solve(*parts)))

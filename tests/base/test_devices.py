@@ -53,7 +53,7 @@ def test_four_devices_agree_with_one(alone):
     assert_allclose(json.loads(run_python(JOB, **FOUR_CPUS)), alone, atol=2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_four_devices_under_set_mesh(alone):
     code = JOB.replace("print(", "jax.set_mesh(jax.make_mesh((4,), ('paths',)))\nprint(")
     assert_allclose(json.loads(run_python(code, **FOUR_CPUS)), alone, atol=2e-4)
@@ -78,7 +78,7 @@ def test_the_memory_is_the_machines_own(monkeypatch):
         assert floats_that_fit() == 10_000_000
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_compiled_programs_are_dropped_before_the_maps_run_out(tmp_path):
     code = """
 import pathlib, sys, jax, jax.random as jr, klbary_jax as kb
@@ -94,7 +94,7 @@ print((max(draw(n) and count() for n in range(4, 16)) - first) / each)
     assert float(run_python(code, tmp_path / "most", JAX_PLATFORMS="cpu")) < 7
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_two_processes_agree_with_one(alone):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -118,6 +118,7 @@ def training_step(problem):
     return lambda problem: run_chunk(trainer, setup._replace(system=build(problem).system), state, key, jnp.asarray(1))
 
 
+@pytest.mark.slow_cases("riccati", "training")
 @pytest.mark.parametrize("work", ["riccati", "grid", "reweight", "training"])
 def test_lowers_for_accelerators_at_full_precision(work):
     problem = brownian(kb.Mean(equals=0.5), x0=[0, 0], diffusion=[[1, 0], [0.5, 1]])

@@ -8,6 +8,7 @@ from klbary_jax._base import for_many_draws
 from klbary_jax._base.effort import is_light
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 @pytest.mark.parametrize("partitionable", [True, False])
 def test_quick_draws_are_jaxs_own(impl, partitionable):

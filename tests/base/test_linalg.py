@@ -9,6 +9,7 @@ import klbary_jax as kb
 from klbary_jax._base.linalg import cholesky, pseudo_inverse, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 9])
 def test_agrees_with_lapack_in_value_and_derivative(d, float64):
     rng = np.random.default_rng(d)
@@ -23,6 +24,7 @@ def test_agrees_with_lapack_in_value_and_derivative(d, float64):
     assert_allclose(slope(solve, cholesky), slope(jnp.linalg.solve, jnp.linalg.cholesky), rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "m", "rank"), [(2, 2, 2), (4, 3, 3), (3, 3, 2), (9, 7, 5)])
 def test_pseudo_inverse_finds_the_rank_and_the_shortest_solution(d, m, rank):
     rng = np.random.default_rng(d)
@@ -34,6 +36,7 @@ def test_pseudo_inverse_finds_the_rank_and_the_shortest_solution(d, m, rank):
     assert_allclose(inverse @ v, np.linalg.pinv(matrices, rcond=1e-9) @ v, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_paths_with_a_cholesky_volatility_never_call_lapack():
     """Two such calls at once hang on two cores."""
     covariance = lambda t, x: (1 + t) * jnp.eye(3) + jnp.tanh(jnp.outer(x, x)) / 9

@@ -56,6 +56,7 @@ def in_new_process(first_is_float64, names):
     run_python(code, KLBARY_CACHE="off")
 
 
+@pytest.mark.slow
 def test_a_grid_solves_in_float64_after_float32():
     in_new_process(False, ["plain_wall"])
 
@@ -65,6 +66,7 @@ def test_every_solver_works_in_float32_after_float64():
     in_new_process(True, FORMS)
 
 
+@pytest.mark.slow
 def test_what_was_built_in_the_other_precision_is_refused_and_a_file_carries_it_across(tmp_path):
     problem = brownian(kb.Mean(equals=1.0))
     solution = kb.solve(problem)

@@ -121,6 +121,7 @@ def test_what_cannot_be_a_law_of_sizes_is_refused(law, message):
         kb.Jumps(1.0, law)
 
 
+@pytest.mark.slow
 def test_a_discrete_law_is_met_on_scenarios():
     counts = np.repeat(np.arange(11.0), 100)
     found = kb.reweight(counts, beliefs=[kb.Distribution(law=stats.Binomial(n=10, p=0.3))])

@@ -73,6 +73,7 @@ def test_a_tilde_is_the_home(experts, home):
     assert kb.estimate.load("~/experts").last.tolist() == experts.last.tolist()
 
 
+@pytest.mark.slow
 def test_a_failed_solve_leaves_a_checkpoint_in_the_home(home):
     (home / "run").write_bytes(b"trained")
     impossible = brownian(kb.Mean(equals=2), kb.Mean(lambda x: x**2, equals=1))

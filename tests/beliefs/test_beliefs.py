@@ -13,6 +13,7 @@ def binary_divergence(q, p):
     return special.rel_entr([q, 1 - q], [p, 1 - p]).sum()
 
 
+@pytest.mark.slow
 def test_relative_targets():
     beliefs = (
         kb.Mean(equals=kb.Relative(deviations=1), at=1.0),
@@ -29,7 +30,7 @@ def test_correlation():
     assert solution.divergence == near(-np.log(1 - 0.36) / 2, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_quantile_bounds_and_probability_at_a_date():
     """Only the last of these binds, and it is the plain tilt of one event."""
     beliefs = (kb.Quantile(level=0.9, at_least=0.1, at_most=3), kb.Probability(lambda x: x > 1, at_least=0.2, at=0.5))
@@ -55,7 +56,7 @@ def test_time_below_follows_the_arcsine_law():
     assert 0.5 - special.i1(eta / 2) / special.i0(eta / 2) / 2 == near(0.7, abs=2e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_awkward_but_consistent_beliefs_are_solved():
     beliefs = [
         kb.Terminal(lambda x: jnp.array([1e-6 * x, 1e9 * x**2, 2e-6 * x, 0.1]), equals=[1e-6, 1.25e9, 2e-6, 0.1]),

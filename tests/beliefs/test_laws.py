@@ -8,6 +8,7 @@ import klbary_jax as kb
 from tests.held import SURVEY, brownian, entropy, held
 
 
+@pytest.mark.slow
 def test_a_survey_with_an_empty_bin():
     solution = kb.solve(held("survey").problem)
     assert solution.divergence == pytest.approx(0.048191, abs=1e-4) and solution.eta[0] == np.inf
@@ -15,6 +16,7 @@ def test_a_survey_with_an_empty_bin():
     assert solution.notes == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_histogram_costs_its_relative_entropy(seed):
     rng = np.random.default_rng(seed)
@@ -61,6 +63,7 @@ def test_mistakes_name_the_belief(build, message):
 
 @pytest.mark.slow
 class TestSlow:
+    @pytest.mark.wide_cases("two-dates")
     @pytest.mark.parametrize("name", ["two-dates", "free-shortfall"])
     def test_known_answers(self, name, tmp_path):
         solution = kb.solve(held(name).problem)
@@ -71,6 +74,7 @@ class TestSlow:
                 2.325, abs=2e-3
             )
 
+    @pytest.mark.wide
     def test_mass_where_the_model_has_none(self):
         with pytest.raises(kb.SolveError, match="mass where the model has none.*size"):
             kb.solve(brownian(kb.Distribution(jnp.abs, law=stats.norm(1, 1), name="size")))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 
 import klbary_jax as kb
 from klbary_jax._statistics import Statistic
@@ -32,6 +33,7 @@ class Range(Statistic):
         return high - low, low, high
 
 
+@pytest.mark.slow
 def test_one_that_grows_at_a_rate_is_solved_and_sampled():
     solution = kb.solve(brownian(kb.Mean(of=Excess(), equals=-0.5)))
     assert solution.divergence == near(0.5**2 / (2 / 3), abs=1e-4)  # the integral is normal, with variance 1/3
@@ -39,6 +41,7 @@ def test_one_that_grows_at_a_rate_is_solved_and_sampled():
     assert_within(report.raw.value, -0.5, report.raw.error)
 
 
+@pytest.mark.wide
 def test_an_extreme_is_learned_and_followed_in_continuous_time():
     solution = kb.solve(brownian(kb.Mean(of=Range(), equals=1.0)), eta=0, key=jr.key(0))
     report = kb.diagnose(solution, key=jr.key(1), num_paths=4000)

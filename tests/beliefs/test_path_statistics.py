@@ -46,6 +46,7 @@ def test_the_drift_takes_the_memory(barrier):
         kb.distort(barrier, [kb.Mean(equals=0)])
 
 
+@pytest.mark.slow
 def test_densities_take_the_memory(barrier, paths):
     some = paths.xs[:200], paths.memory[:200]
     target = jax.vmap(lambda xs, memory: kb.log_density(barrier, paths.ts, xs, memory=memory))(*some)
@@ -56,6 +57,7 @@ def test_densities_take_the_memory(barrier, paths):
     assert kb.log_density(barrier, [0, 0.5, 1], [0, -2.5, 0]) == pytest.approx(np.log(0.2 / 0.0455), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_told_from_another_statistic(barrier, tmp_path):
     kb.save(tmp_path / "barrier.kb", barrier)
     again = kb.load(tmp_path / "barrier.kb", brownian(falls_to(-2, 0.2)))
@@ -73,6 +75,7 @@ def test_other_barriers_and_certainty(level, chance, drift):
     assert np.isinf(solution.eta[0]) == (chance in (0, 1))
 
 
+@pytest.mark.slow
 def test_no_scenario_of_any_weight_breaks_a_certain_belief():
     paths = kb.sample(kb.solve(held("never").problem), key=KEY, num_paths=20_000, num_steps=100)
     broken = np.asarray(paths.memory[:, -1, 0] <= -1)
@@ -81,6 +84,7 @@ def test_no_scenario_of_any_weight_breaks_a_certain_belief():
     assert abs(paths.mean()[-1] + 1 - 1 / (1 - chance_of_falling(1))) < 4 * paths.standard_error()[-1]
 
 
+@pytest.mark.slow_cases("128")
 @pytest.mark.parametrize("steps", [16, 128])
 def test_statistics_do_not_depend_on_the_steps(steps):
     total = lambda x: (x[0] + x[1]) / 5**0.5
@@ -126,6 +130,7 @@ def test_mistakes_name_the_belief(build, message):
 
 @pytest.mark.slow
 class TestSlow:
+    @pytest.mark.wide
     def test_a_minimum_above_the_end_value_is_infeasible(self):
         beliefs = falls_to(-1, 0.2, name="floor"), kb.Probability(lambda x: x < -1, equals=0.4, name="end")
         with pytest.raises(kb.SolveError, match="infeasible.*floor, end"):
@@ -137,10 +142,12 @@ class TestSlow:
         report = kb.diagnose(solution, key=KEY)
         assert report.ess > 0.99 and near(report.raw.value[0], 0.25, 20_000)
 
+    @pytest.mark.wide
     def test_the_mean_of_a_minimum(self):
         problem, divergence = OTHERS["the mean of a minimum"]()
         assert kb.solve(problem).divergence == pytest.approx(divergence, abs=1e-3)
 
+    @pytest.mark.wide
     def test_derivatives_under_jit(self):
         solve = lambda level, chance: kb.solve(brownian(falls_to(level, chance))).divergence
         slopes = jax.jit(jax.grad(solve, (0, 1)))(-2.0, 0.2)
@@ -158,7 +165,7 @@ class TestSlow:
         )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_record_with_more_edges_than_levels_is_refused():
     belief = kb.Probability(lambda low: jnp.sin(8 * low) > 0, of=kb.Minimum(), equals=0.6)
     solution = kb.solve(brownian(belief), kb.FiniteDifference(num_points=256), throw=False)

@@ -31,12 +31,14 @@ def assert_raw_scenarios_meet_it(solution, num_paths=20_000):
     assert report.ess > 0.9 and not report.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zigzag", "between", "year-two", "given"])
 def test_known_answers_with_no_key(name):
     assert solved(name).divergence == near(TRUTHS[name], abs=2e-4)
     assert_raw_scenarios_meet_it(solved(name))
 
 
+@pytest.mark.wide_cases("between-FiniteDifference")
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "solver"), [("between", kb.FiniteDifference), ("given", kb.Riccati)])
 def test_the_other_exact_solver_agrees(name, solver):
@@ -45,6 +47,7 @@ def test_the_other_exact_solver_agrees(name, solver):
     assert_raw_scenarios_meet_it(solution)
 
 
+@pytest.mark.wide_cases("worst-quarter-LearnValue")
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "solver"), [("worst-quarter", kb.LearnValue), ("given", kb.LearnDrift)])
 def test_learners(name, solver):
@@ -53,6 +56,7 @@ def test_learners(name, solver):
     assert_raw_scenarios_meet_it(solution)
 
 
+@pytest.mark.slow
 def test_a_portfolios_later_loss_in_five_dimensions():
     rng = np.random.default_rng(0)
     model = rng.standard_normal((5, 5)) / 2 - np.eye(5), rng.standard_normal(5), np.tril(rng.uniform(0.2, 1, (5, 5)))
@@ -67,6 +71,7 @@ def test_a_portfolios_later_loss_in_five_dimensions():
     assert (solution.solver, solution.divergence) == ("Riccati", near(event_divergence(0.3, own), abs=2e-4))
 
 
+@pytest.mark.slow
 def test_paths_hold_the_value_and_densities_agree_with_the_weights():
     solution = solved("year-two")
     paths = kb.sample(solution, key=jr.key(0))
@@ -79,6 +84,7 @@ def test_paths_hold_the_value_and_densities_agree_with_the_weights():
     assert solution.drift(0.5, 90.0, memory=[1.0]) == near(4.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_reweighting_reads_a_value_that_the_paths_did_not_carry():
     paths = kb.sample(walk().average(), key=jr.key(0), num_paths=40_000, num_steps=4, save_at=[0.5, 1])
     for name in ("between", "given"):
@@ -86,6 +92,7 @@ def test_reweighting_reads_a_value_that_the_paths_did_not_carry():
         assert found.divergence == near(TRUTHS[name], abs=0.008)
 
 
+@pytest.mark.slow
 def test_a_saved_solution_opens_and_knows_its_date(tmp_path):
     kb.save(tmp_path / "held", solved("given"))
     drift = lambda solution: solution.drift(0.8, 0.1, memory=[0.4])
@@ -95,6 +102,7 @@ def test_a_saved_solution_opens_and_knows_its_date(tmp_path):
         kb.load(tmp_path / "held", walk(other))
 
 
+@pytest.mark.slow
 def test_version_3_files_open_whole():
     saved = ROOT / "tests" / "saved"
     expected, solution = (
@@ -107,6 +115,7 @@ def test_version_3_files_open_whole():
     assert_allclose(experts.drifts[0](0, 1.0), expected["affine"], rtol=1e-5)
 
 
+@pytest.mark.wide
 def test_the_derivative_in_a_target_under_jit():
     between = lambda v: walk(kb.Mean(lambda then, now: (now - then) ** 2, of=(kb.At(date=0.5), "x"), equals=v))
     assert jax.jit(jax.grad(lambda v: kb.solve(between(v)).divergence))(0.25) == near(-1, rel=1e-3)
@@ -118,6 +127,7 @@ def upper_half(target):
     return -np.log(0.5 + np.min(np.exp(s**2 / 2 - s * target) * stats.norm.cdf(s)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "truth"),
     [
@@ -132,6 +142,7 @@ def test_conditional_means_on_a_table(target, truth):
     assert found.divergence == near(truth, abs=2e-4)
 
 
+@pytest.mark.wide
 def test_a_conditional_mean_in_a_model_and_its_report():
     solution = kb.solve(walk(kb.Mean(given=lambda x: x > 0, equals=1.2)))
     assert solution.divergence == near(upper_half(1.2), abs=1e-4)
@@ -146,12 +157,14 @@ def test_a_condition_on_labels():
     assert found.divergence == near(-np.log((1 + np.exp(-0.125)) / 2), abs=1e-3)
 
 
+@pytest.mark.wide
 def test_a_conditional_certainty_conditions():
     belief = kb.Probability(lambda x: x < 1, given=lambda x: x > 0, equals=1)
     for found in (kb.reweight(Z, beliefs=[belief]), kb.solve(walk(belief))):
         assert found.divergence == near(-stats.norm.logcdf(1), abs=2e-4) and found.eta[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_a_condition_that_never_holds_is_named():
     never = kb.Mean(given=lambda x: x > 1e3, equals=1, name="never")
     only_if_ruled_out = kb.Mean(given=lambda x: x > 0, equals=-1, name="never")

@@ -54,6 +54,7 @@ def test_dates_survive_the_trip_through_float32_times(seed, week):
     assert_array_equal(axis.dates(as_times(dates, axis, "dates").astype(np.float32)), dates)
 
 
+@pytest.mark.slow
 def test_reports_scenarios_and_tables_show_dates():
     solution = kb.solve(walk(kb.Mean(at="2025-06-30", equals=1), **YEAR))
     assert solution.divergence == near(365 / 181 / 2, rel=1e-5)
@@ -66,6 +67,7 @@ def test_reports_scenarios_and_tables_show_dates():
     assert "beliefs[0] (x), 2025-06-30" in str(kb.diagnose(solution, key=jr.key(0)))
 
 
+@pytest.mark.slow
 def test_dates_work_under_jit_and_grad():
     def cost(target):
         return kb.solve(walk(kb.Mean(at=["2025-06-30", "2025-12-31"], equals=jnp.stack([target, target])), **YEAR))
@@ -97,6 +99,7 @@ def test_a_date_that_could_be_read_in_two_ways_is_refused():
         kb.Mean(at="01/02/2025", equals=1)
 
 
+@pytest.mark.slow
 def test_pandas_is_not_needed():
     code = (
         "import sys; sys.modules['pandas'] = None; import klbary_jax as kb\n"

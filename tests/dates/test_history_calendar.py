@@ -188,7 +188,6 @@ def test_quarters_are_the_historys_next_rows_however_either_is_dated(past):
         (bars(WEEKDAYS, "9h30min", 13, "30min"), "2025-03-12", 2 / 252, "2025-03-12"),
         (dates("2025-01-15 02:00", "h", "Europe/Berlin"), "2025-01-15 08:00", 6 / 8760, "2025-01-15 08:00"),
     ],
-    ids=str,
 )
 def test_one_date_is_read_by_the_historys_calendar(index, horizon, time, shown):
     problem = fit_affine(history(index), periods=1).problem(horizon=horizon)
@@ -221,6 +220,7 @@ def test_a_date_that_would_have_two_meanings_is_refused():
         saved(problem, future)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "end"),
     [
@@ -240,6 +240,7 @@ def test_moments_with_zones_count_the_true_elapsed_time(start, end):
     assert list(dates_shown(saved(problem, [0, problem.horizon / 2]))) == [start, start + (end - start) / 2]
 
 
+@pytest.mark.slow
 def test_a_weekend_comes_back_as_it_was_given():
     ends = pd.to_datetime(["2023-09-30", "2023-12-31", "2024-03-31"])
     problem = following(dates("2023-06-30", "B"), ends)
@@ -281,6 +282,8 @@ def test_periods_may_be_named_in_the_historys_own_terms():
         assert f"Period 0 has {moves} moves" in "".join(fit_affine(history(index), periods=[border]).notes)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("programs_kept")
 def test_estimated_problems_show_dates_and_share_their_programs():
     series = history(dates("2024-12-27", "B"))
 

@@ -55,6 +55,7 @@ def test_uncertainty_by_date_by_column_or_by_cell(form, uncertainty, expected):
         kb.MeanPath(path, uncertainty=[0.1] * 4)
 
 
+@pytest.mark.slow
 def test_the_report_shows_a_path_as_one_block():
     lines = str(kb.diagnose(kb.solve(economy(0)[0]), key=jr.key(0), num_paths=2000)).splitlines()
     assert lines[1] == "beliefs[0] (MeanPath)"
@@ -79,6 +80,8 @@ def test_shares_and_responses_are_those_of_the_gaussian_formula():
     plt.close("all")
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("1.0")
 @pytest.mark.parametrize("chance", [0.6, 1.0])
 def test_independent_views_each_get_their_own_cost(chance):
     beliefs = [kb.Probability(lambda x: x[0] > 1, equals=chance), kb.Mean(lambda x: x[1], equals=0.5)]
@@ -89,6 +92,7 @@ def test_independent_views_each_get_their_own_cost(chance):
     assert_allclose(found.responses[:, 0], np.diag([moved, 0.5]), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_fan_chart_draws_history_and_the_believed_path():
     problem, path, _ = economy(0)
     past = pd.DataFrame(np.ones((3, 3)), pd.date_range(end="2024-10-01", periods=3, freq="QS"), NAMES)
@@ -101,6 +105,7 @@ def test_the_fan_chart_draws_history_and_the_believed_path():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_row_at_the_start_is_left_out_with_a_note():
     solution = kb.solve(walk(kb.MeanPath(pd.Series([0, 1, 0, 1], np.arange(4) / 3), of="x")))
     assert solution.divergence == near(4.5, rel=1e-5) and "left out" in solution.notes[0]
@@ -111,6 +116,7 @@ def test_quarters_labelled_by_their_first_day_after_a_start_on_a_last_day_get_a_
     assert "Check the `start`" in problem.beliefs[0].notes("it")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "state",
     [
@@ -130,7 +136,9 @@ def test_several_dates_are_one_belief_for_each(state):
     assert together.divergence > 0.02
 
 
+@pytest.mark.wide
 @pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference()])
+@pytest.mark.usefixtures("programs_kept")
 def test_compiling_does_not_grow_with_the_dates(solver, monkeypatch):
     monkeypatch.setenv("KLBARY_CACHE", "off")
 
@@ -160,6 +168,7 @@ def test_the_feds_scenario_is_gaussian_conditioning():
     assert solution.divergence == near(divergence, rel=1e-3)
 
 
+@pytest.mark.wide_cases("True")
 @real
 @pytest.mark.slow
 @pytest.mark.parametrize("everything", [False, True])

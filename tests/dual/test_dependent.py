@@ -29,6 +29,7 @@ def second_moment(x0):
     return single(kb.Mean(equals=x0), kb.Mean(lambda x: x**2, equals=x0**2 + 1.5625), x0=x0)
 
 
+@pytest.mark.wide_cases("solver2")
 @pytest.mark.parametrize(
     "solver", [None, *(pytest.param(s, marks=SLOW) for s in (kb.FiniteDifference(), kb.LearnDrift()))]
 )
@@ -42,6 +43,7 @@ def test_second_moment_beyond_float32_is_refused():
         kb.solve(second_moment(1000))
 
 
+@pytest.mark.slow
 def test_second_moment_as_a_lower_bound():
     bounded = lambda x0: single(kb.Mean(equals=x0), kb.Mean(lambda x: x**2, at_least=x0**2 + 1.5625), x0=x0)
     assert kb.solve(bounded(100.0)).divergence == near(WIDER, abs=5e-4)
@@ -50,11 +52,13 @@ def test_second_moment_as_a_lower_bound():
             kb.solve(bounded(x0))
 
 
+@pytest.mark.slow
 def test_a_portfolio_beside_its_parts_far_from_zero():
     beliefs = kb.Mean(equals=[500.5, 301]), kb.Mean(jnp.sum, equals=801.5)
     assert kb.solve(single(*beliefs, x0=[500, 300])).divergence == near(0.625, abs=1e-3)
 
 
+@pytest.mark.slow_cases("100-False", "100-True", "10000-True")
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("centre", [100, 10_000])
 def test_reweight_meets_a_second_moment(centre, x64):
@@ -67,6 +71,7 @@ def test_reweight_meets_a_second_moment(centre, x64):
             assert_allclose(result.eta, [0.36 * centre, -0.18], rtol=0.01)
 
 
+@pytest.mark.wide
 def test_traced_second_moment_is_met_or_refused():
     run = jax.jit(
         lambda x, centre: kb.reweight(jnp.c_[x, x**2], equals=jnp.array([centre, centre**2 + 1.5625]), throw=False)
@@ -75,6 +80,7 @@ def test_traced_second_moment_is_met_or_refused():
     assert run(1000 + Z, 1000.0).result == kb.RESULTS.nearly_dependent
 
 
+@pytest.mark.slow
 def test_rounded_shares_are_met_with_a_note():
     result = kb.reweight(regimes(Z), equals=0.333)
     assert_allclose([result.divergence, own_divergence(result)], EVEN, atol=2e-4)
@@ -83,6 +89,8 @@ def test_rounded_shares_are_met_with_a_note():
         kb.reweight(regimes(Z), equals=0.3)
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("solver1")
 @pytest.mark.parametrize("solver", [None, pytest.param(kb.LearnDrift(), marks=SLOW)])
 def test_solve_meets_rounded_shares(solver, tmp_path):
     problem = single(kb.Probability(regimes, equals=0.333, name="regime"))
@@ -94,6 +102,7 @@ def test_solve_meets_rounded_shares(solver, tmp_path):
         assert kb.load(tmp_path / "regimes", problem).notes == solution.notes
 
 
+@pytest.mark.slow
 def test_far_from_zero():
     far, close = kb.reweight(3e6 + Z, equals=3e6 + 3), kb.reweight(Z, equals=3)
     assert_allclose([far.divergence, own_divergence(far)], close.divergence, atol=2e-4)
@@ -109,6 +118,7 @@ def test_far_from_zero():
         kb.sample(single(x0=1e7).average(), key=jr.key(0), num_paths=8, num_steps=2)
 
 
+@pytest.mark.slow
 def test_labels_are_matched():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.standard_normal((500, 2)), columns=["a", "b"], index=rng.permutation(500))

@@ -28,6 +28,7 @@ def by_scipy(values, lower, upper, prior):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_mixed_bounds_agree_with_the_primal(seed):
     rng = np.random.default_rng(seed)
@@ -45,17 +46,20 @@ def test_mixed_bounds_agree_with_the_primal(seed):
     assert found.divergence == near(truth.fun, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_slack_belief_changes_nothing():
     found = kb.reweight(Z, at_least=[-1, -np.inf, -1], at_most=[np.inf, 1e9, 1])
     assert_array_equal(found.eta, 0)
     assert_allclose(found.weights, 1 / len(Z), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_soft_beliefs_that_conflict_meet_in_between():
     found = kb.reweight(np.stack([X, X, 0 * X], 1), equals=[1, -0.2, 0], uncertainty=[0.5, 0.25, 0])
     assert found.achieved[0] == near((4 * 1 - 16 * 0.2 + X.mean()) / (1 + 4 + 16), abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "targets"),
     [
@@ -71,6 +75,7 @@ def test_awkward_but_consistent_beliefs_are_met(columns, targets):
     assert_within(weights @ values / weights.sum(), targets, 1e-3 * values.std(0) + 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "targets", "result", "at_fault"),
     [
@@ -91,6 +96,7 @@ def test_failures_name_the_beliefs(columns, targets, result, at_fault):
     assert f"At fault: {at_fault}" in str(caught.value)
 
 
+@pytest.mark.slow
 def test_zero_prior_and_step_limit():
     found = kb.reweight(X, equals=1.0, prior=X > 0)
     assert_array_equal(found.weights[X <= 0], 0)
@@ -99,6 +105,7 @@ def test_zero_prior_and_step_limit():
     assert short.result == kb.RESULTS.not_converged and short.achieved[0] > 1
 
 
+@pytest.mark.slow
 def test_one_failure_under_vmap_leaves_the_others():
     found = jax.jit(jax.vmap(lambda target: kb.reweight(X, equals=target, throw=False)))(
         jnp.array([0.3, 50, jnp.nan, -1])
@@ -109,6 +116,7 @@ def test_one_failure_under_vmap_leaves_the_others():
         eqx.filter_jit(lambda target: kb.reweight(X, equals=target).eta)(jnp.asarray(50.0))
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(float64):
     def outputs(p):
         found = kb.reweight(Z * jnp.array([1, p[2], 1]), at_least=jnp.array([p[0], p[1], -5]), prior=jnp.exp(p[3] * X))
@@ -119,6 +127,7 @@ def test_derivatives_match_finite_differences(float64):
     assert_allclose(jax.jit(jax.jacrev(outputs))(point), differences, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_table_with_empty_stretches_is_its_possible_rows():
     values = np.random.default_rng(0).standard_normal((70_001, 2))
     possible, targets = np.arange(70_001) >= 45_000, [0.3, -0.2]

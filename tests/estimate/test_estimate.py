@@ -20,6 +20,7 @@ def simulate(drift, volatility, count, dt, seed=0, d=1):
     return np.arange(count) * dt, xs
 
 
+@pytest.mark.slow
 def test_affine_recovers_each_period_and_the_shared_covariance():
     matrices, root = ([np.array([[-2.0, 1.0], [0.0, -1.0]]), -4 * np.eye(2)], np.array([[1.0, 0.0], [0.5, 0.3]]))
     # Ten of Euler's steps between two rows, so that the history is the diffusion's.
@@ -58,13 +59,14 @@ def test_bad_series(times, values, message):
         kb.estimate.fit_affine(times, values)
 
 
+@pytest.mark.slow
 def test_pit_distance_is_the_reflected_kernel_integral():
     pit, us = np.random.default_rng(0).beta(0.6, 1.5, 300), (np.arange(4000) + 0.5) / 4000
     density = sum(stats.norm(image, 0.01).pdf(us[:, None]).mean(1) for image in (pit, -pit, 2 - pit))
     assert pit_distance(jnp.asarray(pit)[:, None])[0] == near(np.mean((density - 1) ** 2), rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_neural_sde_recovers_a_nonlinear_model():
     drift, volatility = lambda x: 2 * (x - x**3), lambda x: 0.9 + 0.35 * np.tanh(2 * x)
     ts, xs = simulate(lambda i, x: drift(x), lambda x: volatility(x)[0], 30_000, 0.02)
@@ -82,7 +84,7 @@ def test_neural_sde_recovers_a_nonlinear_model():
     assert experts.score(ts, xs).pit_ks[0] < 1.95 / np.sqrt(len(xs))
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_experts_differ_by_regime_and_not_by_noise():
     def disagreement(levels):
         ts, xs = simulate(lambda i, x: 3 * (levels[i // 1000] - x), lambda x: np.eye(2), 3000, 0.05, d=2)

@@ -116,6 +116,7 @@ def test_doubts_in_a_file_name_their_argument(tmp_path):
         read_series(path, ["price"])
 
 
+@pytest.mark.slow
 def test_treasury_file_as_it_comes():
     path = ROOT.parent / "shared" / "data" / "treasury_yields.csv"
     if not path.exists():

@@ -49,6 +49,7 @@ def test_one_period_with_even_spacing_is_the_least_squares_var(scale):
         assert_allclose(found, expected, rtol=2e-4)
 
 
+@pytest.mark.slow_cases("all")
 @pytest.mark.parametrize("spacing", ["few", "all"])
 def test_any_spacing_and_several_periods(spacing):
     rng = np.random.default_rng(1)
@@ -62,6 +63,7 @@ def test_any_spacing_and_several_periods(spacing):
     assert "differ by more than noise" in experts.notes[-1]
 
 
+@pytest.mark.slow
 def test_scores_use_the_exact_transition():
     ts, xs = history(np.full(300, 0.25))
     mean, covariance = regression(xs)

@@ -10,7 +10,7 @@ YIELDS = ROOT.parent / "shared" / "data" / "treasury_yields.csv"
 
 
 @pytest.mark.skipif(not YIELDS.exists(), reason="the Treasury's yields are not part of the project")
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_one_in_four_chance_of_an_inverted_curve():
     """`pytest -s` shows the report."""
     table = pd.read_csv(YIELDS)[::-1]

@@ -128,6 +128,7 @@ def conditional_last(experts, first, later, dt):
     return (mean + joint[:, seen] @ np.linalg.solve(joint[np.ix_(seen, seen)], (later.ravel() - mean)[seen]))[-d:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_ragged_edge_starts_at_its_last_row_with_conditional_means(seed):
     values = autoregression(150, np.array([0.5, 0.8, 0.7]), seed) * [1e-4, 1, 1e4]
@@ -160,6 +161,7 @@ def test_a_score_reads_the_columns_by_name():
     assert_allclose(experts.score(frame[["b", "a"]]).log_likelihood, experts.score(frame).log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_neural_drift_does_not_see_a_trending_level():
     frame = monthly(autoregression(300, np.array([0.6, 1.0])), ["gap", "price"])
     frame.iloc[-1, 1] = np.nan

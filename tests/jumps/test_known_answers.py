@@ -28,6 +28,7 @@ def assert_scenarios_agree(solution):
     return report
 
 
+@pytest.mark.wide_cases("claims_pair", "ruin")
 @pytest.mark.parametrize("name", ["counts", *map(slow, list(ON_THE_GRID)[1:])])
 def test_on_the_grid(name):
     case, solution = CASES[name](), solved(name)
@@ -35,6 +36,8 @@ def test_on_the_grid(name):
     assert solution.eta[0] == near(case.eta, rel=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("merton_pair")
 @pytest.mark.parametrize("name", ["counts", slow("merton_pair"), slow("ruin")])
 def test_scenarios_follow_the_optimum(name):
     report = assert_scenarios_agree(solved(name))
@@ -48,7 +51,7 @@ def test_scenarios_follow_the_optimum(name):
         assert "from the jumps" in str(report)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_learner_changes_the_rate_of_a_regime():
     case = CASES["regimes"]()
     solution = kb.solve(case.problem, key=KEY)
@@ -72,6 +75,7 @@ def test_a_learner_has_a_derivative_in_a_rate():
     assert slope == near((1 - 3) / 2, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_atom_of_no_claims_is_not_blurred():
     for rate, believed in ((0.7, 0.2), (3.0, 0.9)):
         solution = kb.solve(poisson(rate, stats.expon(), kb.Probability(lambda loss: loss > 0, equals=believed)))
@@ -82,7 +86,7 @@ def test_the_atom_of_no_claims_is_not_blurred():
     assert solution.jump_rate(0.5, 1.0)[0] == near(3, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_lattice_moves_with_a_drift():
     """Premiums of 2.5 a year against claims of 1.5 or 2.5, and a threshold beside a site."""
     belief = kb.Probability(lambda x: x < -0.01, equals=0.3)
@@ -92,6 +96,7 @@ def test_a_lattice_moves_with_a_drift():
     assert solution.divergence == near(event_divergence(0.3, own), abs=1e-4)
 
 
+@pytest.mark.wide_cases("greater-7")
 @pytest.mark.slow
 @pytest.mark.parametrize("compare, top", [(jnp.greater_equal, 6), (jnp.greater, 7)])
 def test_the_longest_queue_keeps_its_ties(compare, top):
@@ -107,23 +112,26 @@ def late_jumps(effect):
     return kb.Problem([STILL], diffusion=[1, 1], x0=[0, 0], horizon=1, jumps=jumps, beliefs=[belief])
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_an_effect_that_begins_late_in_two_dimensions():
     problem = late_jumps(lambda t, x, z: jnp.array([0, z * jnp.maximum(4 * t - 2, 0)]))
     assert kb.solve(problem, kb.FiniteDifference(), eta=0.0).achieved[0] == near(1, abs=0.01)
 
 
+@pytest.mark.slow_cases("late")
 @pytest.mark.parametrize("first", [lambda t, x: t > 0.7, lambda t, x: x[1] < -2], ids=["late", "far"])
 def test_the_grid_refuses_a_second_coordinate_that_seldom_jumps(first):
     with pytest.raises(ValueError, match="one coordinate"):
         kb.solve(late_jumps(lambda t, x, z: jnp.array([z * first(t, x), z])), kb.FiniteDifference())
 
 
+@pytest.mark.slow
 def test_the_grid_refuses_an_effect_that_barely_reads_the_other_coordinate():
     with pytest.raises(ValueError, match="one coordinate"):
         kb.solve(late_jumps(lambda t, x, z: jnp.array([0, z + x[0] / 10_000])), kb.FiniteDifference())
 
 
+@pytest.mark.slow
 def test_rounding_is_not_taken_for_an_effect_that_reads_the_variance():
     rng = np.random.default_rng(0)
     for _ in range(12):
@@ -149,6 +157,7 @@ def largest_from_a_loop(jaxpr):
     return max([0, *own, *inner])
 
 
+@pytest.mark.wide
 def test_the_sweep_keeps_no_kernel_for_each_step():
     problem, points, steps = CASES["claims"]().problem, 1024, 16
     solve = lambda: kb.solve(problem, kb.FiniteDifference(num_points=points, num_steps=steps)).divergence
@@ -190,6 +199,7 @@ def barycentre_of(rates, sizes):
     )
 
 
+@pytest.mark.wide_cases("False")
 @pytest.mark.slow
 @pytest.mark.skipif(not FIRES.exists(), reason="needs the Danish fire losses")
 @pytest.mark.parametrize("observed", [False, True])

@@ -13,6 +13,7 @@ from tests.jumps.cases import CRASH, HESTON, STILL, STOCK, counts, poisson, solv
 KEY = jr.key(0)
 
 
+@pytest.mark.slow
 def test_each_model_has_its_own_jumps():
     problem = counts().problem
     for model, rate in ((problem.expert(0), 1), (problem.expert(1), 4), (problem.average(), 2)):
@@ -33,13 +34,14 @@ def test_sizes_keep_their_law(size):
     assert mean == near(size.mean(), rel=1e-5) and masses @ (middles - mean) ** 2 == near(size.var(), rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["merton", pytest.param("bates", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["merton", "bates"])
 def test_growth_includes_the_jumps(name):
     model = getattr(kb.models, name)(**(STOCK if name == "merton" else HESTON | {"horizon": 1}), **CRASH)
     paths = kb.sample(model.average(), key=KEY, num_paths=40_000, num_steps=20, save_at=[1])
     assert paths.mean().ravel()[0] == near(100 * np.exp(0.05), abs=4 * paths.standard_error().ravel()[0])
 
 
+@pytest.mark.slow
 def test_the_rate_its_plot_and_saving(tmp_path):
     solution = solved("counts")
     kb.save(tmp_path / "counts", solution)
@@ -61,7 +63,7 @@ def test_densities_and_posterior_weights():
         kb.posterior_weights(counts().problem, ts, xs + ts / 3)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_posterior_weights_read_sizes():
     rates, laws, sizes = [5, 3], [stats.gamma(2), stats.gamma(2, scale=2)], np.array([0.7, 4.0, 2.2])
     logs = [np.sum(np.log(rate * law.pdf(sizes))) - rate for rate, law in zip(rates, laws, strict=True)]
@@ -81,6 +83,7 @@ def jumping(*jumps, x0=1.0, **options):
     return kb.Problem([STILL] * 2, diffusion=0, x0=x0, horizon=1, jumps=jumps, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build, message",
     [
@@ -102,12 +105,13 @@ def test_mistakes_are_named(build, message):
         build()
 
 
+@pytest.mark.wide
 def test_an_edited_rate_is_checked():
     edited = eqx.tree_at(lambda problem: problem.jumps[0].rate[0], counts().problem, jnp.asarray(-1.0))
     assert kb.solve(edited, throw=False).result == kb.RESULTS.invalid_jump
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_mean_is_raised_only_where_the_sizes_allow():
     with pytest.raises(kb.SolveError, match=r"no exponential moment.*beliefs\[0\]"):
         kb.solve(poisson(5, stats.pareto(2.5), kb.Mean(equals=12)))

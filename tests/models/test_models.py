@@ -18,6 +18,8 @@ CURVE = dict(speed=0.1, volatility=0.01, curve=([1, 2], [0.03, 0.04]), horizon=2
 GOOD = {"black_scholes": STOCK, "vasicek": RATE, "cir": RATE, "heston": HESTON, "hull_white": CURVE}
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("cir-pair-zero", "wall")
 @pytest.mark.parametrize(
     "name",
     ["langevin", *(pytest.param(name, marks=slow) for name in ("price", "wall", "cir-pair-zero", "heston-zero"))],
@@ -31,6 +33,7 @@ def test_known_answers_and_their_scenarios(name):
     assert_within(misses(case, solution, KEY, 20_000), 0, 20_000**-0.5, 0.002)
 
 
+@pytest.mark.wide_cases("discount-LearnDrift")
 @slow
 @pytest.mark.parametrize(("name", "learner"), [("cir-pair-zero", kb.LearnValue), ("discount", kb.LearnDrift)])
 def test_learners(name, learner):
@@ -66,7 +69,7 @@ def test_random_cir_pairs_from_calm_to_wild(seed):
     test_cir_pairs_match_the_closed_form(list(speed), list(level), volatility, x0, horizon, rate)
 
 
-@slow
+@pytest.mark.wide
 @pytest.mark.parametrize("variance", [0.02, 0.09])
 def test_heston_experts_who_differ_on_a_calm_variance(variance):
     """With no correlation, the price adds nothing to the variance's own barycentre."""
@@ -85,6 +88,22 @@ def test_heston_with_fat_tails(parameters):
     assert kb.solve(problem).divergence == near(event_divergence(0.3, heston_below(0.7, *parameters)), abs=3e-4)
 
 
+@pytest.mark.parametrize(
+    ("model", "mean", "variance"),
+    [
+        ("black_scholes", 100 * np.exp(0.05), 100**2 * np.exp(0.1) * np.expm1(0.04)),
+        ("vasicek", 0.03 - 0.01 * np.exp(-1.5), 0.01 * -np.expm1(-3) / 0.6),
+    ],
+    ids=["black_scholes", "vasicek"],
+)
+def test_paths_end_with_the_known_mean_and_variance(model, mean, variance):
+    problem, count = getattr(kb.models, model)(**GOOD[model]), 20_000
+    paths = kb.sample(problem.expert(0), key=KEY, num_paths=count, num_steps=100, save_at=[problem.horizon])
+    ends = np.asarray(paths.xs[:, 0], float)
+    assert_within(ends.mean(), mean, (variance / count) ** 0.5)
+    assert_within(ends.var(), variance, np.std((ends - mean) ** 2) / count**0.5)
+
+
 def test_heston_paths_are_right_at_monthly_steps():
     problem = kb.models.heston(**HESTON | {"volatility": 0.7})
     ends = kb.sample(problem.expert(0), key=KEY, num_paths=400_000, num_steps=12, grid="even", save_at=[1]).xs[:, 0]
@@ -99,7 +118,7 @@ def test_hull_white_reprices_its_curve(speed):
     assert_within(repricing_errors(maturities, rates, KEY, speed, 0.006), 0, 1)
 
 
-@slow
+@pytest.mark.wide
 def test_derivatives_of_vasicek_and_hull_white():
     def divergence(level):
         return kb.solve(kb.models.vasicek(**RATE | {"level": level}, beliefs=[kb.Mean(equals=0.1)])).divergence
@@ -127,7 +146,7 @@ def test_derivatives_of_cir_under_jit():
     assert_allclose(jax.jit(jax.grad(divergence))(jnp.asarray(point)), slopes, rtol=0.01)
 
 
-@slow
+@pytest.mark.wide
 def test_derivatives_of_stocks():
     def divergence(growth):
         belief = kb.Probability(lambda price: price < 80, equals=0.2)

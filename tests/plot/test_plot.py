@@ -21,6 +21,7 @@ def solution():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_fans_show_each_model_in_its_colour(solution):
     axes = plot.fans(solution, key=KEY, num_paths=200)
     assert [ax.get_title() for ax in axes] == ["expert 0", "expert 1", "average", "optimum"]
@@ -35,6 +36,7 @@ def test_drift_shows_the_solutions_values(solution):
     assert mesh.get_array()[60, 40] == near(solution.drift(t, x), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_training_plots(solution):
     assert_allclose(plot.loss(solution).lines[0].get_ydata(), solution.history.loss)
     assert abs(plot.beliefs(solution).lines[0].get_ydata()[-10:].mean()) < 0.03

@@ -35,6 +35,7 @@ def test_bad_bounds_and_names_are_named(arguments, message):
         kb.Problem(**PAIR, **arguments)
 
 
+@pytest.mark.slow
 def test_names_reach_beliefs_reports_tables_and_plots():
     beliefs = [kb.Mean(lambda b, a: b - a, of=("b", "$a$"), equals=2), kb.TimeAverage(of="b", at_least=-5)]
     solution = kb.solve(kb.Problem(**PAIR, names=["$a$", "b"], beliefs=[*beliefs, kb.Mean(at_most=9)]))
@@ -49,6 +50,7 @@ def test_names_reach_beliefs_reports_tables_and_plots():
     assert kb.solve(swapped).divergence == near(2.25, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_estimated_experts_keep_their_columns_names(tmp_path):
     walk = np.random.default_rng(0).standard_normal((300, 2)).cumsum(axis=0)
     frame = pd.DataFrame(walk, pd.bdate_range("2020-01-01", periods=300), ["2 Yr", "10 Yr"])
@@ -57,6 +59,7 @@ def test_estimated_experts_keep_their_columns_names(tmp_path):
     assert kb.estimate.fit_affine(frame.set_axis([0, 1], axis=1)).names is None
 
 
+@pytest.mark.slow
 def test_long_steps_in_a_narrow_band_never_call_a_function_outside_it():
     guarded = lambda value: lambda t, x: jnp.where((x < 2) | (x > 2.1), jnp.nan, value)
     problem = kb.Problem([guarded(0.0)], diffusion=guarded(1.0), x0=2, horizon=1, lower=2, upper=2.1)
@@ -65,6 +68,7 @@ def test_long_steps_in_a_narrow_band_never_call_a_function_outside_it():
     assert stats.kstest(xs[:, -1], stats.uniform(2, 0.1).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_density_of_a_reflected_path_has_mean_one():
     problem = kb.Problem([kb.Affine(0.0), kb.Affine(0.0, -1.0)], diffusion=1, x0=0, horizon=1, lower=0)
     paths = kb.sample(problem.expert(0), key=KEY, num_steps=32)
@@ -87,7 +91,7 @@ def _floored(floor):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_floor_under_a_price_and_its_derivative():
     def divergence(floor):
         belief = kb.Probability(lambda x: x > 120, equals=0.5)
@@ -101,7 +105,7 @@ def test_a_floor_under_a_price_and_its_derivative():
     assert value == near(truth(85), abs=1e-4) and slope == near((truth(85.01) - truth(84.99)) / 0.02, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_two_root_walls():
     belief, noise = kb.Probability(lambda x: x > 0.6, equals=0.3), lambda t, x: jnp.sqrt(x * (1 - x))
     problem = kb.Problem(
@@ -114,6 +118,7 @@ def test_two_root_walls():
     assert_within(np.mean(ends > 0.6), own, (own / 40_000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_a_population_that_dies_out_is_at_zero():
     """Feller's diffusion dX = sqrt(X) dW is extinct by T with the chance exp(-2 x0 / T)."""
     problem = kb.Problem([kb.Affine(0.0)], diffusion=lambda t, x: jnp.sqrt(x), x0=0.5, horizon=1, lower=0)

@@ -19,13 +19,14 @@ WEEK_DIVERGENCE = 0.5**2 / 2 / ((22 + 1 / 3) / 52)
 DAYS = np.exp(0.5 * np.random.default_rng(0).standard_normal(252))
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_one_volatile_day():
     assert kb.solve(single(kb.Mean(equals=0.2), diffusion=SPIKE)).divergence == near(0.4, abs=2e-5)
     tail = kb.solve(single(kb.Probability(lambda x: x < -0.5, equals=0.05), diffusion=SPIKE))
     assert tail.divergence == near(event_divergence(0.05, norm.cdf(-0.5 / 0.05**0.5)), abs=2e-5)
 
 
+@pytest.mark.wide
 def test_average_over_one_week():
     solution = kb.solve(single(WEEK))
     assert solution.divergence == near(WEEK_DIVERGENCE, abs=2e-5)
@@ -35,6 +36,7 @@ def test_average_over_one_week():
     assert_within(report.divergence.value, WEEK_DIVERGENCE, report.divergence.error, 1e-3)
 
 
+@pytest.mark.wide_cases("drift", "value")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()], ids=["grid", "drift", "value"]
@@ -44,6 +46,7 @@ def test_every_solver_steps_on_them(solver):
         assert kb.solve(problem, solver, key=KEY).divergence == near(truth, abs=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", ["graded", "even", [0, 0.5, 1]], ids=["graded", "even", "own"])
 def test_the_sampler_steps_on_them(grid):
     paths = kb.sample(single(diffusion=SPIKE).average(), key=KEY, num_steps=10, grid=grid, num_paths=40_000)
@@ -60,6 +63,7 @@ def test_a_drift_of_ones_own_has_them_too():
     assert kb.weighted_divergence(single(), dividend, key=KEY, num_paths=8, num_steps=8).value == near(500, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [
@@ -77,6 +81,7 @@ def test_daily_tables(table):
     assert solution.divergence == near(0.5 / np.mean(DAYS**2), abs=2e-4)
 
 
+@pytest.mark.slow
 def test_switch_hidden_in_a_loop_or_mixed_with_the_state():
     hidden = lambda t, x: jax.lax.while_loop(lambda n: n * 0.31 < t, lambda n: n + 1, 0.0)  # 1, 2, 3, then 4
     mixed = lambda t, x: jnp.where(t + 0 * x < 0.003, 100.0, 0.0)
@@ -99,6 +104,7 @@ def test_a_date_changed_by_tree_at_is_found_again():
     assert_allclose([kb.solve(problem).divergence, jax.jit(kb.solve)(problem).divergence], 0.613**2 / 2, atol=1e-5)
 
 
+@pytest.mark.wide
 def test_what_is_not_found_shows_in_the_error():
     """Under jit a smooth burst gets no steps of its own."""
     burst = lambda height: lambda t, x: jnp.sqrt(1 + height * jnp.exp(-(((t - 0.4) / 5e-4) ** 2)))
@@ -111,11 +117,12 @@ def test_what_is_not_found_shows_in_the_error():
     assert traced.result != kb.RESULTS.successful
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_in_float64(float64):
     assert kb.solve(single(kb.Mean(equals=0.2), diffusion=SPIKE)).divergence == near(0.4, abs=1e-10)
 
 
+@pytest.mark.wide
 def test_dates_that_differ_by_rounding_are_one():
     solution = kb.solve(single(kb.Mean(equals=0.3, at=0.3), kb.Mean(lambda x: x**2, equals=0.39, at=0.1 * 3)))
     paths = kb.sample(solution, key=KEY, num_steps=20)

@@ -20,6 +20,7 @@ KEY = jr.key(0)
 STILL = lambda t, x: 0 * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "m", "rank"), [(1, 3, 1), (3, 2, 2), (4, 4, 2), (12, 5, 3)])
 def test_disagreement_takes_the_shortest_control(d, m, rank):
     rng = np.random.default_rng(d)
@@ -31,6 +32,7 @@ def test_disagreement_takes_the_shortest_control(d, m, rank):
     assert kb.disagreement(problem, 0.5, np.ones(d)) == near(shortest @ shortest / 8, rel=1e-4)
 
 
+@pytest.mark.wide
 def test_riccati_paths_and_densities_with_fewer_noises_than_coordinates():
     sigma = np.array([[1.0, 0], [1, 2], [2, 2]])
     experts = [STILL, lambda t, x: sigma @ jnp.array([1.0, -1])]
@@ -47,6 +49,7 @@ def test_riccati_paths_and_densities_with_fewer_noises_than_coordinates():
     assert kb.weighted_divergence(problem, lambda t, x: x + 1, key=KEY, num_paths=8, num_steps=4).value == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "diffusion", "where"),
     [
@@ -64,6 +67,7 @@ def test_experts_who_differ_without_noise_are_named(other, diffusion, where):
     assert kb.disagreement(build([0.5, 0.5, 0]), 0.7, jnp.ones(2)) == 0
 
 
+@pytest.mark.slow
 def test_a_disagreement_made_later_is_refused_by_the_solve():
     drift = kb.Affine([[0.0, 1], [0, 0]])
     problem = kb.Problem([drift, drift], diffusion=[0.0, 1.0], x0=[0, 0], horizon=1)
@@ -71,6 +75,7 @@ def test_a_disagreement_made_later_is_refused_by_the_solve():
         kb.solve(eqx.tree_at(lambda p: p.experts[1].matrix, problem, 2 * drift.matrix))
 
 
+@pytest.mark.slow
 def test_a_belief_that_no_noise_moves_is_named():
     beliefs = lambda gap: [
         kb.Mean(lambda x: x[0], equals=1),
@@ -87,7 +92,7 @@ def test_a_clock_is_named_and_a_bump_that_no_path_met_is_not():
     assert check_beliefs(build(problem).system, True).culprits.tolist() == [False, True]
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_the_grid_takes_an_event_on_an_integral():
     problem = langevin(kb.Probability(lambda x: x > 0.5, of="x", equals=0.4))
     assert isinstance(pick(build(problem).system), kb.Riccati)

@@ -99,6 +99,7 @@ def test_solvers_refuse_at_once_and_name_another():
         kb.solve(wells(), kb.LearnDrift())
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_loads_no_extra():
     code = (
         "import os, sys, jax, diffrax, optax; before = dict(jax.config.values), dict(os.environ); import klbary_jax;"
@@ -107,6 +108,7 @@ def test_import_changes_no_setting_and_loads_no_extra():
     assert run_python(code).strip() == "True set()"
 
 
+@pytest.mark.slow
 def test_many_experts_run_as_one_and_keep_their_order():
     rng = np.random.default_rng(0)
     table = lambda dates, levels: lambda t, x: jnp.interp(t, dates, levels) - x**3

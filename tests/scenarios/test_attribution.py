@@ -35,6 +35,7 @@ def test_gaussian_means_share_half_of_slope_times_shift(offset):
     assert parts.error < 1e-4
 
 
+@pytest.mark.slow
 def test_named_views_move_columns_that_they_do_not_name():
     table = FRAME.assign(total=FRAME.a + FRAME.b, desk="rates", patchy=FRAME.a.where(FRAME.a < 0))
     parts = kb.attribute(meet(table, beliefs=[kb.Mean(of="a", equals=1, name="up"), kb.Mean(of="b", equals=0.2)]))
@@ -48,6 +49,7 @@ def test_named_views_move_columns_that_they_do_not_name():
     assert_allclose([bar.get_width() for bar in moves.patches], 1.6 * SLOPES, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_independent_views_cost_what_they_would_alone():
     beliefs = [kb.Probability(lambda u: u > 0, of="u", equals=1), kb.Variance(of="v", equals=0.5)]
     parts = kb.attribute(meet(pd.DataFrame({"u": U, "v": V}), beliefs=beliefs))
@@ -55,12 +57,14 @@ def test_independent_views_cost_what_they_would_alone():
     assert parts.responses[0, 0, 0] == pytest.approx(np.average(abs(U), weights=PRIOR), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_two_conditions_share_what_both_rule_out():
     table = pd.DataFrame({"u": U > 0, "v": V > 1})
     parts = kb.attribute(meet(table, equals=1))
     assert_allclose(parts.shares, -np.log(np.average(table, axis=0, weights=PRIOR)), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "own"), [(80, 0.97), (40, 0.86)])
 def test_a_quantile_on_ties(target, own):
     losses = np.repeat([0.0, 20, 40, 60, 80], [500, 300, 60, 110, 30])
@@ -70,6 +74,7 @@ def test_a_quantile_on_ties(target, own):
     assert parts.baseline + parts.responses[0] == pytest.approx(float(found.weights @ losses), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_on_paths_a_view_moves_other_dates():
     xs = np.column_stack([0 * U, U, U + V]) / 2**0.5
     paths = kb.Paths(jnp.array([0, 0.5, 1]), jnp.asarray(xs), jnp.asarray(np.log(PRIOR)))
@@ -80,6 +85,7 @@ def test_on_paths_a_view_moves_other_dates():
     assert_allclose(kb.attribute(found).ts, [1])
 
 
+@pytest.mark.slow
 def test_what_cannot_be_attributed_says_why():
     with pytest.raises(ValueError, match="must have met its beliefs.*infeasible"):
         kb.attribute(meet(FRAME, equals=[99, 0], throw=False))

@@ -20,6 +20,7 @@ def solution():
     return kb.solve(single(kb.Mean(equals=0.1), drift=kb.Affine(-8.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [kb.sample, kb.diagnose])
 def test_a_wrong_solution_is_blamed(solution, run):
     wrong_model = eqx.tree_at(lambda s: s.problem.diffusion, solution, jnp.array(1.3))
@@ -35,16 +36,18 @@ def test_long_steps_are_blamed(solution):
     assert "sampler is at fault" in report.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_right_answer_raises_no_alarm_with_any_key(solution):
     assert not any(kb.diagnose(solution, key=jr.key(seed), num_steps=100).warnings for seed in range(30))
 
 
+@pytest.mark.wide
 def test_default_steps_follow_a_layer_at_a_wall():
     queue = kb.Problem([kb.Affine(0.0, -1.0)], diffusion=1, x0=1, horizon=250, lower=0)
     assert kb.sample(queue.average(), key=KEY, num_paths=4000, save_at=100).mean()[0] == near(0.5, abs=0.035)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_default_steps_follow_a_rate_pressed_to_its_floor():
     rate = kb.Problem([kb.Affine(-1.0, -0.02)], diffusion=0.005, x0=0.01, horizon=30, lower=0)
     above = kb.sample(rate.average(), key=KEY, save_at=18).mean(lambda xs: xs[-1] > 0.001)
@@ -52,6 +55,7 @@ def test_default_steps_follow_a_rate_pressed_to_its_floor():
     assert above == near(beyond(0.001) / beyond(0), abs=0.018)
 
 
+@pytest.mark.slow
 def test_default_steps_keep_a_wild_price_positive():
     price = single(drift=kb.Affine(0.07), diffusion=lambda t, x: x, horizon=30.0, x0=1.0)
     xs = kb.sample(price.average(), key=KEY, num_paths=2000).xs
@@ -69,12 +73,13 @@ def cev(experts, **more):
     return kb.Problem(experts, diffusion=lambda t, x: 0.5 * 100**0.85 * x**0.15, x0=100, horizon=5, lower=0, **more)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_raw_scenarios_meet_a_belief_beside_a_shallow_root_wall():
     solution = kb.solve(cev([kb.Affine(0.0)], beliefs=[kb.Probability(lambda x: x < 10, equals=0.4)]))
     assert np.mean(kb.sample(solution, key=KEY, num_paths=40_000, save_at=5).xs < 10) == near(0.4, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0, -3, 7])
 def test_posterior_weights_are_eulers_at_any_times(start):
     drifts = [lambda t, x: jnp.where(t < 2, 0.2, -0.1) * x + t, lambda t, x: 0.1 * x - t]
@@ -98,7 +103,7 @@ def test_bridges_use_the_models_volatility():
         low(kb.Paths(paths.ts, paths.xs + 0, paths.log_weights), 60)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_bridges_stop_at_walls_and_refuse_steps_that_revert():
     rate = kb.models.cir(speed=0.3, level=0.03, volatility=0.2, x0=0.02, horizon=5)
     assert low(kb.sample(rate.average(), key=KEY, num_paths=2000), 0) == 0

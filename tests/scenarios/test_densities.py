@@ -13,6 +13,7 @@ from tests.cases import assert_within, case, near, paper, solved, wells
 KEY = jr.key(0)
 
 
+@pytest.mark.slow
 def test_average_and_disagreement_under_transforms():
     sigma, drifts = np.array([[2.0, 0.5], [-1.0, 1.0]]), np.array([[1.0, 0.0], [0.0, 3.0]])
     problem = kb.Problem(
@@ -37,6 +38,7 @@ def test_girsanov_is_the_ratio_of_euler_likelihoods():
     assert_allclose(kb.posterior_weights(problem, ts, xs), posterior / posterior.sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "against"), [("pure", None), ("moments", None), ("moments", 1)])
 def test_optimal_density_is_the_optimal_drifts(name, against):
     solution = solved(name)
@@ -49,7 +51,7 @@ def test_optimal_density_is_the_optimal_drifts(name, against):
     assert abs(errors.mean()) < 0.02 and errors.std() < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_weighted_divergence_and_its_derivative():
     problem = kb.Problem([lambda t, x: 0.0, lambda t, x: 2.0], diffusion=2.0, x0=0, horizon=3)
     cost = lambda c: kb.weighted_divergence(problem, lambda t, x: c, key=KEY, num_paths=8, num_steps=10).value
@@ -69,6 +71,7 @@ class Spoiled(eqx.Module):
         return self.solution.drift(t, x) + 0.8 * self.size * jnp.sign(x - self.turn)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.1, 0.4, 0.8])
 @pytest.mark.parametrize("turn", [-100.0, 0.2])
 def test_certified_gap_tracks_the_true_gap(size, turn):
@@ -76,7 +79,7 @@ def test_certified_gap_tracks_the_true_gap(size, turn):
     assert_within(report.gap, size**2 / 2, report.gap_error, bias=0.001)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_report_on_interval():
     report = kb.diagnose(solved("interval"), key=KEY)
     assert_within(report.weighted.value, [0.2, 0.9], report.weighted.error)
@@ -87,6 +90,7 @@ def test_report_on_interval():
     assert "too hopeful" in str(hopeless)
 
 
+@pytest.mark.slow
 def test_divergence_to_each_expert_and_escaped_names():
     belief = kb.Mean(equals=3.0, name="<b>$x$\n")
     problem = kb.Problem([kb.Affine(0.0, 0.0), kb.Affine(0.0, 2.0)], diffusion=1, x0=0, horizon=1, beliefs=[belief])

@@ -30,6 +30,7 @@ def means(found):
     return np.asarray(found.weights, float) @ DRAWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_any_table_is_reweighted_and_compared(name):
     table = TABLES[name]
@@ -42,6 +43,7 @@ def test_any_table_is_reweighted_and_compared(name):
     assert not kb.compare(table, FRAME[["b", "a"]], names=["first", "second"]).distance.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "targets",
     [
@@ -59,16 +61,19 @@ def test_any_targets_are_matched(targets):
     np.testing.assert_allclose(means(kb.reweight(ARRAY, beliefs=[kb.Mean(equals=targets)])), [0.3, -0.2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_uncertainties_are_matched():
     found = kb.reweight(TABLES["polars"], equals=TARGETS, uncertainty={"b": 1e3, "a": 0.0})
     np.testing.assert_allclose(means(found), [0.3, 0], atol=0.03)
 
 
+@pytest.mark.slow
 def test_targets_for_other_columns_are_refused():
     with pytest.raises(ValueError, match="`equals`.*lacks 'b'; it also has 'c'"):
         kb.reweight(ARRAY, equals=xr.DataArray([0.1, 0.1], {"line": ["a", "c"]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [lambda prior: prior, xr.DataArray, dict])
 @pytest.mark.parametrize("shuffles_table", [False, True])
 def test_weights_follow_their_rows(convert, shuffles_table):
@@ -81,6 +86,7 @@ def test_weights_follow_their_rows(convert, shuffles_table):
     assert kb.compare(table, (table, given)).to_pandas()["mean after"]["a"] == pytest.approx(own[0])
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pandas_and_may_hold_text(monkeypatch):
     table = TABLES["polars"].with_columns(side=pl.Series(np.where(DRAWS[:, 0] > 0, "up", "down")).cast(pl.Categorical))
     monkeypatch.setitem(sys.modules, "pandas", None)
@@ -91,6 +97,7 @@ def test_polars_needs_no_pandas_and_may_hold_text(monkeypatch):
     assert kb.compare(table["a"], found).after[0, 0] == pytest.approx(means(found)[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_null_is_refused_by_its_column():
     table = pl.DataFrame({"a": [1, None, 3], "b": [1, 2, 3]})
     with pytest.raises(ValueError, match="`a` must be finite"):

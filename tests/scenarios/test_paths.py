@@ -23,6 +23,7 @@ def test_table_1(model, expected):
     assert_within(paths.mean(beliefs), expected, paths.standard_error(beliefs), bias=0.002)
 
 
+@pytest.mark.slow
 def test_models_share_noise_and_saving_leaves_paths_alone():
     problem = kb.Problem([lambda t, x: 1.0, lambda t, x: 3.0], diffusion=[[1, 0], [1, 2]], x0=[0, 0], horizon=2)
     first, second = (kb.sample(problem.expert(k), key=KEY, num_paths=7, num_steps=20) for k in (0, 1))
@@ -32,6 +33,7 @@ def test_models_share_noise_and_saving_leaves_paths_alone():
     assert_allclose(some.xs, first.xs[:, ::5], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_own_grid_and_long_graded_grid():
     own = kb.sample(brownian().average(), key=KEY, num_paths=20_000, grid=[0, 0.1, 0.7, 1])
     assert_allclose(own.ts, [0, 0.1, 0.7, 1])
@@ -40,6 +42,7 @@ def test_own_grid_and_long_graded_grid():
     assert np.all(np.diff(long.ts) > 0) and long.ts[0] == 0 and long.ts[-1] == np.float32(1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "order"), [(None, 2), (diffrax.Euler(), 1)])
 def test_weak_order(scheme, order):
     model = kb.Problem([kb.Affine(-2.0)], diffusion=1e-6, x0=1.0, horizon=1).average()
@@ -78,6 +81,7 @@ def test_other_schemes_are_refused(scheme):
         kb.sample(brownian().average(), key=KEY, scheme=scheme)
 
 
+@pytest.mark.slow
 def test_state_dependent_volatility_is_ito():
     model = brownian(x0=1.0, diffusion=lambda t, x: 0.5 * x).average()
     paths = kb.sample(model, key=KEY, save_at=[1.0])
@@ -86,6 +90,7 @@ def test_state_dependent_volatility_is_ito():
         kb.sample(model, key=KEY, scheme=diffrax.Heun())
 
 
+@pytest.mark.wide
 def test_default_steps_follow_fast_mean_reversion():
     paths = kb.sample(
         kb.Problem([kb.Affine(-20.0)], diffusion=1, x0=0, horizon=100).average(),
@@ -96,6 +101,7 @@ def test_default_steps_follow_fast_mean_reversion():
     assert_within(paths.mean(square), 1 / 40, paths.standard_error(square))
 
 
+@pytest.mark.slow
 def test_weighted_statistics():
     """Standard normals tilted by exp(x / 2) are normals with mean 1/2."""
     xs = jr.normal(KEY, (200_000, 1))
@@ -126,6 +132,7 @@ def test_to_pandas():
     assert frame.loc[1, 0.0].to_dict() == near({"a": 4, "b": 5, "weight": 0.75})
 
 
+@pytest.mark.slow
 def test_exploding_paths_are_named_with_the_time():
     with pytest.raises(kb.SolveError, match=r"drift exploded.*t = 0\.5"):
         kb.sample(kb.Problem([lambda t, x: x**2], diffusion=1e-3, x0=2, horizon=1).average(), key=KEY, num_paths=8)

@@ -23,6 +23,7 @@ def as_paths(values, log_weights):
     return kb.Paths(jnp.zeros(1), jnp.asarray(values)[:, None], log_weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "belief",
     [
@@ -36,6 +37,7 @@ def test_what_already_holds_on_ties_changes_nothing(belief):
     assert meet(LOSSES, belief).divergence == near(0, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "reads", "own"), [({"at_least": 72}, 80, 0.97), ({"equals": 80}, 80, 0.97), ({"equals": 40}, 40, 0.86)]
 )
@@ -45,6 +47,7 @@ def test_a_quantile_on_ties_reads_its_target(target, reads, own):
     assert found.divergence == near(event_divergence(0.9, own), abs=5e-5)
 
 
+@pytest.mark.slow
 def test_ties_under_jit_and_a_target_between_them():
     divergence = jax.jit(lambda losses, v: meet(losses, kb.Quantile(level=0.9, equals=v)).divergence)
     assert divergence(LOSSES, 60.0) == 0
@@ -62,6 +65,7 @@ def lowered_shortfall(losses, level, target):
     return min(map(cost, np.linspace(0, 0.95 * target, 96)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("losses", "level", "scale"),
     [(np.exp(2 * Z), 0.99, 0.5), (np.exp(Z) * (Z > 1.88), 0.95, 0.9), (np.exp(Z) * (Z > 1.88), 0.975, 0.9)],
@@ -79,11 +83,13 @@ def test_a_soft_volatility_is_missed_in_its_own_units(target, bound):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_scale", [-87, -400, 200])
 def test_a_prior_of_any_size(log_scale):
     assert kb.reweight(Z, equals=0, prior=np.exp(log_scale + Z / 2)).divergence == near(0.125, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_small_atoms_are_met_or_refused():
     class Law:
         def cdf(self, x):
@@ -93,6 +99,7 @@ def test_small_atoms_are_met_or_refused():
     assert meet(100 + 13 * Z, kb.Distribution(law=stats.poisson(100)), throw=False).result == kb.RESULTS.infeasible
 
 
+@pytest.mark.slow
 def test_weightless_paths_have_no_say():
     gone = jr.uniform(jr.key(0), (10**6,)) < 0.5
     paths = as_paths(jnp.where(gone, jnp.nan, 1.0), jnp.where(gone, -jnp.inf, jr.normal(jr.key(1), gone.shape)))

@@ -30,6 +30,7 @@ def test_free_values_go_where_the_divergence_is_least():
     assert found.beliefs[0].value_at_risk == pytest.approx(2.325, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "variance"), [(0.5, 0.3), (0.3, 0.2), (0.65, 1.5), (0.5, 6.0)])
 def test_a_free_variance_finds_the_best_peak(share, variance):
     values = 0.5 * Z + np.where(np.arange(N) % 100 < 100 * share, -2, 2)
@@ -52,7 +53,6 @@ def test_a_free_shortfall_of_a_discrete_loss(target):
     assert found.divergence == pytest.approx(min(costs) if target < 7 else max(costs), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_free_correlation_and_higher_moments():
     beliefs = [kb.Correlation(of=("loss", "other"), equals=0.6)]
     found = kb.reweight(FRAME, beliefs=beliefs)
@@ -87,6 +87,7 @@ def test_relative_targets_refer_to_the_prior():
     assert found.labels == ("beliefs[0] (loss) P(below)", "beliefs[1] (other)")
 
 
+@pytest.mark.slow
 def test_certainty_conditions():
     columns = np.column_stack([Z > 0, FRAME.other])
     named = kb.reweight(
@@ -137,6 +138,7 @@ def test_free_values_under_jit_and_grad():
     assert jax.jit(jax.grad(mean))(0.2) == pytest.approx(float(mean(0.22) - mean(0.18)) / 0.04, 0.02)
 
 
+@pytest.mark.slow
 def test_beliefs_on_paths():
     own = lambda problem, **more: kb.sample(
         problem.expert(0), key=jr.key(0), num_paths=N, num_steps=64, grid="even", **more

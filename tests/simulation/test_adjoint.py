@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
@@ -17,6 +18,7 @@ def along(system, grid, control, noise):
     return outcome, jnp.concatenate([run.observed[0], run.final[None]]), run.observed[1]
 
 
+@pytest.mark.slow
 def test_the_adjoint_is_the_derivative_of_the_log_weight():
     beliefs = [
         kb.Mean(lambda x: x[0] * x[1], at=0.4, equals=0),
@@ -38,6 +40,7 @@ def test_the_adjoint_is_the_derivative_of_the_log_weight():
     assert_allclose(*both(build(problem).system), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_costates_of_the_optimum_are_its_control_once_the_held_control_is_allowed_for():
     case = coupled(12)
     control = lambda clock, x: case.drift(clock.t, x) - case.problem.experts[0](clock.t, x)

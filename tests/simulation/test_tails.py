@@ -17,6 +17,7 @@ def stock(belief, volatility=0.2, horizon=1):
     return kb.Problem([kb.Affine(0.05)], diffusion=kb.Affine(volatility), x0=100, horizon=horizon, beliefs=[belief])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("volatility", "horizon", "mean"),
     [(0.3, 1, 115), (0.1, 1, 125), (0.25, 2, 120), (0.4, 2, 125), (0.6, 5, 190), (1, 1, 106)],
@@ -30,6 +31,7 @@ def test_a_mean_is_raised_only_where_the_cut_does_not_matter(volatility, horizon
         assert solution.result == kb.RESULTS.no_exponential_moment and "At fault: mean" in solution.message
 
 
+@pytest.mark.wide_cases("shortfall", "variance")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("belief", "rows", "targets"),
@@ -51,7 +53,7 @@ def test_other_beliefs_about_a_price(belief, rows, targets, tmp_path):
     assert kb.load(tmp_path / "cut.kb", stock(belief)).notes == solution.notes
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_learner_cuts_and_refuses_alike():
     solution = kb.solve(known("price").problem, kb.LearnValue(), key=jr.key(0))
     assert solution.divergence == near(known("price").divergence, abs=1e-3)

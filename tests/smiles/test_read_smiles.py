@@ -117,6 +117,7 @@ def test_notes_say_what_was_assumed():
     assert "60.83 days" in notes and "percent" in notes and "ATM + BF" in notes
 
 
+@pytest.mark.slow
 def test_real_fx_quotes():
     path = ROOT.parent / "shared" / "data" / "eurusd_quotes.csv"
     if not path.exists():

@@ -39,7 +39,7 @@ def test_projection_and_beliefs_with_uneven_and_missing_quotes():
         basis.skew(50, equals=0)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_command_line_job(tmp_path, capsys):
     arguments = [
         "smiles",
@@ -68,6 +68,7 @@ def test_command_line_job(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.wide_cases("xauusd", "eurusd")
 @pytest.mark.parametrize("name", ["xauusd", "eurusd", "usdjpy"])
 def test_command_line_job_on_a_long_history(name, tmp_path):
     if not (quotes := ROOT.parent / "shared" / "data" / f"{name}_quotes.csv").exists():
@@ -91,6 +92,12 @@ def test_command_line_job_on_a_long_history(name, tmp_path):
 def test_command_line_errors_name_the_flag(arguments, message, capsys):
     assert main(["smiles", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_earlier_output_is_not_overwritten(tmp_path, capsys):
+    (tmp_path / "report.txt").write_text("mine")
+    assert main(["smiles", SURFACE, "--days", "60", "--asset", "93436", "--out", str(tmp_path)]) == 2
+    assert "--overwrite" in capsys.readouterr().err and (tmp_path / "report.txt").read_text() == "mine"
 
 
 @pytest.mark.slow

@@ -61,6 +61,8 @@ QUICK = {wall: 0.0846, distance: 0.1678, one_noise: 0.0800}
 SLOW = {cycle: 0.0931, near_barrier: 3.123, calm_heston: 0.0793, box: 1.293, far_bin: 0.04608, rare_drawdown: 4.516}
 
 
+@pytest.mark.slow_cases("distance")
+@pytest.mark.wide_cases("box", "cycle", "one_noise", "rare_drawdown")
 @pytest.mark.parametrize(
     "case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)], ids=lambda case: case.__name__
 )
@@ -69,7 +71,7 @@ def test_right_and_sure_of_it(case):
     assert solution.divergence == near((QUICK | SLOW)[case], rel=2e-3) and solution.error < 0.02 * solution.divergence
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_long_queue_meets_its_average_by_one_rare_excursion():
     """Large deviations give eta = -3 for a long horizon, and the mean must rise by about 0.09 at that price."""
     belief = kb.TimeAverage(equals=0.6)
@@ -77,6 +79,7 @@ def test_a_long_queue_meets_its_average_by_one_rare_excursion():
     assert solution.eta[0] == near(-3, abs=0.1) and solution.divergence == near(0.275, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["briefly", "edited"])
 def test_experts_that_differ_without_noise_are_refused(how):
     brief = lambda t, x: jnp.array([1, jnp.where((0.501 < t) & (t < 0.51), 0.0, 1.0)])
@@ -87,6 +90,7 @@ def test_experts_that_differ_without_noise_are_refused(how):
     assert kb.solve(problem, throw=False).result == kb.RESULTS.singular_diffusion
 
 
+@pytest.mark.wide
 def test_a_target_beyond_the_box_is_not_called_infeasible():
     solver = kb.FiniteDifference(num_points=256, num_steps=64)
     result = lambda level: kb.solve(single(chance(lambda x: x**2 > level, 0.01)), solver, throw=False)

@@ -21,6 +21,7 @@ def family(p, nonlinear):
     return kb.Problem(experts, jnp.array([p[1], 1 - p[1]]), diffusion=p[3], x0=p[4], horizon=1.0, beliefs=[belief])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference(512, 64)], ids=["riccati", "grid"])
 def test_exact_solvers_match_finite_differences(solver):
     def outputs(p):
@@ -38,6 +39,7 @@ def test_exact_solvers_match_finite_differences(solver):
     assert slopes[0, 2] == near(-values[1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_sweep_over_weights_is_one_call():
     weights = jnp.linspace(0, 1, 100)
     problem = lambda w: kb.Problem(
@@ -80,9 +82,12 @@ def test_learner_divergence_has_derivatives():
         jax.grad(lambda c: kb.solve(brownian(kb.Mean(equals=c)), kb.LearnDrift(), key=jr.key(0)).eta[0])(0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("learner")
 @pytest.mark.parametrize(
     "solver", [kb.Riccati(), kb.FiniteDifference(), kb.LearnDrift()], ids=["riccati", "grid", "learner"]
 )
+@pytest.mark.usefixtures("programs_kept")
 def test_new_numbers_compile_nothing(solver):
     def run(number):
         problem = kb.Problem(
@@ -103,7 +108,7 @@ def test_new_numbers_compile_nothing(solver):
     assert second != first and not compiled
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_solutions_pass_through_plain_jit_under_strict_promotion():
     problem = brownian(kb.Mean(equals=1.0))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -122,7 +127,7 @@ def test_derivative_in_a_switch_date():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference()], ids=["riccati", "grid"])
 def test_derivative_in_a_table_of_dates(solver):
     sigmas, dates = jnp.array([0.5, 2.0, 1.0]), jnp.array([0.3, 0.45])
@@ -132,7 +137,7 @@ def test_derivative_in_a_table_of_dates(solver):
     assert_allclose(found, jax.grad(exact)(dates), rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "parts",
     [
@@ -146,13 +151,14 @@ def test_derivative_in_a_switch_level(parts):
     assert jax.grad(divergence)(0.3) == near((divergence(0.33) - divergence(0.27)) / 0.06, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_kink_in_a_switch_date_is_refused():
     problem = lambda date: single(kb.Mean(equals=1, at=0.5), drift=lambda t, x: jnp.where(t < date, 0, 1))
     with pytest.raises(RuntimeError, match="no derivative here"):
         jax.grad(lambda date: kb.solve(problem(date)).divergence)(0.5)
 
 
+@pytest.mark.wide_cases("date")
 @pytest.mark.parametrize("switch", [lambda k, t, x: t < k, lambda k, t, x: x < k], ids=["date", "level"])
 @pytest.mark.slow
 def test_learner_refuses_to_move_a_jump(switch):
@@ -161,7 +167,7 @@ def test_learner_refuses_to_move_a_jump(switch):
         jax.grad(lambda k: kb.solve(problem(k), kb.LearnDrift(), key=jr.key(0)).divergence)(0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize("solver", [kb.FiniteDifference(), kb.LearnValue()], ids=["grid", "learner"])
 def test_derivative_at_a_captured_python_float(solver):
     problem = lambda push: single(kb.Mean(equals=1), drift=lambda t, x: jnp.where(t < 0.5, push, 0) + 0 * x)
@@ -169,6 +175,7 @@ def test_derivative_at_a_captured_python_float(solver):
     assert slope == near(-0.4, abs=0.01)  # of (1 - push / 2)^2 / 2
 
 
+@pytest.mark.wide
 def test_failure_under_grad_of_the_horizon_is_ours():
     beliefs = kb.Mean(equals=2), kb.Mean(lambda x: x**2, equals=1)
     with pytest.raises(kb.SolveError, match="infeasible"):

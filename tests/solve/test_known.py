@@ -9,6 +9,8 @@ QUICK = ["mean", "average", "tied_losses"]
 SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "barrier", "counts"]
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("average", "call", "counts", "maximum", "regimes", "relu", "second moment")
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_right_within_its_own_error(name):
     for seed in range(1000, 1003):
@@ -17,7 +19,7 @@ def test_right_within_its_own_error(name):
         assert verdict.word == "right" or (verdict.word, name) == ("needs weights", "barrier"), (seed, verdict)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_barrier_within_a_cell_of_the_start():
     problem, truth = known.draw("barrier", 10)
     for solver in (kb.FiniteDifference(), kb.FiniteDifference(num_points=4096)):

@@ -26,6 +26,7 @@ def solution():
 PULL = np.array([1, 2]) / ((1 - np.exp(-2)) / 2)
 
 
+@pytest.mark.slow
 def test_labelled_targets_states_and_multipliers(solution):
     for state in (pd.Series({"gas": 5.0, "oil": 3.0}), {"gas": 5.0, "oil": 3.0}):
         assert_allclose(solution.drift(0.5, state), np.exp(-0.5) * PULL - [3, 5], rtol=1e-4)
@@ -35,6 +36,7 @@ def test_labelled_targets_states_and_multipliers(solution):
     assert_allclose(kb.solve(solution.problem, eta=eta).achieved, [1, 2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_relative_target_by_date_and_coordinate():
     shift = pd.DataFrame({"gas": [4.0, 2.0], "oil": [3.0, 1.0]}, [1.0, 0.5])
     beliefs = [kb.Mean(equals=kb.Relative(shift=shift), at=[0.5, 1])]
@@ -42,6 +44,7 @@ def test_a_relative_target_by_date_and_coordinate():
     assert_allclose(kb.solve(problem).achieved, [11, 22, 13, 24], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["drift", "value", "omega", "moments"])
 def test_a_traced_time_outside_the_horizon_gives_nan(solution, name):
     def read(t):
@@ -52,6 +55,7 @@ def test_a_traced_time_outside_the_horizon_gives_nan(solution, name):
         assert np.isfinite(values[~OUTSIDE]).all()
 
 
+@pytest.mark.slow
 def test_gradients_inside_the_horizon_are_not_touched(solution):
     def total(times, x):
         return jnp.nansum(jax.vmap(solution.drift, (0, None))(times, x))
@@ -61,6 +65,7 @@ def test_gradients_inside_the_horizon_are_not_touched(solution):
     assert_allclose(in_state, -3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_path_that_outlasts_the_horizon_has_no_density(solution):
     xs = jnp.zeros((3, 2))
     density = jax.jit(lambda ts: kb.log_density(solution, ts, xs))
@@ -70,6 +75,7 @@ def test_a_path_that_outlasts_the_horizon_has_no_density(solution):
         kb.log_density(solution, [0, 1, 2], xs)
 
 
+@pytest.mark.slow
 def test_a_result_prints_its_name(solution):
     assert str(solution.result) == "RESULTS.successful"
     assert f"{kb.RESULTS.lost_mode} {kb.RESULTS.training_failed!r}" == "RESULTS.lost_mode RESULTS.training_failed"
@@ -80,6 +86,7 @@ def test_a_result_prints_its_name(solution):
     assert solution.result == kb.RESULTS.successful and isinstance(solution.result, kb.RESULTS)
 
 
+@pytest.mark.slow
 def test_each_exact_solver_gives_its_reason():
     problem = kb.Problem([lambda t, x: -jnp.tanh(x)], diffusion=1.0, x0=jnp.zeros(3), horizon=1.0)
     with pytest.raises(ValueError, match="Riccati needs `experts` that are affine.*FiniteDifference takes one or two"):

@@ -181,6 +181,7 @@ def test_format_1_with_dates_a_rounding_apart(kind):
     assert_allclose([solution.drift(0.1, 0.0), solution.drift(0.6, 0.0)], [1, 0], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_leaves_the_checkpoint(tmp_path):
     (tmp_path / "run").write_bytes(b"trained")
     with pytest.raises(kb.SolveError, match="infeasible"):

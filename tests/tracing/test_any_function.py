@@ -43,6 +43,10 @@ def test_a_callbacks_derivative_is_refused_by_name():
         jax.grad(freeze(called_back, "fn", "x", jnp.zeros(())))(2.0)
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases(
+    "called_back-solver5", "looped-None", "looped-solver3", "reversed_only-None", "reversed_only-solver4"
+)
 @pytest.mark.parametrize(
     ("same", "solver"),
     [

@@ -71,6 +71,7 @@ def test_each_problem_keeps_what_it_read(drift, set_mu, request):
     assert kb.average_drift(second, 0.3, 0.1) == 0.5
 
 
+@pytest.mark.slow
 def test_solution_outlives_its_loop(tmp_path):
     solutions = []
     for level in (0.5, 1.0):
@@ -80,6 +81,7 @@ def test_solution_outlives_its_loop(tmp_path):
     assert kb.load(tmp_path / "first", single(kb.Mean(lambda x: x - 0.5, equals=0.3))).eta == solutions[0].eta
 
 
+@pytest.mark.slow
 def test_a_model_keeps_what_it_read(set_mu):
     set_mu(2.0)
     model = kb.Model(single(), reads_global)
@@ -97,6 +99,7 @@ def test_functions_stay_callable_at_any_shape(set_mu):
         set_mu(9.0)
 
 
+@pytest.mark.slow
 def test_fields_of_a_module_stay_in_reach(set_mu):
     set_mu(0.5)
     problem = single(kb.Mean(equals=1), drift=Scaled(jnp.ones(())))
@@ -115,6 +118,7 @@ def test_problem_survives_copying_and_pickling(set_mu):
         assert kb.solve(twin).divergence == near(0.125, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_other_forms_never_share_code():
     table = np.arange(4.0)
     forms = [
@@ -131,6 +135,8 @@ def test_other_forms_never_share_code():
     assert [first(single(drift=drift, x0=[1, 2])) for drift, _ in forms] == [value for _, value in forms]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("programs_kept")
 def test_editing_numbers_in_common_functions_compiles_nothing():
     def build(a, n):
         table = np.array([a, 2 * a])

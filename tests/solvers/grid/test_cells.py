@@ -12,6 +12,8 @@ from tests.cases import event_divergence, near, single
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("circle", "maximum", "strip")
 @pytest.mark.parametrize(
     ("event", "x0", "own", "tolerance"),
     [
@@ -37,6 +39,7 @@ def test_a_start_on_a_step_in_the_volatility():
     assert solution.divergence == near(event_divergence(0.5, 0.2), abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("below", "above", "x0"), [(1.0, 5.0, 0.3), (0.2, 1.0, -0.1), (3.0, 0.3, -1.0)])
 def test_a_belief_may_share_its_edge_with_the_volatility(below, above, x0):
     """Oscillating Brownian motion: once at the edge, it is above it with a chance of below / (below + above)."""

@@ -10,6 +10,8 @@ from tests.cases import CHANGES, brownian, case, errors, mix, near, solved, true
 from tests.hard import value
 
 
+@pytest.mark.slow_cases("interval-bent", "moments-shifted", "tail-small")
+@pytest.mark.wide_cases("pure-slow")
 @pytest.mark.parametrize(
     ("name", "change"),
     [
@@ -29,7 +31,7 @@ def test_reference_cases(name, change):
     assert divergence < solution.error + 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_second_order_with_indicators():
     """For an event of probability p tilted by eta, omega is 1 - p + p exp(-eta)."""
     problem = brownian(kb.Terminal(lambda x: x > 0.37, equals=0.0))
@@ -40,7 +42,7 @@ def test_second_order_with_indicators():
     assert np.log(coarse / fine) / np.log(4) > 1.8
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_two_mixed_dimensions():
     mixed = mix([case("wells").problem, case("moments").problem], seed=3)
     solution = kb.solve(mixed.problem())
@@ -52,7 +54,7 @@ def test_two_mixed_dimensions():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_correlation_that_changes_with_time_and_state():
     """The first coordinate is bent, and the logarithms are Gaussian."""
     root = lambda t: jnp.array([[0.3, 0.0], [0.8 * (1 - 1.5 * t), 0.5]])
@@ -84,6 +86,7 @@ def drifting(first, second, target):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "numbers",
     [
@@ -101,12 +104,14 @@ def test_hard_regimes_agree_with_riccati(numbers):
     assert grid.value(0.5, truth.moments(0.5)[0]) == near(truth.value(0.5, truth.moments(0.5)[0]), rel=5e-3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_drift_is_sane_outside_the_box():
     solution = kb.solve(drifting((-1, 0), (-1, 0), 1.0), FD)
     for x in (-1e3, 1e3):
         assert 0 < solution.drift(0.5, x) + x < 2 * solution.drift(0.5, 0)
 
 
+@pytest.mark.slow
 def test_coarse_grid_is_reported():
     assert (
         kb.solve(drifting((-1, 0), (-2, 0), 3.5), kb.FiniteDifference(64, 16), throw=False).result
@@ -114,6 +119,7 @@ def test_coarse_grid_is_reported():
     )
 
 
+@pytest.mark.slow
 def test_a_target_beyond_the_range_of_omega_is_reported():
     solver = kb.FiniteDifference(384, 128)
     assert kb.solve(drifting((-1, 0), (-2, 0), 7.0), solver, throw=False).result == kb.RESULTS.inaccurate
@@ -135,6 +141,7 @@ def test_square_root_volatility_away_from_zero():
     assert kb.solve(problem, eta=[eta]).value(0, 0.04) == near(truth, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_edge_leaves_no_ringing_in_the_drift():
     """The ringing is a cell wide and moves with the grid, so only a dense scan finds it."""
     solution = kb.solve(brownian(kb.Probability(lambda x: x > 3, equals=0.1)))
@@ -145,6 +152,7 @@ def test_an_edge_leaves_no_ringing_in_the_drift():
         assert_allclose(jax.vmap(solution.drift, (None, 0))(t, xs), truth, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_drift_is_true_beside_an_edge_just_before_its_date():
     """Its divergence from the closed form, by quadrature over time and the optimum's density."""
     solution = kb.solve(brownian(kb.Probability(lambda x: x > 2, equals=0.9)))

@@ -23,19 +23,21 @@ def test_an_integral_of_fast_reversion_gets_more_steps():
     assert divergence(problem) == near(0.5, abs=0.005)
 
 
+@pytest.mark.wide
 def test_a_constant_coordinate_gets_a_width():
     belief = kb.Mean(lambda x: x[0] * x[1], equals=2)
     problem = kb.Problem([kb.Affine(0.0)], diffusion=[1.0, 0], x0=[0.0, 2], horizon=1, beliefs=[belief])
     assert divergence(problem) == near(0.5, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_far_wall_is_met_by_a_far_target():
     """The wall is three standard deviations beyond the target, and takes little from the free answer."""
     problem = kb.Problem([kb.Affine(0.0, 4.0)], diffusion=1, x0=0, horizon=1, lower=-9, beliefs=[kb.Mean(equals=-6)])
     assert divergence(problem) == near(50, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_edge_that_the_program_hides_is_averaged_over():
     above, shape = lambda x: np.float32(x > 0.4321), jax.ShapeDtypeStruct((), jnp.float32)
     hidden = lambda x: jax.pure_callback(above, shape, jax.lax.stop_gradient(x), vmap_method="expand_dims")
@@ -43,7 +45,7 @@ def test_an_edge_that_the_program_hides_is_averaged_over():
     assert divergence(brownian(kb.Terminal(hidden, equals=0.9))) == near(truth, abs=5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_boundary_is_found_beyond_a_step_in_the_volatility():
     """The same price in its logarithm has no boundary to find."""
     volatility = lambda y: jnp.where(y < np.log(0.9), 0.6, 1.5)

@@ -59,7 +59,7 @@ def test_a_discontinuity_is_told_from_a_program_that_only_allows_one(cost, conti
     assert not system.is_continuous and seems_continuous(system, jnp.array([0.5, 1]), xs) == continuous
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_the_error_covers_the_bias_of_long_steps():
     """The state is sinh(W / 2), whose steps Euler's rule skews."""
     belief, sigma = kb.Terminal(lambda x: 2 * jnp.arcsinh(x), equals=2), lambda t, x: jnp.sqrt(1 + x**2) / 2
@@ -68,6 +68,7 @@ def test_the_error_covers_the_bias_of_long_steps():
     assert 0.005 < abs(solution.divergence - 2) < solution.error
 
 
+@pytest.mark.slow
 def test_a_saved_convex_network_gives_its_drift():
     solution = kb.load(ROOT / "tests" / "saved" / "v3-convex.kb", ridge())
     assert_allclose(solution.drift(0.5, np.linspace(-1, 1, 9))[:2], [0.15123844, 0.5334449], atol=1e-5)

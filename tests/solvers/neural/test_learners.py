@@ -17,7 +17,7 @@ KEY = jr.key(1)
 BOTH = pytest.mark.parametrize("solver", [kb.LearnDrift, kb.LearnValue])
 
 
-@pytest.mark.parametrize("solver", [kb.LearnValue, pytest.param(kb.LearnDrift, marks=pytest.mark.slow)])
+@BOTH
 def test_moments(solver):
     """`benchmarks/learners.py` runs every case with both learners and three keys."""
     solution, known = learned("moments", solver), case("moments")
@@ -36,7 +36,7 @@ def test_only_learn_value_has_a_value_function():
         learned("moments", kb.LearnDrift).value(0, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_rare_event():
     solution = learned("tail", kb.LearnDrift)
     assert solution.divergence == near(case("tail").divergence, abs=0.02)
@@ -51,7 +51,7 @@ def test_bent_and_slow():
     assert true_gap(solution.problem, solution.drift, change.drift(solved("wells").drift, 0.8), 1024) < 0.003
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_volatility_that_grows_on_both_sides(tmp_path):
     """Pearson's diffusion has Student's tails, and a drift of sigma^2 x would explode."""
     sigma, belief = lambda t, x: jnp.sqrt(0.1 + 1.2 * x**2), kb.Terminal(jnp.tanh, equals=0.4)
@@ -62,7 +62,7 @@ def test_a_volatility_that_grows_on_both_sides(tmp_path):
     assert kb.load(tmp_path / "pearson", problem).drift(1.0, 3.0) == solution.drift(1.0, 3.0)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_ten_dimensions():
     mixed = mix([case("wells").problem], 10, rotation=True)
     solution = kb.solve(mixed.problem(), key=KEY)
@@ -75,6 +75,8 @@ SHARED = paper(
 )
 
 
+@pytest.mark.slow
+@pytest.mark.wide_cases("LearnDrift")
 @pytest.mark.parametrize(
     "solver", [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()], ids=lambda solver: type(solver).__name__
 )
@@ -89,7 +91,7 @@ def test_all_four_solvers_agree(solver):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_as_printed_trains_on_a_certain_belief():
     solver = kb.LearnDrift(as_printed=True, num_paths=256, num_steps=16, max_steps=200)
     solution = kb.solve(brownian(kb.Probability(lambda x: x > -1, equals=1)), solver, key=KEY, throw=False)

@@ -43,6 +43,7 @@ def test_any_threshold(seed):
     )
 
 
+@pytest.mark.slow
 def test_what_it_cannot_prove_is_refused():
     for beliefs in (
         [kb.Probability(lambda x: jnp.sum(x**2) > 1, equals=0.5)],
@@ -56,6 +57,7 @@ def test_what_it_cannot_prove_is_refused():
 
 @pytest.mark.slow
 class TestSlow:
+    @pytest.mark.wide
     def test_three_signs_under_two_experts_at_an_earlier_date(self):
         """Opposite drifts leave the average one at zero, and cost a constant."""
         turn, pull = stats.ortho_group.rvs(6, random_state=1), np.full(6, 0.2)
@@ -66,6 +68,7 @@ class TestSlow:
         report = kb.diagnose(solution, key=KEY)
         assert report.ess > 0.9 and report.raw.value[0] == pytest.approx(0.5, abs=0.025)
 
+    @pytest.mark.wide
     def test_a_payoff_beside_quadratic_beliefs(self):
         scaled = lambda x: jnp.mean(x) / deviation(5)
         beliefs = kb.Mean(lambda x: jnp.maximum(scaled(x) - 1, 0), equals=0.2), kb.Variance(scaled, mean=0, equals=1.2)

@@ -21,10 +21,12 @@ def check_pure(tolerance):
     return solution
 
 
+@pytest.mark.slow
 def test_pure_in_float32():
     assert check_pure(1e-5).divergence.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_pure_in_float64(float64):
     assert check_pure(1e-6).divergence.dtype == np.float64
     assert (
@@ -42,7 +44,7 @@ def test_gaussian_closed_form_at_any_scale(x0, horizon, sigma):
     assert_allclose([(mean - x0) / sd, variance / sd**2], [0.5, 0.25 + 0.25 / 4], atol=3e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_fifty_mixed_dimensions_agree_with_their_parts():
     part, mixed = kb.solve(paper(*PINNED)), mix([paper(*PINNED)], 50)
     whole = kb.solve(mixed.problem())
@@ -73,17 +75,20 @@ def test_dated_and_running_beliefs_match_gaussian_algebra():
     assert_within(paths.mean(), [1, 0], paths.standard_error())
 
 
+@pytest.mark.slow
 def test_running_quadratic_at_a_given_eta_is_cameron_martin():
     solution = kb.solve(brownian(kb.Running(kb.Quadratic(quadratic=1.0), equals=0.0)), eta=[2.0])
     assert solution.omega(0, 0) == near(np.cosh(2) ** -0.5, rel=1e-5)
     assert solution.achieved[0] == near(np.tanh(2) / 4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_blow_up_is_named_with_its_time():
     with pytest.raises(kb.SolveError, match=r"blew up.*beliefs\[0\].*t = 0\.[45]"):
         kb.solve(brownian(kb.Terminal(square, equals=1)), eta=[-1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [-0.1, 2050])
 def test_time_outside_the_horizon_is_refused(t):
     with pytest.raises(ValueError, match="`t` must lie"):
@@ -95,11 +100,13 @@ def test_soft_belief():
     assert_allclose([solution.achieved[0], solution.divergence], [0.8, 0.32], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_stiff_experts_refine_the_grid():
     problem = kb.Problem([kb.Affine(-5.0)], diffusion=1, x0=0, horizon=252, beliefs=[kb.Mean(equals=0.5)])
     assert kb.solve(problem).divergence == near(0.25 / 2 / 0.1, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_order_of_experts_and_beliefs_does_not_matter(seed):
     rng = np.random.default_rng(seed)
@@ -114,6 +121,7 @@ def test_order_of_experts_and_beliefs_does_not_matter(seed):
     assert_allclose(one.drift(0.3, [1, 0]), other.drift(0.3, [1, 0]), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("experts", "weights", "divergence"),
     [
