@@ -143,6 +143,7 @@ def test_an_accelerators_driver_and_libraries_are_in_the_key(tmp_path, monkeypat
     assert keys[0] == keys[3]
 
 
+@pytest.mark.slow
 def test_programs_are_kept_for_a_default_device_and_run_there(folder):
     code = """
 import jax, jax.numpy as jnp

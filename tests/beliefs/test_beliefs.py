@@ -23,6 +23,7 @@ def test_relative_targets():
     assert_allclose([solution.moments(1)[0], *solution.moments(4)], [5, 4, 8], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_correlation():
     belief = kb.Correlation(equals=0.6, means=kb.Relative(), volatilities=kb.Relative())
     solution = kb.solve(brownian(belief, x0=[1, 2], diffusion=[2, 3]))

@@ -29,6 +29,7 @@ def second_moment(x0):
     return single(kb.Mean(equals=x0), kb.Mean(lambda x: x**2, equals=x0**2 + 1.5625), x0=x0)
 
 
+@pytest.mark.slow
 @pytest.mark.wide_cases("solver2")
 @pytest.mark.parametrize(
     "solver", [None, *(pytest.param(s, marks=SLOW) for s in (kb.FiniteDifference(), kb.LearnDrift()))]
@@ -58,7 +59,7 @@ def test_a_portfolio_beside_its_parts_far_from_zero():
     assert kb.solve(single(*beliefs, x0=[500, 300])).divergence == near(0.625, abs=1e-3)
 
 
-@pytest.mark.slow_cases("100-False", "100-True", "10000-True")
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("centre", [100, 10_000])
 def test_reweight_meets_a_second_moment(centre, x64):
@@ -132,6 +133,7 @@ def test_labels_are_matched():
         kb.reweight(frame, equals=0, prior=prior.set_axis(prior.index + 1))
 
 
+@pytest.mark.slow
 def test_masked_scenarios_get_no_weight():
     values = np.ma.masked_greater(np.append(Z[::100], [999.0, 999.0]), 100)
     result = kb.reweight(values, equals=0.2)

@@ -30,6 +30,7 @@ def test_fans_show_each_model_in_its_colour(solution):
     )
 
 
+@pytest.mark.slow
 def test_drift_shows_the_solutions_values(solution):
     mesh = plot.drift(solution, key=KEY).collections[0]
     t, x = mesh.get_coordinates()[60:62, 40:42].mean((0, 1))

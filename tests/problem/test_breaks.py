@@ -56,6 +56,7 @@ def test_the_sampler_steps_on_them(grid):
         assert_allclose(paths.ts, np.linspace(0, 1, 11), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_drift_of_ones_own_has_them_too():
     dividend = lambda t, x: jnp.where(jnp.abs(t - 0.37) < 5e-4, -1000.0, 0.0)
     paths = kb.sample(kb.Model(single(), dividend), key=KEY, num_steps=8)

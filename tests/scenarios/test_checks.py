@@ -30,6 +30,7 @@ def test_a_wrong_solution_is_blamed(solution, run):
         run(eqx.tree_at(lambda s: s.divergence, solution, solution.divergence + 0.02), key=KEY, num_steps=100)
 
 
+@pytest.mark.slow
 def test_long_steps_are_blamed(solution):
     with pytest.warns(kb.AccuracyWarning, match="sampler is at fault"):
         report = kb.diagnose(solution, key=KEY, num_steps=5, grid="even")
@@ -93,6 +94,7 @@ def low(paths, level):
     return kb.reweight(paths, beliefs=[kb.Probability(lambda m: m < level, of=kb.Minimum(), at_least=0)]).achieved[0]
 
 
+@pytest.mark.slow
 def test_bridges_use_the_models_volatility():
     problem = kb.models.black_scholes(growth=0.05, volatility=0.2, x0=100, horizon=5)
     paths = kb.sample(problem.average(), key=KEY, num_paths=60_000, num_steps=100, save_at=np.arange(21) / 4)

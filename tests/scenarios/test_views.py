@@ -110,9 +110,11 @@ class Apart:
         return (stats.uniform(-2, 1).cdf(x) + stats.uniform(0.5, 1).cdf(x)) / 2
 
 
+@pytest.mark.slow_cases("normal", "apart")
 @pytest.mark.parametrize(
     ("law", "divergence"),
     [(TWO_PEAKS, 0.557067), (stats.norm(0.5, 1.1), 0.134690), (Apart(), np.log(np.pi / 2) / 2 + 41 / 48)],
+    ids=["two peaks", "normal", "apart"],
 )
 def test_a_law_on_a_table(law, divergence):
     found = kb.reweight(Z, beliefs=[kb.Distribution(law=law)])

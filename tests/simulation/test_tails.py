@@ -64,6 +64,7 @@ def test_a_learner_cuts_and_refuses_alike():
             kb.solve(problem, kb.LearnValue(), key=jr.key(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("eta", "result"), [(-0.02, "training_failed"), (-0.3, "no_exponential_moment")])
 @pytest.mark.parametrize("variance", [1e-12, 1e12])
 def test_failed_training_is_judged_by_its_multiplier_alone(eta, result, variance):

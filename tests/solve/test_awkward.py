@@ -57,18 +57,25 @@ def rare_drawdown():
     return kb.models.black_scholes(growth=0.04, volatility=0.01, x0=100, horizon=10, beliefs=[belief])
 
 
-QUICK = {wall: 0.0846, distance: 0.1678, one_noise: 0.0800}
-SLOW = {cycle: 0.0931, near_barrier: 3.123, calm_heston: 0.0793, box: 1.293, far_bin: 0.04608, rare_drawdown: 4.516}
+DIVERGENCES = {
+    wall: 0.0846,
+    distance: 0.1678,
+    one_noise: 0.0800,
+    cycle: 0.0931,
+    near_barrier: 3.123,
+    calm_heston: 0.0793,
+    box: 1.293,
+    far_bin: 0.04608,
+    rare_drawdown: 4.516,
+}
 
 
-@pytest.mark.slow_cases("distance")
+@pytest.mark.slow
 @pytest.mark.wide_cases("box", "cycle", "one_noise", "rare_drawdown")
-@pytest.mark.parametrize(
-    "case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)], ids=lambda case: case.__name__
-)
+@pytest.mark.parametrize("case", DIVERGENCES, ids=lambda case: case.__name__)
 def test_right_and_sure_of_it(case):
     solution = kb.solve(case())
-    assert solution.divergence == near((QUICK | SLOW)[case], rel=2e-3) and solution.error < 0.02 * solution.divergence
+    assert solution.divergence == near(DIVERGENCES[case], rel=2e-3) and solution.error < 0.02 * solution.divergence
 
 
 @pytest.mark.wide

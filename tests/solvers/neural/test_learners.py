@@ -111,6 +111,7 @@ def test_as_printed_learns_the_pure_barycentre(solver):
     )
 
 
+@pytest.mark.slow
 def test_own_network_and_optimiser_save_and_load(tmp_path, capsys):
     problem, network = (brownian(kb.Mean(equals=1.0)), lambda seed: eqx.nn.MLP(2, 1, 16, 1, jnp.tanh, key=jr.key(seed)))
     solution = kb.solve(problem, kb.LearnDrift(network(0), optimiser=optax.adam(0.02), progress=True), key=KEY)
@@ -127,6 +128,7 @@ def test_start_from_an_exact_solution():
     assert warm.history.loss[0] < 2 * learned("moments", kb.LearnDrift).history.loss[-1]
 
 
+@pytest.mark.slow
 def test_interrupted_training_resumes(tmp_path, monkeypatch):
     from klbary_jax._solvers.neural.training import loop
 
