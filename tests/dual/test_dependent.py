@@ -127,7 +127,7 @@ def test_labels_are_matched():
     plain = kb.reweight(frame.to_numpy(), equals=[0.1, 0.3], prior=prior.to_numpy())
     for equals in (pd.Series({"b": 0.3, "a": 0.1}), {"b": 0.3, "a": 0.1}):
         assert_allclose(kb.reweight(frame, equals=equals, prior=prior.sort_index()).weights, plain.weights)
-    with pytest.raises(ValueError, match=r"`equals`.*lacks \['b'\].*also has \['c'\]"):
+    with pytest.raises(ValueError, match=r"`equals`.*lacks 'b'.*also has 'c'"):
         kb.reweight(frame, equals=pd.Series({"a": 0.1, "c": 0.3}))
     with pytest.raises(ValueError, match="labels of `prior`"):
         kb.reweight(frame, equals=0, prior=prior.set_axis(prior.index + 1))

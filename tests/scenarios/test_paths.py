@@ -101,7 +101,6 @@ def test_default_steps_follow_fast_mean_reversion():
     assert_within(paths.mean(square), 1 / 40, paths.standard_error(square))
 
 
-@pytest.mark.slow
 def test_weighted_statistics():
     """Standard normals tilted by exp(x / 2) are normals with mean 1/2."""
     xs = jr.normal(KEY, (200_000, 1))
