@@ -73,6 +73,7 @@ def test_shares_and_responses_are_those_of_the_gaussian_formula():
     assert_allclose(found.shares, [pull[rows] @ misses[rows] / 2 for rows in own], rtol=1e-3)
     assert_allclose(found.responses.reshape(2, -1), [covariance[:, held] @ (pull * rows) for rows in own], atol=1e-3)
     assert found.to_pandas().loc[("oil", DATES[1]), "rate"] == found.responses[found.labels.index("oil"), 1, 2]
+    assert list(found.dates) == list(DATES)
     assert "oil" in repr(found) and "$prices$" not in found._repr_html_()
     bars, lines = kb.plot.attribution(found, coordinate="rate")
     assert_allclose([bar.get_width() for bar in bars.patches], found.shares)

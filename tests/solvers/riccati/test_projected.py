@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import klbary_jax as kb
+from klbary_jax._tracing import combinations
 from tests.hard import assets, deviation, portfolio
 from tests.held import entropy, tilted
 
@@ -26,6 +27,11 @@ def test_a_portfolio_needs_no_key(solution):
     slope = -gain * stats.norm.pdf(z) / root / (1 + gain * stats.norm.cdf(z))
     np.testing.assert_allclose(solution.drift(0.5, np.full(20, -2 * deviation(20))), slope * deviation(20), rtol=3e-3)
     assert solution.value(0, np.zeros(20)) == pytest.approx(0.133154, abs=5e-4)
+
+
+def test_a_comparison_of_two_coordinates_sees_only_their_difference():
+    seen = combinations(lambda t, x: x[4] < x[2], jnp.zeros(()), jnp.zeros(5))
+    np.testing.assert_array_equal(seen, [[0, 0, -1, 0, 1]])
 
 
 def test_it_takes_the_options_of_a_learner(solution, tmp_path):
