@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
+from klbary_jax._problem import internals
 from tests.cases import ROOT, brownian, near, run_python, single
 from tests.hard import bent_wells
 from tests.saved import former, instant, problem, remembering, switching, walled
@@ -179,6 +180,9 @@ def test_a_network_loads_with_its_event_written_another_way(tmp_path):
 def test_format_1_with_dates_a_rounding_apart(kind):
     solution = kb.load(SAVED / f"instant-{kind}.kb", instant())
     assert_allclose([solution.drift(0.1, 0.0), solution.drift(0.6, 0.0)], [1, 0], atol=2e-3)
+    policy = internals(solution).policy
+    lengths = np.max((policy.curve if kind == "riccati" else policy).remaining, axis=1)
+    assert_allclose(lengths.sum(), solution.problem.horizon, rtol=1e-5)
 
 
 @pytest.mark.slow
