@@ -40,10 +40,14 @@ def _past(history: Any, problem: Problem, axis: TimeAxis | None, coordinate: int
         column = history.get(problem.names[coordinate])
     elif problem.names is not None and problem.x0.size > 1 and history.name != problem.names[coordinate]:
         column = None
-    if column is None or not len(column := column.dropna().sort_index()):
+    if column is None or column.isna().all():
         return None
+    column = column.dropna()
     times = np.asarray(as_times(column.index, axis, "history"), float)
-    return times if holds_dates(column.index, axis) else times - times[-1], column.to_numpy(float)
+    if not holds_dates(column.index, axis):
+        times = times - times.max()
+    order = np.argsort(times, kind="stable")
+    return times[order], column.to_numpy(float)[order]
 
 
 def forecast(

@@ -97,7 +97,8 @@ def test_independent_views_each_get_their_own_cost(chance):
 def test_the_fan_chart_draws_history_and_the_believed_path():
     problem, path, _ = economy(0)
     past = pd.DataFrame(np.ones((3, 3)), pd.date_range(end="2024-10-01", periods=3, freq="QS"), NAMES)
-    oil, prices = kb.plot.forecast(kb.solve(problem), key=jr.key(0), history=past, coordinates=[0, "$prices$"])
+    in_words = past.set_axis(["October 1, 2024", "April 1, 2024", "July 1, 2024"])
+    oil, prices = kb.plot.forecast(kb.solve(problem), key=jr.key(0), history=in_words, coordinates=[0, "$prices$"])
     history, _, optimum, believed = oil.lines
     assert_allclose(history.get_xdata(), date2num(past.index))
     assert_allclose(believed.get_xydata(), np.c_[date2num(DATES), path.oil], atol=1e-5)
