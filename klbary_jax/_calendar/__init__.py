@@ -2,7 +2,7 @@
 
 from .arguments import as_times, dates_among, holds_dates, read_times, time_label, time_level
 from .axis import DURATIONS, TimeAxis
-from .dates import EPOCH, ISO_DATE, Date, as_date, has_dates, is_date, show_moment
+from .dates import EPOCH, ISO_DATE, Date, as_date, is_date
 from .day_counts import (
     A_MONDAY,
     DAY_LENGTH,
@@ -13,7 +13,6 @@ from .day_counts import (
     OpenHours,
     WholeMonths,
     as_microseconds,
-    last_days,
     time_of_day,
 )
 from .numbers import spelled_moments, spellings_of
@@ -44,13 +43,10 @@ __all__ = [
     "as_microseconds",
     "as_times",
     "dates_among",
-    "has_dates",
     "holds_dates",
     "indexed_by_date",
     "is_date",
-    "last_days",
     "read_times",
-    "show_moment",
     "spelled_moments",
     "spellings_of",
     "time_label",

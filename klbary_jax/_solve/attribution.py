@@ -204,7 +204,8 @@ def attribute(
         raise ValueError("`solution` must be a single solution, outside jit, vmap and grad.")
     if solution.message or not solution.problem.beliefs:
         raise ValueError(f"`solution` must have beliefs, and have met them. {solution.message}".strip())
-    problem, solved = solution.problem, optimum(solution)
+    problem = solution.problem
+    solved = optimum(solution)
     at, axis = read_times(at, time_axis(problem), "at")
     timeline, count, d = solved.system.timeline, solution.eta.size, problem.x0.size
     ts = np.asarray(timeline.dates if at is None else check_times(timeline, at, "at", axis))
