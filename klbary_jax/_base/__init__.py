@@ -22,7 +22,19 @@ from .functions import Function, as_function, call_checked, callers_level, expla
 from .inputs import as_count, as_floats, as_key, require
 from .labels import by_label, in_one_order, places_of, split_labels, vector_by_label
 from .laws import MOST_ATOMS, Law, as_law, is_law, least_quantiles
-from .linalg import PseudoInverse, at_least, cholesky, folded, picked, product, pseudo_inverse, solve
+from .linalg import (
+    PseudoInverse,
+    at_least,
+    cholesky,
+    folded,
+    inverse_and_log_determinant,
+    inverse_of_root,
+    picked,
+    product,
+    pseudo_inverse,
+    semidefinite_root,
+    solve,
+)
 from .precision import require_present_precision
 from .random import for_many_draws
 from .results import (
@@ -38,7 +50,7 @@ from .results import (
 )
 from .statistics import certified_gap, effective_fraction, finite, mean_and_error, moments
 from .text import escaped, format_estimate, format_table, html_table, pandas, plain
-from .trees import concrete, detached, is_traced, on_host, replace
+from .trees import concrete, detached, is_traced, on_host, replace, with_stand_ins
 from .tridiagonals import tridiagonal, tridiagonal_solve
 from .waiting import doing, is_watched
 
@@ -92,6 +104,8 @@ __all__ = [
     "format_table",
     "html_table",
     "in_stages",
+    "inverse_and_log_determinant",
+    "inverse_of_root",
     "is_staging",
     "is_traced",
     "listed",
@@ -121,8 +135,10 @@ __all__ = [
     "require",
     "require_memory",
     "require_present_precision",
+    "semidefinite_root",
     "settings",
     "solve",
     "split_paths",
     "statistics",
+    "with_stand_ins",
 ]

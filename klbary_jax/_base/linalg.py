@@ -74,6 +74,7 @@ class PseudoInverse(NamedTuple):
 
 _DEPENDENT = 4  # a row's remainder, in units of eps and of the root of the size, that is only rounding
 _UNROLLED = 4
+_SURELY_NEGATIVE = 0.1  # of a variance: what is left of it after conditioning, beyond anything that rounding gives
 
 
 @jax.custom_jvp
@@ -117,3 +118,67 @@ def cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
         return rest - column[:, None] * column, column
 
     return jax.lax.scan(peel, matrix, rows)[1].T
+
+
+def semidefinite_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """A covariance's lower Cholesky factor, with a column of zeros for each coordinate that those before it fix.
+
+    A matrix that is plainly no covariance gives NaN.
+    """
+    rows = np.arange(len(matrix), dtype=np.int32)
+    variances = jax.lax.stop_gradient(jnp.diag(matrix))
+    rounding = 4 * _DEPENDENT * jnp.finfo(matrix.dtype).eps * variances
+
+    def peel(rest: Array, j: Array) -> tuple[Array, Array]:
+        pivot = rest[j, j]
+        is_spent = (pivot <= rounding[j]) & (pivot >= -_SURELY_NEGATIVE * jnp.abs(variances[j]))
+        column = jnp.where((rows >= j) & ~is_spent, rest[:, j], 0) * jax.lax.rsqrt(jnp.where(is_spent, 1, pivot))
+        return rest - column[:, None] * column, column
+
+    return jax.lax.scan(peel, matrix, rows, unroll=len(matrix) == 1)[1].T
+
+
+def inverse_of_root(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The matrix that turns a draw of `root @ noise` back into that noise, with zeros where the root has no column."""
+    has_column = jnp.diag(root) != 0
+    reciprocals = jnp.where(has_column, 1 / jnp.where(has_column, jnp.diag(root), 1), 0)
+
+    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = rest[j] * reciprocals[j]
+        return rest - root[:, j, None] * row, row
+
+    identity = jnp.asarray(np.eye(len(root), dtype=root.dtype))
+    return jax.lax.scan(substitute, identity, np.arange(len(root), dtype=np.int32), unroll=len(root) == 1)[1]
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(change: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
+    """The inverse of I + change, and the log of its determinant's size, which keeps its digits for a small change."""
+    if len(change) == 1:
+        return 1 / (1 + change), jnp.log1p(jnp.where(change > -1, change, -2 - change))[0, 0]
+    rows = np.arange(len(change), dtype=np.int32)
+    identity = np.eye(len(change), dtype=change.dtype)
+
+    def clear(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """One step of Gauss-Jordan elimination. Rows stay in place, so the left half ends as a permutation."""
+        table, is_used, log_determinant = carry
+        column = table[:, j]
+        pivot = jnp.argmax(jnp.where(is_used, -1, jnp.abs(column)))
+        row = table[pivot] / column[pivot]
+        table = jnp.where((rows == pivot)[:, None], row, table - column[:, None] * row)
+        return table, is_used | (rows == pivot), log_determinant + jnp.log(jnp.abs(column[pivot]))
+
+    first = jnp.hstack([identity + change, identity]), jnp.asarray(rows < 0), jnp.zeros((), change.dtype)
+    table, _, log_determinant = jax.lax.fori_loop(0, rows.size, clear, first)
+    permutation, inverse = jnp.split(table, 2, axis=1)
+    series = jnp.trace(change) - jnp.sum(change * change.T) / 2 + jnp.sum(product(change, change) * change.T) / 3
+    is_small = jnp.sum(jnp.abs(change * change.T)) < jnp.finfo(change.dtype).eps ** 0.5
+    return product(permutation.T, inverse), jnp.where(is_small, series, log_determinant)
+
+
+@inverse_and_log_determinant.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    with settings():
+        inverse, log_determinant = inverse_and_log_determinant(*primals)
+        relative = product(inverse, tangents[0])
+        return (inverse, log_determinant), (-product(relative, inverse), jnp.trace(relative))

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+import numpy as np
 from jax.core import Tracer
 from jax.extend.core import concrete_or_error
 
@@ -30,6 +31,17 @@ def concrete(tree: T) -> T | None:
         return jax.tree.map(lambda leaf: concrete_or_error(None, leaf), tree)
     except jax.errors.ConcretizationTypeError:
         return None
+
+
+def with_stand_ins(tree: T) -> T:
+    """The tree with its numbers, and with fixed random ones in place of those that `jit` or `vmap` hides."""
+    generator = np.random.default_rng(0)
+
+    def known(leaf: Any) -> Any:
+        number = concrete(leaf)
+        return generator.uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype) if number is None else number
+
+    return jax.tree.map(known, tree) if is_traced(tree) else tree
 
 
 def replace(module: Any, /, **fields: Any) -> Any:

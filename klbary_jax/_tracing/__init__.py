@@ -7,7 +7,7 @@ from .frozen import Frozen, Recording, freeze, is_value, replayed
 from .indices import check_indices
 from .jaxprs import STATE, TIME
 from .lapack import without_lapack
-from .structure import structure_of, varies_smoothly
+from .structure import is_polynomial_in_logs, structure_of, varies_smoothly
 from .switches import Switch, kinds, levels, read_switches, signature
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "check_indices",
     "combinations",
     "freeze",
+    "is_polynomial_in_logs",
     "is_value",
     "kinds",
     "levels",

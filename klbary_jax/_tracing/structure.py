@@ -50,6 +50,22 @@ def degrees_after(equation: Any, degrees: list[float]) -> list[float]:
     return [_degree(equation, degrees)] * len(equation.outvars)
 
 
+def _degrees_with_logs(equation: Any, degrees: list[float]) -> list[float]:
+    """As `degrees_after`, with the logarithm of a polynomial as one more variable."""
+    name = equation.primitive.name
+    if name == "log" and degrees[0] < math.inf:
+        return [1.0]
+    if name in CALLS:
+        body, taken = bodies(equation)[0]
+        return propagate(body, degrees[taken], _degrees_with_logs)
+    return degrees_after(equation, degrees)
+
+
+def is_polynomial_in_logs(fn: StateFunction, t: Array, x: Array) -> bool:
+    """Whether its program proves it a polynomial in the state and in logarithms of such polynomials."""
+    return max(propagate(jax.make_jaxpr(fn)(t, x), [0, 1], _degrees_with_logs), default=0) < math.inf
+
+
 def _smooth_paths(equation: Any, labels: list[int]) -> list[int]:
     if (nested := bodies(equation)) and equation.primitive.name != "scan":
         outputs = [propagate(body, labels[taken], _smooth_paths) for body, taken in nested]

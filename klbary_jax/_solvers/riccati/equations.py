@@ -7,7 +7,6 @@ With mu_bar = m + B y and a running cost k0 + k1 . y + y' K y / 2, in time to go
     a' = m . b + b' Sigma b / 2 + tr(Sigma c) / 2 - k0
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +16,11 @@ from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, compiled_to_repeat
 from ..._dual import Cumulants
+from ..._gaussian import QuadraticForm, expanded
 from ..._simulation import graded, spaced_nodes
 from ..._system import System
 from . import tuning
 from .odes import integrate, subdivided
-
-
-class QuadraticForm(NamedTuple):
-    """A quadratic in y, or a stack of them."""
-
-    constant: Array
-    linear: Array
-    hessian: Any  # `None` if it is linear
 
 
 class Row(NamedTuple):
@@ -45,10 +37,6 @@ class Tables(NamedTuple):
     remaining: Float[Array, "segments nodes"]
     rows: Row
     dated: QuadraticForm
-
-
-def _expand(fn: Callable[[Array], Array], x0: Array, curved: bool) -> QuadraticForm:
-    return QuadraticForm(fn(x0), jax.jacfwd(fn)(x0), jax.jacfwd(jax.jacrev(fn))(x0) if curved else None)
 
 
 @compiled
@@ -79,11 +67,11 @@ def tabulate(system: System, steps: int, parts: int, left_out: tuple[int, ...] =
         running = None
         if any(system.rows.layout.running):
             is_open = system.rows.is_open(segment).astype(x0.dtype)
-            running = _expand(lambda x: rows.running_part(t, x, is_open), x0, curved)
+            running = expanded(lambda x: rows.running_part(t, x, is_open), x0, curved)
         return Row(here.average, slope[0], system.covariance(t, x0), varsigma, running)
 
     found = jax.vmap(jax.vmap(row, (0, None)))(jnp.maximum(dates[:, None] - remaining, 0), jnp.arange(dates.size))
-    whole = _expand(lambda x: rows.dated_part(None, x), x0, curved)
+    whole = expanded(lambda x: rows.dated_part(None, x), x0, curved)
     due = np.equal.outer(np.arange(dates.size), rows.layout.segment)
     dated = jax.tree.map(lambda a: jnp.where(np.expand_dims(due, tuple(range(2, 1 + a.ndim))), a, 0), whole)
     return Tables(remaining, found, dated)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import compiled, concrete, detached, is_traced
+from ..._base import compiled, detached, with_stand_ins
 from ..._system import System
 from ..._tracing import combinations
 from . import tuning
@@ -44,9 +44,7 @@ def _seen(system: System) -> tuple[Float[Array, "n d"], Float[Array, " d"]]:
 
 def rank(system: System) -> int:
     """How many combinations there are. Numbers that are traced get random stand-ins, which give the most."""
-    rng = np.random.default_rng(0)
-    stand_in = lambda leaf: rng.uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype) if is_traced(leaf) else leaf
-    known = concrete(system) or jax.tree.map(stand_in, system)
+    known = with_stand_ins(system)
     with jax.core.eval_context():
         found = np.nan_to_num(np.asarray(_seen(known)[0], float))
     return int(np.sum(np.linalg.svd(found, compute_uv=False) > tuning.INDEPENDENT * len(found) ** 0.5))
