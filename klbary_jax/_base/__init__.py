@@ -16,7 +16,7 @@ from .compiling import (
     settings,
 )
 from .device_sizes import sizes
-from .devices import floats_that_fit, on_cpu, preferring_host, require_memory, split_paths
+from .devices import floats_that_fit, is_in_host_memory, on_cpu, preferring_host, require_memory, split_paths
 from .frames import as_column, as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
 from .inputs import as_count, as_floats, as_key, require
@@ -35,6 +35,7 @@ from .linalg import (
     semidefinite_root,
     solve,
 )
+from .padding import leading, padded, padded_size
 from .precision import require_present_precision
 from .random import for_many_draws
 from .results import (
@@ -114,6 +115,10 @@ __all__ = [
     "notes_on",
     "optimised",
     "outer_variables",
+    "is_in_host_memory",
+    "leading",
+    "padded",
+    "padded_size",
     "pandas",
     "picked",
     "plain",

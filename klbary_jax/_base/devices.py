@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import psutil
+from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -26,6 +28,16 @@ def current_device() -> Any:
 def on_cpu() -> bool:
     """Whether work now goes to a CPU. Work-arounds for XLA's CPU backend apply only there."""
     return current_device().platform == "cpu"
+
+
+def is_in_host_memory(array: Any) -> bool:
+    """Whether NumPy can read an array where it lies: its own, or JAX's on the one CPU device that work goes to."""
+    if isinstance(array, np.ndarray | np.generic):
+        return True
+    if isinstance(array, Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
+        return False
+    device = current_device()
+    return device.platform == "cpu" and array.sharding == jax.sharding.make_single_device_sharding(device)
 
 
 def preferring_host() -> contextlib.AbstractContextManager[Any]:
