@@ -16,10 +16,10 @@ from .compiling import (
     settings,
 )
 from .device_sizes import sizes
-from .devices import floats_that_fit, is_in_host_memory, on_cpu, preferring_host, require_memory, split_paths
+from .devices import floats_that_fit, is_in_host_memory, on_cpu, on_device, preferring_host, require_memory, split_paths
 from .frames import as_column, as_columns, as_pandas
 from .functions import Function, as_function, call_checked, callers_level, explained, outer_variables
-from .inputs import as_count, as_floats, as_key, require
+from .inputs import as_count, as_floats, as_host_floats, as_key, require
 from .labels import by_label, in_one_order, places_of, split_labels, vector_by_label
 from .laws import MOST_ATOMS, Law, as_law, is_law, least_quantiles
 from .linalg import (
@@ -49,6 +49,7 @@ from .results import (
     notes_on,
     raise_on_failure,
 )
+from .reusing import reused
 from .statistics import certified_gap, effective_fraction, finite, mean_and_error, moments
 from .text import escaped, format_estimate, format_table, html_table, pandas, plain
 from .trees import concrete, detached, is_traced, on_host, replace, with_stand_ins
@@ -119,6 +120,9 @@ __all__ = [
     "leading",
     "padded",
     "padded_size",
+    "as_host_floats",
+    "on_device",
+    "reused",
     "pandas",
     "picked",
     "plain",

@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from .devices import on_cpu
 from .effort import QUICK_OVER_PATHS, QUICK_TO_COMPILE, UNOPTIMISED
-from .executables import Options, is_on_one_device, make_room, remembered, run_compiled
+from .executables import Options, is_on_one_device, make_room, remembered, run_compiled, split
 
 P = ParamSpec("P")
 A = TypeVar("A")
@@ -137,8 +137,10 @@ def _jit(fn: Callable[P, T], options: dict[str, Any], if_light: dict[str, Any] |
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         # Only an outermost jit may carry compiler options.
         transforming = is_transforming()
-        if not (transforming or _is_debugging()) and is_on_one_device((args, kwargs)):
-            return run_compiled(precise, accepted(on_cpu()), args, kwargs)
+        if not (transforming or _is_debugging()):
+            arguments = split((args, kwargs))
+            if is_on_one_device(arguments):
+                return run_compiled(precise, accepted(on_cpu()), arguments)
         if _TRACES:
             _TRACES.clear()
             make_room()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 import psutil
@@ -19,7 +20,7 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 def current_device() -> Any:
     """The device that `jax.default_device` names, or else this process's first."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[0]
     return chosen
@@ -38,6 +39,15 @@ def is_in_host_memory(array: Any) -> bool:
         return False
     device = current_device()
     return device.platform == "cpu" and array.sharding == jax.sharding.make_single_device_sharding(device)
+
+
+def on_device(array: np.ndarray | np.generic) -> Array:
+    """A NumPy array as JAX's, at once even under `jit`. Unlike `jnp.asarray`, this compiles nothing.
+
+    The two may share their memory, so the array must not be one that a user can change.
+    """
+    with jax.core.eval_context():
+        return jax.device_put(array)
 
 
 def preferring_host() -> contextlib.AbstractContextManager[Any]:

@@ -61,9 +61,18 @@ def make_room() -> None:
             gc.collect()
 
 
-def _split(tree: Any) -> tuple[list[Any], Any, list[Any]]:
+class Split(NamedTuple):
+    """A pytree as its arrays and the rest."""
+
+    arrays: list[Any]
+    structure: Any
+    others: list[Any]  # its leaves, with `None` for each array
+
+
+def split(tree: Any) -> Split:
     leaves, structure = jax.tree.flatten(tree)
-    return list(filter(eqx.is_array, leaves)), structure, [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    others = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    return Split([leaf for leaf, other in zip(leaves, others, strict=True) if other is None], structure, others)
 
 
 def _uncommitted(array: Any) -> Any:
@@ -182,12 +191,13 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> tuple[jax.
         jax.monitoring.unregister_event_listener(listen)
 
 
-def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any, ...]) -> _Executable:
-    (arrays, structure, others), result = split, []
+def _build(fn: Callable[..., Any], options: Options, form: Any, arguments: Split) -> _Executable:
+    arrays, structure, others = arguments
+    result = []
 
     def flat(*arrays: Any) -> list[Any]:
         args, kwargs = _joined(arrays, structure, others)
-        found, *rest = _split(fn(*args, **kwargs))
+        found, *rest = split(fn(*args, **kwargs))
         result[:] = rest
         return found
 
@@ -228,27 +238,25 @@ def _build(fn: Callable[..., Any], options: Options, form: Any, split: tuple[Any
     return found
 
 
-def is_on_one_device(arguments: Any) -> bool:
+def is_on_one_device(arguments: Split) -> bool:
     """Whether a call is plain enough to be compiled ahead of time: on the current device, with no mesh."""
     if jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return False
-    only = jax.sharding.make_single_device_sharding(current_device())
-
-    def is_plain(leaf: Any) -> bool:
-        if isinstance(leaf, jax.Array):
-            # An array that is not committed to its device follows the work.
-            return leaf.sharding == only or not leaf.committed
-        return not isinstance(leaf, jax.sharding.Mesh)
-
-    return all(map(is_plain, jax.tree.leaves(arguments)))
+    if any(isinstance(each, jax.sharding.Mesh) for each in arguments.others if each is not None):
+        return False
+    # An array that is not committed to its device follows the work.
+    committed = [each for each in arguments.arrays if getattr(each, "committed", False)]
+    return all(each.sharding == jax.sharding.make_single_device_sharding(current_device()) for each in committed)
 
 
-def run_compiled(fn: Callable[..., T], options: Options, args: Any, kwargs: Any) -> T:
-    """`fn(*args, **kwargs)`, with its arrays traced and all else static, as under `equinox.filter_jit`."""
-    arrays, structure, others = split = _split((args, kwargs))
-    shapes = tuple((each.shape, each.dtype, getattr(each, "weak_type", False)) for each in arrays)
-    static = tuple((type(each), each) for each in others if each is not None), tuple(each is None for each in others)
+def run_compiled(fn: Callable[..., T], options: Options, arguments: Split) -> T:
+    """`fn` of a split `(args, kwargs)`, with its arrays traced and all else static, as under `equinox.filter_jit`."""
+    arrays, structure, others = arguments
+    shapes = tuple([(each.shape, each.dtype, getattr(each, "weak_type", False)) for each in arrays])
+    static = tuple([None if each is None else (type(each), each) for each in others])
     form = fn.__module__, fn.__qualname__, tuple(options), sizes(), structure, shapes, static
-    if (found := _LOADED.get(key := (fn, form, configuration()))) is None:
-        found = _LOADED[key] = _build(fn, options, form, split)
+    key = fn, form, configuration()
+    found = _LOADED.get(key)
+    if found is None:
+        found = _LOADED[key] = _build(fn, options, form, arguments)
     return _joined(found.run(*arrays), found.structure, found.others)

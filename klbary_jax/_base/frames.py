@@ -7,13 +7,21 @@ library is imported here to recognise a value: a user who holds one of its objec
 import sys
 from typing import Any
 
+import jax
 import narwhals.stable.v2 as nw
 import numpy as np
+
+_BARE_TYPES = type(None), float, int, str, list, tuple, np.ndarray, np.generic, jax.Array
 
 
 def _is_from(value: Any, library: str, *classes: str) -> bool:
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
+
+
+def is_bare(value: Any) -> bool:
+    """Whether it is of a usual type that is no table and has no labels, which is far quicker to tell than the rest."""
+    return isinstance(value, _BARE_TYPES)
 
 
 def is_xarray(value: Any) -> bool:
@@ -22,7 +30,7 @@ def is_xarray(value: Any) -> bool:
 
 def _as_narwhals(value: Any) -> Any:
     """A table or a column without an index, such as those of polars and Arrow, in memory. None for anything else."""
-    if hasattr(value, "iloc") or is_xarray(value):
+    if is_bare(value) or hasattr(value, "iloc") or is_xarray(value):
         return None
     if _is_from(value, "pyarrow", "RecordBatch"):
         value = sys.modules["pyarrow"].table(value)

@@ -10,12 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .devices import on_device
 from .trees import is_traced
 
 
 def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
-    """An array of JAX's default float type, checked to be finite where it is concrete."""
-    dtype = jnp.result_type(float)
+    """An array of JAX's default float type, checked to be finite where it is concrete.
+
+    It stays concrete inside a user's `jit`, so that it can still be checked.
+    """
+    floats = as_host_floats(value, name, infinite=infinite)
+    return on_device(floats) if isinstance(floats, np.ndarray) else floats
+
+
+def as_host_floats(value: Any, name: str, *, infinite: bool = False) -> Any:
+    """Like `as_floats`, but a new NumPy array unless the value is traced."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
     if is_traced(value):
         return jnp.asarray(value, dtype)
     if np.ma.is_masked(value):
@@ -25,14 +35,12 @@ def as_floats(value: Any, name: str, *, infinite: bool = False) -> Array:
         if value is None or given.dtype.kind not in "biufO":
             raise TypeError
         with np.errstate(over="ignore"):
-            array = given.astype(dtype, copy=False)
+            array = given.astype(dtype, order="C")
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be a real number or an array of them, not {value!r:.80}.") from None
-    if np.any(np.isnan(array)) if infinite else not np.all(np.isfinite(array)):
+    if np.isnan(array).any() if infinite else not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite in {dtype}, but it holds NaN or infinity.")
-    # Stays concrete inside a user's jit, so that it can still be checked.
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+    return array
 
 
 def require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .frames import as_column, as_columns, as_pandas, is_xarray
+from .frames import as_column, as_columns, as_pandas, is_bare, is_xarray
 
 Labels = Sequence[Any]
 
@@ -24,6 +24,8 @@ def split_labels(given: Any) -> tuple[Any, tuple[list[Any] | None, ...]]:
 
     It reads dicts, and the objects of pandas, xarray, polars and Arrow.
     """
+    if is_bare(given):
+        return given, ()
     if is_xarray(given) and isinstance(given, Mapping) and not given.sizes:  # pyright: ignore
         given = {name: variable.item() for name, variable in given.items()}
     if isinstance(given, Mapping) and not is_xarray(given):

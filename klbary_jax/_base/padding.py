@@ -6,13 +6,11 @@ therefore padded and cut in NumPy, which shares their memory.
 
 from typing import Any
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .devices import is_in_host_memory
+from .devices import is_in_host_memory, on_device
 
 _SMALL_SIZES = 0, 1, 2, 4, 8, 12, 16, 24, 32, 40, 50, 60, 70, 80
 _SIZES_IN_A_DECADE = 100, 125, 150, 175, 200, 250, 300, 350, 400, 500, 600, 700, 800
@@ -51,5 +49,4 @@ def leading(array: Any, *counts: int) -> Any:
     index = tuple(slice(count) for count in counts)
     if isinstance(array, np.ndarray | Tracer) or not is_in_host_memory(array):
         return array[index]
-    with jax.core.eval_context():
-        return jax.device_put(np.asarray(array)[index])
+    return on_device(np.asarray(array)[index])

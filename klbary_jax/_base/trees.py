@@ -17,6 +17,8 @@ def is_traced(tree: Any) -> bool:
 
 
 def detached(tree: T) -> T:
+    if not is_traced(tree):
+        return tree
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf, tree)
 
 
@@ -27,6 +29,8 @@ def on_host(tree: Any) -> contextlib.AbstractContextManager[Any]:
 
 def concrete(tree: T) -> T | None:
     """The numbers behind values that `grad` is tracing, or `None` where `jit` or `vmap` hides them."""
+    if not is_traced(tree):
+        return tree
     try:
         return jax.tree.map(lambda leaf: concrete_or_error(None, leaf), tree)
     except jax.errors.ConcretizationTypeError:
@@ -47,7 +51,6 @@ def with_stand_ins(tree: T) -> T:
 def replace(module: Any, /, **fields: Any) -> Any:
     """A copy with some fields changed, static ones too, without running `__init__`."""
     copy = object.__new__(type(module))
-    for name in module.__dataclass_fields__:
-        if name in fields or name in vars(module):
-            object.__setattr__(copy, name, fields[name] if name in fields else getattr(module, name))
+    values = vars(module) | fields
+    vars(copy).update({name: values[name] for name in type(module).__dataclass_fields__ if name in values})
     return copy

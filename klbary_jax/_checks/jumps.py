@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._base import Status, compiled, concrete, detached, on_host
 from .._jumps import Source
-from .._simulation import Walk, walk
+from .._simulation import JumpFaults, find_jump_faults
 from .._system import Answer, Dynamics, Figures, System
 
 _TAIL = 1e-6  # the mass on each side whose cut must not move the answer
@@ -16,17 +16,17 @@ _IDLE = 3e-3  # a multiplier this small, against its row's deviation, is noise
 _BLAMED_SHARE = 0.1
 
 
-def walked(dynamics: Dynamics) -> Walk:
-    with on_host(dynamics := detached(dynamics)):
-        return walk(dynamics.without_memory())
+def _faults_of(dynamics: Dynamics) -> JumpFaults:
+    dynamics = detached(dynamics)
+    with on_host(dynamics):
+        return find_jump_faults(dynamics.without_memory())
 
 
 def require_sound_jumps(dynamics: Dynamics) -> None:
-    if not dynamics.jumps or (found := concrete(walked(dynamics))) is None:
+    faults = concrete(_faults_of(dynamics)) if dynamics.jumps else None
+    if faults is None:
         return
-    for source, rate, landing in zip(
-        dynamics.jumps, *map(np.asarray, (found.bad_rate, found.bad_landing)), strict=True
-    ):
+    for source, rate, landing in zip(dynamics.jumps, *map(np.asarray, faults), strict=True):
         if rate:
             raise ValueError(
                 f"`{source.name}` has a `rate` that is negative or not finite, at a state that paths reach."
@@ -45,7 +45,7 @@ def _flagged(status: Status, bad_rate: Array, bad_landing: Array) -> Status:
 
 def flag_unsound_jumps(dynamics: Dynamics, status: Status) -> Status:
     """For numbers that were traced or edited, and so not seen as the problem was built."""
-    return _flagged(status, *walked(dynamics)[1:3]) if dynamics.jumps else status
+    return _flagged(status, *_faults_of(dynamics)) if dynamics.jumps else status
 
 
 @compiled

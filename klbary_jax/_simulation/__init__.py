@@ -20,12 +20,13 @@ from .pushes import BLOCKS, Pushes, action, as_pushes, block_of, increments, on_
 from .schemes import Skeleton, Trapezoid
 from .step_doubling import Resolution, resolution
 from .stepping import Random, Step, at_node, brownian, node_length, over_sides, simulate, stretched, trapezoid_sides
-from .walking import WALK_STEPS, Walk, walk
+from .walking import WALK_STEPS, JumpFaults, Walk, find_jump_faults, walk
 from .weights import PathTerms, is_allowed, weigh
 
 __all__ = [
     "BLOCKS",
     "GridChoice",
+    "JumpFaults",
     "Leap",
     "PathTerms",
     "Pushes",
@@ -52,6 +53,7 @@ __all__ = [
     "cut_steps",
     "fault_times",
     "find_fault",
+    "find_jump_faults",
     "flag_faults",
     "graded",
     "grading_power",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_floats, concrete, picked, product, replace, vector_by_label
+from .._base import as_floats, as_host_floats, concrete, picked, product, replace, vector_by_label
 
 Sides = tuple[tuple[int, int], ...]  # each wall's side, 0 below or 1 above, and its coordinate
 _UNBOUNDED = np.array([[-np.inf], [np.inf]], np.float32)
@@ -47,14 +47,14 @@ def _as_bound(given: Any, name: str, x0: Array, open_side: float) -> tuple[Array
         return None, np.zeros(x0.size, bool)
     listed = isinstance(given, list | tuple)
     given = [open_side if each is None else each for each in given] if listed else given
-    bound = as_floats(given, name, infinite=True)
+    bound = as_host_floats(given, name, infinite=True)
     if bound.ndim > 1 or bound.size not in (1, x0.size):
         raise ValueError(f"`{name}` must be one number, or one for each of {x0.size} coordinates, not {bound.shape}.")
     # A traced entry is taken to be finite, and need not hide the others.
     closed = lambda each: True if (known := concrete(each)) is None else np.asarray(known, float) != open_side
     finite = np.broadcast_to([closed(each) for each in given] if listed else closed(bound), (x0.size,))
-    with jax.ensure_compile_time_eval():
-        return jnp.broadcast_to(bound, (x0.size,)).reshape(x0.shape), finite
+    xp = np if isinstance(bound, np.ndarray) else jnp
+    return as_floats(xp.broadcast_to(bound, (x0.size,)).reshape(x0.shape), name, infinite=True), finite
 
 
 def as_bounds(lower: Any, upper: Any, x0: Array, names: Any) -> tuple[Array | None, Array | None, Sides]:

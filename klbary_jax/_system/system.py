@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import compiled, is_traced, on_host, replace
+from .._base import compiled, is_traced, on_host, replace, reused
 from .._beliefs import Belief, as_plain, has_relative, memory_for, with_slots
 from .._jumps import Jumps, sources_for
 from .._statistics import Memory
@@ -81,6 +81,7 @@ def _beliefs(stated: Statement, survey: Survey) -> tuple[Belief, ...]:
     return tuple(replace(belief, picks=picks, shape=stated.x0.shape, name=None, when=()) for belief, picks in pairs)
 
 
+@reused
 def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     memory = memory_for(_beliefs(stated, survey), stated.x0.shape)
     with on_host((memory, stated.x0, stated.lower, stated.upper)):
@@ -92,6 +93,7 @@ def assemble_dynamics(stated: Statement, survey: Survey) -> Dynamics:
     return Dynamics(stated.experts, stated.weights, stated.diffusion, x0, *parts, survey.degenerate)
 
 
+@reused
 def assemble(stated: Statement, survey: Survey) -> System:
     """Put the parts together, with no measuring."""
     dynamics = assemble_dynamics(stated, survey)
@@ -114,10 +116,15 @@ def take_survey(stated: Statement, earlier: Survey, other: OtherDrift | None = N
     `earlier` is the survey of the same problem, perhaps with other numbers. It is read only where `jit` or `vmap`
     hides the present ones, since shapes must then be fixed before those are known.
     """
-    found = outline(stated, earlier)
+    earlier_breaks = earlier.breaks if is_traced((stated, other)) else None
+    return _measured(stated, outline(stated, earlier), earlier_breaks, other)
+
+
+@reused
+def _measured(stated: Statement, found: Survey, earlier_breaks: Breaks | None, other: OtherDrift | None) -> Survey:
     dynamics = assemble_dynamics(stated, found)
     coefficients = Coefficients.of(dynamics, _beliefs(stated, found), other)
-    breaks = find_breaks(coefficients, earlier.breaks)
+    breaks = find_breaks(coefficients, earlier_breaks)
     degenerate = lacks_noise(dynamics, breaks) if stated.x0.size > 1 else None
     walls = find_walls(replace(coefficients, running=()))
     return replace(found, breaks=breaks, walls=walls, degenerate=found.degenerate if degenerate is None else degenerate)

@@ -7,13 +7,14 @@ from .frozen import Frozen, Recording, freeze, is_value, replayed
 from .indices import check_indices
 from .jaxprs import STATE, TIME
 from .lapack import without_lapack
-from .structure import is_polynomial_in_logs, structure_of, varies_smoothly
+from .structure import Structure, is_polynomial_in_logs, structure_of, varies_smoothly
 from .switches import Switch, kinds, levels, read_switches, signature
 
 __all__ = [
     "Frozen",
     "Recording",
     "STATE",
+    "Structure",
     "Switch",
     "TIME",
     "check_indices",

@@ -1,5 +1,7 @@
 """Users' functions as values: what one reads when it is frozen is what it computes ever after."""
 
+import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from jaxtyping import Array
 
 from .._base import Function, as_function, explained, is_traced
 from .programs import Numbers, Program, Shapes
+
+_PACKAGE = __name__.partition(".")[0]
 
 
 def _shapes(arrays: Sequence[Any]) -> Shapes:
@@ -80,8 +84,20 @@ def _nodes(structure: Any) -> list[type]:
 def is_value(fn: Any) -> bool:
     """Whether it is built of the package's own classes alone, which read nothing but their fields."""
     plain = lambda node: node in (tuple, list, dict, type(None))
-    ours = lambda node: node.__module__.partition(".")[0] == __name__.partition(".")[0] and node is not Function
+    ours = lambda node: node.__module__.partition(".")[0] == _PACKAGE and node is not Function
     return all(plain(node) or ours(node) for node in _nodes(jax.tree.structure(fn)))
+
+
+def _is_ours(fn: Any) -> bool:
+    """Whether it is one of the package's plain functions, such as a belief's default, which read nothing else."""
+    plain = fn.plain if isinstance(fn, Function) else None
+    return plain is not None and str(plain.__module__).partition(".")[0] == _PACKAGE and plain.__closure__ is None
+
+
+@functools.lru_cache(maxsize=64)
+def _our_trace(structure: Any, args: Shapes, mesh: Any) -> tuple[Numbers, Program]:
+    program = Program(_Source(structure), (), args)
+    return program.take_numbers(), program
 
 
 def freeze(fn: Any, name: str, signature: str, *args: Array) -> Callable[..., Any]:
@@ -91,6 +107,9 @@ def freeze(fn: Any, name: str, signature: str, *args: Array) -> Callable[..., An
         return fn
     leaves, structure = jax.tree.flatten(fn)
     with explained(name, signature):
+        if _is_ours(fn):
+            numbers, program = _our_trace(structure, _shapes(args), jax.sharding.get_abstract_mesh())
+            return Frozen((), numbers, copy.copy(program))
         program = Program(_Source(structure), _shapes(leaves), _shapes(args))
     return Frozen(tuple(leaves), program.take_numbers(), program)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 from jaxtyping import Array
 
-from .._base import settings
+from .._base import on_device, settings
 from .derivatives import bind_with_derivatives
 from .indices import check_indices
 from .jaxprs import is_float, opened
@@ -192,10 +192,8 @@ class Program:
                 tables.append(np.array(constant))
             else:
                 self._roles.append(constant if isinstance(constant, jax.Array) else np.array(constant))
-        scalars = _amounts(closed)
-        with jax.core.eval_context():
-            scalars, *tables = jax.device_put([np.array(scalars, jnp.result_type(float)), *tables])
-        self._numbers: Numbers | None = Numbers(scalars, tuple(tables), tuple(captured))
+        scalars = on_device(np.array(_amounts(closed), jax.dtypes.canonicalize_dtype(float)))
+        self._numbers: Numbers | None = Numbers(scalars, tuple(map(on_device, tables)), tuple(captured))
         self._unnamed: list[Any] = []
         form = _describe(closed.jaxpr, self._unnamed, lifted=True), _describe(self._roles, self._unnamed)
         self.digest = hashlib.sha256(repr(form).encode()).hexdigest()
@@ -226,6 +224,11 @@ class Program:
 
     def __repr__(self) -> str:
         return f"<program {self.digest[:8]}>"
+
+    def __copy__(self) -> "Program":
+        twin = object.__new__(Program)
+        vars(twin).update(vars(self))
+        return twin
 
     def __deepcopy__(self, memo: Any) -> "Program":
         return self

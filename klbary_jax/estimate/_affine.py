@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
+from .._base import as_floats
 from .._problem import Affine
 from ._calendars import Calendar
 from ._evidence import notes_on_noise
@@ -182,11 +182,12 @@ def fit_affine(
     def as_affine(drift: Drift) -> Affine:
         return Affine(drift[:, :-1].reshape(2 * shape), drift[:, -1].reshape(shape))
 
+    drifts = tuple(map(as_affine, fit.drifts))
     return Experts(
-        drifts=tuple(map(as_affine, fit.drifts)),
-        pooled=as_affine(pooled.drifts[0]),
-        diffusion=jnp.asarray(fit.root.reshape(2 * shape), float),
-        last=jnp.asarray(present_state(moves, pooled.drifts[0], pooled.sigma), float),
+        drifts=drifts,
+        pooled=drifts[0] if pooled is fit else as_affine(pooled.drifts[0]),
+        diffusion=as_floats(fit.root.reshape(2 * shape), "values"),
+        last=as_floats(present_state(moves, pooled.drifts[0], pooled.sigma), "values"),
         calendar=moves.calendar,
         notes=tuple(notes),
         names=moves.names,

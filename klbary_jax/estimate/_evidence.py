@@ -7,6 +7,7 @@ are, it is far from chi-squared. So its law is drawn from histories of the poole
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from ._series import Moves
 from ._transition import Drift, transition
@@ -15,21 +16,37 @@ _HISTORIES = 199
 _MOST_STEPS = 600  # a longer history is drawn in longer steps
 # The pooled fit reverts faster than the truth does, which makes small p-values too common. Hence less than 0.05.
 _SIGNIFICANCE = 0.02
+_RIDGE = 1e-13
 
 
-def _explained(design: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The part of `wanted` that a regression on `design` explains."""
-    basis = np.linalg.qr(design)[0]
-    return basis @ (basis.T @ wanted)
+def _inverse_times(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """gram^-1 right, also where columns are dependent, as they are while one series is pegged to another."""
+    diagonal = np.diagonal(gram, axis1=-2, axis2=-1)
+    ridge = _RIDGE * np.where(diagonal > 0, diagonal, 1)
+    return np.linalg.solve(gram + ridge[..., None] * np.eye(gram.shape[-1]), right)
 
 
-def _wald(predictors: np.ndarray, dxs: np.ndarray, dts: np.ndarray, periods: Sequence[np.ndarray]) -> np.ndarray:
-    """For each period: the fall in its whitened sum of squares when it gets a regression of its own."""
+def _wald(
+    predictors: Float[np.ndarray, "*histories moves predictors"],
+    dxs: Float[np.ndarray, "*histories moves d"],
+    dts: Float[np.ndarray, " moves"],
+    counts: Sequence[int],
+) -> Float[np.ndarray, "*histories periods"]:
+    """For each period, of so many moves: the fall in its whitened sum of squares from a regression of its own."""
     roots = np.sqrt(dts)[:, None]
-    design = np.column_stack([predictors - predictors.mean(axis=0), np.ones(len(dts))]) * roots
-    residuals = dxs / roots - _explained(design, dxs / roots)
-    white = np.linalg.qr(residuals)[0] * len(residuals) ** 0.5
-    return np.array([np.sum(_explained(design[rows], white[rows]) ** 2) for rows in periods])
+    centred = predictors - predictors.mean(axis=-2, keepdims=True)
+    design = np.concatenate([centred, np.ones_like(dxs[..., :1])], axis=-1) * roots
+    wanted = dxs / roots
+    residuals = wanted - design @ _inverse_times(design.mT @ design, design.mT @ wanted)
+    covariance = residuals.mT @ residuals / len(dts)
+
+    borders = np.cumsum(counts)[:-1]
+    falls = []
+    for own_design, own_residuals in zip(np.split(design, borders, -2), np.split(residuals, borders, -2), strict=True):
+        crossed = own_design.mT @ own_residuals
+        explained = crossed.mT @ _inverse_times(own_design.mT @ own_design, crossed)
+        falls.append(np.trace(_inverse_times(covariance, explained), axis1=-2, axis2=-1))
+    return np.stack(falls, axis=-1)
 
 
 def _histories(first: np.ndarray, drift: Drift, sigma: np.ndarray, dts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -51,11 +68,10 @@ def notes_on_noise(
     affordable = np.maximum(_MOST_STEPS * spans / spans.sum(), 4 * trending.size + 16)
     counts = np.minimum([len(rows) for rows in periods], affordable).astype(int)
     dts = np.repeat(spans / counts, counts)
-    drawn_periods = np.split(np.arange(counts.sum()), np.cumsum(counts)[:-1])
 
     histories = _histories(moves.xs[0], pooled, sigma, spans / counts, counts)
-    by_chance = np.array([_wald(xs[:-1, ~trending], np.diff(xs, axis=0), dts, drawn_periods) for xs in histories])
-    observed = _wald(moves.xs[:, ~trending], moves.dxs, moves.dts, periods)
+    by_chance = _wald(histories[:, :-1, ~trending], np.diff(histories, axis=1), dts, counts.tolist())
+    observed = _wald(moves.xs[:, ~trending], moves.dxs, moves.dts, [len(rows) for rows in periods])
     p_value = (1 + np.sum(by_chance.sum(axis=1) >= observed.sum())) / (1 + _HISTORIES)
 
     notes = [

@@ -4,6 +4,7 @@ A drift is held as one matrix [A b], which acts on the state with a 1 appended. 
 D [x 1], where I + D = exp(t [A b; 0 0]), and its covariance is Q = int exp(A s) Sigma exp(A' s) ds.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from scipy import optimize
 
 from ._series import Moves
 
-_DOUBLINGS = 32  # of one Euler step, which leave an error of 2e-10 for each time constant
+_ORDER, _SHORT = 6, 1 / 16  # of Taylor's series, and its step in time constants. The error is below 1e-9
+_MOST_DOUBLINGS = 64
 _MOST_LENGTHS, _BIN = 64, 0.02  # with more distinct lengths than the first, those within this share count as one
 FASTEST = 6.0  # time constants in a step. Beyond it the state forgets its start, and the data cannot tell how fast
 _BARRIER = 0.02  # nats, times the inverse of each variance against Euler's. It keeps Sigma from becoming singular
@@ -21,25 +23,59 @@ _BARRIER = 0.02  # nats, times the inverse of each variance against Euler's. It 
 Drift = Float[np.ndarray, "*n d d+1"]
 
 
-def _t(matrices: np.ndarray) -> np.ndarray:
-    return np.swapaxes(matrices, -1, -2)
+def _doublings_for(matrices: np.ndarray, dts: np.ndarray) -> int:
+    """How often to halve the steps, so that each is short beside every time constant."""
+    speed = np.max(np.linalg.norm(matrices, axis=(-2, -1)) * dts, initial=_SHORT)
+    return math.ceil(math.log2(speed / _SHORT)) if speed < _SHORT * 2**_MOST_DOUBLINGS else _MOST_DOUBLINGS
 
 
 def transition(drifts: Drift, covariance: np.ndarray, dts: np.ndarray) -> tuple[Drift, np.ndarray, Callable]:
-    """D and Q for each of `dts` by scaling and squaring, and the map from a loss's slopes in them to its slopes in the
-    drifts and Sigma."""
-    d, short = len(covariance), dts[:, None, None] / 2**_DOUBLINGS
-    moves, spreads, tape = drifts * short, covariance * short, []
-    for _ in range(_DOUBLINGS):
-        tape.append((moves, spreads, carry := np.eye(d) + moves[..., :d]))
-        moves, spreads = moves + carry @ moves, spreads + carry @ spreads @ _t(carry)
+    """D and Q for each of `dts`, and the map from a loss's slopes in them to its slopes in the drifts and Sigma.
+
+    Taylor's series gives them over a short step, by Horner's rule, and that step is then doubled to the whole.
+    """
+    d = len(covariance)
+    matrices = drifts[..., :d]
+    identity = np.eye(d)
+    num_doublings = _doublings_for(matrices, dts)
+    short = dts[:, None, None] / 2**num_doublings
+
+    moves = drifts * short / _ORDER
+    spreads = covariance * short / _ORDER
+    terms = []
+    for order in range(_ORDER - 1, 0, -1):
+        length = short / order
+        terms.append((moves, spreads, length))
+        pulled = matrices @ spreads
+        moves = length * (drifts + matrices @ moves)
+        spreads = length * (covariance + pulled + pulled.mT)
+
+    doublings = []
+    for _ in range(num_doublings):
+        carry = identity + moves[..., :d]
+        doublings.append((moves, spreads, carry))
+        moves = moves + carry @ moves
+        spreads = spreads + carry @ spreads @ carry.mT
 
     def pull_back(of_moves: Drift, of_spreads: np.ndarray) -> tuple[Drift, np.ndarray]:
-        for moves, spreads, carry in reversed(tape):
-            of_carry = of_moves @ _t(moves) + 2 * of_spreads @ carry @ spreads
-            of_moves, of_spreads = of_moves + _t(carry) @ of_moves, of_spreads + _t(carry) @ of_spreads @ carry
+        for moves, spreads, carry in reversed(doublings):
+            carried = of_spreads @ carry
+            of_carry = of_moves @ moves.mT + 2 * carried @ spreads
+            of_moves = of_moves + carry.mT @ of_moves
             of_moves[..., :d] += of_carry
-        return of_moves * short, np.sum(of_spreads * short, axis=0)
+            of_spreads = of_spreads + carry.mT @ carried
+        of_drifts = np.zeros_like(of_moves)
+        of_sigma = np.zeros_like(of_spreads)
+        for moves, spreads, length in reversed(terms):
+            of_moves = length * of_moves
+            of_spreads = length * of_spreads
+            of_drifts += of_moves
+            of_drifts[..., :d] += of_moves @ moves.mT + 2 * of_spreads @ spreads
+            of_sigma += of_spreads
+            of_moves = matrices.mT @ of_moves
+            pulled = of_spreads @ matrices
+            of_spreads = pulled + pulled.mT
+        return of_drifts + of_moves * short / _ORDER, np.sum(of_sigma + of_spreads * short / _ORDER, axis=0)
 
     return moves, spreads, pull_back
 
@@ -131,17 +167,17 @@ def maximise(
             return 1e300, np.zeros_like(flat)
         residual = np.concatenate([np.broadcast_to(np.eye(d), spreads.shape), -means], axis=2)
         inverses, crossed, precision = np.linalg.inv(spreads), residual @ groups.products, np.linalg.inv(root @ root.T)
-        scaled = inverses @ crossed @ _t(residual)
+        scaled = inverses @ crossed @ residual.mT
         value = np.sum(groups.counts * logs.logabsdet + np.trace(scaled, axis1=1, axis2=2)) / 2
         of_spreads = (groups.counts[:, None, None] * inverses - scaled @ inverses) / 2
-        of_groups, of_sigma = pull_back(-inverses @ crossed[..., d:], (of_spreads + _t(of_spreads)) / 2)
+        of_groups, of_sigma = pull_back(-inverses @ crossed[..., d:], (of_spreads + of_spreads.mT) / 2)
         of_drifts = np.array([of_groups[groups.periods == k].sum(axis=0) for k in range(count)])
         left, speeds, right = np.linalg.svd(white @ own[..., :d] @ spread)
         excess = np.maximum(speeds - FASTEST, 0)
         of_drifts[..., :d] += white.T @ (left * excess[:, None]) @ right @ spread.T
         of_root = first.T @ (2 * (of_sigma - _BARRIER * precision @ precision) @ root)
         value += np.sum(excess**2) / 2 + _BARRIER * np.trace(precision)
-        return value, np.append(of_drifts @ _t(units), unit * of_root[lower])
+        return value, np.append(of_drifts @ units.mT, unit * of_root[lower])
 
     options = {"maxiter": 2000, "ftol": 1e-14, "gtol": 1e-4, "maxcor": 30}
     with np.errstate(all="ignore"):

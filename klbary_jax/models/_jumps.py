@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base import in_one_order, is_traced
+from .._base import compiled, in_one_order, is_traced
 from .._beliefs import Belief
 from .._jumps import Jumps
 from .._problem import Affine, Problem
@@ -22,6 +22,11 @@ class _PriceChange(eqx.Module):
         return x * jnp.expm1(z) * (jnp.arange(x.size) == 0).reshape(x.shape)
 
 
+@compiled
+def _between_jumps(growth: Array, rate: Array, mean: Array, volatility: Array) -> Array:
+    return growth - rate * jnp.expm1(mean + volatility**2 / 2)
+
+
 def _crashes(rate: Any, mean: Any, volatility: Any, **drift: tuple[Any, Rule]) -> tuple[Jumps, list[tuple[Array, ...]]]:
     """The jumps, and each expert's drift parameters. The first of those, the growth, gives up the jumps' share."""
     from scipy import stats  # slow to import
@@ -31,7 +36,7 @@ def _crashes(rate: Any, mean: Any, volatility: Any, **drift: tuple[Any, Rule]) -
     own = {"jump_mean": (mean, ANY), "jump_volatility": (volatility, NOT_NEGATIVE)}
     laws = [stats.norm(float(m), float(s)) if float(s) else float(m) for m, s in by_expert(**own)]
     experts = by_expert(rate=(rate, NOT_NEGATIVE), **own, **drift)
-    drifts = [(growth - rate * jnp.expm1(m + s**2 / 2), *rest) for rate, m, s, growth, *rest in experts]
+    drifts = [(_between_jumps(growth, rate, m, s), *rest) for rate, m, s, growth, *rest in experts]
     return Jumps([each[0] for each in experts], laws, _PriceChange()), drifts
 
 

@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import as_floats, concrete, require
+from .._base import as_floats, as_host_floats, concrete, require
 
 Rule = tuple[Callable[[np.ndarray], Any], str]
 
@@ -18,9 +16,11 @@ NOT_NEGATIVE: Rule = (lambda value: value >= 0), "not be negative"
 CORRELATION: Rule = (lambda value: np.abs(value) <= 1), "lie between -1 and 1"
 
 
-def checked(value: Any, name: str, rule: Rule) -> Array:
-    array = as_floats(value, name)
-    if (known := concrete(array)) is not None:
+def checked(value: Any, name: str, rule: Rule) -> Any:
+    """Floats that obey the rule. They are NumPy's unless they are traced, so that working on them compiles nothing."""
+    array = as_host_floats(value, name)
+    known = concrete(array)
+    if known is not None:
         require(known, rule[0], f"`{name}` must {rule[1]}.")
     return array
 
@@ -30,7 +30,7 @@ def shared(value: Any, name: str, rule: Rule) -> Array:
     array = checked(value, name, rule)
     if array.ndim:
         raise ValueError(f"`{name}` must be one number, since the experts share it, not shape {array.shape}.")
-    return array
+    return as_floats(array, name)
 
 
 def by_expert(**parameters: tuple[Any, Rule]) -> list[tuple[Array, ...]]:
@@ -42,5 +42,10 @@ def by_expert(**parameters: tuple[Any, Rule]) -> list[tuple[Array, ...]]:
             raise ValueError(
                 f"`{name}` must be one number, or one for each of {count or 'the'} experts, not shape {array.shape}."
             )
-    with jax.ensure_compile_time_eval():
-        return list(zip(*(jnp.broadcast_to(array, (count,)) for array in arrays.values()), strict=True))
+    columns = [_for_each(array, count, name) for name, array in arrays.items()]
+    return list(zip(*columns, strict=True))
+
+
+def _for_each(array: Any, count: int, name: str) -> list[Array]:
+    entries = [as_floats(entry, name) for entry in array.reshape(-1)]
+    return entries * (count // len(entries))

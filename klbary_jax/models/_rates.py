@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import in_one_order
+from .._base import compiled, in_one_order, on_host
 from .._beliefs import Belief
 from .._problem import Problem
 from ._parameters import ANY, NOT_NEGATIVE, POSITIVE, Rule, by_expert, checked, shared
@@ -99,6 +99,12 @@ def _forwards(curve: Any) -> tuple[Float[Array, " knots"], Float[Array, " knots"
     maturities, rates = checked(curve[0], "curve", _MATURITIES), checked(curve[1], "curve", _RATES)
     if rates.shape != maturities.shape:
         raise ValueError(f"`curve` needs one rate for each of {maturities.size} maturities, not shape {rates.shape}.")
+    with on_host((maturities, rates)):
+        return _broken_line(maturities, rates)
+
+
+@compiled
+def _broken_line(maturities: Array, rates: Array) -> tuple[Float[Array, " knots"], Float[Array, " knots"]]:
     ends = jnp.append(0, maturities)
     widths = jnp.diff(ends)
     # Each period's mean forward rate. A first maturity of 0 gives the short rate itself.
@@ -106,7 +112,10 @@ def _forwards(curve: Any) -> tuple[Float[Array, " knots"], Float[Array, " knots"
     between = (widths[1:] * means[:-1] + widths[:-1] * means[1:]) / (widths[1:] + widths[:-1])
     at_ends = jnp.concatenate([means[:1], between, means[-1:]])
     at_middles = 2 * means - (at_ends[:-1] + at_ends[1:]) / 2
-    interleaved = lambda ends, middles: jnp.append(jnp.stack([ends[:-1], middles], axis=1), ends[-1])
+
+    def interleaved(ends: Array, middles: Array) -> Array:
+        return jnp.append(jnp.stack([ends[:-1], middles], axis=1), ends[-1])
+
     return interleaved(ends, ends[:-1] + widths / 2), interleaved(at_ends, at_middles)
 
 
