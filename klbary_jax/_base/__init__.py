@@ -35,7 +35,7 @@ from .linalg import (
     semidefinite_root,
     solve,
 )
-from .padding import leading, padded, padded_size
+from .padding import indexed, leading, over_rows, padded, padded_size, room_for
 from .precision import require_present_precision
 from .random import for_many_draws
 from .results import (
@@ -123,6 +123,9 @@ __all__ = [
     "as_host_floats",
     "on_device",
     "reused",
+    "indexed",
+    "over_rows",
+    "room_for",
     "pandas",
     "picked",
     "plain",

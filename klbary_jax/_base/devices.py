@@ -33,7 +33,7 @@ def on_cpu() -> bool:
 
 def is_in_host_memory(array: Any) -> bool:
     """Whether NumPy can read an array where it lies: its own, or JAX's on the one CPU device that work goes to."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, np.ndarray | np.generic | float | int):
         return True
     if isinstance(array, Tracer) or jnp.issubdtype(array.dtype, jax.dtypes.extended):
         return False

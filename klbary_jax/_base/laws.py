@@ -233,6 +233,8 @@ def as_law(given: Any, name: str) -> Law:
     Raises:
         ValueError: If it is not a law of one number, or its parameters are missing or not valid.
     """
+    if isinstance(given, Law):
+        return given
     cdf = functools.partial(_on_arrays, given.cdf)
     try:
         cdf(np.linspace(0.5, 1.5, 7))

@@ -4,12 +4,13 @@ XLA compiles a program for each shape, and so does each JAX operation outside on
 therefore padded and cut in NumPy, which shares their memory.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
+from .compiling import is_transforming
 from .devices import is_in_host_memory, on_device
 
 _SMALL_SIZES = 0, 1, 2, 4, 8, 12, 16, 24, 32, 40, 50, 60, 70, 80
@@ -27,6 +28,13 @@ def padded_size(count: int) -> int:
     return min(scale * size for size in _SIZES_IN_A_DECADE if count <= scale * size)
 
 
+def room_for(rows: Any) -> int:
+    """The length to pad these rows to. It is their own where padding would compile, or is compiled, anyway."""
+    if is_transforming() or not is_in_host_memory(rows):
+        return len(rows)
+    return padded_size(len(rows))
+
+
 def padded(array: Any, size: int, fill: float | None = None) -> Any:
     """The array with its first axis lengthened to `size`, by `fill` or else by copies of its last entry."""
     missing = size - len(array)
@@ -42,11 +50,21 @@ def padded(array: Any, size: int, fill: float | None = None) -> Any:
     return longer
 
 
+def indexed(array: Any, index: Any) -> Any:
+    """`array[index]`, which on a CPU compiles nothing. The index is a slice, a tuple of them, or an array."""
+    is_known = isinstance(index, slice | tuple) or is_in_host_memory(index)
+    if isinstance(array, np.ndarray) or not (is_known and is_in_host_memory(array)):
+        return array[index]
+    return on_device(np.asarray(array)[index])
+
+
 def leading(array: Any, *counts: int) -> Any:
     """The array with its first axes cut down to these counts. On a CPU, a cut of the first axis copies nothing."""
     if array.shape[: len(counts)] == counts:
         return array
-    index = tuple(slice(count) for count in counts)
-    if isinstance(array, np.ndarray | Tracer) or not is_in_host_memory(array):
-        return array[index]
-    return on_device(np.asarray(array)[index])
+    return indexed(array, tuple(slice(count) for count in counts))
+
+
+def over_rows(fn: Callable[[Any], Any], rows: Any) -> Any:
+    """`fn` of all the rows at once, for a function that gives one result for each. It is called on padded rows."""
+    return leading(fn(padded(rows, room_for(rows))), len(rows))

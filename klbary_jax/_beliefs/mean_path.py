@@ -1,6 +1,7 @@
 """A believed path for the means of some coordinates, from a table."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import as_floats, is_traced, replace
+from .._base import as_floats, as_host_floats, is_traced, replace
 from .._calendar import as_date, indexed_by_date, is_date
 from .belief import Belief, identity
 from .targets import Bounds, as_bounds
@@ -24,7 +25,8 @@ def _columns(table: Any, name: str) -> Columns:
             labels = table.index if table.index.has_duplicates else table.columns
             raise ValueError(f"`{name}` has {labels[labels.duplicated()][0]} twice.")
         pairs = table.items() if table.ndim == 2 else [(table.name, table)]
-        return {label: dict(column.dropna().items()) for label, column in pairs}
+        dates = list(table.index)
+        return {label: dict(compress(zip(dates, cells, strict=True), cells.notna().array)) for label, cells in pairs}
     if not isinstance(table, Mapping):
         raise ValueError(f"`{name}` must be a Series, a DataFrame or a dict from dates to numbers, not {table!r:.80}.")
     nested = bool(table) and all(hasattr(column, "items") for column in table.values())
@@ -91,13 +93,14 @@ class MeanPath(Belief):
             if not columns or (of is not None and len(columns) > 1):
                 raise ValueError("`of` is for a path of one column." if columns else "`path` holds no values.")
             for label, column in columns.items():
-                as_floats(list(column.values()), "path" if label is None else f"path[{label!r}]")
+                as_host_floats(list(column.values()), "path" if label is None else f"path[{label!r}]")
             labels = [of] if of is not None else [str(label) for label in columns if label is not None]
             values = [cell for column in columns.values() for cell in column.values()]
             spreads = _uncertainties(uncertainty, columns, path)
             super().__init__(identity, equals=values, uncertainty=spreads, name=name, of=labels or None)
             moment = lambda date: as_date(date, "path") if is_date(date) else float(date)
-            cells = [(moment(date), j) for j, column in enumerate(columns.values()) for date in column]
+            moments = {date: moment(date) for date in {date: None for column in columns.values() for date in column}}
+            cells = [(moments[date], j) for j, column in enumerate(columns.values()) for date in column]
             self.at = tuple(dict.fromkeys(date for date, _ in cells))
             self.places, self.remarks = tuple((self.at.index(date), j) for date, j in cells), ()
 

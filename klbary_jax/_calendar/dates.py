@@ -1,5 +1,6 @@
 """Dates as users state them, before any calendar has placed them. pandas is understood, but not needed."""
 
+import contextlib
 import dataclasses
 import datetime
 import re
@@ -149,11 +150,8 @@ def as_date(value: Any, name: str) -> Date:
     """Read the argument `name` as a date, or raise a `ValueError` that says how to write one."""
     if isinstance(value, Date):
         return value
-    refusal = ValueError(f"`{name}` must be a date, written as in '2025-06-30' or '2025 Q2', not {value!r:.80}.")
-    try:
+    with contextlib.suppress(TypeError, ValueError, OverflowError, ModuleNotFoundError):
         date = _parsed(value)
-    except (TypeError, ValueError, OverflowError, ModuleNotFoundError):
-        raise refusal from None
-    if np.isnat(date.first):
-        raise refusal
-    return date
+        if not np.isnat(date.first):
+            return date
+    raise ValueError(f"`{name}` must be a date, written as in '2025-06-30' or '2025 Q2', not {value!r:.80}.")

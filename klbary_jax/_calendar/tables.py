@@ -26,5 +26,7 @@ def indexed_by_date(table: Any, notes: list[str] | None = None) -> Any:
     named = find_label(labels, [*DATE_NAMES, *YEAR_NAMES] if is_numbered else DATE_NAMES)
     if named is not None:
         return table.set_index(labels[named])
+    if not is_numbered:
+        return table
     typed = [label for label, column in table.items() if _holds_dates(column)]
-    return table.set_index(typed[0]) if is_numbered and len(typed) == 1 else table
+    return table.set_index(typed[0]) if len(typed) == 1 else table

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import as_floats, finite, is_traced
+from .._base import as_floats, as_host_floats, compiled, finite, is_traced
 from .._beliefs import Relative
 
 _SAMPLE = 4096  # scenarios that choose the columns' centres and slopes; any choice gives the same weights
@@ -20,10 +20,11 @@ class Basis(NamedTuple):
     exact: bool  # whether any dependence that is left is exact
 
 
-def _mixing(sample: np.ndarray, noise: np.ndarray, equal: np.ndarray) -> np.ndarray | None:
-    """Take from a column what equalities fix of it, where little would be left: x from its square, far from zero."""
-    sample = sample - sample.mean(axis=0)
-    scale = np.sqrt(np.mean(sample**2, axis=0))
+def _mixing(sample: np.ndarray, scale: np.ndarray, noise: np.ndarray, equal: np.ndarray) -> np.ndarray | None:
+    """Take from a column what equalities fix of it, where little would be left: x from its square, far from zero.
+
+    The sample is centred, and `scale` holds its standard deviations.
+    """
     scaled = sample[:, scale > 0] / scale[scale > 0]
     if scaled.shape[1] < 2 or np.linalg.eigvalsh(scaled.T @ scaled / len(scaled))[0] > _NEARLY_DEPENDENT**2 / 2:
         return None
@@ -56,16 +57,19 @@ def conditioned(given: Any, values: Any, interval: tuple[Any, ...], uncertainty:
         np.broadcast_to(np.ravel(np.asarray(far if bound is None else bound, float)), count)
         for bound, far in zip(interval, (-np.inf, np.inf), strict=True)
     )
-    sample = raw[:: max(1, len(raw) // _SAMPLE)].astype(float)
-    middle = sample[np.argmin(np.abs(sample - sample.mean(axis=0)), axis=0), np.arange(count)]
-    centre = np.where(np.abs(middle) > 8 * sample.std(axis=0), middle, 0) * (sample.std(axis=0) > 0)
+    sample = raw[:: max(1, len(raw) // _SAMPLE)].astype(float, order="F")  # in which columns are summed quickly
+    mean = sample.mean(axis=0)
+    deviations = sample - mean
+    spread = np.sqrt(np.mean(deviations**2, axis=0))
+    middle = sample[np.argmin(np.abs(deviations), axis=0), np.arange(count)]
+    centre = np.where(np.abs(middle) > 8 * spread, middle, 0) * (spread > 0)
     # Float64 data may have passed through float32.
     single = np.all(sample == sample.astype(np.float32), axis=0)
-    noise = np.where(single, np.finfo(np.float32).eps / 2, 1e-13) * np.sqrt(np.mean(sample**2, axis=0))
+    noise = np.where(single, np.finfo(np.float32).eps / 2, 1e-13) * np.hypot(mean, spread)
     equal = (lower == upper) & (np.broadcast_to(np.ravel(uncertainty), count) == 0)
     # A column that conditions must keep its own values.
     extreme = np.any((lower >= sample.max(axis=0)) | (upper <= sample.min(axis=0)))
-    mixing = None if extreme else _mixing(sample, noise, equal)
+    mixing = None if extreme else _mixing(deviations, spread, noise, equal)
     exact = not np.any(single & (centre != 0))
     if mixing is None and not centre.any():
         return values, None, Basis(centre, None, exact)
@@ -73,15 +77,23 @@ def conditioned(given: Any, values: Any, interval: tuple[Any, ...], uncertainty:
     if mixing is not None:
         shifted, offset = shifted @ mixing, offset + np.where(equal, lower - centre, 0) @ (mixing - np.eye(count))
     bounds = tuple(as_floats(bound + offset, "equals", infinite=True) for bound in (lower, upper))
-    return as_floats(shifted, "values"), bounds, Basis(centre, mixing, exact)
+    return as_host_floats(shifted, "values"), bounds, Basis(centre, mixing, exact)
+
+
+@compiled
+def _restored(centre: np.ndarray, mixing: Any, inverse: Any, eta: Any, achieved: Any) -> tuple[Any, Any]:
+    if mixing is not None:
+        eta = jnp.where(jnp.isinf(eta), eta, mixing @ finite(eta))
+        achieved = achieved @ inverse
+    return eta, achieved + centre
 
 
 def restored(basis: Basis, eta: Any, achieved: Any) -> tuple[Any, Any]:
     """The multipliers and means of the user's own columns."""
-    if basis.mixing is not None:
-        eta = jnp.where(jnp.isinf(eta), eta, jnp.matmul(basis.mixing, finite(eta), precision="highest"))
-        achieved = jnp.matmul(achieved, np.linalg.inv(basis.mixing), precision="highest")
-    return eta, achieved + basis.centre.astype(achieved.dtype) if basis.centre.any() else achieved
+    if basis.mixing is None and not basis.centre.any():
+        return eta, achieved
+    inverse = None if basis.mixing is None else np.linalg.inv(basis.mixing)
+    return _restored(basis.centre, basis.mixing, inverse, eta, achieved)
 
 
 def unmasked(values: Any, prior: Any) -> tuple[Any, Any, tuple[str, ...]]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
@@ -72,7 +73,7 @@ def tilt(
     *,
     start: Array | float = 0.0,
     magnitude: Array | float = 0.0,
-    exact: bool = False,
+    exact: bool | np.bool_ = False,
     given: bool = False,
     max_steps: int = 100,
     min_effective: float = 0.0,
@@ -96,7 +97,7 @@ def tilt(
     status = Status.fine(values.shape[1]).flag("invalid_input", invalid).flag("nonfinite_belief", broken, broken)
     status = check_range(status.flag("infeasible", empty, certain != 0), bounds, least, most)
 
-    events = exact or jnp.all((values == least) | (values == most) | ~possible, axis=0)
+    events = exact | jnp.all((values == least) | (values == most) | ~possible, axis=0)
     centre = jnp.where(broken, 0, jnp.where(scale > 0, centre, detached(most)))
     scale = jnp.where((scale > 0) & ~broken, scale, 1)
     long = is_long(values) and mesh is None

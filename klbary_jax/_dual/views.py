@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import compiled, is_traced, moments
+from .._base import compiled, in_stages, is_traced, moments, statistics
 from .._beliefs import Belief, Distribution, all_bounds, has_relative, named_in_errors
 from .pins import Beliefs, Trial, find_pins, guessed
-from .ties import retied, untied
+from .ties import Untied, retied, untied
 from .tilting import Tilted, tilt
 
 
@@ -32,28 +33,44 @@ def _rows(beliefs: Sequence[Belief], sampled: Sampled) -> list[Array]:
     return found
 
 
+@compiled
 def row_counts(beliefs: Beliefs, sampled: Sampled) -> tuple[int, ...]:
-    return tuple(rows.shape[1] for rows in jax.eval_shape(lambda: _rows(beliefs, sampled)))
+    """It is compiled only so that each form is traced once."""
+    return tuple(rows.shape[1] for rows in _rows(beliefs, sampled))
 
 
 @compiled
-def tilt_to(beliefs: Beliefs, sampled: Sampled, **options: Any) -> Tilted:
+def _as_table(beliefs: Beliefs, sampled: Sampled, given: bool) -> Untied:
     rows = _rows(beliefs, sampled)
     kinds = ([each.dtype == bool or belief.binned] * each.shape[1] for belief, each in zip(beliefs, rows, strict=True))
     bounds = all_bounds(beliefs, [each.shape[1] for each in rows], sampled.chances or sum(kinds, []))
-    if not options.get("given"):
-        values = jnp.concatenate([each.astype(float) for each in rows], axis=1)
-        return tilt(values, sampled.log_prior, bounds, **options)
-    values, bounds, twins = untied(beliefs, sampled.quantities, rows, bounds, sampled.log_prior > -jnp.inf)
-    return retied(tilt(values, sampled.log_prior, bounds, **options), twins)
+    if given:
+        return untied(beliefs, sampled.quantities, rows, bounds, sampled.log_prior > -jnp.inf)
+    return Untied(jnp.concatenate([each.astype(float) for each in rows], axis=1), bounds, np.zeros(0, np.int32))
+
+
+_retied = compiled(retied)
+
+
+@in_stages
+def tilt_to(beliefs: Beliefs, sampled: Sampled, **options: Any) -> Tilted:
+    """The tilt that meets the beliefs. All beliefs with as many rows share its program, which is slow to compile."""
+    values, bounds, twins = _as_table(beliefs, sampled, options.get("given", False))
+    found = tilt(values, sampled.log_prior, bounds, **options)
+    return _retied(found, twins) if twins.size else found
 
 
 def as_trial(found: Tilted, sampled: Sampled) -> Trial:
-    return Trial(found.divergence, found.achieved, found.status.ok, (sampled.quantities, jnp.exp(found.log_weights)))
+    return Trial(
+        found.divergence,
+        found.achieved,
+        found.status.ok,
+        (sampled.quantities, statistics.normalised(found.log_weights)),
+    )
 
 
 def pins_on(beliefs: Beliefs, sampled: Sampled, **options: Any) -> Beliefs:
-    beliefs = guessed(beliefs, sampled.quantities, jax.nn.softmax(sampled.log_prior))
+    beliefs = guessed(beliefs, sampled.quantities, statistics.normalised(sampled.log_prior))
     solve = lambda beliefs: as_trial(tilt_to(beliefs, sampled, **options), sampled)
     return find_pins(beliefs, row_counts(beliefs, sampled), solve, is_traced((beliefs, sampled)) or options["traced"])
 
@@ -78,7 +95,7 @@ def settled_on(beliefs: Beliefs, sampled: Sampled) -> Beliefs:
     def settled(belief: Belief, quantity: Array) -> Belief:
         if not (has_relative(belief) or isinstance(belief, Distribution)):
             return belief
-        prior = _Prior(quantity.astype(float), jax.nn.softmax(sampled.log_prior))
+        prior = _Prior(quantity.astype(float), statistics.normalised(sampled.log_prior))
         return _fitted(belief, *prior) if isinstance(belief, Distribution) else belief.settled(prior)
 
     return tuple(map(settled, beliefs, sampled.quantities))

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -58,13 +58,17 @@ class Comparison:
         return html_table(self._table()) + "".join(html_table([[f"Note: {note}"]], "td") for note in self.notes)
 
 
+def _end_of(paths: Paths) -> float:
+    return float(np.asarray(paths.ts)[-1])
+
+
 def _columns(table: Table, names: Sequence[str] | None) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns that hold numbers, and the labels of the others."""
     cells = table.cells
     # A single column is set beside the other side's, whatever their names.
     labels = table.columns if getattr(cells, "ndim", None) == 2 else None
     if isinstance(cells, Paths):
-        labels, values = columns_of(cells.at(float(cells.ts[-1])))
+        labels, values = columns_of(cells.at(_end_of(cells)))
         cells = values[:, 0]
     if np.ndim(cells) not in (1, 2) or not len(cells):
         raise ValueError(f"Scenarios must be `Paths`, or a table of shape (scenarios, columns), not {cells!r:.80}.")
@@ -85,7 +89,8 @@ def _weights(table: Table, given: Any, name: str) -> np.ndarray:
     if given is None:
         given = cells if isinstance(cells, Paths) else np.ones(count)
     if isinstance(given, Paths | Reweighting):
-        given = np.exp(np.asarray(given.log_weights - given.log_weights.max(), float))
+        log_weights = np.asarray(given.log_weights, float)
+        given = np.exp(log_weights - log_weights.max())
     else:
         given = by_row(given, table, name)
     weights = np.asarray(given, float)
@@ -112,23 +117,57 @@ def _doubt(after: Any, table: Any, as_weights: bool) -> tuple[str, ...]:
     return ("`after` does not sum to 1, and was taken as scenarios. If it holds weights, pass `(before, after)`.",)
 
 
-def _ranked(values: np.ndarray, weights: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
-    values, weights = values[weights > 0], weights[weights > 0]
-    if not np.all(np.isfinite(values)):
-        raise ValueError(f"The column {label!r} holds NaN or infinity. Fill it, or drop it or those scenarios.")
-    order = np.argsort(values)
-    return values[order], weights[order] / weights.sum()
+class _Ranked(NamedTuple):
+    """One column's scenarios that have weight, in increasing order."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    below: np.ndarray  # the weight before each, and then the total of 1
+
+    @staticmethod
+    def of(values: np.ndarray, weights: np.ndarray, label: str) -> "_Ranked":
+        """From scenarios that are in order already."""
+        if not weights.all():
+            values = values[weights > 0]
+            weights = weights[weights > 0]
+        if not np.isfinite(values[[0, -1]]).all():
+            raise ValueError(f"The column {label!r} holds NaN or infinity. Fill it, or drop it or those scenarios.")
+        weights = weights / weights.sum()
+        return _Ranked(values, weights, np.append(0, np.cumsum(weights)))
+
+    def summary(self, levels: np.ndarray) -> np.ndarray:
+        mean = self.weights @ self.values
+        deviation = np.sqrt(self.weights @ (self.values - mean) ** 2)
+        places = np.searchsorted(self.below[1:], levels - 1e-12).clip(0, self.values.size - 1)
+        return np.concatenate([[mean, deviation], self.values[places]])
+
+    def lead_over(self, other: "_Ranked") -> float:
+        """The most by which its distribution function exceeds the other's, which is at one of its own values."""
+        if other.values is self.values:
+            is_last_of_its_value = np.append(np.diff(self.values) > 0, True)
+            return np.max((self.below - other.below)[1:][is_last_of_its_value])
+        return np.max(self.below[1:] - other.below[np.searchsorted(other.values, self.values, "right")])
 
 
-def _summary(levels: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    mean, places = weights @ values, np.searchsorted(np.cumsum(weights), levels - 1e-12).clip(0, values.size - 1)
-    return np.r_[mean, np.sqrt(weights @ (values - mean) ** 2), values[places]]
+class _Change(NamedTuple):
+    """What happened to one column."""
+
+    distance: float
+    before: np.ndarray
+    after: np.ndarray
 
 
-def _distance(*sides: tuple[np.ndarray, np.ndarray]) -> float:
-    points = np.concatenate([values for values, _ in sides])
-    first, second = (np.append(0, np.cumsum(w))[np.searchsorted(values, points, "right")] for values, w in sides)
-    return np.max(np.abs(first - second))
+def _change(old: np.ndarray, new: np.ndarray, weights: Sequence[np.ndarray], levels: np.ndarray, label: str) -> _Change:
+    """A column that only got new weights is sorted once."""
+    order = np.argsort(old)
+    ranked = old[order]
+    before = _Ranked.of(ranked, weights[0][order], label)
+    if new is not old:
+        order = np.argsort(new)
+        ranked = new[order]
+    after = _Ranked.of(ranked, weights[1][order], label)
+    distance = max(before.lead_over(after), after.lead_over(before), 0)
+    return _Change(distance, before.summary(levels), after.summary(levels))
 
 
 def _with_weights(given: Any) -> tuple[Table, Any]:
@@ -174,21 +213,21 @@ def compare(
         new = old
         new_weights = after
     if isinstance(old.cells, Paths) and isinstance(new.cells, Paths):
-        ends = old.cells.ts[-1], new.cells.ts[-1]
+        ends = _end_of(old.cells), _end_of(new.cells)
         if not np.isclose(*ends, atol=0):
             raise ValueError(f"The paths end at {ends[0]:g} and {ends[1]:g}. Choose one time with `paths.at(t)`.")
     if names is not None:
         new = _in_order_of(new, old)
-    (first, texts), (second, _) = _columns(old, names), _columns(new, names)
+    first, texts = _columns(old, names)
+    second = first if new.cells is old.cells else _columns(new, names)[0]
     if not (labels := [label for label in first if label in second]):
         raise ValueError(f"`before` and `after` share no column of numbers: {[*first]!r:.80}, {[*second]!r:.80}.")
     weights = _weights(old, old_weights, "before"), _weights(new, new_weights, "after")
-    sides = [(_ranked(first[label], weights[0], label), _ranked(second[label], weights[1], label)) for label in labels]
-    distance = np.array([_distance(*pair) for pair in sides])
+    changes = [_change(first[label], second[label], weights, chosen, label) for label in labels]
+    distance, was, now = map(np.array, zip(*changes, strict=True))
     order = np.argsort(-distance, kind="stable")
-    was, now = (np.array([_summary(chosen, *sides[j][side]) for j in order]) for side in (0, 1))
     left = [label for label in dict.fromkeys([*texts, *first, *second]) if label not in labels]
     notes = (f"Left out, since they are not numbers on both sides: {', '.join(left)}.",) * bool(left)
     notes += _doubt(lone, old.cells, as_weights)
     statistics = "mean", "sd", *(f"{100 * level:g}%" for level in chosen)
-    return Comparison(tuple(labels[j] for j in order), distance[order], statistics, was, now, notes)
+    return Comparison(tuple(labels[j] for j in order), distance[order], statistics, was[order], now[order], notes)

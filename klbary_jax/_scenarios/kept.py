@@ -8,10 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base import compiled, padded, replace, room_for
 from .._beliefs import Belief
 from .._dual import binding_rows
 from .paths import Paths
 from .tables import column_of, numbers_in
+
+
+@compiled
+def _rows_and_twins(belief: Belief, quantity: Array) -> tuple[Array, Array]:
+    return jax.vmap(belief.rows)(quantity), jax.vmap(belief.across_ties)(quantity)
 
 
 class Kept(eqx.Module):
@@ -31,8 +37,8 @@ class Kept(eqx.Module):
         by_view = []
         for belief, quantity in zip(beliefs, self.quantities, strict=True):
             first = sum(each.shape[1] for each in by_view)
-            rows = np.array(jax.vmap(belief.rows)(quantity), float)
-            twins = np.asarray(jax.vmap(belief.across_ties)(quantity), float)
+            found = _rows_and_twins(replace(belief, fn=None), padded(quantity, room_for(quantity)))
+            rows, twins = (np.asarray(each, float)[: len(quantity)] for each in found)
             by_view.append(binding_rows(rows, twins, eta[first:], possible))
         return by_view
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -17,7 +16,10 @@ from .._base import (
     as_key,
     compiled,
     explained,
+    indexed,
     is_traced,
+    on_device,
+    over_rows,
     pandas,
     replace,
     require,
@@ -76,7 +78,7 @@ class Paths(eqx.Module):
     @property
     def weights(self) -> Float[Array, " paths"]:
         """The weights that correct the scenarios to the optimum. They sum to 1."""
-        return jax.nn.softmax(self.log_weights)
+        return statistics.normalised(self.log_weights)
 
     @property
     def ess(self) -> Float[Array, ""]:
@@ -86,7 +88,7 @@ class Paths(eqx.Module):
     def at(self, t: Any) -> "Paths":
         """The scenarios at one saved time or date, so that `paths.at(0.5).mean(lambda xs: xs[-1])` is about t = 0.5."""
         index = time_index(self, float(as_times(t, self._axis, "t")))
-        return replace(_taken(self, np.s_[:, index : index + 1]), ts=self.ts[index : index + 1])
+        return replace(_taken(self, np.s_[:, index : index + 1]), ts=indexed(self.ts, np.s_[index : index + 1]))
 
     def _values(self, fn: PathFunction | None) -> Array:
         if fn is None:
@@ -95,11 +97,11 @@ class Paths(eqx.Module):
             check_indices(
                 jax.make_jaxpr(lambda xs: jnp.asarray(fn(xs)))(jax.ShapeDtypeStruct(self.xs.shape[1:], self.xs.dtype))
             )
-            return jax.vmap(lambda xs: jnp.asarray(fn(xs)).astype(xs.dtype))(self.xs)
+            return over_rows(jax.vmap(lambda xs: jnp.asarray(fn(xs)).astype(xs.dtype)), self.xs)
 
     def mean(self, fn: PathFunction | None = None) -> Array:
         """The weighted mean."""
-        return statistics.mean_and_error(self._values(fn), self.weights)[0]
+        return statistics.mean(self._values(fn), self.weights)
 
     def standard_error(self, fn: PathFunction | None = None) -> Array:
         """The standard error of `mean`."""
@@ -120,15 +122,12 @@ class Paths(eqx.Module):
     def resample(self, *, key: PRNGKeyArray, num_paths: int | None = None) -> "Paths":
         """Equally weighted scenarios, by systematic resampling, in random order."""
         count = len(self.xs) if num_paths is None else as_count(num_paths, "num_paths")
-        offset_key, order_key = jr.split(as_key(key))
-        mass = statistics.running_mass(self.weights)
-        shares = (jnp.arange(count) + (1 - jr.uniform(offset_key))) / count
-        picks = jr.permutation(order_key, jnp.searchsorted(mass, jnp.minimum(shares * mass[-1], mass[-1])))
-        return replace(_taken(self, picks), log_weights=jnp.full(count, -np.log(count), self.xs.dtype))
+        picks = statistics.resampled(self.weights, as_key(key), count)
+        return replace(_taken(self, picks), log_weights=on_device(np.full(count, -np.log(count), self.xs.dtype)))
 
     def to_pandas(self, names: list[str] | None = None) -> "pd.DataFrame":
         """One row for each path and time or date, with a column for each coordinate, path statistic and the weight."""
-        pd, (count, times), d = pandas(), self.xs.shape[:2], self.xs[0, 0].size
+        pd, (count, times), d = pandas(), self.xs.shape[:2], int(np.prod(self.xs.shape[2:]))
         labels, values = columns_of(self)
         labels = labels if names is None else [*names, *self.memory_names]
         if len(labels) != values.shape[2] or "weight" in labels:
@@ -140,7 +139,9 @@ class Paths(eqx.Module):
 
 
 def _taken(paths: Paths, index: Any) -> Paths:
-    taken = replace(paths, xs=paths.xs[index], memory=None if paths.memory is None else paths.memory[index])
+    taken = replace(
+        paths, xs=indexed(paths.xs, index), memory=None if paths.memory is None else indexed(paths.memory, index)
+    )
     return drawn_from(taken, origin_of(paths))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import call_checked, compiled_over_paths, concrete, replace
+from .._base import call_checked, compiled_over_paths, concrete, leading, padded, replace, room_for
 from .._beliefs import Belief, map_functions, memory_for, named_in_errors, placed, with_slots
 from .._statistics import Memory, bridged, is_same, range_seen, too_far_apart
 from .._system import Dynamics
@@ -70,6 +70,12 @@ def _on_paths(
     return jax.lax.map(one, (xs, kept, jnp.arange(len(xs))), batch_size=_BATCH)
 
 
+def _are_too_sparse(paths: Paths, times: int, extremes: Memory, model: Dynamics | None) -> bool:
+    """Whether so many first times lie too far apart to tell these extremes between them."""
+    xs = leading(paths.xs, len(paths.xs), times)
+    return bool(too_far_apart(extremes, model, leading(paths.ts, times), xs).any())
+
+
 def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
     if (ts := concrete(paths.ts)) is None:
         raise ValueError("Beliefs on `Paths` need their times, which jit and vmap hide. Pass the paths from outside.")
@@ -98,8 +104,8 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
                     f"it needs the whole path, and {end + 1} times from {ts[0]:g} on were saved. Leave out "
                     "`save_at`; or state a path statistic in the Problem too, so that its paths carry it."
                 )
-            extremes, upto = tuple(each for each in missing if each.extreme), np.s_[: max(ends[-1]) + 1]
-            if extremes and too_far_apart(Memory(extremes, x.shape), model, paths.ts[upto], paths.xs[:, upto]).any():
+            extremes = tuple(each for each in missing if each.extreme)
+            if extremes and _are_too_sparse(paths, max(ends[-1]) + 1, Memory(extremes, x.shape), model):
                 raise ValueError(
                     f"the {max(ends[-1]) + 1} saved times lie too far apart to tell an extreme between them. Save more "
                     "times; or state the path statistic in the Problem too, so that its paths carry it."
@@ -109,8 +115,7 @@ def on_paths(paths: Paths, beliefs: Sequence[Belief]) -> Found:
             f"bridge, with {variance}."
             for each in extremes
         ]
-    return (
-        beliefs,
-        _on_paths(beliefs, tuple(ends), slots, model, paths.ts, paths.xs, paths.memory),
-        tuple(dict.fromkeys(notes)),
-    )
+    size = room_for(paths.xs)
+    kept = None if paths.memory is None else padded(paths.memory, size)
+    found = _on_paths(beliefs, tuple(ends), slots, model, paths.ts, padded(paths.xs, size), kept)
+    return beliefs, tuple(leading(each, len(paths.xs)) for each in found), tuple(dict.fromkeys(notes))

@@ -15,12 +15,19 @@ from .._base import (
     Status,
     as_count,
     as_floats,
+    as_host_floats,
     compiled,
     is_staging,
     is_traced,
+    leading,
     notes_on,
+    on_device,
+    padded,
     raise_on_failure,
+    replace,
     require,
+    room_for,
+    statistics,
     vector_by_label,
 )
 from .._beliefs import Belief, as_bounds, as_interval, as_uncertainty, belief_notes, flag_empty, row_labels
@@ -82,7 +89,7 @@ class Reweighting(eqx.Module):
     @property
     def weights(self) -> Float[Array, " scenarios"]:
         """The new weights, which sum to 1."""
-        return jax.nn.softmax(self.log_weights)
+        return statistics.normalised(self.log_weights)
 
     @property
     def result(self) -> RESULTS:
@@ -105,14 +112,36 @@ def kept_by(result: Reweighting) -> Kept | None:
 
 
 @compiled
-def _log_prior(prior: Array | None, count: int) -> Array:
-    """From the logarithms of weights of any size."""
-    return jnp.full(count, -jnp.log(count), float) if prior is None else jax.nn.log_softmax(prior)
+def _even_log_prior(count: np.int32, size: int) -> Array:
+    return jnp.where(jnp.arange(size) < count, -jnp.log(count.astype(float)), -jnp.inf)
 
 
 @compiled
-def _tilt_columns(values: Array, prior: Array | None, interval: Any, **options: Any) -> Tilted:
-    return tilt(values, _log_prior(prior, len(values)), as_bounds(*interval, size=values.shape[1]), **options)
+def _normalised_logs(log_weights: Array) -> Array:
+    return jax.nn.log_softmax(log_weights)
+
+
+def _log_prior(prior: Array | None, count: int, size: int) -> Array:
+    """From the logarithms of weights of any scale. The rows that pad `count` scenarios to `size` get no weight."""
+    if prior is None:
+        return _even_log_prior(np.int32(count), size)
+    return _normalised_logs(padded(prior, size, -np.inf))
+
+
+def _size_for(rows: Any, mesh: Mesh | None) -> int:
+    """The padded number of scenarios. A mesh must divide it, so there it is the user's own."""
+    return room_for(rows) if mesh is None else len(rows)
+
+
+def _unpadded(out: Tilted, count: int) -> Tilted:
+    size = len(out.log_weights)
+    if size == count:
+        return out
+    ess = np.minimum(np.asarray(out.ess) * (size / count), 1)
+    return out._replace(log_weights=leading(out.log_weights, count), ess=on_device(ess))
+
+
+_as_bounds = compiled(as_bounds)
 
 
 def _as_prior(prior: Any, count: int) -> Array | None:
@@ -124,12 +153,12 @@ def _as_prior(prior: Any, count: int) -> Array | None:
     if is_traced(prior):
         prior = as_floats(prior, "prior")
         return jnp.where(prior == 0, -jnp.inf, jnp.log(jnp.where(prior == 0, 1, prior)))
-    as_floats(prior, "prior", infinite=True)
+    as_host_floats(prior, "prior", infinite=True)
     weights = np.asarray(prior, float)
     require(weights, np.isfinite, "`prior` must be finite.")
     require(weights, lambda p: (p >= 0) & (p.max() > 0), "`prior` must be non-negative and not all zero.")
     with np.errstate(divide="ignore"):
-        return as_floats(np.log(weights) - np.log(weights.max()), "prior", infinite=True)
+        return as_host_floats(np.log(weights) - np.log(weights.max()), "prior", infinite=True)
 
 
 def _prepared(given: Table, prior: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any, tuple[str, ...]]:
@@ -154,19 +183,23 @@ def _to_means(values: Any, stated: dict[str, Any], prior: Any, names: Any, optio
         vector_by_label(item, columns, name, "the columns of `values`") for name, item in stated.items()
     )
     given, prior, labels, notes = _prepared(table, prior, names)
-    values = as_floats(given, "values").reshape(len(given), -1)
+    values = as_host_floats(given, "values").reshape(len(given), -1)
     interval = (*as_interval(equals, at_least, at_most), as_uncertainty(uncertainty))
     traced = is_traced((values, prior, interval))
     limits = (at_least, at_most) if equals is None else (equals, equals)
     values, bounds, basis = conditioned(given, values, limits, uncertainty)
     interval = interval if bounds is None else (*bounds, interval[2])
-    out = _tilt_columns(values, prior, interval, exact=basis.exact, traced=traced, **options)
+    count = len(values)
+    size = _size_for(values, options["mesh"])
+    log_prior = _log_prior(prior, count, size)
+    options = options | {"exact": np.bool_(basis.exact), "traced": traced}
+    out = _unpadded(tilt(padded(values, size), log_prior, _as_bounds(*interval, values.shape[1]), **options), count)
     eta, achieved = restored(basis, out.eta, out.achieved)
     labels = labels or tuple(f"column {j}" for j in range(values.shape[1]))
     kept = None
     if not is_traced(out):
         columns = values if bounds is None else np.array(given, float).reshape(values.shape)
-        kept = Kept(_log_prior(prior, len(values)), quantities=(), scenarios=columns, shown=labels, names=labels)
+        kept = Kept(leading(log_prior, count), quantities=(), scenarios=columns, shown=labels, names=labels)
     figures = out.log_weights, eta, out.divergence, achieved, out.ess
     return Reweighting(*figures, out.status, out.shifts, labels, notes, _kept=kept)
 
@@ -180,19 +213,28 @@ def _to_beliefs(values: Any, beliefs: Any, prior: Any, names: Any, options: dict
     else:
         values, prior, names, notes = _prepared(as_table(values), prior, names)
         beliefs, quantities, _ = in_table(values, beliefs, names)
-    sampled = Sampled(quantities, _log_prior(prior, len(quantities[0])), (False,) * len(beliefs))
-    beliefs = settled_on(beliefs, sampled)
-    options, sizes = {**options, "traced": is_traced((beliefs, sampled)) or is_staging()}, row_counts(beliefs, sampled)
+    count = len(quantities[0])
+    size = _size_for(quantities[0], options["mesh"])
+    longer = tuple(padded(each, size) for each in quantities)
+    sampled = Sampled(longer, _log_prior(prior, count, size), (False,) * len(beliefs))
+    # Their functions have done their work. Without them, beliefs of one kind share the programs below.
+    functions = [belief.fn for belief in beliefs]
+    beliefs = settled_on(tuple(replace(belief, fn=None) for belief in beliefs), sampled)
+    options = options | {"exact": np.False_, "traced": is_traced((beliefs, sampled)) or is_staging()}
+    sizes = row_counts(beliefs, sampled)
     beliefs = pins_on(beliefs, sampled, **options) if has_free(beliefs) else beliefs
     out = tilt_to(beliefs, sampled, **options)
-    status, figures = out.status, (out.log_weights, out.eta, out.divergence, out.achieved, out.ess)
-    status = flag_empty(status, beliefs, sizes, out.achieved)
+    status = flag_empty(out.status, beliefs, sizes, out.achieved)
     if has_free(beliefs):
         far = unsettled(beliefs, sizes, as_trial(out, sampled), _ALLOWED)
         status = status.flag("not_converged", far, far)
-    notes += notes_on_gaps(beliefs, quantities, sampled.log_prior, names)
+    out = _unpadded(out, count)
+    figures = out.log_weights, out.eta, out.divergence, out.achieved, out.ess
+    log_prior = leading(sampled.log_prior, count)
+    notes += notes_on_gaps(beliefs, quantities, log_prior, names)
     labels = tuple(label for j, belief in enumerate(beliefs) for label in row_labels(belief, j, sizes[j], names))
-    kept = None if is_traced((out, values)) else kept_with_beliefs(values, names, sampled.log_prior, quantities)
+    kept = None if is_traced((out, values)) else kept_with_beliefs(values, names, log_prior, quantities)
+    beliefs = tuple(replace(belief, fn=fn) for belief, fn in zip(beliefs, functions, strict=True))
     return Reweighting(*figures, status, out.shifts, labels, notes, beliefs, kept)
 
 

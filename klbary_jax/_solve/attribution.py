@@ -122,9 +122,9 @@ def _at_times(paths: Paths, beliefs: Sequence[Belief], times: Any) -> tuple[np.n
     """The times of the responses, the coordinates' names, and their values with shape (paths, times, d)."""
     if times is None:
         earlier = {time for belief in beliefs for time in belief.dates if time is not None}
-        times = sorted({*earlier, float(paths.ts[-1])})
+        times = sorted({*earlier, float(np.asarray(paths.ts)[-1])})
     moments = [paths.at(time) for time in np.atleast_1d(times)]
-    d = paths.xs[0, 0].size
+    d = int(np.prod(paths.xs.shape[2:]))
     values = np.concatenate([columns_of(moment)[1][..., :d] for moment in moments], axis=1)
     return np.concatenate([moment.ts for moment in moments]), tuple(columns_of(moments[0])[0][:d]), values
 

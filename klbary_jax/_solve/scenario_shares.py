@@ -36,16 +36,19 @@ def _along_ray(
     """Each view's share, followed by its responses, from the weights `log_start` to the end of one leg."""
     from scipy.integrate import quad_vec  # slow to import
 
+    exponents = np.asfortranarray(exponents)  # whose long columns are multiplied several times quicker
     total = exponents.sum(axis=1)
     final_means = softmax(log_start + total) @ exponents
 
     def rates(s: float) -> np.ndarray:
         weights = softmax(log_start + s * total)
         means = weights @ exponents
-        covariances = (weights[:, None] * (exponents - means)).T @ columns
+        weighted = exponents - means
+        weighted *= weights[:, None]
+        covariances = weighted.T @ columns
         return np.column_stack([final_means - means, covariances])
 
-    return quad_vec(rates, 0, 1, epsabs=_TOLERANCE, epsrel=_TOLERANCE, norm="max")[0]
+    return quad_vec(rates, 0, 1, epsabs=_TOLERANCE, epsrel=_TOLERANCE, norm="max", quadrature="gk15")[0]
 
 
 def shared_out(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import optimize
 
 from ._series import Moves
 
@@ -142,6 +141,8 @@ def maximise(
     The moves must have a mean length of 1, and Euler's Sigma must be I. Each row of `regressors` is a combination of
     [x 1] on which the drifts may depend.
     """
+    from scipy import optimize  # slow to import
+
     groups, (count, d, _) = _groups(moves, periods), drifts.shape
     # In these units each parameter has a standard error of about 1.
     designs = [

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from ._series import Moves
 from ._transition import Drift
@@ -26,18 +26,27 @@ _SIGNIFICANT = 3.0  # standard errors, for a correlation between successive move
 _SERIES_TERMS = 8  # of the limiting law, which suffice up to a ratio of 1
 
 
-def _long_run_variance(shocks: np.ndarray, levels: np.ndarray) -> float:
-    """The variance that many moves add up to, for each one of them.
+def _without(columns: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    """What is left of each column after its regression on a constant and its own regressor."""
+    columns = columns - columns.mean(axis=0)
+    regressors = regressors - regressors.mean(axis=0)
+    return columns - regressors * _slopes(columns, regressors)
 
-    It exceeds a single move's where the moves go on in one direction, as in a business cycle.
+
+def _slopes(columns: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    squares = np.sum(regressors**2, axis=0)
+    return np.sum(columns * regressors, axis=0) / np.where(squares > 0, squares, 1)
+
+
+def _long_run_variances(shocks: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """For each column, the variance that many moves add up to, for each one of them.
+
+    It exceeds a single move's where the moves go on in one direction, as in a business cycle. That momentum is the
+    slope of a move on the one before, at a given level.
     """
-    design = np.column_stack([shocks[:-1], levels[1:] - levels.mean(), np.ones(len(shocks) - 1)])
-    scale = np.linalg.norm(design, axis=0)
-    coefficients = np.linalg.lstsq(design / np.where(scale > 0, scale, 1), shocks[1:], rcond=None)[0]
-    momentum = min(coefficients[0] / scale[0], 0.95) if scale[0] > 0 else 0.0
-    if momentum < _SIGNIFICANT / np.sqrt(len(shocks)):
-        return float(shocks.var())
-    return float(shocks.var() * (1 + momentum) / (1 - momentum))
+    momentum = np.minimum(_slopes(_without(shocks[1:], levels[1:]), _without(shocks[:-1], levels[1:])), 0.95)
+    momentum[momentum < _SIGNIFICANT / np.sqrt(len(shocks))] = 0
+    return shocks.var(axis=0) * (1 + momentum) / (1 - momentum)
 
 
 def _cramer_von_mises(ratios: np.ndarray) -> np.ndarray:
@@ -55,7 +64,7 @@ def random_walk_chances(moves: Moves) -> np.ndarray:
     deviations = moves.xs - np.average(moves.xs, axis=0, weights=moves.dts)
     level_variances = np.average(deviations**2, axis=0, weights=moves.dts)
     shocks = moves.dxs / np.sqrt(moves.dts)[:, None]
-    move_variances = np.array([_long_run_variance(*column) for column in zip(shocks.T, moves.xs.T, strict=True)])
+    move_variances = _long_run_variances(shocks, moves.xs)
     ratios = np.divide(level_variances, span * move_variances, out=np.ones(len(shocks.T)), where=move_variances > 0)
     return _cramer_von_mises(ratios)
 
@@ -63,7 +72,10 @@ def random_walk_chances(moves: Moves) -> np.ndarray:
 def find_trending(moves: Moves, num_periods: int) -> np.ndarray:
     """The columns that show no reversion to a mean, by Benjamini and Hochberg's rule for many tests at once."""
     rate = _FALSE_DISCOVERY_RATE if num_periods == 1 else _FALSE_DISCOVERY_RATE_WITH_PERIODS
-    return stats.false_discovery_control(random_walk_chances(moves)) > rate
+    chances = random_walk_chances(moves)
+    ranked = np.sort(chances)
+    is_discovery = ranked <= rate * np.arange(1, ranked.size + 1) / ranked.size
+    return chances > np.max(ranked[is_discovery], initial=-np.inf)
 
 
 def as_trending(given: Any, moves: Moves, num_periods: int) -> np.ndarray:

@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
+from scipy.special import ndtr, ndtri
 
-from .._base import compiled, in_one_order, is_traced
+from .._base import Law, compiled, in_one_order, is_traced
 from .._beliefs import Belief
 from .._jumps import Jumps
 from .._problem import Affine, Problem
@@ -22,6 +23,17 @@ class _PriceChange(eqx.Module):
         return x * jnp.expm1(z) * (jnp.arange(x.size) == 0).reshape(x.shape)
 
 
+def _normal(mean: float, deviation: float) -> Law:
+    """As `scipy.stats.norm`, which takes most of a second to import."""
+    return Law(
+        cdf=lambda x: ndtr((x - mean) / deviation),
+        sf=lambda x: ndtr((mean - x) / deviation),
+        ppf=lambda levels: mean + deviation * ndtri(levels),
+        isf=lambda chances: mean - deviation * ndtri(chances),
+        is_continuous=True,
+    )
+
+
 @compiled
 def _between_jumps(growth: Array, rate: Array, mean: Array, volatility: Array) -> Array:
     return growth - rate * jnp.expm1(mean + volatility**2 / 2)
@@ -29,12 +41,10 @@ def _between_jumps(growth: Array, rate: Array, mean: Array, volatility: Array) -
 
 def _crashes(rate: Any, mean: Any, volatility: Any, **drift: tuple[Any, Rule]) -> tuple[Jumps, list[tuple[Array, ...]]]:
     """The jumps, and each expert's drift parameters. The first of those, the growth, gives up the jumps' share."""
-    from scipy import stats  # slow to import
-
     if is_traced((mean, volatility)):
         raise ValueError("The sizes are tabulated at once, so `jump_mean` and `jump_volatility` cannot be traced.")
     own = {"jump_mean": (mean, ANY), "jump_volatility": (volatility, NOT_NEGATIVE)}
-    laws = [stats.norm(float(m), float(s)) if float(s) else float(m) for m, s in by_expert(**own)]
+    laws = [_normal(float(m), float(s)) if float(s) else float(m) for m, s in by_expert(**own)]
     experts = by_expert(rate=(rate, NOT_NEGATIVE), **own, **drift)
     drifts = [(_between_jumps(growth, rate, m, s), *rest) for rate, m, s, growth, *rest in experts]
     return Jumps([each[0] for each in experts], laws, _PriceChange()), drifts

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 import klbary_jax as kb
 from klbary_jax.estimate import fit_affine
+from klbary_jax.estimate._transition import transition
 from tests.cases import ROOT, near
 
 MATRIX, OFFSET, ROOT_OF_SIGMA = np.array([[-6.0, 2], [-1, -2]]), np.array([3.0, 1]), np.array([[2.0, 0], [0.5, 0.4]])
@@ -120,3 +121,25 @@ def test_the_federal_reserves_history_keeps_its_risk():
     frame = kb.estimate.read_series(path, ["Real GDP growth", "Unemployment rate", "CPI inflation rate"])
     covariances = fitted_step(fit_affine(frame, periods=1), 0.25)[1], regression(frame.to_numpy())[1]
     assert_allclose(*(np.diag(each) ** 0.5 for each in covariances), rtol=0.03)
+
+
+@pytest.mark.parametrize("speed", [0, 0.01, 1, 300])
+def test_the_transition_and_its_slopes_at_any_speed(speed):
+    rng = np.random.default_rng(0)
+    drift = np.c_[speed * (0.3 * rng.standard_normal((3, 3)) - np.eye(3)), rng.standard_normal(3)]
+    sigma = np.cov(rng.standard_normal((3, 9)))
+    dts = np.array([0.1, 2])
+    moves, spreads, pull_back = transition(drift, sigma, dts)
+    for dt, move, spread in zip(dts, moves, spreads, strict=True):
+        flow = linalg.expm(dt * np.vstack([drift, np.zeros(4)]))
+        np.testing.assert_allclose(move, (flow - np.eye(4))[:3], atol=1e-9)
+        # Q solves A Q + Q A' = exp(A t) Sigma exp(A' t) - Sigma.
+        pulled = drift[:, :3] @ spread
+        np.testing.assert_allclose(pulled + pulled.T, flow[:3, :3] @ sigma @ flow[:3, :3].T - sigma, atol=1e-8)
+
+    of_drift, of_sigma = pull_back(np.ones_like(moves), np.ones_like(spreads))
+    along = 1e-6 * rng.standard_normal(drift.shape), 1e-6 * np.cov(rng.standard_normal((3, 9)))
+    above = transition(drift + along[0], sigma + along[1], dts)
+    below = transition(drift - along[0], sigma - along[1], dts)
+    change = (np.sum(above[0] - below[0]) + np.sum(above[1] - below[1])) / 2
+    assert np.sum(of_drift * along[0]) + np.sum(of_sigma * along[1]) == pytest.approx(change, rel=1e-5)

@@ -1,3 +1,5 @@
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -125,3 +127,33 @@ def test_a_version_3_file_opens_whole():
     solution = kb.load(ROOT / "tests" / "saved" / "v3-counts.kb", counts().problem)
     assert solution.divergence == near(counts().divergence, abs=1e-4)
     assert solution.jump_rate(0.5, 2)[0] == near(3, rel=1e-3)
+
+
+def shrinking(t, x, z):
+    return -z * x
+
+
+@pytest.mark.parametrize(
+    ("rate", "size", "bounds", "is_proved"),
+    [
+        (lambda t, x: 1 + x, 0.5, {"lower": 0}, True),
+        (lambda t, x: 1 + x, 1.5, {"lower": 0}, False),
+        (lambda t, x: 1 + x, 0.5, {"lower": -2}, False),
+        (lambda t, x: 3 - x, 0.5, {"lower": 0}, False),
+        (lambda t, x: 3 - x, 0.5, {"lower": 0, "upper": 3}, True),
+        (lambda t, x: 3 - x, -0.5, {"lower": 0, "upper": 3}, False),
+        (lambda t, x: 1.1 - t, 1.5, {}, True),
+        (lambda t, x: 0.9 - t, 1.5, {}, False),
+        (lambda t, x: x**2, 0.5, {"lower": 0}, False),
+    ],
+)
+def test_paths_are_walked_only_where_a_fault_is_possible(monkeypatch, rate, size, bounds, is_proved):
+    class Walked(Exception):
+        pass
+
+    def walk(dynamics):
+        raise Walked
+
+    monkeypatch.setattr("klbary_jax._simulation.walking.walk", walk)
+    with contextlib.nullcontext() if is_proved else pytest.raises(Walked):
+        kb.Problem([kb.Affine(0.0)], diffusion=1, x0=1, horizon=1, jumps=[kb.Jumps(rate, size, shrinking)], **bounds)
