@@ -23,22 +23,24 @@ _ZERO = np.zeros((), np.float32)
 _TRACES: list[None] = []  # one for each function traced since the memory maps were last counted
 
 
-def _is_accepted(name: str, value: Any) -> bool:
+def _are_accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: -x, compiler_options={name: value})(_ZERO)
+        jax.jit(lambda x: -x, compiler_options=options)(_ZERO)
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 @functools.cache
-def _has_option(name: str, value: Any) -> bool:
-    """Whether this version of XLA takes an option. It is asked only while work goes to a CPU."""
-    return remembered("option", (name, value), lambda: _is_accepted(name, value))
+def _has_options(*options: tuple[str, Any]) -> bool:
+    """Whether this version of XLA takes all these options. It is asked only while work goes to a CPU."""
+    return remembered("options", options, lambda: _are_accepted(dict(options)))
 
 
 def _known_options(options: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
-    return tuple(pair for pair in options.items() if _has_option(*pair))
+    """Each question compiles a program, so the first is about all the options that the package ever uses."""
+    every = (QUICK_TO_COMPILE | QUICK_OVER_PATHS | UNOPTIMISED).items()
+    return tuple(pair for pair in options.items() if _has_options(*every) or _has_options(pair))
 
 
 def is_transforming() -> bool:

@@ -1,6 +1,7 @@
 """The device that work goes to, its memory, and spreading paths over them."""
 
 import contextlib
+import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -84,10 +85,15 @@ def _container_limit() -> float:
     return min(limits)
 
 
+@functools.cache
+def _host_memory() -> float:
+    return min(psutil.virtual_memory().total, _container_limit())
+
+
 def floats_that_fit() -> float:
     """How many floats fill half of the memory, on all the devices of the kind that work now goes to."""
     memory = sum(device_memory(device) for device in jax.local_devices(backend=current_device().client))
-    memory = memory or min(psutil.virtual_memory().total, _container_limit())
+    memory = memory or _host_memory()
     return memory * jax.process_count() / 2 / jnp.result_type(float).itemsize
 
 

@@ -51,7 +51,7 @@ def padded(array: Any, size: int, fill: float | None = None) -> Any:
 
 
 def indexed(array: Any, index: Any) -> Any:
-    """`array[index]`, which on a CPU compiles nothing. The index is a slice, a tuple of them, or an array."""
+    """`array[index]`, which on a CPU compiles nothing. The index is an array, a slice, or a tuple of fixed ones."""
     is_known = isinstance(index, slice | tuple) or is_in_host_memory(index)
     if isinstance(array, np.ndarray) or not (is_known and is_in_host_memory(array)):
         return array[index]

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .compiling import is_transforming
+from .devices import is_in_host_memory, on_device
 from .trees import concrete
 
 T = TypeVar("T")
@@ -175,18 +177,25 @@ class Status(eqx.Module):
     @staticmethod
     def fine(num_beliefs: int) -> "Status":
         parts = np.zeros((), np.int32), np.zeros(num_beliefs, bool), np.full((), -1, jnp.result_type(float))
-        return Status(*map(jnp.asarray, parts))
+        return Status(*map(jnp.asarray if is_transforming() else on_device, parts))
+
+    @property
+    def _readable_code(self) -> Any:
+        """In NumPy where that can read it, so that a question about it compiles nothing."""
+        return np.asarray(self.code) if is_in_host_memory(self.code) else self.code
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        return self.code == 0
+        return self._readable_code == 0
 
     def has(self, *names: str) -> Bool[Array, ""]:
-        return functools.reduce(operator.or_, (self.code == NAMES.index(name) for name in names))
+        return functools.reduce(operator.or_, (self._readable_code == NAMES.index(name) for name in names))
 
     @property
     def result(self) -> RESULTS:
-        result: Any = _Result(jnp.asarray(_NUMBERS)[self.code], RESULTS)
+        code = self._readable_code
+        number = on_device(_NUMBERS[code]) if isinstance(code, np.ndarray) else jnp.asarray(_NUMBERS)[code]
+        result: Any = _Result(number, RESULTS)
         return result
 
     def flag(self, name: str, when: ArrayLike, culprits: ArrayLike = False, time: ArrayLike | None = None) -> "Status":

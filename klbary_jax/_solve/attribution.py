@@ -11,11 +11,10 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._base import SolveError, as_key, doing, format_table, html_table, is_traced, pandas
+from .._base import SolveError, as_floats, as_key, doing, format_table, html_table, is_traced, pandas
 from .._beliefs import Belief, Mean, MeanPath, belief_label
 from .._calendar import TimeAxis, read_times, time_label, time_level
 from .._problem import Solution, internals, optimum, time_axis, with_beliefs
@@ -211,12 +210,12 @@ def attribute(
     ts = np.asarray(timeline.dates if at is None else check_times(timeline, at, "at", axis))
     # Rows without bounds cost nothing, and bring their means and covariances with them.
     watched = with_beliefs(problem, [*problem.beliefs, Mean(at=ts.tolist(), at_least=-np.inf)])
-    eta = np.asarray(jnp.where(jnp.isinf(solution.eta), solved.policy.eta, solution.eta), float)
+    eta = np.where(np.isinf(solution.eta), solved.policy.eta, solution.eta).astype(float)
     request = Request(None if key is None else as_key(key))
 
     @functools.cache
     def on_ray(share: float) -> Solution:
-        given = jnp.asarray(np.append(share * eta, np.zeros(ts.size * d)), float)
+        given = as_floats(np.append(share * eta, np.zeros(ts.size * d)), "eta")
         found = choose_and_run(watched, Call(solver, request._replace(eta=given)))
         if found.message:
             raise SolveError(f"A solve that `attribute` needs failed. {found.message}", found)
@@ -226,10 +225,10 @@ def attribute(
     means = lambda found: np.asarray(found.achieved, float)
     covariances = lambda found: np.asarray(internals(found).covariance, float)
     labels, members = _views(problem.beliefs, problem.names, solved.system.rows.layout.sizes)
-    cost, moved = float(last.divergence - first.divergence), (means(last) - means(first))[count:]
+    cost, moved = float(last.divergence) - float(first.divergence), (means(last) - means(first))[count:]
     units = np.append(cost, np.maximum(np.sqrt(np.abs(np.diag(covariances(first))[count:])), np.abs(moved)))
     learned = internals(last).policy.learned
-    own = float(first.error + last.error) / (STATED_ERRORS if learned else 1)
+    own = (float(first.error) + float(last.error)) / (STATED_ERRORS if learned else 1)
     allowed = _ACCURACY * np.abs(units) + np.append(own, 0 * moved)
     intervals, before = 1, np.inf
     while True:

@@ -12,6 +12,7 @@ from .._base import (
     SolveError,
     Status,
     as_floats,
+    as_host_floats,
     as_key,
     doing,
     is_staging,
@@ -69,7 +70,7 @@ def solve(
         raise ValueError("`start` must be a Solution whose state has the shape of x0.")
     if any(split_labels(eta)[1]):
         eta = vector_by_label(eta, labels(problem), "eta", "the beliefs' rows")
-    eta = None if eta is None else jnp.ravel(as_floats(eta, "eta"))
+    eta = None if eta is None else as_floats(as_host_floats(eta, "eta").reshape(-1), "eta")
     key = None if key is None else as_key(key)
     request = Request(key, eta, start and optimum(start), mesh, traced=is_traced((problem, eta)) or is_staging())
     with doing("solving"):

@@ -15,6 +15,7 @@ _MISSING = frozenset(
     + ". .. ... .... : x (x) [x] (na) (d) *** ****".split()
 )
 _DAYS = {"d": 1.0, "w": 7.0, "m": 365 / 12, "y": 365.0}
+_WHOLE = re.compile(r"(\d+)\.0+")
 _GROUPED = r"\D*[1-9]\d{0,2}(MARK\d{3})+\D*"
 
 
@@ -34,7 +35,7 @@ def by_distinct(column: pd.Series, convert: Callable[[Any], Any]) -> tuple[np.nd
     """Each row's code, and each distinct cell converted once. A cell that fails is named with its line."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     converted = []
-    for code, cell in enumerate(distinct):
+    for code, cell in enumerate(distinct.tolist()):
         try:
             converted.append(convert(cell))
         except (ValueError, OverflowError):
@@ -101,8 +102,15 @@ def numbers(column: pd.Series, convert: Callable[[Any], float] = number) -> np.n
     return np.where(np.isfinite(values) & (np.abs(values + 99.99) > 1e-3), values, np.nan)
 
 
+def _label(cell: Any) -> str:
+    """A tidy cell, with a whole number written as one."""
+    text = tidy(cell)
+    whole = _WHOLE.fullmatch(text)
+    return text if whole is None else whole[1]
+
+
 def labels(column: pd.Series) -> pd.Categorical:
-    codes, converted = by_distinct(column, lambda cell: re.sub(r"^(\d+)\.0+$", r"\1", tidy(cell)))
+    codes, converted = by_distinct(column, _label)
     return pd.Categorical(converted)[codes]
 
 

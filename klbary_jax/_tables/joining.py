@@ -21,6 +21,7 @@ _PART_NAMES = {
 }
 _DAY_NAMES = ("day", "tag", "jour", "día", "dia", "giorno", "dag")
 _WHOLE_YEAR = ("m13", "q05", "s03", "a01", "annual", "year")  # the codes are the US Bureau of Labor Statistics'
+_DIGITS_ALONE = re.compile(r"\d{4}[\d:/. -]*")  # as most dates are, which need no year carried to them
 
 
 def _texts(table: pd.DataFrame, column: int) -> list[str]:
@@ -119,7 +120,8 @@ def with_joined_dates(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 def with_carried_years(table: pd.DataFrame, column: str, notes: list[str]) -> pd.DataFrame:
     """The table with a year in each label that has none, as in 2020 Q1, Q2, Q3. It is the year of the label above."""
     stamps = labels(table[column])
-    readings = {text: read_part(without_footnote(text)) for text in stamps.categories}
+    worded = [text for text in stamps.categories.tolist() if not _DIGITS_ALONE.fullmatch(text)]
+    readings = {text: read_part(without_footnote(text)) for text in worded}
     parts = {text: part for text, part in readings.items() if part is not None}
     if not parts:
         return table

@@ -31,6 +31,7 @@ _METADATA = re.compile(
     r"((data )?sources?|units?( of .*)?|frequency|(series |data )?type|(series )?(id|code)|mnemonic|cdid|idbank|notes?"
     r"|(publication|release) date|(last )?updated?|as of|quelle|einheit|unité|unidad(es|e)?|fuente|fonte) ?:?"
 )
+_TIDY = re.compile(r"[0-9a-z.:/+-]*")  # as most dates and numbers are
 _UNIT = re.compile(r"%|per ?cent|index|in .*|\d{4} ?= ?100|\(.*\)|\[.*\]")
 
 
@@ -51,6 +52,8 @@ def is_metadata(label: str) -> bool:
 
 def tidy(name: Any) -> str:
     """A label in lower case, with single spaces."""
+    if isinstance(name, str) and _TIDY.fullmatch(name):
+        return str(name)
     text = "" if pd.api.types.is_scalar(name) and pd.isna(name) else str(name)
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
     return re.sub(r"[\s_]+", " ", re.sub("[\ufeff\u200b]", "", text)).strip(" '\"#").lower()

@@ -11,6 +11,9 @@ from .dates import is_date
 from .joining import with_carried_years
 from .labels import tidy
 
+_DIGIT = re.compile(r"\d")
+_WORD = re.compile(r"[^\W\d]{3}")
+
 
 def _form(stamp: Any) -> str:
     return "long" if len(stamp) > 7 else "month" if len(stamp) > 4 else "year"
@@ -38,11 +41,10 @@ def dated_rows(table: pd.DataFrame, column: str, notes: list[str]) -> pd.DataFra
     """The first table, less empty rows, repeated headers, metadata and footers."""
     table = with_carried_years(table, column, notes)
     stamps = labels(table[column])
-    undated = np.array(
-        stamps.isin([text for text in stamps.categories if is_missing(text) or not re.search(r"\d", text)])
-    )
+    texts = stamps.categories.tolist()
+    undated = np.array(stamps.isin([text for text in texts if is_missing(text) or not _DIGIT.search(text)]))
     # Words with a year among them are a remark. Beside numbers they may be a mistyped date, which is reported later.
-    worded = [text for text in stamps.categories if re.search(r"[^\W\d]{3}", text) and not is_date(text)]
+    worded = [text for text in texts if _WORD.search(text) and not is_date(text)]
     for row in np.flatnonzero(stamps.isin(worded) & ~undated):
         undated[row] = not any(map(is_number, table.iloc[row].drop(column)))
     if undated.all():

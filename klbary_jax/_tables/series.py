@@ -1,12 +1,13 @@
 """A column of a time series as numbers. Unlike a volatility, one may be in the thousands."""
 
+import contextlib
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import by_distinct, decimal_mark, is_number, number, texts_of
+from .cells import by_distinct, decimal_mark, is_missing, is_number, number, texts_of
 from .dates import is_date
 from .labels import tidy
 
@@ -32,10 +33,24 @@ def holds_numbers(column: pd.Series) -> bool:
     return False
 
 
+def _plain_number(cell: Any) -> float:
+    """A cell that needs no study, as in most files: a number as Python writes it, or a mark for a missing one."""
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        if is_missing(tidy(cell)):
+            return np.nan
+        raise ValueError(cell) from None
+
+
 def read_values(column: pd.Series, decimal: str | None, notes: list[str]) -> np.ndarray:
     """A column's numbers, with NaN where one is missing. The decimal mark is worked out if it is `None`."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
+    if decimal != ",":
+        with contextlib.suppress(ValueError):
+            codes, converted = by_distinct(column, _plain_number)
+            return np.array(converted, float)[codes]
     texts = texts_of(column)
     mark = decimal or decimal_mark(texts)
     if mark is None:

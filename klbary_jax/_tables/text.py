@@ -17,6 +17,7 @@ from .places import HEAD_ROWS, Place
 from .streams import open_bytes
 
 _SEPARATORS = "\t;|, "
+_LONG = 2**23  # bytes, beyond which cells are kept as categories. Those take less room, but must be sorted
 _TITLE_ROWS = 5  # between a blank row and the header of another table
 
 
@@ -87,7 +88,7 @@ def _parsed(body: bytes, mark: str, width: int, rows: int | None = None) -> pd.D
             io.BytesIO(words.encode() + body),
             sep=r"\s+" if mark == " " else mark,
             names=range(width + 1),
-            dtype="category",  # which holds each distinct text once, and keeps a long file small
+            dtype="category" if len(body) > _LONG else object,
             nrows=rows and rows + 1,
             na_filter=False,
             skipinitialspace=True,

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base import compiled, product, replace, solve
+from .._base import compiled, on_device, padded, padded_size, product, solve
 from .._beliefs import Belief
 from .._calendar import DAY_LENGTH, OpenHours, TimeAxis
 from .._problem import Affine, Drift, Problem
@@ -39,7 +39,12 @@ class Steps(NamedTuple):
         d = moves.xs.shape[1]
         matrix, root = (np.asarray(each, float).reshape(d, d) for each in (matrix, root))
         *factors, places = against_euler(matrix, root, moves.dts)
-        return Steps(*(jnp.asarray(part, float) for part in (*moves[:3], *factors)), places=jnp.asarray(places))
+        return Steps(*(on_device(np.array(part, float)) for part in (*moves[:3], *factors)), places=on_device(places))
+
+    def padded_to(self, size: int) -> "Steps":
+        """With the last move repeated, so that histories of nearby lengths share a program."""
+        by_move = {name: padded(getattr(self, name), size) for name in ("xs", "dxs", "dts", "places")}
+        return self._replace(**by_move)
 
     def terms(self, row: Array, drift: Array, root: Array) -> tuple[Array, Array]:
         """One move's log-likelihood, and its PIT in each coordinate. `root` is lower triangular."""
@@ -54,13 +59,17 @@ def _gaussian_terms(drift: Array, root: Array, dx: Array, dt: Array) -> tuple[Ar
     return log_likelihood, jax.scipy.special.ndtr(shock / jnp.linalg.norm(root, axis=1))
 
 
-def pit_distance(pit: Float[Array, "moves d"]) -> Float[Array, " d"]:
+def pit_distance(pit: Float[Array, "moves d"], counted: Bool[Array, "moves 1 1"] | None = None) -> Float[Array, " d"]:
     """int (f(u) - 1)^2 du, for f the PITs' Gaussian kernel density, reflected at 0 and 1.
 
     A reflected kernel is a cosine series, so the integral is a sum of squares.
     """
     waves = jnp.pi * jnp.arange(1, round(1 / _BANDWIDTH) + 1)
-    return 2 * jnp.mean(jnp.cos(pit[..., None] * waves), axis=0) ** 2 @ jnp.exp(-((waves * _BANDWIDTH) ** 2))
+    return (
+        2
+        * jnp.mean(jnp.cos(pit[..., None] * waves), axis=0, where=counted) ** 2
+        @ jnp.exp(-((waves * _BANDWIDTH) ** 2))
+    )
 
 
 class Score(NamedTuple):
@@ -144,7 +153,10 @@ class Experts(eqx.Module):
         if isinstance(drift, NeuralDrift) and isinstance(self.diffusion, NeuralDiffusion):
             simulation = simulate_rows(NeuralSDE(drift, self.diffusion), moves.xs, moves.dts, np.random.default_rng(0))
             steps = simulation.defects().allowed_for(steps)
-        log_likelihood, pit, distance = map(np.asarray, _score(replace(self, _axis=None), drift, steps))
+        count = len(steps.xs)
+        found = _score(self.last.shape, self.diffusion, drift, steps.padded_to(padded_size(count)), np.int32(count))
+        log_likelihood, pit = (np.asarray(each)[:count] for each in found[:2])
+        distance = np.asarray(found[2])
         middles = (np.arange(len(pit))[:, None] + 0.5) / len(pit)
         return Score(
             log_likelihood, pit, distance, np.max(np.abs(np.sort(pit, axis=0) - middles), axis=0) + 0.5 / len(pit)
@@ -163,11 +175,15 @@ def _in_order_of(moves: Moves, names: tuple[str, ...] | None) -> Moves:
 
 
 @compiled
-def _score(experts: Experts, drift: Drift, steps: Steps) -> tuple[Array, Array, Array]:
+def _score(
+    shape: tuple[int, ...], diffusion: Array | Drift, drift: Drift, steps: Steps, count: np.int32
+) -> tuple[Array, Array, Array]:
+    """Only the first `count` steps are the history's own."""
+
     def terms(row: Array, x: Array) -> tuple[Array, Array]:
-        point = jnp.zeros(()), x.reshape(experts.last.shape)
-        root = without_lapack(experts.diffusion, *point) if callable(experts.diffusion) else experts.diffusion
+        point = jnp.zeros(()), x.reshape(shape)
+        root = without_lapack(diffusion, *point) if callable(diffusion) else diffusion
         return steps.terms(row, drift(*point).reshape(-1), root.reshape(x.size, x.size))
 
     log_likelihood, pit = jax.vmap(terms)(jnp.arange(len(steps.xs)), steps.xs)
-    return log_likelihood, pit, pit_distance(pit)
+    return log_likelihood, pit, pit_distance(pit, jnp.arange(len(pit))[:, None, None] < count)

@@ -62,9 +62,13 @@ def _from_periods(periods: list[Any]) -> Stamps:
     return Stamps.without_zone(index.start_time.to_numpy("M8[us]"), year_end=year_end)
 
 
+def _is_blank(cell: Any) -> bool:
+    return cell is None or (type(cell) is not datetime.datetime and str(cell) in ("NaT", "nan", "<NA>"))
+
+
 def stamps_of_objects(given: np.ndarray) -> Stamps:
     """Read dates, datetimes with or without zones, periods or timedeltas."""
-    cells: list[Any] = [None if cell is None or str(cell) in ("NaT", "nan", "<NA>") else cell for cell in given]
+    cells: list[Any] = [None if _is_blank(cell) else cell for cell in given]
     if any(hasattr(cell, "start_time") for cell in cells):
         return _from_periods(cells)
     if any(isinstance(cell, datetime.timedelta) for cell in cells):

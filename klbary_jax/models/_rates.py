@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import compiled, in_one_order, on_host
+from .._base import compiled, in_one_order, indexed, on_host
 from .._beliefs import Belief
 from .._problem import Problem
 from ._parameters import ANY, NOT_NEGATIVE, POSITIVE, Rule, by_expert, checked, shared
@@ -159,7 +159,7 @@ def hull_white(
         [_HullWhiteDrift(each, volatility, knots, forwards) for (each,) in by_expert(speed=(speed, NOT_NEGATIVE))],
         weights,
         diffusion=volatility,
-        x0=forwards[0],
+        x0=indexed(forwards, (0,)),
         horizon=horizon,
         beliefs=beliefs,
         start=start,

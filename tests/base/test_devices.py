@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import klbary_jax as kb
-from klbary_jax._base import compiled, floats_that_fit, pseudo_inverse
+from klbary_jax._base import compiled, devices, floats_that_fit, pseudo_inverse
 from tests.cases import brownian, run_python
 
 FOUR_CPUS = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
@@ -24,6 +24,10 @@ if len(sys.argv) > 1:
 from tests.base.test_devices import job
 print(json.dumps(job(jax.make_mesh((jax.device_count(),), ("paths",)))))
 """
+
+
+def measure_afresh(monkeypatch):
+    monkeypatch.setattr(devices, "_host_memory", devices._host_memory.__wrapped__)
 
 
 def job(mesh):
@@ -67,6 +71,7 @@ def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / file).write_text("200000000\n")
     (tmp_path / "own").write_text(line)
     monkeypatch.setattr("klbary_jax._base.devices._CGROUPS", tmp_path)
+    measure_afresh(monkeypatch)
     monkeypatch.setattr("klbary_jax._base.devices._MEMBERSHIP", tmp_path / "own")
     with jax.default_device("cpu"), pytest.raises(ValueError, match="limit here is 0.1 GB"):
         kb.sample(brownian().average(), key=jr.key(0), num_paths=100_000, num_steps=500)
@@ -74,6 +79,7 @@ def test_a_containers_limit_counts(line, file, tmp_path, monkeypatch):
 
 def test_the_memory_is_the_machines_own(monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=80_000_000))
+    measure_afresh(monkeypatch)
     with jax.default_device("cpu"):
         assert floats_that_fit() == 10_000_000
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import klbary_jax as kb
+from klbary_jax.estimate._experts import pit_distance
 from tests.cases import compilations, near
 
 TABLE = pd.DataFrame(np.random.default_rng(0).standard_normal((4000, 3)) + [0, 0, 500], columns=["a", "b", "c"])
@@ -70,10 +71,17 @@ def test_statistics_of_more_paths_compile_nothing(programs_kept):
 
 def test_fitting_a_longer_history_compiles_nothing(programs_kept):
     history = TABLE[:200].set_axis(pd.date_range("2000-01-01", periods=200, freq="MS")).ewm(alpha=0.3).mean()
-    kb.estimate.fit_affine(history[:150], periods=1).problem(horizon=1)
+
+    def fit_and_score(history):
+        experts = kb.estimate.fit_affine(history, periods=1)
+        experts.problem(horizon=1)
+        return experts.score(history)
+
+    fit_and_score(history[:190])
     with compilations() as seen:
-        kb.estimate.fit_affine(history, periods=1).problem(horizon=1)
+        score = fit_and_score(history[:180])
     assert not seen
+    assert_allclose(score.pit_distance, pit_distance(score.pit), rtol=1e-4)
 
 
 def test_the_distance_with_ties_is_kolmogorovs():
