@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import Function, as_function, explained, is_traced
+from .._base import Function, as_function, explained, is_traced, on_device
 from .programs import Numbers, Program, Shapes
 
 _PACKAGE = __name__.partition(".")[0]
@@ -96,8 +96,9 @@ def _is_ours(fn: Any) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _our_trace(structure: Any, args: Shapes, mesh: Any) -> tuple[Numbers, Program]:
+    """Its numbers are NumPy's, since a user may delete or donate a problem's own."""
     program = Program(_Source(structure), (), args)
-    return program.take_numbers(), program
+    return jax.tree.map(np.array, program.take_numbers()), program
 
 
 def freeze(fn: Any, name: str, signature: str, *args: Array) -> Callable[..., Any]:
@@ -109,7 +110,7 @@ def freeze(fn: Any, name: str, signature: str, *args: Array) -> Callable[..., An
     with explained(name, signature):
         if _is_ours(fn):
             numbers, program = _our_trace(structure, _shapes(args), jax.sharding.get_abstract_mesh())
-            return Frozen((), numbers, copy.copy(program))
+            return Frozen((), jax.tree.map(on_device, numbers), copy.copy(program))
         program = Program(_Source(structure), _shapes(leaves), _shapes(args))
     return Frozen(tuple(leaves), program.take_numbers(), program)
 
