@@ -39,7 +39,7 @@ def require_sound_jumps(dynamics: Dynamics) -> None:
 
 
 @compiled
-def _flagged(status: Status, bad_rate: Array, bad_landing: Array) -> Status:
+def _flagged(status: Status, bad_rate: Array | np.ndarray, bad_landing: Array | np.ndarray) -> Status:
     return status.flag("invalid_jump", bad_rate | bad_landing)
 
 

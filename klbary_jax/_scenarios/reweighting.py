@@ -193,7 +193,9 @@ def _to_means(values: Any, stated: dict[str, Any], prior: Any, names: Any, optio
     size = _size_for(values, options["mesh"])
     log_prior = _log_prior(prior, count, size)
     options = options | {"exact": np.bool_(basis.exact), "traced": traced}
-    out = _unpadded(tilt(padded(values, size), log_prior, _as_bounds(*interval, values.shape[1]), **options), count)
+    out = _unpadded(
+        tilt(padded(values, size), log_prior, _as_bounds(*interval, size=values.shape[1]), **options), count
+    )
     eta, achieved = restored(basis, out.eta, out.achieved)
     labels = labels or tuple(f"column {j}" for j in range(values.shape[1]))
     kept = None

@@ -27,8 +27,8 @@ NEGLIGIBLE = 1e-6  # jumps out of the bounds on a path, as a normal law's far ta
 
 
 class JumpFaults(NamedTuple):
-    bad_rate: Bool[Array, " sources"]  # negative or not finite
-    bad_landing: Bool[Array, " sources"]  # out of the bounds or not finite
+    bad_rate: Bool[Array | np.ndarray, " sources"]  # negative or not finite
+    bad_landing: Bool[Array | np.ndarray, " sources"]  # out of the bounds or not finite
 
 
 class Walk(NamedTuple):
