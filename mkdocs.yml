@@ -28,6 +28,7 @@ nav:
   - dates.md
   - jumps.md
   - scenarios.md
+  - likelihoods.md
   - reports.md
   - data.md
   - estimation.md

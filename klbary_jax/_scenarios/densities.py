@@ -50,9 +50,9 @@ from .._simulation import (
     simulate,
     trapezoid_sides,
 )
-from .._system import Dynamics, Figures, OtherDrift, System, nudge, step_cost_rate, step_varsigma
+from .._system import Dynamics, Figures, OtherDrift, System, step_cost_rate, step_varsigma
 from .checks import chosen_steps, grid_in
-from .likelihoods import step_log_likelihood
+from .likelihoods import drifts_log_ratio, exact_log_survival, experts_log_ratio, posterior
 
 
 class Estimate(NamedTuple):
@@ -90,36 +90,14 @@ def _as_path(problem: Problem, dynamics: Dynamics, ts: Any, xs: Any, memory: Any
     return ts, dynamics.memory.whole_path(ts, xs, memory)
 
 
-@compiled
-def _girsanov(
-    dynamics: Dynamics,
-    drift: OtherDrift | None,
-    against: OtherDrift | None,
-    ts: Array,
-    xs: Array,
-    observed: bool = False,
-) -> Array:
-    """A path that was `observed` is no run of the sampler: its times are any, and its states are taken as they are."""
-
-    def term(t: Array, dt: Array, x: Array, after: Array) -> Array:
-        (moves, possible), base = dynamics.boundary.moves(x, after), dynamics.drift(t, x, against)
-        point = (dynamics.boundary.off_roots if observed else dynamics.boundary.control_point)(x, dt)
-        control = dynamics.control_between(t, point, drift, against)
-        noises = dynamics.sigma(t, point).solve(moves - base * dt)
-        ratios = jnp.sum(control * (noises - control * dt / 2), axis=1)
-        if len(moves) > 1:
-            odds = jax.nn.log_softmax(-jnp.sum(noises**2, axis=1) / (2 * jnp.where(dt > 0, dt, 1)), where=possible)
-            ratios = jax.nn.logsumexp(odds + ratios, where=possible, keepdims=True)
-        return jnp.where(jnp.any(jnp.isinf(control)), -jnp.inf, ratios[0])
-
-    def with_jumps(*step: Array) -> Array:
-        return step_log_likelihood(dynamics, drift, *step) - step_log_likelihood(dynamics, against, *step)
-
-    # Just after each start, so that one on a switch date gets the new coefficients.
-    starts = ts[:-1] + (
-        0 if dynamics.timeline.breaks is None else nudge(jnp.maximum(dynamics.horizon, jnp.abs(ts[:-1])))
-    )
-    return jnp.sum(jax.vmap(with_jumps if dynamics.jumps else term)(starts, jnp.diff(ts), xs[:-1], xs[1:]))
+def _log_ratio(
+    problem: Problem, dynamics: Dynamics, drift: Drift | int | None, against: Drift | int | None, ts: Array, zs: Array
+) -> Float[Array, ""]:
+    first = other_drift(problem, drift, "drift")
+    second = other_drift(problem, against, "against")
+    if callable(drift) or callable(against):
+        return drifts_log_ratio(dynamics, first, second, ts, zs)
+    return experts_log_ratio(dynamics, drift, against, ts, zs)
 
 
 def girsanov_log_density(
@@ -135,10 +113,13 @@ def girsanov_log_density(
 
     `drift` and `against` are each a function of (t, x), an expert's index, or `None` for the average drift.
     `memory` is as in `log_density`. With jumps, an index also brings that expert's, and all else the average model's.
+
+    Between experts and their average this is the ratio of true transition densities, as in `posterior_weights`, so
+    the times may lie far apart. A function is held over each step, as in Ito's sum, unless both models are Gaussian.
     """
-    drifts = other_drift(problem, drift, "drift"), other_drift(problem, against, "against")
     dynamics = build(problem).system.dynamics
-    return _girsanov(dynamics, *drifts, *_as_path(problem, dynamics, ts, xs, memory))
+    ts, zs = _as_path(problem, dynamics, ts, xs, memory)
+    return _log_ratio(problem, dynamics, drift, against, ts, zs)
 
 
 def _spans_horizon(ts: Any, needed: Any) -> Any:
@@ -149,7 +130,8 @@ def _spans_horizon(ts: Any, needed: Any) -> Any:
 
 
 @compiled
-def _log_density(system: System, solution: Figures, ts: Array, xs: Array) -> Array:
+def _log_density(system: System, solution: Figures, ts: Array, xs: Array, log_survival: Array | None) -> Array:
+    """`log_survival` is the log of the mean of exp(-int varsigma dt) given the path, where that is known."""
     dts = jnp.diff(ts)
     segments = system.timeline.clock((ts[:-1] + ts[1:]) / 2).segment
 
@@ -157,12 +139,13 @@ def _log_density(system: System, solution: Figures, ts: Array, xs: Array) -> Arr
         starts, stops = system.timeline.within(ts[:-1], segments, 1), system.timeline.within(ts[1:], segments, -1)
         return (jax.vmap(rate)(starts, xs[:-1], dts) + jax.vmap(rate)(stops, xs[1:], dts)) / 2
 
-    varsigma = trapezoid(functools.partial(step_varsigma, system))
+    if log_survival is None:
+        log_survival = -dts @ trapezoid(functools.partial(step_varsigma, system))
     running = trapezoid(lambda t, x, dt: system.rows.running_values(t, x))
     values = dts @ jnp.where(system.rows.is_open(segments), running, 0)
     at_dates = xs[jnp.argmin(jnp.abs(ts - system.timeline.dates[:, None]), axis=1)]
     values += system.rows.at_dates(at_dates, centred=False)
-    found = solution.divergence - dts @ varsigma - finite(solution.eta) @ (values - solution.achieved)
+    found = solution.divergence + log_survival - finite(solution.eta) @ (values - solution.achieved)
     found = jnp.where(is_allowed(system.rows, values) | ~jnp.any(jnp.isinf(solution.eta)), found, -jnp.inf)
     return jnp.where(_spans_horizon(ts, jnp.append(0, system.timeline.dates)), found, jnp.nan)
 
@@ -182,8 +165,10 @@ def log_density(
         needed = np.array([0.0, *system.timeline.early, float(problem.horizon)])
         message = "`ts` must include 0, the horizon and each belief's date, and lie within the horizon."
         require(ts, lambda ts: _spans_horizon(ts, needed), message)
-    value, base = _log_density(system, figures, ts, xs), other_drift(problem, against, "against")
-    return value if base is None else value + _girsanov(system.dynamics, None, base, ts, xs)
+    value = _log_density(system, figures, ts, xs, exact_log_survival(system.dynamics, ts, xs))
+    if against is None:
+        return value
+    return value + _log_ratio(problem, system.dynamics, None, against, ts, xs)
 
 
 @compiled_over_paths
@@ -232,29 +217,15 @@ def weighted_divergence(
     return raise_if_broken(estimate, jnp.isnan(estimate.value), fault)
 
 
-@compiled
-def _likelihoods(dynamics: Dynamics, experts: list[OtherDrift], ts: Array, xs: Array) -> Float[Array, " experts"]:
-    each = lambda *step: jnp.stack([step_log_likelihood(dynamics, expert, *step) for expert in experts])
-    steps = jax.vmap(each)(ts[:-1], jnp.diff(ts), xs[:-1], xs[1:])
-    return jnp.sum(steps - jnp.max(steps, axis=1, keepdims=True), axis=0)
-
-
 def posterior_weights(problem: Problem, ts: Any, xs: Any) -> Float[Array, " experts"]:
     """The probability of each expert given one observed path, with the problem's weights as the prior.
 
-    The likelihood is Euler's, so the observations should be close against the drifts' own time scale. With jumps
-    it allows one between two observations, or several of one fixed size.
+    The times may be uneven and far apart, with any number of jumps between them. To say that a jump was seen at its
+    own time, give that time twice, with the states before and after.
+
+    Raises:
+        ValueError: If no expert explains a move, or if a likelihood with no closed form does not settle as it is
+            refined. Under `jit` or `vmap` the weights are then NaN.
     """
     dynamics = build(problem).system.without_memory()
-    ts, xs = _as_path(problem, dynamics, ts, xs)
-    experts = [OtherDrift(each, expert=k if dynamics.jumps else None) for k, each in enumerate(dynamics.experts)]
-    if dynamics.jumps:
-        # Not against the average model, which may rule out a jump that one expert allows.
-        evidence = jnp.where(problem.weights > 0, _likelihoods(dynamics, experts, ts, xs), -jnp.inf)
-        message = "No expert explains a move in `xs`. Between two observations there must be at most one jump."
-        require(jnp.max(evidence), jnp.isfinite, message)
-    else:
-        evidence = jnp.stack([_girsanov(dynamics, expert, None, ts, xs, True) for expert in experts])
-        evidence = jnp.where(problem.weights > 0, evidence, 0)
-        require(evidence, jnp.isfinite, "The experts must be finite along `xs`, with noise wherever they differ.")
-    return jax.nn.softmax(evidence + jnp.log(problem.weights))
+    return posterior(dynamics, *_as_path(problem, dynamics, ts, xs))

@@ -78,9 +78,12 @@ def test_a_state_and_a_path_are_matched():
     experts = [kb.Affine(np.diag([-1.0, -3.0])), kb.Affine(0.0)]
     stated = kb.Problem(experts, diffusion=1.0, x0=[0.0, 0.0], horizon=1.0, names=["oil", "gas"])
     assert_allclose(kb.average_drift(stated, 0.5, SHUFFLED), [-0.5, -3])
-    # The first expert's log likelihood ratio for one step of 0.1 that does not move is -|drift|^2 0.1 / 2.
     posterior = kb.posterior_weights(stated, [0, 0.1], pd.DataFrame([SHUFFLED, SHUFFLED]))
-    assert posterior[0] / posterior[1] == pytest.approx(np.exp(-37 * 0.05), rel=1e-4)
+    speeds = np.array([1, 3])
+    variances = -np.expm1(-0.2 * speeds) / (2 * speeds)
+    misses = np.array([1, 2]) * np.expm1(-0.1 * speeds)
+    ratios = np.exp(-(misses**2) / (2 * variances)) * np.sqrt(0.1 / variances)
+    assert posterior[0] / posterior[1] == pytest.approx(ratios.prod(), rel=1e-4)
 
 
 def test_a_models_experts_are_matched():

@@ -61,15 +61,21 @@ def test_densities_and_posterior_weights():
         kb.posterior_weights(counts().problem, ts, xs), likelihoods / likelihoods.sum(), rtol=1e-3
     )
     assert kb.log_density(solved("counts"), ts, xs, against=0) == near(4 * np.log(3) - 2, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_move_that_no_expert_explains_is_refused():
     with pytest.raises(ValueError, match="No expert explains"):
-        kb.posterior_weights(counts().problem, ts, xs + ts / 3)
+        kb.posterior_weights(counts().problem, [0, 0.3, 0.5, 1], [0, 1.1, 1.2, 4.3])
 
 
 @pytest.mark.wide
 def test_posterior_weights_read_sizes():
     rates, laws, sizes = [5, 3], [stats.gamma(2), stats.gamma(2, scale=2)], np.array([0.7, 4.0, 2.2])
     logs = [np.sum(np.log(rate * law.pdf(sizes))) - rate for rate, law in zip(rates, laws, strict=True)]
-    found = kb.posterior_weights(poisson(rates, laws), [0, 0.2, 0.2, 0.9, 1], np.cumsum([0, *sizes, 0]))
+    ts = [0, 0.2, 0.2, 0.2, 0.9, 0.9, 1]
+    xs = np.cumsum([0, 0, *sizes[:2], 0, sizes[2], 0])
+    found = kb.posterior_weights(poisson(rates, laws), ts, xs)
     np.testing.assert_allclose(found, jax.nn.softmax(np.array(logs)), atol=2e-3)
 
 

@@ -72,7 +72,8 @@ def test_long_steps_in_a_narrow_band_never_call_a_function_outside_it():
 def test_density_of_a_reflected_path_has_mean_one():
     problem = kb.Problem([kb.Affine(0.0), kb.Affine(0.0, -1.0)], diffusion=1, x0=0, horizon=1, lower=0)
     paths = kb.sample(problem.expert(0), key=KEY, num_steps=32)
-    ratios = np.exp(jax.vmap(lambda xs: kb.girsanov_log_density(problem, 1, paths.ts, xs, against=0))(paths.xs))
+    drift = problem.experts[1]
+    ratios = np.exp(jax.vmap(lambda xs: kb.girsanov_log_density(problem, drift, paths.ts, xs, against=0))(paths.xs))
     assert_within(ratios.mean(), 1, ratios.std() / 100)
 
 

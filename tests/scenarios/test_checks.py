@@ -1,13 +1,11 @@
 """The test of a solution against its own scenarios, and the choice of time steps."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import stats
 
 import klbary_jax as kb
 from tests.cases import near, single
@@ -78,16 +76,6 @@ def cev(experts, **more):
 def test_raw_scenarios_meet_a_belief_beside_a_shallow_root_wall():
     solution = kb.solve(cev([kb.Affine(0.0)], beliefs=[kb.Probability(lambda x: x < 10, equals=0.4)]))
     assert np.mean(kb.sample(solution, key=KEY, num_paths=40_000, save_at=5).xs < 10) == near(0.4, abs=0.01)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("start", [0, -3, 7])
-def test_posterior_weights_are_eulers_at_any_times(start):
-    drifts = [lambda t, x: jnp.where(t < 2, 0.2, -0.1) * x + t, lambda t, x: 0.1 * x - t]
-    ts, xs = start + np.arange(17) / 4, 100 + 8 * np.cumsum(np.random.default_rng(0).standard_normal(17))
-    deviations = 0.5 * 100**0.85 * xs[:-1] ** 0.15 / 2
-    fits = [stats.norm.logpdf(np.diff(xs), jax.vmap(f)(ts[:-1], xs[:-1]) / 4, deviations).sum() for f in drifts]
-    assert_allclose(kb.posterior_weights(cev(drifts), ts, xs), special.softmax(fits), atol=1e-4)
 
 
 def low(paths, level):

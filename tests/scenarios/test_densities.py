@@ -27,15 +27,14 @@ def test_average_and_disagreement_under_transforms():
     assert_allclose(slopes, 0.25 * 0.75 * apart @ precision, rtol=1e-4, atol=1e-6)
 
 
-def test_girsanov_is_the_ratio_of_euler_likelihoods():
+def test_girsanov_of_a_function_is_the_ratio_of_euler_likelihoods():
     problem, ts, xs = wells(), np.array([0, 0.3, 0.5, 1]), np.array([0, 0.4, -0.2, 0.9])
     likelihoods = [
         stats.norm(expert(ts, xs)[:-1] * np.diff(ts), 0.8 * np.diff(ts) ** 0.5).logpdf(np.diff(xs)).sum()
         for expert in problem.experts
     ]
-    assert kb.girsanov_log_density(problem, 0, ts, xs, against=1) == near(likelihoods[0] - likelihoods[1], abs=1e-5)
-    posterior = np.exp(likelihoods) * [0.6, 0.4]
-    assert_allclose(kb.posterior_weights(problem, ts, xs), posterior / posterior.sum(), rtol=1e-4)
+    found = kb.girsanov_log_density(problem, problem.experts[0], ts, xs, against=1)
+    assert found == near(likelihoods[0] - likelihoods[1], abs=1e-5)
 
 
 @pytest.mark.slow

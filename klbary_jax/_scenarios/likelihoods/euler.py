@@ -1,8 +1,9 @@
-"""The likelihood of one observed step of a model with jumps.
+"""The density of one drift against another on a finely sampled path, with both held over each step.
 
-It is Euler's, mixed over what may have happened in the step: no jump, or one jump of any source and size. Sizes that
-are atoms may also repeat. Each part is normal, and in a direction with no noise is only as wide as a cell of the
-sizes or as rounding, so that an atom outweighs any density.
+Without jumps it is Ito's sum for Girsanov's formula. With jumps, each step's likelihood is mixed over what may have
+happened in it: no jump, or one jump of any source and size. Sizes that are atoms may also repeat. Each part is normal,
+and in a direction with no noise is only as wide as a cell of the sizes or as rounding, so that an atom outweighs any
+density.
 """
 
 import math
@@ -12,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import cholesky, solve
-from .._system import Dynamics, OtherDrift
+from ..._base import cholesky, compiled, solve
+from ..._system import Dynamics, OtherDrift, nudge
+from .models import UNEXPLAINED
 
 _REPEATS = 64  # of one atom in a step, shared among the atoms
 _ROUNDING = 8  # spacings of floats
-_UNEXPLAINED = 100  # squared standard deviations, in a direction with no noise
 
 
-def step_log_likelihood(
+def _step_log_likelihood(
     dynamics: Dynamics, drift: OtherDrift | None, t: Array, dt: Array, z: Array, after: Array
 ) -> Float[Array, ""]:
     """With the jumps of the expert that `drift` is, and else the average model's. NaN if nothing explains the move."""
@@ -55,4 +56,31 @@ def step_log_likelihood(
 
     densities, unexplained = jax.vmap(normal)(jnp.concatenate(changes), jnp.concatenate(widths))
     found = jax.nn.logsumexp(jnp.concatenate(logs) + jnp.where(jnp.isnan(densities), -jnp.inf, densities)) - total * dt
-    return jnp.where(jnp.nanmin(unexplained) < _UNEXPLAINED * d, found, jnp.nan)
+    return jnp.where(jnp.nanmin(unexplained) < UNEXPLAINED * d, found, jnp.nan)
+
+
+@compiled
+def euler_log_ratio(
+    dynamics: Dynamics, drift: OtherDrift | None, against: OtherDrift | None, ts: Array, zs: Array
+) -> Float[Array, ""]:
+    """`zs` holds whole states, and `None` stands for the average drift."""
+
+    def diffusing(t: Array, dt: Array, z: Array, after: Array) -> Array:
+        moves, possible = dynamics.boundary.moves(z, after)
+        point = dynamics.boundary.control_point(z, dt)
+        control = dynamics.control_between(t, point, drift, against)
+        noises = dynamics.sigma(t, point).solve(moves - dynamics.drift(t, z, against) * dt)
+        ratios = jnp.sum(control * (noises - control * dt / 2), axis=1)
+        if len(moves) > 1:
+            odds = jax.nn.log_softmax(-jnp.sum(noises**2, axis=1) / (2 * jnp.where(dt > 0, dt, 1)), where=possible)
+            ratios = jax.nn.logsumexp(odds + ratios, where=possible, keepdims=True)
+        return jnp.where(jnp.any(jnp.isinf(control)), -jnp.inf, ratios[0])
+
+    def jumping(*step: Array) -> Array:
+        return _step_log_likelihood(dynamics, drift, *step) - _step_log_likelihood(dynamics, against, *step)
+
+    starts = ts[:-1]
+    if dynamics.timeline.breaks is not None:
+        # Just after each start, so that one on a switch date gets the new coefficients.
+        starts = starts + nudge(jnp.maximum(dynamics.horizon, jnp.abs(starts)))
+    return jnp.sum(jax.vmap(jumping if dynamics.jumps else diffusing)(starts, jnp.diff(ts), zs[:-1], zs[1:]))
