@@ -26,7 +26,7 @@ from ._problem import (
     with_internals,
 )
 from ._solve import solve
-from ._solvers import AbstractSolver, FiniteDifference, Riccati, refusal
+from ._solvers import AbstractSolver, FiniteDifference, Riccati, refusal, tabulated
 from ._system import Dynamics, OtherDrift, checked_drift
 
 
@@ -106,10 +106,12 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
         raise ValueError("The expansion needs a `problem` with two experts and no beliefs or jumps.")
     if not isinstance(solver, Riccati | FiniteDifference | None):
         raise ValueError("`solver` must be Riccati or FiniteDifference.")
-    solver = solver or (Riccati() if refusal(Riccati(), build(problem).system) is None else FiniteDifference())
+    system = build(problem).system
+    solver = solver or (Riccati() if refusal(Riccati(), system) is None else FiniteDifference())
 
     def barycentre(epsilon: Array) -> tuple[Any, Solution]:
         solution = solve(replace(problem, weights=jnp.stack([1 - epsilon, epsilon])), solver, throw=False)
+        solution = with_internals(solution, policy=tabulated(internals(solution).policy, system.timeline))
         return eqx.filter((solution.divergence, internals(solution).policy), eqx.is_inexact_array), solution
 
     _, change, first = jax.jvp(barycentre, (jnp.zeros(()),), (problem.weights[1],), has_aux=True)

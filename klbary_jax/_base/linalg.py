@@ -160,17 +160,22 @@ def inverse_and_log_determinant(change: Float[Array, "d d"]) -> tuple[Float[Arra
     identity = np.eye(len(change), dtype=change.dtype)
 
     def clear(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """One step of Gauss-Jordan elimination. Rows stay in place, so the left half ends as a permutation."""
-        table, is_used, log_determinant = carry
+        """One step of Gauss-Jordan elimination. Rows stay in place, and each notes the column that it cleared.
+
+        The left half does not end as an exact permutation: rounding leaves a share of eps of a large column.
+        """
+        table, cleared, log_determinant = carry
         column = table[:, j]
-        pivot = jnp.argmax(jnp.where(is_used, -1, jnp.abs(column)))
+        pivot = jnp.argmax(jnp.where(cleared >= 0, -1, jnp.abs(column)))
         row = table[pivot] / column[pivot]
         table = jnp.where((rows == pivot)[:, None], row, table - column[:, None] * row)
-        return table, is_used | (rows == pivot), log_determinant + jnp.log(jnp.abs(column[pivot]))
+        cleared = jnp.where(rows == pivot, j.astype(np.int32), cleared)
+        return table, cleared, log_determinant + jnp.log(jnp.abs(column[pivot]))
 
-    first = jnp.hstack([identity + change, identity]), jnp.asarray(rows < 0), jnp.zeros((), change.dtype)
-    table, _, log_determinant = jax.lax.fori_loop(0, rows.size, clear, first)
-    permutation, inverse = jnp.split(table, 2, axis=1)
+    first = jnp.hstack([identity + change, identity]), jnp.full(rows.size, -1, np.int32), jnp.zeros((), change.dtype)
+    table, cleared, log_determinant = jax.lax.fori_loop(0, rows.size, clear, first)
+    permutation = (cleared[:, None] == rows).astype(change.dtype)
+    inverse = table[:, rows.size :]
     series = jnp.trace(change) - jnp.sum(change * change.T) / 2 + jnp.sum(product(change, change) * change.T) / 3
     is_small = jnp.sum(jnp.abs(change * change.T)) < jnp.finfo(change.dtype).eps ** 0.5
     return product(permutation.T, inverse), jnp.where(is_small, series, log_determinant)

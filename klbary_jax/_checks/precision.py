@@ -13,6 +13,7 @@ _HARMLESS = 5e-3  # nats
 _WORST_SHARE = 0.2  # of the divergence
 _MOST_MISSED = 0.02  # nats, or this share of a larger divergence, from changes in time
 _STILL = 8  # times its rounding, within which a row is on its target, or is constant
+_SUM_ROUNDING = 32  # of the divergence itself, in units of eps
 _BLAMED_SHARE = 0.1
 _ERRORS, _ROUNDING = 4, 1e-4  # how far below zero a divergence of zero may come out: in its errors, and in nats
 
@@ -41,7 +42,9 @@ def _unseen(
     # A failed solve's figures say nothing about the rounding.
     eta, variance = jnp.where(own.ok & jnp.isfinite(eta), eta, 0), jnp.where(own.ok, jnp.diag(covariance), 0)
     bounds, eps, size = terms.bounds, jnp.finfo(eta.dtype).eps, jnp.abs(divergence)
-    rounding = eps * jnp.abs(terms.offsets) * solving
+    # A solver that does not work on states expands a tight belief about where it ends.
+    magnitude = jnp.abs(terms.offsets) if on_states else jnp.fmin(jnp.abs(terms.offsets), jnp.abs(achieved))
+    rounding = eps * magnitude * solving
     near = jnp.minimum(jnp.abs(achieved - bounds.lower), jnp.abs(achieved - bounds.upper)) <= _STILL * rounding
     # A solver that works on states cannot tell a row this still from a constant.
     variance = jnp.where(variance > (_STILL * rounding * on_states) ** 2, variance, jnp.inf) + bounds.uncertainty**2
@@ -50,6 +53,7 @@ def _unseen(
     status = Status.fine(eta.size).flag(
         "imprecise", lost > jnp.maximum(_HARMLESS, _WORST_SHARE * size), rows > _BLAMED_SHARE * jnp.max(rows, initial=0)
     )
+    lost += _SUM_ROUNDING * eps * jnp.where(own.ok, size, 0)
     sensitivity = 2 * size + jnp.sqrt(2 * size)
     if states is not None:
         # A coordinate that barely moves may be a constant of the model. If a belief is about it, its row shows that.

@@ -92,6 +92,7 @@ class _Target(NamedTuple):
     exact: Bool[Array, " beliefs"]
     curved: Bool[Array, ""]
     ranges: Float[Array, " beliefs"]
+    largest_radius: Float[Array, ""]
 
 
 class _Point(NamedTuple):
@@ -140,7 +141,8 @@ def _advance(target: _Target, y: Array, at: Cumulants, state: _Search) -> tuple[
 
     A point is accepted if the dual falls, and the radius then grows. The next step is Newton's, cut to that radius.
     """
-    (bounds, magnitude, exact, curved, ranges), last = target, state.best
+    bounds, magnitude, exact, curved, ranges, largest_radius = target
+    last = state.best
     eps, first = jnp.finfo(y.dtype).eps, state.steps == 0
     spread = deviations(at.covariance, bounds)
     varies = (spread > tuning.CONSTANT_SPREAD * eps * (magnitude + jnp.abs(at.mean))) & (bounds.certain == 0)
@@ -165,7 +167,7 @@ def _advance(target: _Target, y: Array, at: Cumulants, state: _Search) -> tuple[
     downhill = -jnp.where(scale > 0, residual(at.mean, eta, bounds) / jnp.where(scale > 0, scale, 1) ** 2, 0)
     step = jnp.where(jnp.isfinite(miss) & jnp.all(jnp.isfinite(step)), step, downhill * radius)
     step *= jnp.minimum(1, radius / jnp.maximum(jnp.linalg.norm(step * scale), eps))
-    lost = ~(radius > eps) | (radius > tuning.LARGEST_RADIUS) | ~jnp.isfinite(value)
+    lost = ~(radius > eps) | (radius > largest_radius) | ~jnp.isfinite(value)
     done = (miss <= float(eps) ** tuning.AIM_POWER / tuning.AIM_SHARE) | stalled | lost
     push = jnp.where(first & (state.pushes < tuning.MOST_PUSHES), _push(at, eta, bounds, ranges), 0)
     again = jnp.any(push != 0)
@@ -233,14 +235,16 @@ def find_eta(
     exact: Any = False,
     curved: Any = True,
     ranges: Any = 0.0,
+    largest_radius: float = tuning.LARGEST_RADIUS,
 ) -> DualSolution:
     """Minimise the dual from `eta`. Nothing here may depend on a value that is being differentiated.
 
     `magnitude` is the offset already taken from each quantity, which sets its rounding error.
     If `status` is already a failure, the answer is eta = 0. `exact` and `curved` are those of `find_conflict`.
-    `ranges` says how much each quantity can vary, where that is known.
+    `ranges` says how much each quantity can vary, where that is known. The search gives up once its trust region is
+    wider than `largest_radius`.
     """
-    target, eta = _begin(bounds, magnitude, eta, status, *map(_as_array, (exact, curved, ranges)))
+    target, eta = _begin(bounds, magnitude, eta, status, *map(_as_array, (exact, curved, ranges, largest_radius)))
     if is_transforming():
 
         def objective(eta: Array, target: _Target) -> tuple[Array, Any]:
@@ -267,17 +271,26 @@ def _as_array(value: Any) -> Any:
 
 @compiled
 def _begin(
-    bounds: Bounds, magnitude: Array, eta: Array, status: Status, exact: Array, curved: Array, ranges: Array
+    bounds: Bounds,
+    magnitude: Array,
+    eta: Array,
+    status: Status,
+    exact: Array,
+    curved: Array,
+    ranges: Array,
+    radius: Array,
 ) -> tuple[_Target, Array]:
     bounds, each = bounds.without(~status.ok), lambda value, dtype: jnp.broadcast_to(value, eta.shape).astype(dtype)
     eta = jnp.where(bounds.certain == 0, jnp.where(status.ok, eta, 0), tuning.CERTAIN * bounds.certain)
-    return _Target(bounds, each(jnp.abs(magnitude), eta.dtype), each(exact, bool), curved, each(ranges, eta.dtype)), eta
+    magnitude = each(jnp.abs(magnitude), eta.dtype)
+    return _Target(bounds, magnitude, each(exact, bool), curved, each(ranges, eta.dtype), radius), eta
 
 
 @compiled
 def _conclude(target: _Target, search: _Search, status: Status) -> DualSolution:
     """Name the cause if the search missed its targets."""
-    (bounds, magnitude, exact, curved, _), (eta, at, _, each, joint, _) = target, search.best
+    bounds, magnitude, exact, curved, *_ = target
+    eta, at, _, each, joint, _ = search.best
     eps, varies = jnp.finfo(eta.dtype).eps, search.scale > 0
     conflict, bounds = search.conflict, bounds.shifted(-search.conflict.shift)
     slope = jnp.abs(residual(at.mean, eta, bounds))
@@ -291,8 +304,10 @@ def _conclude(target: _Target, search: _Search, status: Status) -> DualSolution:
         search.done | (search.steps >= tuning.ENOUGH_STEPS),
         ~(joint < tuning.JOINT_ALLOWANCE * tuning.TOLERANCE),
     )
-    # Rows that are all but dependent run off together, and leave the model as it was.
-    hidden = ended & ~jnp.any(missed) & (apart | (furthest * eps > tuning.LOST_DIGITS))
+    # Rows that are all but dependent run off together, and leave the model as it was. A tight belief's multiplier is
+    # large too, but its row's spread has shrunk to match.
+    exponent = jnp.max(jnp.abs(eta) * jnp.minimum(search.scale, deviations(at.covariance, bounds)), initial=0)
+    hidden = ended & ~jnp.any(missed) & (apart | (exponent * eps > tuning.LOST_DIGITS))
     # An inequality that binds is an equality too.
     pressed = varies & (free | (slope > 0)) & ~jnp.any(missed) & jnp.any(bounds.lower < bounds.upper)
     aim = jnp.where(eta == 0, jnp.clip(at.mean, bounds.lower, bounds.upper), bounds.binding(eta))

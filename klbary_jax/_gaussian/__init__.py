@@ -1,24 +1,47 @@
 """Models that are Gaussian, in the state or in its logarithms: proving that, and their exact laws between two times."""
 
-from .kernels import Coefficients, Kernel, QuadraticForm, composed, constant_kernels, identity_kernel, tilted
+from .kernels import (
+    Coefficients,
+    Composition,
+    Kernel,
+    QuadraticForm,
+    composed,
+    composed_if_finite,
+    constant_kernels,
+    identity_kernel,
+    marked_if_infinite,
+    tilted,
+    tilted_with_shrinkage,
+    time_constants_in,
+)
 from .linear_models import LinearModel, expanded
 from .linearity import Linearity, depends_on_time, linearity_holds, linearity_of
-from .steps import cells_for, step_kernels
+from .steps import breakpoints, cell_borders, cells_for, gauss_points, in_halves, kernels_to_ends, step_kernels
 
 __all__ = [
     "Coefficients",
+    "Composition",
     "Kernel",
     "LinearModel",
     "Linearity",
     "QuadraticForm",
+    "breakpoints",
+    "cell_borders",
     "cells_for",
     "composed",
+    "composed_if_finite",
     "constant_kernels",
     "depends_on_time",
     "expanded",
+    "gauss_points",
     "identity_kernel",
+    "in_halves",
+    "kernels_to_ends",
     "linearity_holds",
     "linearity_of",
+    "marked_if_infinite",
     "step_kernels",
     "tilted",
+    "tilted_with_shrinkage",
+    "time_constants_in",
 ]

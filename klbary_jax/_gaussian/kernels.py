@@ -15,6 +15,7 @@ Two kernels in a row compose to a third, and a belief at a date tilts the kernel
 step, so a belief may be as tight as it likes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +23,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import inverse_and_log_determinant, product
+from .._base import cholesky, inverse_and_log_determinant, product
 
 _MOST_SQUARINGS = 30
+_FEWEST_TIME_CONSTANTS = 2  # in a whole step: a chain of integrals has none, but is a polynomial of high degree
+_ROUNDING = 64  # in a covariance, in units of eps
 
 
 class QuadraticForm(NamedTuple):
@@ -79,28 +82,61 @@ def _symmetric(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return (matrix + matrix.T) / 2
 
 
+def _shrunk(covariance: Float[Array, "d d"], shrinkage: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Their product, which is symmetric. Of two mirrored entries, the one whose row shrinks more rounds less."""
+    entries = product(shrinkage, covariance)
+    kept = jnp.abs(jnp.diag(jax.lax.stop_gradient(shrinkage))) + jnp.finfo(entries.dtype).eps ** 2
+    halves = entries * (kept / (kept + kept[:, None]))
+    return halves + halves.T
+
+
+def tilted_with_shrinkage(kernel: Kernel, log_weight: QuadraticForm) -> tuple[Kernel, Float[Array, "d d"] | None]:
+    """`tilted`, and the matrix S = (I - C c)^-1 by which a curved weight multiplies A and C.
+
+    No term here is large unless the result is, so a weight with a great curvature costs no digits.
+    """
+    constant, linear, curvature = log_weight
+    if curvature is None:
+        offset = kernel.offset + product(kernel.covariance, linear)
+        gain = QuadraticForm(
+            constant + jnp.sum(linear * (kernel.offset + offset)) / 2, product(linear, kernel.matrix), None
+        )
+        return kernel._replace(offset=offset, log_mass=gain.plus(kernel.log_mass)), None
+    shrinkage, log_determinant = inverse_and_log_determinant(-product(kernel.covariance, curvature))
+    covariance = _shrunk(kernel.covariance, shrinkage)
+    offset = product(shrinkage, kernel.offset) + product(covariance, linear)
+    # The slope and the curvature of the weight's log mean, in the mean of the end.
+    curvature = _symmetric(product(curvature, shrinkage))
+    slope = product(linear, shrinkage) + product(curvature, kernel.offset)
+    pull = product(curvature, kernel.matrix)
+    gain = QuadraticForm(
+        constant=constant + (jnp.sum(linear * offset + slope * kernel.offset) - log_determinant) / 2,
+        linear=product(slope, kernel.matrix),
+        hessian=_symmetric(product(kernel.matrix.T, pull)),
+    )
+    change = kernel.change + product(kernel.covariance, pull)
+    return Kernel(change, offset, covariance, gain.plus(kernel.log_mass)), shrinkage
+
+
 def tilted(kernel: Kernel, log_weight: QuadraticForm | None) -> Kernel:
     """The kernel with each path also weighted by exp(log_weight(y)) at its end."""
-    if log_weight is None:
-        return kernel
-    change = kernel.change
-    covariance = kernel.covariance
-    constant = log_weight.at(kernel.offset)
-    slope = log_weight.slope(kernel.offset)
-    damped_slope = slope
-    hessian = None
-    if log_weight.hessian is not None:
-        # The weight's curvature multiplies the covariance by (I - C c)^-1.
-        shrinkage, log_determinant = inverse_and_log_determinant(-product(covariance, log_weight.hessian))
-        covariance = _symmetric(product(shrinkage, covariance))
-        pull = product(log_weight.hessian, kernel.matrix)
-        change = change + product(covariance, pull)
-        constant = constant - log_determinant / 2
-        damped_slope = product(slope, shrinkage)
-        hessian = _symmetric(product(pull.T, product(shrinkage, kernel.matrix)))
-    shift = product(covariance, slope)
-    gain = QuadraticForm(constant + jnp.sum(slope * shift) / 2, product(damped_slope, kernel.matrix), hessian)
-    return Kernel(change, kernel.offset + shift, covariance, gain.plus(kernel.log_mass))
+    return kernel if log_weight is None else tilted_with_shrinkage(kernel, log_weight)[0]
+
+
+def marked_if_infinite(before: Kernel, after: Kernel, log_weight: QuadraticForm | None, scale: Any = 0.0) -> Kernel:
+    """The kernel `after` a tilt, with a log mass of NaN if the weight has no finite mean.
+
+    The formulas go on beyond that point, but give a matrix that is no covariance. `scale` is a variance whose rounding
+    any entry may carry.
+    """
+    if log_weight is None or log_weight.hessian is None or after.log_mass is None:
+        return after
+    old, new, curvature, scale = jax.lax.stop_gradient((before.covariance, after.covariance, log_weight.hessian, scale))
+    sizes = jnp.abs(jnp.diag(old)) + jnp.abs(jnp.diag(new)) + scale
+    sizes = jnp.where(sizes > 0, sizes / (1 + sizes * jnp.maximum(jnp.diag(curvature), 0)), 1)
+    root = cholesky(new + jnp.diag(_ROUNDING * jnp.finfo(new.dtype).eps * sizes))
+    constant = after.log_mass.constant + jnp.where(jnp.all(jnp.isfinite(root)), 0, jnp.nan)
+    return after._replace(log_mass=after.log_mass._replace(constant=constant))
 
 
 def composed(first: Kernel, second: Kernel) -> Kernel:
@@ -112,6 +148,15 @@ def composed(first: Kernel, second: Kernel) -> Kernel:
         covariance=_symmetric(product(second.matrix, product(first.covariance, second.matrix.T))) + second.covariance,
         log_mass=first.log_mass,
     )
+
+
+def composed_if_finite(first: Kernel, second: Kernel) -> Kernel:
+    """`composed`, for running costs that may be concave. The log mass is NaN once the mass is infinite."""
+    first = marked_if_infinite(first, tilted(first, second.log_mass), second.log_mass)
+    return composed(first, second._replace(log_mass=None))
+
+
+Composition = Callable[[Kernel, Kernel], Kernel]
 
 
 def identity_kernel(like: Kernel | Coefficients) -> Kernel:
@@ -165,19 +210,42 @@ def fastest_rate(coefficients: Coefficients) -> Float[Array, ""]:
     rate = scale * jnp.sum(cubed * cubed.T) ** (1 / 6)
     if coefficients.cost is None or coefficients.cost.hessian is None:
         return rate
-    return rate + jnp.sqrt(jnp.sum(jnp.abs(coefficients.covariance * coefficients.cost.hessian)))
+    # A cost may bear on the noise itself, or on its integral.
+    curvature = jnp.abs(coefficients.cost.hessian)
+    noise = jnp.abs(coefficients.covariance)
+    integrated = product(sizes, product(noise, sizes.T))
+    return rate + jnp.sqrt(jnp.sum(noise * curvature)) + jnp.sum(integrated * curvature) ** (1 / 4)
 
 
-def constant_kernels(coefficients: Coefficients, lengths: Float[Array, " intervals"]) -> Kernel:
-    """The kernels of intervals that each have constant coefficients, by scaling and squaring. Both are stacked."""
-    time_constants = jax.lax.stop_gradient(jnp.max(jax.vmap(fastest_rate)(coefficients) * lengths))
+def time_constants_in(
+    coefficients: Coefficients, lengths: Float[Array, " intervals"], whole: bool = True
+) -> Float[Array, ""]:
+    """The most that lie within any one of some stacked intervals, which are `whole` steps or else parts of them."""
+    coefficients, lengths = jax.lax.stop_gradient((coefficients, lengths))
+    return jnp.fmax(jnp.max(jax.vmap(fastest_rate)(coefficients) * lengths), whole * _FEWEST_TIME_CONSTANTS)
+
+
+def constant_kernels(
+    coefficients: Coefficients,
+    lengths: Float[Array, " intervals"],
+    time_constants: Float[Array, ""] | None = None,
+    compose: Composition = composed,
+) -> Kernel:
+    """The kernels of intervals that each have constant coefficients, by scaling and squaring. Both are stacked.
+
+    A bound on `time_constants_in` that `vmap` does not vary lets it skip the squarings that are not needed.
+    """
+    if time_constants is None:
+        time_constants = time_constants_in(coefficients, lengths)
     # Over this share of a time constant, the Runge-Kutta rule is exact up to rounding.
     short = 2 * float(jnp.finfo(lengths.dtype).eps) ** 0.25
     squarings = jnp.clip(jnp.ceil(jnp.log2(time_constants / short)), 2, _MOST_SQUARINGS)
 
     def squared(kernels: Kernel) -> Kernel:
-        return jax.vmap(composed)(kernels, kernels)
+        return jax.vmap(compose)(kernels, kernels)
 
+    # A gradient would otherwise keep every intermediate matrix of every squaring, due or not.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def square_if_due(kernels: Kernel, number: Array) -> tuple[Kernel, None]:
         return jax.lax.cond(number < squarings, squared, lambda same: same, kernels), None
 

@@ -5,13 +5,15 @@ the commutator-free Magnus rule of order four (Blanes and Moan), which is two in
 is stable however fast the mean reversion is.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._system import Timeline
-from .kernels import Kernel, composed, constant_kernels, identity_kernel
+from .._system import Timeline, nudge
+from .kernels import Composition, Kernel, composed, constant_kernels, identity_kernel, time_constants_in
 from .linear_models import LinearModel
 
 _FEWEST_CELLS = 128  # twice the steps on which a problem's coefficients are known to be cubics
@@ -27,7 +29,8 @@ def cells_for(time_constants: float) -> int:
     return cells
 
 
-def _breakpoints(timeline: Timeline) -> Float[Array, " breaks"]:
+def breakpoints(timeline: Timeline) -> Float[Array, " breaks"]:
+    """Each time at which a coefficient may switch, in no order. Some are there twice, or are ends of segments."""
     breaks = timeline.breaks
     if breaks is None:
         return jnp.zeros(0, timeline.horizon.dtype)
@@ -36,39 +39,59 @@ def _breakpoints(timeline: Timeline) -> Float[Array, " breaks"]:
     return jnp.minimum(jnp.append(breaks.switches, breaks.bursts), timeline.horizon)
 
 
-def _half_cell_kernels(model: LinearModel, borders: Float[Array, " cells+1"], segments: Int[Array, " cells"]) -> Kernel:
-    """The kernels of both halves of each cell, in order of time."""
-    lengths = jnp.diff(borders)
-    points = borders[:-1, None] + lengths[:, None] * _GAUSS_POINTS.astype(lengths.dtype)
-    at_points = jax.vmap(model.coefficients)(jnp.ravel(points), jnp.repeat(segments, 2))
+def cell_borders(
+    timeline: Timeline, ts: Float[Array, " steps+1"], cells: int
+) -> tuple[Float[Array, " cells+1"], Int[Array, " cells"]]:
+    """The times `ts` with the breakpoints and the ends of some even `cells`, and the step in which each cell lies.
 
-    def blended(values: Array) -> Array:
-        pairs = values.reshape(-1, 2, *values.shape[1:])
-        return (pairs[:, ::-1] + _NEARER_WEIGHT * (pairs - pairs[:, ::-1])).reshape(values.shape)
+    Every step has a cell, if only one of no length.
+    """
+    even = timeline.horizon * (np.arange(1, cells) / cells).astype(ts.dtype)
+    switches = breakpoints(timeline)
+    if switches.size:
+        # A cell within rounding of a switch might be read on the wrong side, which the derivative in its date shows.
+        is_crowding = jnp.min(jnp.abs(even[:, None] - switches), axis=1) <= nudge(timeline.horizon)
+        even = jnp.where(is_crowding, timeline.horizon, even)
+    borders = jnp.append(ts, jnp.clip(jnp.append(even, switches), ts[0], ts[-1]))
+    order = jnp.argsort(borders)
+    return borders[order], jnp.minimum(jnp.cumsum(order[:-1] < ts.size) - 1, ts.size - 2)
 
-    return constant_kernels(jax.tree.map(blended, at_points), jnp.repeat(lengths / 2, 2))
+
+def gauss_points(starts: Float[Array, "*cells"], lengths: Float[Array, "*cells"]) -> Float[Array, "*cells 2"]:
+    """The two times in each cell at which the Magnus rule reads the coefficients."""
+    return starts[..., None] + lengths[..., None] * _GAUSS_POINTS.astype(lengths.dtype)
+
+
+def in_halves(at_points: Any) -> Any:
+    """From coefficients with axes over cells and their Gauss points, to the constant ones of all the half cells."""
+
+    def blended(pairs: Array) -> Array:
+        return jax.lax.collapse(pairs[:, ::-1] + _NEARER_WEIGHT * (pairs - pairs[:, ::-1]), 0, 2)
+
+    return jax.tree.map(blended, at_points)
+
+
+def kernels_to_ends(parts: Kernel, steps: Int[Array, " parts"], compose: Composition = composed) -> Kernel:
+    """The kernel from the start of each of some stacked parts to the end of the step in which it lies."""
+
+    def extend(onward: Kernel, entry: tuple[Kernel, Array]) -> tuple[Kernel, Kernel]:
+        part, is_last = entry
+        longer = compose(part, jax.tree.map(lambda each: jnp.where(is_last, 0, each), onward))
+        return longer, longer
+
+    end = identity_kernel(jax.tree.map(lambda each: each[0], parts))
+    return jax.lax.scan(extend, end, (parts, jnp.diff(steps, append=-1) != 0), reverse=True)[1]
 
 
 def _timed_kernels(model: LinearModel, ts: Float[Array, " steps+1"], segments: Array, cells: int) -> Kernel:
-    timeline = model.dynamics.timeline
-    even = timeline.horizon * (np.arange(1, cells) / cells).astype(ts.dtype)
-    borders = jnp.sort(jnp.clip(jnp.concatenate([ts, even, _breakpoints(timeline)]), ts[0], ts[-1]))
-    # The step in which each cell lies. A step of no length has no cells.
-    owners = jnp.minimum(jnp.searchsorted(ts, borders[:-1], side="right") - 1, segments.size - 1)
-    halves = _half_cell_kernels(model, borders, segments[owners])
-    owners = jnp.repeat(owners, 2)
-    begins_step = jnp.diff(owners, prepend=-1) > 0
-
-    def extend(so_far: Kernel, entry: tuple[Kernel, Array]) -> tuple[Kernel, Kernel]:
-        half, begins = entry
-        longer = composed(jax.tree.map(lambda part: jnp.where(begins, 0, part), so_far), half)
-        return longer, longer
-
-    start = identity_kernel(jax.tree.map(lambda part: part[0], halves))
-    running = jax.lax.scan(extend, start, (halves, begins_step))[1]
-    last = jnp.searchsorted(owners, jnp.arange(segments.size), side="right") - 1
-    has_cells = owners[last] == jnp.arange(segments.size)
-    return jax.tree.map(lambda part: jnp.where(has_cells, part[last].T, 0).T, running)
+    borders, steps = cell_borders(model.dynamics.timeline, ts, cells)
+    lengths = jnp.diff(borders)
+    at_points = jax.vmap(jax.vmap(model.coefficients, (0, None)))(gauss_points(borders[:-1], lengths), segments[steps])
+    coefficients = in_halves(at_points)
+    lengths = jnp.repeat(lengths / 2, 2)
+    halves = constant_kernels(coefficients, lengths, time_constants_in(coefficients, lengths, whole=False))
+    first_halves = 2 * jnp.searchsorted(steps, jnp.arange(segments.size))
+    return jax.tree.map(lambda each: each[first_halves], kernels_to_ends(halves, jnp.repeat(steps, 2)))
 
 
 def step_kernels(

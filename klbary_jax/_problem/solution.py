@@ -239,7 +239,7 @@ def _value_function(
     """-log omega. A policy measures each row from its centre, and users from its target."""
     system = as_solved(problem)
     z, rows = _whole_state(system, t, x, memory, at_start), system.rows
-    ahead = jnp.sum(policy.eta * (rows.bounds.binding(policy.eta) - rows.offsets) * rows.share_ahead(t))
+    ahead = jnp.sum(policy.eta * (rows.bounds.binding(policy.eta) - policy.centres(system)) * rows.share_ahead(t))
     return -policy.log_omega(system, system.timeline.clock(t), z) - ahead
 
 

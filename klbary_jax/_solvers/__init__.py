@@ -15,7 +15,18 @@ from .neural import (
     fit_maps,
     segment_features,
 )
-from .riccati import Frame, HermiteInterpolant, Outlook, ProjectedPolicy, QuadraticForm, Riccati, RiccatiPolicy
+from .riccati import (
+    Cells,
+    Chart,
+    Frame,
+    HermiteInterpolant,
+    KernelPolicy,
+    ProjectedPolicy,
+    Riccati,
+    RiccatiPolicy,
+    Transition,
+    tabulated,
+)
 from .transform import LogTransform
 
 __all__ = [
@@ -27,6 +38,8 @@ __all__ = [
     "refined",
     "refusal",
     "run_solver",
+    "Cells",
+    "Chart",
     "Domain",
     "Features",
     "FiniteDifference",
@@ -34,22 +47,23 @@ __all__ = [
     "GridPolicy",
     "HeldPolicy",
     "HermiteInterpolant",
+    "KernelPolicy",
     "LearnDrift",
     "LearnValue",
     "LearnedPolicy",
     "Learner",
     "LogTransform",
     "Network",
-    "Outlook",
     "Profiles",
     "ProjectedPolicy",
-    "QuadraticForm",
     "RecordPolicy",
     "Riccati",
     "RiccatiPolicy",
+    "Transition",
     "UserNetwork",
     "WallAxes",
     "edges",
     "fit_maps",
     "segment_features",
+    "tabulated",
 ]

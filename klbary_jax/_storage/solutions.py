@@ -11,25 +11,28 @@ from jaxtyping import Array
 
 from .._base import NAMES, Status, archive, as_function, is_traced, replace, schema
 from .._beliefs import Relative, free_values, has_relative, is_relative
+from .._gaussian import Coefficients, Kernel, QuadraticForm
 from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
     AtomPolicy,
+    Cells,
+    Chart,
     Domain,
     Features,
     Frame,
     GridPolicy,
     HeldPolicy,
     HermiteInterpolant,
+    KernelPolicy,
     LearnedPolicy,
     LogTransform,
     Network,
-    Outlook,
     Profiles,
     ProjectedPolicy,
-    QuadraticForm,
     RecordPolicy,
     RiccatiPolicy,
     Sites,
+    Transition,
     UserNetwork,
     WallAxes,
 )
@@ -44,9 +47,14 @@ TYPES = {
     "history": schema(History, "loss beliefs eta"),
     "relative": schema(Relative, "shift scale deviations"),
     "riccati": schema(RiccatiPolicy, "eta origin curve"),
+    "kernels": schema(KernelPolicy, "eta origin cells onward time_constants charts forms", centres="row_centres"),
+    "cells": schema(Cells, "remaining lengths segments coefficients"),
+    "coefficients": schema(Coefficients, "offset matrix covariance cost"),
+    "kernel": schema(Kernel, "change offset covariance log_mass"),
+    "chart": schema(Chart, "origin axes inverse"),
     "projected": schema(ProjectedPolicy, "eta gaussian outlook left table log_scale box segment"),
     "box": schema(Frame, "centre axes"),
-    "outlook": schema(Outlook, "matrix offset covariance"),
+    "outlook": schema(Transition, "matrix offset covariance"),
     "curve": schema(HermiteInterpolant, "remaining values slopes"),
     "form": schema(QuadraticForm, "constant linear", square="hessian"),
     "grid": schema(GridPolicy, "eta remaining table log_scale", frame="domain"),

@@ -49,6 +49,10 @@ class Policy(eqx.Module):
         """log omega, up to a function of time. Its differences give the jumps."""
         return self.log_omega(system, clock, x)
 
+    def centres(self, system: System) -> Float[Array, " beliefs"]:
+        """The value that `log_omega` measures each row from."""
+        return system.rows.offsets
+
     def log_omega(self, system: System, clock: Clock, x: Array) -> Float[Array, ""]:
         """With each belief measured from its centre rather than its target."""
         raise ValueError("This solution has no value function. Solve with LearnValue or an exact solver.")

@@ -61,3 +61,13 @@ def ridge():
     """For format 3: a network that regression trains, whose first layer is convex."""
     belief = kb.Terminal(lambda x: jnp.sum(jnp.sqrt(1 + (x + jnp.roll(x, 1) + jnp.roll(x, 3) / 2) ** 2)), equals=0)
     return kb.Problem([lambda t, x: -jnp.tanh(x[::-1])], diffusion=1, x0=jnp.zeros(9), horizon=1, beliefs=[belief])
+
+
+def pinned(kind):
+    """For format 4: kernels that change with time and a chart of their own, or a tail in three dimensions."""
+    if kind == "kernels":
+        experts = [lambda t, x: t - x, kb.Affine(0.0)]
+        belief = kb.Volatility(equals=0.01, mean=0.4, at=0.7)
+        return kb.Problem(experts, diffusion=0.7, x0=0.2, horizon=1, beliefs=[belief])
+    belief = kb.Probability(lambda x: jnp.sum(x) > 2, equals=0.3)
+    return kb.Problem([kb.Affine(-0.2)], diffusion=1, x0=[0, 0, 0], horizon=1, beliefs=[belief])

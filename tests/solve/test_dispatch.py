@@ -48,7 +48,8 @@ def test_a_fine_answer_from_the_better_solver_stands(script, belief, first):
 
 
 def test_riccati_refines_itself_before_the_grid_is_asked(script):
-    solution, attempts = script(MEAN, answer(0.5, 0.1), answer(0.6, 1e-4))
+    timed = kb.Running(lambda t, x: t * x, equals=1)
+    solution, attempts = script(timed, answer(0.5, 0.1), answer(0.6, 1e-4))
     assert attempts == ["Riccati", "Riccati+ from the coarser"] and solution.divergence == np.float32(0.6)
 
 

@@ -12,7 +12,7 @@ import klbary_jax as kb
 from klbary_jax._problem import internals
 from tests.cases import ROOT, brownian, near, run_python, single
 from tests.hard import bent_wells
-from tests.saved import former, instant, problem, remembering, switching, walled
+from tests.saved import former, instant, pinned, problem, remembering, switching, walled
 
 SAVED = ROOT / "tests" / "saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -235,3 +235,11 @@ def test_version_2_files_keep_the_rows_that_they_were_solved_for(kind):
         json.loads((SAVED / f"v2-{kind}.json").read_text()),
     )
     assert_allclose([solution.divergence, solution.drift(0.5, 0.2), solution.value(0.5, 0.2)], expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "x"), [("kernels", 0.5), ("outlook", [1.0, 0.5, 0.8])])
+def test_version_4_files_that_hold_kernels_open_whole(kind, x):
+    saved = kb.load(SAVED / f"v4-{kind}.kb", pinned(kind))
+    found = [saved.divergence, *np.ravel(saved.drift(0.6, x)), saved.value(0.6, x)]
+    assert_allclose(found, json.loads((SAVED / "v4-expected.json").read_text())[kind], rtol=1e-4)

@@ -1,9 +1,23 @@
 """Affine experts, with beliefs that are quadratic or see few combinations of the state, in any dimension."""
 
-from .equations import QuadraticForm
-from .odes import HermiteInterpolant
-from .policy import ProjectedPolicy, RiccatiPolicy
-from .quadrature import Frame, Outlook
+from .chain import Transition
+from .charts import Chart
+from .curves import HermiteInterpolant
+from .policy import KernelPolicy, RiccatiPolicy, tabulated
+from .projected_policy import ProjectedPolicy
+from .quadrature import Frame
 from .solver import Riccati
+from .tables import Cells
 
-__all__ = ["Frame", "HermiteInterpolant", "QuadraticForm", "Outlook", "ProjectedPolicy", "Riccati", "RiccatiPolicy"]
+__all__ = [
+    "Cells",
+    "Chart",
+    "Frame",
+    "HermiteInterpolant",
+    "KernelPolicy",
+    "ProjectedPolicy",
+    "Riccati",
+    "RiccatiPolicy",
+    "Transition",
+    "tabulated",
+]

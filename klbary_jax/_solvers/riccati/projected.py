@@ -1,45 +1,59 @@
-"""Omega as the Riccati equations' solution times a Gaussian integral over a few combinations of the state."""
+"""Omega as that of the quadratic beliefs, times a Gaussian integral over a few combinations of the state."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._base import Status, compiled, detached
 from ..._dual import Cumulants, DualSolution, newton, sample_cumulants
 from ..._simulation import graded
-from ..._system import Answer, Figures, System
+from ..._system import Answer, Clock, Figures, System
 from ..reach import beyond_box, separates
 from . import tuning
-from .equations import Tables, check_tables, every_other, tabulate
-from .odes import HermiteInterpolant
-from .policy import ProjectedPolicy, RiccatiPolicy
+from .chain import Transition, sweep
+from .policy import KernelPolicy
+from .projected_policy import ProjectedPolicy, look_ahead
 from .projection import projection, split
+from .quadratic import Options, flag_blow_up
 from .quadrature import (
     Atoms,
     Frame,
-    State,
     cut_box,
     fit_frame,
     in_state,
-    joint_derivative,
-    joint_sweep,
     log_masses,
+    outlooks,
     smoothed,
     state_at,
     thickened,
     thickening,
 )
+from .tables import Resolution, Tables, check_tables, tabulate_both
 
 
 class Size(NamedTuple):
     rank: int  # the number of combinations
     points: int  # along each
     width: float  # in standard deviations, on each side
-    steps: int
-    parts: int
+
+
+class _Gaussian(NamedTuple):
+    """The model that the quadratic beliefs alone give."""
+
+    log_mean: Float[Array, ""]
+    policy: KernelPolicy
+    first: Transition  # the outlook at time 0
+    at_dates: Transition
+
+
+def _gaussian(tables: Tables, eta: Array, matrix: Array, due: int) -> _Gaussian:
+    kernels = tables.kernels_at(eta)
+    swept = sweep(tables, eta, kernels)
+    policy = KernelPolicy.of(tables, eta, kernels, swept)
+    return _Gaussian(swept.log_mean, policy, *outlooks(swept.transitions, matrix, due))
 
 
 class _Integral(NamedTuple):
@@ -49,15 +63,15 @@ class _Integral(NamedTuple):
     matrix: Array
     frame: Frame
     atoms: Atoms
-    start: State | None  # the equations' solution at time 0, if no multiplier moves it
+    gaussian: _Gaussian | None  # if no multiplier moves it
     thickness: Array
 
     def parts(self, system: System, eta: Array) -> tuple[Array, Array, Array]:
         """The quadratic beliefs' log omega, and the other rows' values and log masses."""
-        sweep = lambda: joint_sweep(self.tables, eta, self.matrix, split(system).segment or 0)[0]
-        form, outlook = self.start or thickened(sweep(), self.thickness)
+        gaussian = self.gaussian or _gaussian(self.tables, eta, self.matrix, split(system).segment or 0)
+        outlook = self.frame.placed(thickened(gaussian.first, self.thickness))
         values = self.atoms.values
-        return form.constant, values.reshape(len(values), -1).T, log_masses(self.atoms, self.frame.placed(outlook))
+        return gaussian.log_mean, values.reshape(len(values), -1).T, log_masses(self.atoms, outlook)
 
     def log_mean(self, system: System, eta: Array) -> Array:
         constant, values, masses = self.parts(system, eta)
@@ -114,11 +128,13 @@ def _masses(system: System, integral: _Integral, eta: Array) -> Array:
     return detached(jax.nn.softmax(masses - values @ eta[np.asarray(split(system).rows)]))
 
 
-def _policy(system: System, integral: _Integral, states: State, eta: Array, size: Size, box: Frame) -> ProjectedPolicy:
-    (_, rows, segment), atoms, coarse = split(system), integral.atoms, every_other(integral.tables)
-    slopes = jax.vmap(jax.vmap(lambda y, row: joint_derivative(y, row, eta)))(states, coarse.rows)
-    placed = jax.jvp(integral.frame.placed, (states[1],), (slopes[1],))
-    outlook, date = HermiteInterpolant(coarse.remaining, *placed), system.timeline.dates[segment]
+def _policy(system: System, integral: _Integral, eta: Array, size: Size, box: Frame) -> ProjectedPolicy:
+    _, rows, segment = split(system)
+    atoms = integral.atoms
+    gaussian = integral.gaussian
+    assert gaussian is not None
+    at_dates = jax.vmap(integral.frame.placed)(thickened(gaussian.at_dates, integral.thickness))
+    date = system.timeline.dates[segment]
     exponents = jnp.where(atoms.shares > 0, -jnp.tensordot(eta[np.asarray(rows)], atoms.values, 1), -jnp.inf)
     likely = _masses(system, integral, eta).reshape(exponents.shape) > tuning.NEGLIGIBLE
     top = detached(jnp.max(exponents, where=likely, initial=-jnp.inf)) - tuning.CEILING
@@ -130,62 +146,74 @@ def _policy(system: System, integral: _Integral, states: State, eta: Array, size
     shares = graded(jnp.linspace(0, 1, tuning.TABLE_TIMES[size.rank]), tuning.GRADING)
     left = jnp.ravel(stops[:-1, None] + jnp.diff(stops)[:, None] * shares)
 
-    def table(left: Array) -> Array:
+    def covariance(left: Array) -> Array:
         clock = system.timeline.clock(date - left)
         clock = clock._replace(remaining=jnp.where(clock.segment == segment, left, clock.remaining))
-        return smoothed(factors, outlook(clock).covariance)
+        return look_ahead(gaussian.policy, at_dates, clock)[0].covariance
 
-    gaussian = RiccatiPolicy(eta, system.x0, HermiteInterpolant(coarse.remaining, states[0], slopes[0]))
-    return ProjectedPolicy(eta, gaussian, outlook, left, jax.lax.map(table, left), top, box, segment or 0)
+    table = smoothed(factors, jax.lax.map(covariance, left))
+    return ProjectedPolicy(eta, gaussian.policy, at_dates, left, table, top, box, segment or 0)
+
+
+def _late_covariance(system: System, gaussian: _Gaussian, segment: int) -> Float[Array, "k k"]:
+    """That of the outlook shortly before its date."""
+    left = tuning.LATE * system.timeline.lengths[segment]
+    clock = Clock(system.timeline.dates[segment] - left, left, jnp.asarray(segment))
+    return look_ahead(gaussian.policy, gaussian.at_dates, clock)[0].covariance
 
 
 @compiled
 def solve_projected(
-    system: System, given: Array | None, size: Size, max_steps: int, tolerance: float, traced: bool
+    system: System, given: Array | None, size: Size, resolution: Resolution, options: Options
 ) -> Answer:
-    tables, onto = tabulate(system, size.steps, size.parts, split(system).beliefs), projection(system, size.rank)
-    offset, (_, rows, segment) = system.rows.offsets, split(system)
-    bounds, alone = system.rows.terms.centred, len(rows) == offset.size
-    thin = lambda tables, eta: joint_sweep(tables, eta, onto.matrix, segment or 0)
-    first, states = thin(tables, 0 * offset)
-    thickness = thickening(first[1].covariance)
-    sweep = lambda tables, eta: tuple(thickened(each, thickness) for each in thin(tables, eta))
-    first, states = thickened(first, thickness), thickened(states, thickness)
-    frame = fit_frame(first[1], states[1].covariance[segment, states[1].offset.shape[1] // 3], size.width)
-    box = in_state(frame, onto, first[1], thickness)
-    on = lambda points: _Integral(
-        tables, onto.matrix, frame, cut_box(system, box, points), first if alone else None, thickness
-    )
-    integral = on(size.points)
+    max_steps, tolerance, traced = options
+    beliefs, rows, segment = split(system)
+    assert segment is not None
+    tables, coarse = tabulate_both(system, resolution, beliefs)
+    onto = projection(system, size.rank)
+    offset = system.rows.offsets
+    bounds = system.rows.terms.centred
+    alone = len(rows) == offset.size
+    gaussian = _gaussian(tables, 0 * offset, onto.matrix, segment)
+    thickness = thickening(gaussian.first.covariance)
+    first = thickened(gaussian.first, thickness)
+    frame = fit_frame(first, _late_covariance(system, gaussian, segment) + thickness, size.width)
+    box = in_state(frame, onto, first, thickness)
+    atoms = cut_box(system, box, size.points)
+    integral = _Integral(tables, onto.matrix, frame, atoms, gaussian if alone else None, thickness)
     found = _search(system, integral, box, bounds, given, max_steps)
     eta, mean, bounds = found.eta, found.at.mean, bounds.shifted(-found.shift)
     if traced:
         mean_at = lambda eta: -jax.grad(lambda eta: integral.log_mean(system, eta))(eta)
         eta = newton.implicit_eta(found, mean_at, bounds) if given is None else eta
         mean = mean_at(eta)
-    first, states = (first, states) if alone else sweep(tables, eta)
-    integral = integral._replace(start=first)
+    if not alone:
+        gaussian = _gaussian(tables, eta, onto.matrix, segment)
+    integral = integral._replace(gaussian=gaussian)
     value = integral.log_mean(system, eta)
     divergence = newton.divergence_at(value, eta, mean, bounds, given is None)
 
     # At the optimum, a change in K is one in the divergence. Halving the cells quarters their error (Richardson).
     fixed, at = detached((system, eta))
-    correction = detached(on(size.points // 2)._replace(start=first).log_mean(fixed, at) - value) / 3
-    longer = detached(
-        integral._replace(start=sweep(*detached((every_other(tables), eta)))[0]).log_mean(fixed, at) - value
-    )
+    halved = integral._replace(atoms=cut_box(system, box, size.points // 2))
+    correction = detached(halved.log_mean(fixed, at) - value) / 3
+    longer = 0.0
+    if coarse is not None:
+        longer = detached(integral._replace(tables=coarse, gaussian=None).log_mean(fixed, at) - value)
     error, allowed = jnp.abs(correction) + jnp.abs(longer), jnp.maximum(1, jnp.abs(divergence))
-    status = check_tables(system.timeline.dates, *detached((tables, states[0], eta))).flag(
-        "inaccurate", ~jnp.isfinite(value)
-    )
+    status = check_tables(detached(tables))
+    if given is not None:
+        status = flag_blow_up(status, tables, gaussian.policy, gaussian.log_mean)
+    status = status.flag("inaccurate", ~jnp.isfinite(value))
     outside = jnp.sum(_masses(fixed, integral, at), where=_in_margins(integral.atoms).ravel()) > tuning.MOST_AT_SIDES
     status = status.flag("inaccurate", outside & ~found.status.has("nonfinite_belief")).then(found.status)
     scale = jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, allowed)
     status = status.flag(
         "inaccurate", ~(jnp.abs(longer) <= tolerance * allowed) | ~(error <= tuning.CELL_TOLERANCE * tolerance * scale)
     )
-    policy = _policy(system, integral, states, eta, size, box)
-    read = policy.log_omega(system, system.timeline.clock(0 * system.horizon), system.x0)
+    policy = _policy(system, integral, eta, size, box)
+    outlook = frame.placed(thickened(gaussian.first, thickness))
+    read = gaussian.log_mean + policy.read(system, system.timeline.clock(0 * system.horizon), outlook, system.x0)[0]
     status = status.flag("inaccurate", ~(jnp.abs(read - value) < tuning.MOST_DRIFT_ERROR * allowed))
     figures = Figures(eta, divergence + correction, mean + offset, error, found.at.covariance, status)
     return Answer(figures, policy, found.shift, None, jnp.asarray(size.width, eta.dtype))

@@ -1,4 +1,7 @@
-"""The Gaussian integral over the combinations, on cells that are cut on the beliefs' edges."""
+"""The Gaussian integral over the combinations, on cells that are cut on the beliefs' edges.
+
+Given the state at some time, the combinations at their date are normal. That transition is the *outlook*.
+"""
 
 from typing import NamedTuple
 
@@ -11,27 +14,8 @@ from ..._base import detached, product
 from ..._system import System
 from ..corners import centres, cut_grid
 from . import tuning
-from .equations import QuadraticForm, Row, Tables, less, time_derivative, zero_form
-from .odes import integrate
+from .chain import Transition
 from .projection import Projection, split
-
-
-class Outlook(NamedTuple):
-    """Given x now, the combinations at their date are normal, with the mean `matrix (x - x0) + offset`."""
-
-    matrix: Array
-    offset: Array
-    covariance: Array
-
-
-State = tuple[QuadraticForm, Outlook]
-
-
-def joint_derivative(state: State, row: Row, eta: Array) -> State:
-    (form, (matrix, _, _)), (offset, pull, covariance, *_) = state, row
-    spread = matrix @ covariance
-    outlook = Outlook(matrix @ pull + spread @ form.hessian, matrix @ offset + spread @ form.linear, spread @ matrix.T)
-    return time_derivative(form, row, eta), outlook
 
 
 def thickening(covariance: Array) -> Array:
@@ -41,20 +25,20 @@ def thickening(covariance: Array) -> Array:
     return (vectors * (none * values[-1])) @ vectors.T
 
 
-def thickened(state: State, variance: Array) -> State:
-    return state[0], state[1]._replace(covariance=state[1].covariance + variance)
+def thickened(outlook: Transition, variance: Array) -> Transition:
+    return outlook._replace(covariance=outlook.covariance + variance)
 
 
-def joint_sweep(tables: Tables, eta: Array, matrix: Array, due: int) -> tuple[State, State]:
-    """The Riccati equations, with the outlook under the model that they give: at time 0, and at every node."""
+def outlooks(transitions: Transition, matrix: Float[Array, "k d"], due: int) -> tuple[Transition, Transition]:
+    """The outlook at time 0 and at each date. After the segment that is `due` it is zero."""
 
-    def segment(state: State, entry: tuple[Tables, Array]) -> tuple[State, State]:
-        (form, outlook), (part, here) = state, entry
-        first = less(form, part.dated, eta), outlook._replace(matrix=jnp.where(here, matrix, outlook.matrix))
-        return integrate(lambda y, row: joint_derivative(y, row, eta), first, part.remaining, part.rows)
+    def step(later: Transition, entry: tuple[Transition, Array]) -> tuple[Transition, Transition]:
+        transition, is_due = entry
+        at_date = later._replace(matrix=jnp.where(is_due, matrix, later.matrix))
+        return at_date.after(transition), at_date
 
-    last = zero_form(tables), Outlook(jnp.zeros_like(matrix), jnp.zeros(len(matrix)), jnp.zeros((len(matrix),) * 2))
-    return jax.lax.scan(segment, last, (tables, np.arange(len(tables.remaining)) == due), reverse=True)
+    last = Transition(jnp.zeros_like(matrix), jnp.zeros(len(matrix)), jnp.zeros((len(matrix),) * 2))
+    return jax.lax.scan(step, last, (transitions, np.arange(len(transitions.offset)) == due), reverse=True)
 
 
 class Frame(NamedTuple):
@@ -63,13 +47,13 @@ class Frame(NamedTuple):
     centre: Float[Array, " n"]
     axes: Float[Array, "n k"]
 
-    def placed(self, outlook: Outlook) -> Outlook:
+    def placed(self, outlook: Transition) -> Transition:
         inverse = jnp.linalg.inv(self.axes)
         offset = (outlook.offset - self.centre) @ inverse.T + 0.5
-        return Outlook(inverse @ outlook.matrix, offset, inverse @ outlook.covariance @ inverse.T)
+        return Transition(inverse @ outlook.matrix, offset, inverse @ outlook.covariance @ inverse.T)
 
 
-def fit_frame(first: Outlook, late: Array, width: float) -> Frame:
+def fit_frame(first: Transition, late: Array, width: float) -> Frame:
     """Along its axes the combinations are independent, both from time 0 and from the `late` covariance's time."""
     root = jnp.linalg.cholesky(first.covariance)
     inverse = jnp.linalg.inv(root)
@@ -84,7 +68,7 @@ class Atoms(NamedTuple):
     shares: Float[Array, "cells pieces"]  # of the cell
 
 
-def in_state(frame: Frame, projection: Projection, law: Outlook, thickness: Array) -> Frame:
+def in_state(frame: Frame, projection: Projection, law: Transition, thickness: Array) -> Frame:
     """With each point of the thickened `law` moved to its conditional mean without the `thickness`."""
     added = thickness @ jnp.linalg.inv(law.covariance)
     centre, axes = frame.centre - added @ (frame.centre - law.offset), frame.axes - added @ frame.axes
@@ -109,7 +93,7 @@ def cut_box(system: System, states: Frame, points: int) -> Atoms:
     return Atoms(*(jnp.moveaxis(each, 1, 0) for each in (places, widths, found)), shares=shares)
 
 
-def log_masses(atoms: Atoms, outlook: Outlook) -> Float[Array, " atoms"]:
+def log_masses(atoms: Atoms, outlook: Transition) -> Float[Array, " atoms"]:
     """Of each piece, under a normal law on the unit box. The density's curvature within it counts."""
     precision, centred = jnp.linalg.inv(outlook.covariance), atoms.places - outlook.offset[:, None, None]
     slopes, shares = jnp.tensordot(precision, centred, 1), atoms.shares
@@ -118,16 +102,44 @@ def log_masses(atoms: Atoms, outlook: Outlook) -> Float[Array, " atoms"]:
     return jax.nn.log_softmax(jnp.where(shares > 0, log_shares, -jnp.inf).ravel())
 
 
-def smoothed(factors: Float[Array, "*cells"], covariance: Float[Array, "k k"]) -> Float[Array, "*cells"]:
-    """The log of their mean under a normal law about each cell's centre, with this covariance in the unit box."""
-    points, count = factors.shape[0], factors.ndim
-    gaps, covariance = np.abs(np.subtract.outer(*[np.arange(points)] * 2)), covariance * points**2
+def _cell_chances(points: int, variance: Float[Array, ""]) -> Float[Array, " points"]:
+    """The chance that a normal move ends so many cells to one side. Its variance is in cells."""
     # The cells' widths stand for some of the variance.
-    variances = jnp.diag(covariance)
-    variances = jnp.maximum(jnp.maximum(variances - 1 / 6, variances / 2), 1e-6)
+    variance = jnp.maximum(jnp.maximum(variance - 1 / 6, variance / 2), 1e-6)
+    beyond = jax.lax.erfc((np.arange(points + 1) - 0.5) * jax.lax.rsqrt(2 * variance))
+    return beyond[:-1] - beyond[1:]
+
+
+def _smoothed_line(factors: Float[Array, " cells"], variances: Float[Array, " times"]) -> Float[Array, "times cells"]:
+    """All the times at once, as one product of their chances with the factors that lie at each distance."""
+    points = factors.size
+    chances = jax.vmap(_cell_chances, (None, 0))(points, variances * points**2)
+    padded = jnp.pad(factors, points)
+    distances = jnp.arange(points)
+    left, right = (
+        jax.vmap(lambda start: jax.lax.dynamic_slice(padded, (start,), (points,)))(points + side * distances)
+        for side in (-1, 1)
+    )
+    # Its own cell is counted on both sides.
+    chances = chances.at[:, 0].divide(2)
+    one_side = jnp.cumsum(chances, axis=1)
+    return jnp.log(jnp.maximum(chances @ (left + right) / (one_side + one_side[:, ::-1]), tuning.FLOOR))
+
+
+def smoothed(factors: Float[Array, "*cells"], covariances: Float[Array, "times k k"]) -> Float[Array, "times *cells"]:
+    """The log of their mean under a normal law about each cell's centre, for each covariance in the unit box."""
+    if factors.ndim == 1:
+        return _smoothed_line(factors, covariances[:, 0, 0])
+    return jax.lax.map(lambda covariance: _smoothed_box(factors, covariance), covariances)
+
+
+def _smoothed_box(factors: Float[Array, "*cells"], covariance: Float[Array, "k k"]) -> Float[Array, "*cells"]:
+    points = factors.shape[0]
+    count = factors.ndim
+    gaps = np.abs(np.subtract.outer(*[np.arange(points)] * 2))
+    covariance = covariance * points**2
     for axis in range(count):
-        beyond = jax.lax.erfc((np.arange(points + 1) - 0.5) * jax.lax.rsqrt(2 * variances[axis]))
-        kernel = (beyond[:-1] - beyond[1:])[gaps]
+        kernel = _cell_chances(points, covariance[axis, axis])[gaps]
         factors = jnp.moveaxis(
             jnp.tensordot(kernel / jnp.sum(kernel, axis=1, keepdims=True), factors, (1, axis)), 0, axis
         )
