@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 NAMES = [
+    "everyday",
     "exact",
     "trust",
     "wide",

@@ -42,7 +42,7 @@ from ._scenarios import (
     weighted_divergence,
 )
 from ._solve import Attribution, attribute, solve
-from ._solvers import AbstractSolver, FiniteDifference, LearnDrift, LearnValue, Riccati
+from ._solvers import AbstractSolver, FiniteDifference, LearnDrift, LearnValue, MonteCarlo, Riccati
 from ._statistics import At, Drawdown, Integral, Maximum, Minimum
 from ._storage import load, save
 from ._variations import distort, two_expert_expansion, volatility_problem
@@ -73,6 +73,7 @@ __all__ = [
     "MeanPath",
     "Minimum",
     "Model",
+    "MonteCarlo",
     "Paths",
     "Probability",
     "Problem",

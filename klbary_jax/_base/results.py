@@ -91,6 +91,10 @@ class RESULTS(eqx.Enumeration):
         "A belief's condition, `given`, never holds: its probability is 0, or too small to resolve, or the target "
         "can be met only by ruling the condition out. Check the condition and the target."
     )
+    too_few_steps = (
+        "The time steps are too long for this model. Under jit or vmap they cannot be measured in advance, so pass a "
+        "larger `num_steps`."
+    )
     invalid_jump = (
         "One of the `jumps` has a rate that is negative or not finite, or it lands out of the bounds. Check its `rate` "
         "and its `effect` on the states that paths reach."
@@ -119,6 +123,7 @@ NAMES = (
     "lost_mode",
     "empty_condition",
     "invalid_jump",
+    "too_few_steps",
 )
 
 
@@ -250,7 +255,12 @@ def _moved(labels: Sequence[str], shifts: Any) -> str:
 
 
 def notes_on(
-    status: Status, labels: Sequence[str], shifts: Any, cut: Any = None, several_modes: Any = None
+    status: Status,
+    labels: Sequence[str],
+    shifts: Any,
+    cut: Any = None,
+    several_modes: Any = None,
+    stands_in: Any = None,
 ) -> tuple[str, ...]:
     """What a solve assumed. `shifts` are the changes that it made to the targets, and `cut` marks heavy tails."""
     status.require_single()
@@ -268,6 +278,11 @@ def notes_on(
         notes.append(
             "The optimum may have several modes. A search found none that the learner's paths miss, but cannot rule "
             "one out. To check, solve again with more `effort` and compare the divergence."
+        )
+    if stands_in:
+        notes.append(
+            "No exact solver gave an answer that could be trusted, so MonteCarlo did, with a fixed key. It has "
+            "scenarios and no drift. For a drift, pass a `key`, and a learner will solve the problem."
         )
     return tuple(notes) if status.ok else ()
 

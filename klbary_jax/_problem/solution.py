@@ -34,6 +34,7 @@ class Internals(NamedTuple):
     anchors: Anchors = ()
     cut: Bool[Array, " beliefs"] | None = None  # the rows whose heavy tail was cut
     several_modes: Bool[Array, ""] | None = None  # as far as a learner's search can tell
+    stands_in: Bool[Array, ""] | None = None  # whether MonteCarlo answered for the exact solvers
 
 
 class Solution(eqx.Module):
@@ -46,7 +47,7 @@ class Solution(eqx.Module):
         divergence: The minimised sum of pi_k KL(Q || P_k), in nats.
         achieved: The expectation of each belief's quantity under the optimum.
         error: The solver's estimate of the error in `divergence`: the grid's for an exact solver; for a
-            learner, two standard errors plus the time step's bias.
+            learner or `MonteCarlo`, two standard errors plus the time step's bias.
         solver: The name of the solver that was used.
         history: A learner's `loss`, `beliefs` and `eta` at each update; `None` for an exact solver.
     """
@@ -74,7 +75,7 @@ class Solution(eqx.Module):
     def notes(self) -> tuple[str, ...]:
         """What was assumed."""
         inner = self._internals
-        found = notes_on(inner.status, self.labels, inner.shifts, inner.cut, inner.several_modes)
+        found = notes_on(inner.status, self.labels, inner.shifts, inner.cut, inner.several_modes, inner.stands_in)
         return (*belief_notes(self.problem.beliefs, self.problem.names), *found)
 
     @property

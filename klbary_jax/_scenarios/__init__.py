@@ -11,6 +11,7 @@ from .densities import (
 )
 from .diagnosis import diagnose
 from .paths import Paths, axis_of, columns_of
+from .plain import survives_simulation, weighted_paths
 from .quantities import on_paths
 from .report import Report
 from .reweighting import Reweighting, kept_by, reweight
@@ -35,5 +36,7 @@ __all__ = [
     "posterior_weights",
     "reweight",
     "sample",
+    "survives_simulation",
     "weighted_divergence",
+    "weighted_paths",
 ]

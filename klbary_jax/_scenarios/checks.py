@@ -1,11 +1,10 @@
-"""Testing a solution against its own weighted scenarios, which share nothing with the solver but the problem.
+"""Testing a solution against its own weighted scenarios, which share nothing with the solver but the problem and eta.
 
 Weighted by the optimum's density, the scenarios estimate each belief's mean and the normaliser omega(0, x0), whatever
-drift drew them. A miss is the sampler's if shorter steps move the estimate towards the solution, and else the solver's.
+drew them. A miss is the sampler's if shorter steps move the estimate towards the solution, and else the solver's.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,46 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import (
-    AccuracyWarning,
-    callers_level,
-    certified_gap,
-    compiled,
-    concrete,
-    detached,
-    effective_fraction,
-    finite,
-    listed,
-    mean_and_error,
-    plain,
-)
-from .._problem import Problem, times_in
-from .._simulation import GridChoice, PathTerms, TimeGrid, build_grid, check_grid, resolution
-from .._system import STATED_ERRORS, Figures, Optimum, OtherDrift, System, Terms, Timeline
-from .drawing import Drawn
+from .._base import compiled, compiled_to_repeat, detached, finite, listed, mean_and_error, plain
+from .._importance import Drawn
+from .._simulation import PathTerms
+from .._system import STATED_ERRORS, Figures, Optimum, Terms
+
+FINER = 4  # times the steps, to tell whose fault a miss is
 
 _ERRORS = 5  # standard errors
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
 _OF_DIVERGENCE, _NATS = 0.01, 2e-3  # likewise
-_FINER = 4  # times the steps, to tell whose fault a miss is
 _MOST_CHECKED = 1_000_000  # paths. More cost memory, and their noise is already small beside the bias allowed
 _FEWEST_EFFECTIVE = 30  # paths, below which standard errors mean nothing
-
-
-def grid_in(problem: Problem, timeline: Timeline, grid: GridChoice) -> str | Array:
-    return check_grid(timeline, grid if isinstance(grid, str) else times_in(problem, grid, "grid"))
-
-
-def chosen_steps(system: System, num_steps: int | None, drift: OtherDrift | None = None) -> int:
-    steps, bias = resolution(system, num_steps, drift)
-    if bias:
-        warnings.warn(
-            f"The sampler is at fault: even with {steps:,} steps, the scenarios' law is off by about {bias:.2g} "
-            "standard deviations. Pass a larger `num_steps`, or shorten the horizon.",
-            AccuracyWarning,
-            stacklevel=callers_level(),
-        )
-    return steps
 
 
 class Misses(NamedTuple):
@@ -67,75 +38,111 @@ class Misses(NamedTuple):
         sizes, errors, stated = map(np.asarray, self)
         return np.asarray(np.abs(sizes) > _ERRORS * errors + stated)
 
+    def stays_in(self, finer: "Misses") -> bool:
+        """Whether some miss is still there with shorter steps. Even an error like the root of the step would halve."""
+        has_fallen = np.abs(finer.sizes) < 0.7 * np.abs(self.sizes)
+        return bool(np.any(self.beyond & finer.beyond & ~has_fallen))
 
-def _spreads(solution: Figures) -> Float[Array, " rows"]:
-    return jnp.sqrt(jnp.abs(jnp.diag(solution.covariance)))
+    def described(self, labels: Sequence[str]) -> str:
+        labels = (*labels, "the divergence")
+        what = listed([f"{plain(labels[i])} by {float(self.sizes[i]):+.2g}" for i in np.flatnonzero(self.beyond)])
+        return f"The weighted scenarios miss {what}."
 
 
-def _allowance(terms: Terms, solution: Figures) -> Float[Array, " rows"]:
-    """For the bias of ordinary steps, for rounding, and for what a solver leaves of a certain belief."""
-    size = jnp.abs(solution.achieved) + jnp.abs(terms.offsets)
-    return _OF_SPREAD * _spreads(solution) + 4 * jnp.finfo(size.dtype).eps * size + 1e-5 * jnp.isinf(solution.eta)
+class Evidence(NamedTuple):
+    """What scenarios say of the optimum."""
+
+    means: Float[Array, " rows"]  # of the centred rows
+    errors: Float[Array, " rows"]
+    effective: Float[Array, ""]  # paths
+    log_mean: Float[Array, ""]
+    log_mean_error: Float[Array, ""]
+
+
+class Claim(NamedTuple):
+    """What a solution says of it."""
+
+    terms: Terms
+    figures: Figures
+    noise: Float[Array, ""] | float  # in the rows' means at its eta, in their standard deviations
+    learned: bool
+    leniency: float = 1.0  # the share of the allowances for ordinary steps that is made
+
+    @staticmethod
+    def of(solved: Optimum) -> "Claim":
+        return Claim(*detached((solved.system.rows.terms, solved.figures, solved.policy.noise)), solved.policy.learned)
+
+    @property
+    def means(self) -> Float[Array, " rows"]:
+        return self.figures.achieved - self.terms.offsets
+
+    @property
+    def spreads(self) -> Float[Array, " rows"]:
+        return jnp.sqrt(jnp.abs(jnp.diag(self.figures.covariance)))
+
+    @property
+    def allowance(self) -> Float[Array, " rows"]:
+        """For the bias of ordinary steps, for rounding, and for what a solver leaves of a certain belief."""
+        size = jnp.abs(self.figures.achieved) + jnp.abs(self.terms.offsets)
+        return (
+            self.leniency * _OF_SPREAD * self.spreads
+            + 4 * jnp.finfo(size.dtype).eps * size
+            + 1e-5 * jnp.isinf(self.figures.eta)
+        )
+
+
+@compiled_to_repeat
+def evidence_of(drawn: Drawn) -> Evidence:
+    assert drawn.terms is not None
+    log_weights = jax.nn.log_softmax(drawn.log_weights[:_MOST_CHECKED])
+    means, errors = mean_and_error(drawn.terms.values[:_MOST_CHECKED], jnp.exp(log_weights))
+    has_weight = log_weights > -jnp.inf
+    count = jnp.sum(has_weight)
+    # A sample seldom holds its largest weights, so their variance is also judged as if they were lognormal.
+    gap = -jnp.log(count) - jnp.mean(log_weights, where=has_weight)
+    excess = jnp.fmax(jnp.fmax(count * jnp.sum(jnp.exp(2 * log_weights)) - 1, jnp.expm1(2 * gap)), 0)
+    log_mean_error = jnp.maximum(drawn.log_mean_error, jnp.sqrt(excess / count))
+    return Evidence(means, errors, count / (1 + excess), drawn.log_mean, log_mean_error)
 
 
 @compiled
-def _misses(terms: Terms, solution: Figures, outcome: PathTerms, learned: bool) -> Misses:
-    outcome = jax.tree.map(lambda each: each[:_MOST_CHECKED], outcome)
-    log_weights, eta = outcome.log_weights(solution.eta), finite(solution.eta)
-    count, promised = log_weights.size, solution.achieved - terms.offsets
-    means, errors = mean_and_error(outcome.values, jax.nn.softmax(log_weights))
-    divergence = jnp.log(count) - jax.nn.logsumexp(log_weights) - jnp.sum(eta * promised)
-    # A sample seldom holds its largest weights, so their variance is also judged as if they were lognormal.
-    gap = certified_gap(jnp.where(log_weights == -jnp.inf, jnp.median(log_weights), log_weights))[0]
-    excess = jnp.fmax(1 / effective_fraction(log_weights) - 1, jnp.expm1(2 * gap))
-    effective = count / (1 + excess)
+def misses(claim: Claim, evidence: Evidence, unseen: np.ndarray) -> Misses:
+    """`unseen` marks the rows whose values the scenarios do not give."""
+    figures = claim.figures
+    eta = finite(figures.eta)
+    divergence = -evidence.log_mean - jnp.sum(eta * claim.means)
     # A rare row that no path met shows no error of its own.
-    errors = jnp.append(jnp.maximum(errors, _spreads(solution) / jnp.sqrt(effective)), jnp.sqrt(excess / count))
-    own = solution.error * (_ERRORS / STATED_ERRORS if learned else 1)
-    rows = _allowance(terms, solution)
-    stated = jnp.append(rows, own + jnp.linalg.norm(eta * rows) + _NATS + _OF_DIVERGENCE * solution.divergence)
-    trusted = solution.status.ok & (effective >= _FEWEST_EFFECTIVE)
-    sizes = jnp.append(means - promised, divergence - solution.divergence)
-    return Misses(sizes, errors, jnp.where(trusted, stated, jnp.inf))
-
-
-def misses(solved: Optimum, drawn: Drawn) -> Misses:
-    assert drawn.outcome is not None
-    return _misses(*detached((solved.system.rows.terms, solved.figures, drawn.outcome)), solved.policy.learned)
-
-
-def rough_rows(terms: Terms, solution: Figures, outcome: PathTerms) -> Bool[Array, " rows"]:
-    """Those that the unweighted scenarios miss, as where the drift is sharper than any step."""
-    count, promised = len(outcome.values), solution.achieved - terms.offsets
-    means, errors = mean_and_error(outcome.values, jnp.full(count, 1 / count))
-    allowed = _ERRORS * jnp.maximum(errors, _spreads(solution) / count**0.5) + 2 * _allowance(terms, solution)
-    return (jnp.abs(means - promised) > allowed) & ~jnp.isinf(solution.eta) & solution.status.ok
-
-
-def verdict(
-    solved: Optimum, labels: Sequence[str], found: Misses, steps: int, redraw: Callable[[TimeGrid], Drawn]
-) -> str | None:
-    """What the scenarios miss, and whose fault that is, which drawing them again with shorter steps shows."""
-    if (first := concrete(found)) is None or not (missed := first.beyond).any():
-        return None
-    more = max(_FINER * steps, resolution(solved.system, None).steps)
-    again = redraw(build_grid(detached(solved.system.timeline), "graded", more))
-    finer, labels = concrete(misses(solved, again)) or first, (*labels, "the divergence")
-    what = listed([f"{plain(labels[i])} by {float(first.sizes[i]):+.2g}" for i in np.flatnonzero(missed)])
-    # Even an error like the root of the step halves.
-    fell = np.abs(finer.sizes) < 0.7 * np.abs(first.sizes)
-    if not np.any(missed & finer.beyond & ~fell):
-        return (
-            f"The weighted scenarios miss {what}. The sampler is at fault, since the miss shrinks with shorter steps. "
-            f"Raise `num_steps` to {more:,} or more."
-        )
-    remedy = "more `effort`" if solved.policy.learned else "a finer grid"
-    return (
-        f"The weighted scenarios miss {what}. The solution is at fault, since the miss stays with {more:,} "
-        f"steps. Do not use it: solve again with {remedy}, or with another solver."
+    errors = jnp.maximum(evidence.errors, claim.spreads * jnp.sqrt(1 / evidence.effective + claim.noise**2))
+    own = figures.error * (_ERRORS / STATED_ERRORS if claim.learned else 1)
+    in_nats = (
+        own + jnp.linalg.norm(eta * claim.allowance) + claim.leniency * (_NATS + _OF_DIVERGENCE * figures.divergence)
+    )
+    is_trusted = figures.status.ok & (evidence.effective >= _FEWEST_EFFECTIVE)
+    return Misses(
+        sizes=jnp.append(jnp.where(unseen, 0, evidence.means - claim.means), divergence - figures.divergence),
+        errors=jnp.append(errors, evidence.log_mean_error),
+        stated=jnp.where(is_trusted, jnp.append(claim.allowance, in_nats), jnp.inf),
     )
 
 
-def warn(message: str | None) -> None:
-    if message is not None:
-        warnings.warn(message, AccuracyWarning, stacklevel=callers_level())
+def rough_rows(claim: Claim, outcome: PathTerms) -> Bool[Array, " rows"]:
+    """Those that the drift's own paths miss, as where it is sharper than any step."""
+    count = len(outcome.values)
+    means, errors = mean_and_error(outcome.values, jnp.full(count, 1 / count))
+    allowed = _ERRORS * jnp.maximum(errors, claim.spreads / count**0.5) + 2 * claim.allowance
+    return (jnp.abs(means - claim.means) > allowed) & ~jnp.isinf(claim.figures.eta) & claim.figures.status.ok
+
+
+def blame_sampler(what: str, more: int) -> str:
+    remedy = f"Raise `num_steps` to {more:,} or more."
+    return f"{what} The sampler is at fault, since the miss shrinks with shorter steps. {remedy}"
+
+
+def blame_solution(what: str, solved: Optimum, more: int | None) -> str:
+    reason = "since their steps are exact" if more is None else f"since the miss stays with {more:,} steps"
+    remedy = "a finer grid"
+    if solved.policy.learned:
+        remedy = "more `effort`" if solved.policy.has_drift else "more `num_paths`"
+    return (
+        f"{what} The solution is at fault, {reason}. Do not use it: solve again with {remedy}, or with another solver."
+    )

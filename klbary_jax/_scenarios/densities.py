@@ -51,8 +51,8 @@ from .._simulation import (
     trapezoid_sides,
 )
 from .._system import Dynamics, Figures, OtherDrift, System, step_cost_rate, step_varsigma
-from .checks import chosen_steps, grid_in
 from .likelihoods import drifts_log_ratio, exact_log_survival, experts_log_ratio, posterior
+from .schedules import chosen_steps, grid_in
 
 
 class Estimate(NamedTuple):

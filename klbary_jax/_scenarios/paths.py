@@ -17,7 +17,9 @@ from .._base import (
     compiled,
     explained,
     indexed,
+    is_in_host_memory,
     is_traced,
+    leading,
     on_device,
     over_rows,
     pandas,
@@ -146,9 +148,15 @@ def _taken(paths: Paths, index: Any) -> Paths:
 
 
 @compiled
-def _split(zs: Float[Array, "paths times d"], shape: tuple[int, ...], size: int) -> tuple[Array, Array | None]:
-    xs, kept = Memory((), shape).split(zs)
-    return xs, kept if size else None
+def _split(zs: Float[Array, "paths times d"], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    return Memory((), shape).split(zs)
+
+
+def _reshaped(array: Array, shape: tuple[int, ...]) -> Array:
+    """On a CPU this neither compiles nor copies."""
+    if array.shape == shape or is_traced(array) or not is_in_host_memory(array):
+        return array.reshape(shape)
+    return on_device(np.asarray(array).reshape(shape))
 
 
 def as_paths(
@@ -159,9 +167,13 @@ def as_paths(
     dynamics: Dynamics,
     axis: TimeAxis | None,
 ) -> Paths:
-    """From whole states."""
+    """From whole states, which may be padded in their paths and their times."""
     memory = dynamics.memory
-    xs, kept = (zs, None) if memory.shape == zs.shape[2:] else _split(zs, memory.shape, memory.size)
+    counts = log_weights.size, ts.size
+    if memory.size:
+        xs, kept = (leading(part, *counts) for part in _split(zs, memory.shape))
+    else:
+        xs, kept = _reshaped(leading(zs, *counts), (*counts, *memory.shape)), None
     return Paths(ts, xs, log_weights, names, kept, memory if memory.size else None, axis)
 
 

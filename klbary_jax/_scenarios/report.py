@@ -18,13 +18,17 @@ from .._base import (
     notes_on,
     plain,
 )
-from .._beliefs import Belief, Bounds, belief_notes
+from .._beliefs import Belief, Bounds, Quantile, belief_label, belief_notes
 from .._calendar import TimeAxis, time_label
-from .._system import Details
+from .._system import Details, coordinate_label
 from .checks import Misses
 from .densities import Estimate
+from .outcomes import Outcomes
 
 Table = list[list[str]]
+
+_MOST_COORDINATES = 4  # whose means and spreads are printed
+_NARROWER = 0.9  # of the narrowest expert's spread, which is well beyond the noise
 
 
 def _target(lower: float, upper: float, uncertainty: float) -> str:
@@ -68,10 +72,12 @@ class Claims(eqx.Module):
     shifts: Array | None
     cut: Array | None
     several_modes: Array | None
+    stands_in: Array | None
     shown: Shown
     ruled_out: Array  # the share of the paths that break a certain belief
     misses: Misses
     rough: Array  # the rows that only the weights bring to their targets
+    outcomes: Outcomes
     verdict: str | None = eqx.field(static=True, default=None)  # on those, which needs a second run
     blocks: tuple[Block, ...] = eqx.field(static=True, default=())
     axis: TimeAxis | None = eqx.field(static=True, default=None)
@@ -122,17 +128,44 @@ class Report(eqx.Module):
         )
 
     @property
+    def means(self) -> Float[Array, "experts+1 d"]:
+        """Each coordinate's mean at the horizon: under each expert, and last under the optimum."""
+        return self._claims.outcomes.means
+
+    @property
+    def spreads(self) -> Float[Array, "experts+1 d"]:
+        """Their standard deviations, likewise."""
+        return self._claims.outcomes.spreads
+
+    @property
+    def quantiles(self) -> tuple[Float[Array, " values"], ...]:
+        """The value that each `Quantile` among the beliefs has in the weighted scenarios."""
+        return self._claims.outcomes.quantiles
+
+    def _coordinates(self) -> list[str]:
+        d = self.means.shape[1]
+        return [coordinate_label(self._claims.names, d, i) for i in range(d)]
+
+    def _note_on_spreads(self) -> tuple[str, ...]:
+        spreads = np.asarray(self.spreads)
+        is_narrower = spreads[-1] < _NARROWER * spreads[:-1].min(axis=0)
+        if len(spreads) < 3 or not is_narrower.any():
+            return ()
+        names = listed([name for name, narrower in zip(self._coordinates(), is_narrower, strict=True) if narrower])
+        return (f"At the horizon the optimum's spread is below that of every expert, in {names}.",)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the solve assumed."""
         claims = self._claims
         found = belief_notes(claims.beliefs, claims.names) + notes_on(
-            claims.status, claims.rows, claims.shifts, claims.cut, claims.several_modes
+            claims.status, claims.rows, claims.shifts, claims.cut, claims.several_modes, claims.stands_in
         )
         lost = f"{float(claims.ruled_out):.2%} of the paths broke a certain belief within a step, and have no weight."
         found += (lost,) * bool(claims.ruled_out)
         if rough := [label for label, far in zip(claims.rows, np.asarray(claims.rough), strict=True) if far]:
-            found += (f"The unweighted scenarios miss {listed(rough)}. Use the weights, or `resample`.",)
-        return found
+            found += (f"The drift's own paths miss {listed(rough)}. Those of `sample` do not.",)
+        return found + self._note_on_spreads()
 
     @property
     def warnings(self) -> list[str]:
@@ -171,14 +204,36 @@ class Report(eqx.Module):
             beliefs.append([label, "distance 0", *values, ""] if shown.laws[j] else [label, target, *values, eta])
         summary = [["solver", self._claims.solver], ["divergence", format_estimate(*self.divergence)]]
         for name, part in zip(("drift", "jumps"), self._claims.parts or (), strict=False):
-            summary.append([f"  from the {name}", format_estimate(*part)])
+            summary += [] if np.isnan(part.value) else [[f"  from the {name}", format_estimate(*part)]]
         summary += [
             [f"  to expert {k}", format_estimate(*pair)]
             for k, pair in enumerate(zip(*self.expert_divergences, strict=True))
         ]
         summary.append(["certified gap", format_estimate(self.gap, self.gap_error)])
         summary.append(["effective sample size", f"{float(self.ess):.1%} of {self._claims.num_paths:,}"])
-        return [beliefs, summary] if self.labels else [summary]
+        tables = beliefs, self._quantile_table(), summary, self._spread_table()
+        return [table for table in tables if len(table) > 1]
+
+    def _quantile_table(self) -> Table:
+        table = [["quantile", "level", "target", "achieved"]]
+        believed = [(j, each) for j, each in enumerate(self._claims.beliefs) if isinstance(each, Quantile)]
+        for (j, belief), values in zip(believed, self.quantiles, strict=True):
+            label = belief_label(belief, j, self._claims.names)
+            lower = np.broadcast_to(np.ravel(-np.inf if belief.lower is None else belief.lower), values.shape)
+            upper = np.broadcast_to(np.ravel(np.inf if belief.upper is None else belief.upper), values.shape)
+            for i, value in enumerate(np.asarray(values)):
+                name = label if values.size == 1 else f"{label}[{i}]"
+                table.append([name, f"{float(belief.level):g}", _target(lower[i], upper[i], 0), f"{value:.4g}"])
+        return table
+
+    def _spread_table(self) -> Table:
+        coordinates = self._coordinates()[:_MOST_COORDINATES]
+        table = [["at the horizon", *(f"{kind} of {name}" for name in coordinates for kind in ("mean", "spread"))]]
+        models = [*(f"expert {k}" for k in range(len(self.means) - 1)), "optimum"]
+        numbers = np.stack([self.means, self.spreads], axis=2)[:, : len(coordinates)]
+        return table + [
+            [model, *(f"{each:.3g}" for each in own.ravel())] for model, own in zip(models, numbers, strict=True)
+        ]
 
     def _remarks(self) -> list[tuple[str, str]]:
         return [*(("Note", text) for text in self.notes), *(("Warning", text) for text in self.warnings)]

@@ -132,3 +132,30 @@ def with_times(timeline: Timeline, grid: TimeGrid, times: Float[Array, " n"]) ->
     ends = jnp.searchsorted(starts.segment, jnp.arange(grid.ends.size), side="right")
     places = jnp.argsort(order)[grid.dts.size :]
     return _grid(timeline, starts, dts, ends), places
+
+
+class Steps(NamedTuple):
+    """A grid whose first `count` steps have a length. The rest are padding, so that grids share compiled code."""
+
+    grid: TimeGrid
+    count: Int[Array, ""]
+
+
+def room_for(count: int) -> int:
+    """The room for so many steps of a scheme. Padding costs those next to nothing, so there are very few sizes."""
+    room = 2048
+    while room < count:
+        room *= 8
+    return room
+
+
+def compacted(grid: TimeGrid, room: int) -> tuple[Steps, Int[Array, " nodes"]]:
+    """The steps that have a length, padded to `room`; and the new index of each of the grid's nodes."""
+    nodes = jnp.pad(jnp.cumsum(grid.dts > 0, dtype=jnp.int32), (1, 0))
+    count = nodes[-1]
+    taken = jnp.minimum(jnp.searchsorted(nodes, np.arange(1, room + 1, dtype=np.int32)), grid.dts.size) - 1
+    is_used = np.arange(room) < count
+    starts = jax.tree.map(lambda field: field[taken], grid.starts)
+    starts = Clock(jnp.where(is_used, starts.t, grid.stops[-1]), is_used * starts.remaining, starts.segment)
+    ts = jnp.append(jnp.where(is_used, grid.ts[taken], grid.ts[-1]), grid.ts[-1])
+    return Steps(TimeGrid(starts, grid.stops[taken], is_used * grid.dts[taken], ts, nodes[grid.ends]), count), nodes

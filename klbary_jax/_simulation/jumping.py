@@ -35,9 +35,17 @@ class Leap(NamedTuple):
     apart: Float[Array, " experts"]  # the part of that which is the integral of the expert's rate less the average
     probe: Float[Array, " d"]  # where a jump from the step's start would lead, drawn with the policy's law
     rates: Float[Array, " sources"]  # the policy's, there
+    counts: Any = None  # under a proposal's tilt: the jumps from each stratum,
+    exposures: Any = None  # and the integral of the average model's rate of those
+
+    @staticmethod
+    def only(end: Float[Array, " d"]) -> "Leap":
+        """Jumps of the average model, of which nothing is known but where they lead."""
+        zero = jnp.zeros((), end.dtype)
+        return Leap(end, zero, zero, zero, zero, end, zero)
 
 
-_SUMMED = "log_density", "compensator", "against", "apart"  # over a step's events
+_SUMMED = "log_density", "compensator", "against", "apart", "counts", "exposures"  # over a step's events
 
 
 @jax.custom_jvp
@@ -50,8 +58,20 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise ValueError("Paths with jumps have no derivatives. Those of an exact solver's `divergence` and `eta` exist.")
 
 
+def without_derivative(tree: Any) -> Any:
+    """The same numbers, with an error in place of their derivatives."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(_without_derivative(arrays), rest)
+
+
 def _event(
-    dynamics: Dynamics, potential: Callable[[Array], Array] | None, t: Array, z: Array, left: Array, uniforms: Array
+    dynamics: Dynamics,
+    potential: Callable[[Array], Array] | None,
+    t: Array,
+    z: Array,
+    left: Array,
+    uniforms: Array,
+    log_tilts: Array | None,
 ) -> tuple[Leap, Array]:
     """Up to the next jump or the step's end, and the time that is then left. A jump out of the bounds ends as NaN."""
     sources, x = dynamics.jumps, dynamics.before_jump(z)
@@ -68,7 +88,7 @@ def _event(
         logs = jnp.clip(jnp.nan_to_num(values[1:] - values[0]), -_STEEPEST, _STEEPEST)
         most = folded(jnp.add, base) * left + _MOST_ADDED
         logs -= jnp.log(jnp.maximum(folded(jnp.add, base * jnp.exp(logs)) * left / most, 1))
-    rates = base * jnp.exp(logs)
+    rates = base * jnp.exp(logs if log_tilts is None else log_tilts)
     total, running = folded(jnp.add, rates), jnp.cumsum(rates)
     choice = jnp.sum(running < (1 - uniforms[1]) * running[-1])
     wait = -jnp.log1p(-uniforms[2]) / total
@@ -79,7 +99,8 @@ def _event(
         stratum = jnp.clip(choice - np.sum(owners < i), 0, source.strata.size - 1)
         ratios.append(source.log_ratios(t, x, stratum, found.cells[stratum]))
     apart = held * sum(jnp.broadcast_to(s.expert_rates(t, x) - s.rate(t, x), s.shares.shape) for s in sources)
-    added = held * (total - folded(jnp.add, base))
+    # A proposal works out the density of its own tilt, from the counts and the exposures.
+    added = held * (total - folded(jnp.add, base)) if log_tilts is None else 0
     end = jnp.where(jumps, landings[choice], z)
     valid = dynamics.boundary.holds(end)
     leap = Leap(
@@ -91,27 +112,41 @@ def _event(
         dynamics.boundary.clipped(jnp.where(total > 0, landings[choice], z)),
         jnp.stack([jnp.sum(rates[owners == i]) for i in range(len(sources))]),
     )
+    if log_tilts is not None:
+        counts = jumps & (np.arange(base.size) == choice)
+        leap = leap._replace(counts=counts.astype(base.dtype), exposures=held * base)
     return leap, jnp.where(jumps & valid, left - held, 0)
 
 
-def leaps(dynamics: Dynamics, steering: Any, clock: Clock, dt: Array, zs: Float[Array, "paths d"], key: Array) -> Leap:
-    """For each path. `steering` has the policy to follow, or is `None` for the average model's jumps."""
-    arrays, rest = eqx.partition((dynamics, steering, zs), eqx.is_inexact_array)
-    dynamics, steering, zs = eqx.combine(_without_derivative(arrays), rest)
+def leaps(
+    dynamics: Dynamics,
+    steering: Any,
+    clock: Clock,
+    dt: Array,
+    zs: Float[Array, "paths d"],
+    key: Array,
+    log_tilts: Float[Array, "paths strata"] | None = None,
+) -> Leap:
+    """Each path's jumps in one step: under a policy's `steering`, under a proposal's tilts, or of the average model."""
+    dynamics, steering, zs = without_derivative((dynamics, steering, zs))
     potential = None if steering is None else lambda z: steering.policy.potential(steering.system, clock, z)
     count = len(zs)
     room = min(max(count // _PARTS, _FEWEST), count)
 
-    def events(zs: Array, left: Array, number: Any) -> tuple[Leap, Array]:
+    def events(zs: Array, left: Array, log_tilts: Array | None, number: Any) -> tuple[Leap, Array]:
         uniforms = jr.uniform(jr.fold_in(key, number), (len(zs), 3), zs.dtype)
-        return jax.vmap(lambda *each: _event(dynamics, potential, clock.t + dt / 2, *each))(zs, left, uniforms)
+        return jax.vmap(lambda *each: _event(dynamics, potential, clock.t + dt / 2, *each))(
+            zs, left, uniforms, log_tilts
+        )
 
     def go_on(carry: tuple[Leap, Array, Array]) -> tuple[Leap, Array, Array]:
         found, left, number = carry
         # Only the paths that have just jumped need another event, so that the cost follows the number of jumps.
         (picks,) = jnp.nonzero(left > 0, size=room, fill_value=count)
-        more, rest = events(found.end.at[picks].get(mode="clip"), left.at[picks].get(mode="clip"), number)
-        sums = {name: getattr(found, name).at[picks].add(getattr(more, name), mode="drop") for name in _SUMMED}
+        waiting = jax.tree.map(lambda part: part.at[picks].get(mode="clip"), (found.end, left, log_tilts))
+        more, rest = events(*waiting, number)
+        summed = [name for name in _SUMMED if getattr(found, name) is not None]
+        sums = {name: getattr(found, name).at[picks].add(getattr(more, name), mode="drop") for name in summed}
         found = found._replace(end=found.end.at[picks].set(more.end, mode="drop"), **sums)
         return found, left.at[picks].set(rest, mode="drop"), number + 1
 
@@ -120,6 +155,6 @@ def leaps(dynamics: Dynamics, steering: Any, clock: Clock, dt: Array, zs: Float[
         [source.is_valid(clock.t + dt / 2, dynamics.before_jump(z)) for source in dynamics.jumps]
     )
     zs = jnp.where(jnp.all(jax.vmap(valid)(zs), axis=1, keepdims=True), zs, jnp.nan)
-    first = *events(zs, jnp.broadcast_to(dt, count), 0), jnp.ones((), int)
+    first = *events(zs, jnp.broadcast_to(dt, count), log_tilts, 0), jnp.ones((), int)
     found, left, _ = jax.lax.while_loop(lambda c: jnp.any(c[1] > 0) & (c[2] < _MOST_IN_A_STEP), go_on, first)
     return found._replace(end=jnp.where(left[:, None] > 0, jnp.nan, found.end))

@@ -4,11 +4,12 @@ from typing import Any, Literal
 
 import diffrax
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._base import as_floats, compiled, concrete, detached, is_traced, require
+from .._base import as_floats, compiled, concrete, is_traced, require
 from .._calendar import TimeAxis, time_label
 from .._system import Dynamics, Timeline
 from .._tracing import slopes_optional
@@ -51,17 +52,24 @@ def check_grid(timeline: Timeline, grid: GridChoice) -> str | Array:
 
 @compiled
 @slopes_optional()
-def _pulls(dynamics: Dynamics) -> Array:
+def reversions(dynamics: Dynamics) -> Array:
+    """The Jacobians of the experts' drifts at the start and at a few times, times the horizon."""
     slopes = jax.jacfwd(lambda x, t: dynamics.expert_drifts(t, x))
     x0 = dynamics.boundary.control_point(dynamics.x0, dynamics.horizon / USUAL_STEPS)
     return dynamics.horizon * jax.vmap(slopes, (None, 0))(x0, dynamics.horizon * jnp.array([0, 0.5, 1]))
 
 
+def fastest_reversion(jacobians: ArrayLike) -> float:
+    return np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(jacobians, float), posinf=0, neginf=0))).max()
+
+
 def time_constants(dynamics: Dynamics) -> float:
     """How many of the experts' fastest mean reversion the horizon holds; 0 if that is traced."""
-    if (pulls := concrete(_pulls(detached(dynamics.dynamics)))) is None:
+    known = concrete(dynamics.dynamics)
+    if known is None:
         return 0.0
-    return np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(pulls, float), posinf=0, neginf=0))).max()
+    with jax.core.eval_context():
+        return fastest_reversion(reversions(known))
 
 
 def check_scheme(dynamics: Dynamics, scheme: Any) -> None:

@@ -11,6 +11,7 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -20,7 +21,7 @@ from .._calendar import TimeAxis, read_times, time_label, time_level
 from .._problem import Solution, internals, optimum, time_axis, with_beliefs
 from .._scenarios import Paths, Reweighting, axis_of, columns_of, kept_by
 from .._simulation import check_times
-from .._solvers import AbstractSolver, Request
+from .._solvers import AbstractSolver, MonteCarlo, Request
 from .._system import STATED_ERRORS, coordinate_label
 from .dispatch import Call, choose_and_run
 from .scenario_shares import shared_out
@@ -212,6 +213,9 @@ def attribute(
     watched = with_beliefs(problem, [*problem.beliefs, Mean(at=ts.tolist(), at_least=-np.inf)])
     eta = np.where(np.isinf(solution.eta), solved.policy.eta, solution.eta).astype(float)
     request = Request(None if key is None else as_key(key))
+    if solver is None and not solved.policy.has_drift:
+        solver = MonteCarlo()
+        request = request if key is not None else Request(jax.random.key(0))
 
     @functools.cache
     def on_ray(share: float) -> Solution:

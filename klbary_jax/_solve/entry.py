@@ -27,6 +27,7 @@ from .._problem import Problem, Solution, internals, labels, optimum, with_inter
 from .._solvers import AbstractSolver, Request
 from .._storage import save
 from .dispatch import Call, choose_and_run, first_fault
+from .net import solve_over_net
 from .relative import anchors_of, resolve_targets
 from .unpinned import solve_unpinned
 
@@ -44,18 +45,19 @@ def solve(
 ) -> Solution:
     """Find the model closest to the experts that meets the beliefs.
 
-    With an exact solver it composes with `jit`, `vmap` and `grad`. With a learner, `grad` of the divergence
-    works with respect to targets, weights and the experts' parameters.
+    With an exact solver or `MonteCarlo` it composes with `jit`, `vmap` and `grad`. With a learner, `grad` of the
+    divergence works with respect to targets, weights and the experts' parameters.
 
     Args:
         problem: The experts, weights and beliefs.
-        solver: If left out: `Riccati` or `FiniteDifference` where one applies, and else `LearnValue`.
-        key: A JAX random key. Only learners need one.
+        solver: If left out: `Riccati` or `FiniteDifference` where one applies, and else `LearnValue`. With no
+            `key`, `MonteCarlo` stands in where they cannot be trusted, and for a problem with jumps that neither takes.
+        key: A JAX random key. Learners and `MonteCarlo` need one.
         eta: Multipliers to solve at, in place of those that meet the beliefs.
         start: An earlier solution for a learner to start from.
         checkpoint: A file that a learner saves to after each chunk of training. Resume with
             `start=load(checkpoint, problem)`.
-        mesh: Devices for a learner to split its paths across.
+        mesh: Devices for a learner or `MonteCarlo` to split its paths across.
         throw: Whether a failure raises `SolveError`, or is only recorded in `solution.result`.
 
     Raises:
@@ -77,13 +79,14 @@ def solve(
         return _solve(problem, solver, request, checkpoint, throw)
 
 
-def _solve(
+def _solve_with(
     problem: Problem,
     solver: AbstractSolver | None,
     request: Request,
     checkpoint: str | os.PathLike[str] | None,
     throw: bool,
 ) -> Solution:
+    """Settle the relative targets and the free values, and solve."""
     resolved, barycentre = resolve_targets(problem, solver, request) if has_relative(problem) else (problem, None)
     earlier = None if barycentre is None else internals(barycentre).status
     if barycentre is not None and throw and not is_traced(earlier) and barycentre.message:
@@ -100,7 +103,19 @@ def _solve(
     status = internals(solution).status
     if earlier is not None:
         status = first_fault(Status(earlier.code, jnp.zeros(solution.eta.shape, bool), earlier.time), status)
-    solution = with_internals(solution, status=status)
+    return with_internals(solution, status=status)
+
+
+def _solve(
+    problem: Problem,
+    solver: AbstractSolver | None,
+    request: Request,
+    checkpoint: str | os.PathLike[str] | None,
+    throw: bool,
+) -> Solution:
+    solve_with = functools.partial(_solve_with, problem, checkpoint=checkpoint, throw=throw)
+    solution = solve_over_net(problem, solver, request, solve_with)
+    status = internals(solution).status
     if checkpoint is not None and not request.traced:
         # A solve that failed before any training must not replace an earlier run's work.
         trained = internals(solution).policy.learned and solution.history is not None

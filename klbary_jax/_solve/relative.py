@@ -12,9 +12,10 @@ from jaxtyping import Array
 from .._base import compiled, replace
 from .._beliefs import Relative, as_plain, has_relative, is_relative
 from .._problem import Problem, Solution, build, internals, optimum
+from .._scenarios import weighted_paths
 from .._simulation import brownian, build_grid, in_chunks, resolution, weigh
 from .._solvers import AbstractSolver, Request
-from .._system import Steering
+from .._system import Optimum, Steering
 from .dispatch import Call, choose_and_run
 
 _PATHS = 2**17  # behind a relative quantile: less noise in its target, against the wait
@@ -27,6 +28,13 @@ def _draw_scenarios(control: Steering, eta: Array, steps: int, key: Array) -> tu
     chunk = lambda key, size: weigh(system, grid, brownian(system, key, grid, size), control)[0]
     outcome = in_chunks(chunk, key, _PATHS, system.x0.size, None)
     return outcome.values + system.rows.offsets, jax.nn.softmax(outcome.log_weights(eta))
+
+
+def _weighted_values(solved: Optimum, key: Array) -> tuple[Array, Array]:
+    """The same for a solution with no drift, on as many paths as it was found with."""
+    drawn, _ = weighted_paths(solved, key, solved.policy.num_paths)  # pyright: ignore[reportAttributeAccessIssue]
+    assert drawn.terms is not None
+    return drawn.terms.values + solved.system.rows.offsets, jax.nn.softmax(drawn.log_weights)
 
 
 class _Baseline(NamedTuple):
@@ -54,6 +62,8 @@ def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Re
 
     @functools.cache
     def draw() -> tuple[Array, Array]:
+        if not internals(barycentre).policy.has_drift:
+            return _weighted_values(optimum(barycentre), jr.fold_in(key, 99))
         control = optimum(barycentre).control
         return _draw_scenarios(
             control, barycentre.eta, resolution(control.system, None).steps // 2, jr.fold_in(key, 99)

@@ -1,7 +1,8 @@
-"""Three families of solver, which share only a change of variable, and cutting and reading tables."""
+"""Four families of solver, which share only a change of variable, and cutting and reading tables."""
 
 from .base import AbstractSolver, Request, Stopped, refined, refusal, run_solver
 from .grid import AtomPolicy, Domain, FiniteDifference, GridPolicy, HeldPolicy, RecordPolicy, Sites, WallAxes
+from .monte_carlo import MonteCarlo, NoDrift
 from .neural import (
     Features,
     LearnDrift,
@@ -53,7 +54,9 @@ __all__ = [
     "LearnedPolicy",
     "Learner",
     "LogTransform",
+    "MonteCarlo",
     "Network",
+    "NoDrift",
     "Profiles",
     "ProjectedPolicy",
     "RecordPolicy",

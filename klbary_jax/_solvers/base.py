@@ -34,7 +34,7 @@ class Stopped(KeyboardInterrupt):
 
 
 class AbstractSolver(eqx.Module):
-    """The base of `Riccati`, `FiniteDifference`, `LearnDrift` and `LearnValue`."""
+    """The base of `Riccati`, `FiniteDifference`, `MonteCarlo`, `LearnDrift` and `LearnValue`."""
 
     # A solver implements these, and the package calls them through the functions below.
     @abc.abstractmethod

@@ -49,6 +49,11 @@ def bridge_span(first: Array, last: Array, variance: Array, draws: tuple[Array, 
     return jnp.minimum(first, last) - reach(draws[0]), jnp.maximum(first, last) + reach(draws[1])
 
 
+def span_of_step(move: Array, variance: Array, normal: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of a Brownian bridge from 0 to `move`, each with its exact law."""
+    return bridge_span(jnp.zeros_like(move), move, variance, _exponentials(normal))
+
+
 def tamed(memory: Memory, control: Array, dt: Array) -> Array:
     """Tame the control u to u / (1 + (u^2 dt / c^2)^2)^(1/4), so that |u| sqrt(dt) < c = `_STRONGEST_PUSH`.
 

@@ -72,7 +72,8 @@ def _points(control: Steering) -> tuple[Array, Array]:
     grid = make_grid(system.timeline, 64, 3)
     noise = brownian(system, keys[0], grid, count)
     steps = jr.randint(keys[1], (count,), 0, grid.dts.size)
-    own, plain = (simulate(system, grid, noise, control=u, observe=lambda step: step.x) for u in (control, None))
+    controls = control if control.policy.has_drift else None, None
+    own, plain = (simulate(system, grid, noise, control=u, observe=lambda step: step.x) for u in controls)
     on_way = lambda run: run.observed[steps, jnp.arange(count)]
     wide = x0 + (plain.final - x0) * jnp.geomspace(1, 4, count)[:, None]
     xs = jnp.concatenate([on_way(own), own.final, on_way(plain), wide])

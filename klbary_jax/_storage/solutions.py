@@ -27,6 +27,7 @@ from .._solvers import (
     LearnedPolicy,
     LogTransform,
     Network,
+    NoDrift,
     Profiles,
     ProjectedPolicy,
     RecordPolicy,
@@ -44,6 +45,7 @@ from .migrations import with_former_rows, with_former_sizes, without_instants
 _NO_WALLS = {"axes": None, "carried": None, "record": None, "usual": None, "sites": None}
 # The strings are the format, whatever the source calls things. A change needs a new version and a migration.
 TYPES = {
+    "no_drift": schema(NoDrift, "eta effective num_paths"),
     "history": schema(History, "loss beliefs eta"),
     "relative": schema(Relative, "shift scale deviations"),
     "riccati": schema(RiccatiPolicy, "eta origin curve"),
@@ -106,6 +108,7 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         "shifts": internals(solution).shifts,
         "cut": internals(solution).cut,
         "several_modes": internals(solution).several_modes,
+        "stands_in": internals(solution).stands_in,
         "free": [free_values(belief) for belief in solution.problem.beliefs],
         "fingerprint": prints,
         "edges": seen,
@@ -182,5 +185,7 @@ def _restored(content: dict[str, Any], problem: Problem, network: Any) -> Soluti
         policy = _with_network(policy, policy.network, network)
     status = Status(jnp.asarray(NAMES.index(result), jnp.int32), culprits, time)
     shifts, cut, several_modes = map(content.get, ("shifts", "cut", "several_modes"))
-    inner = Internals(status, policy, content["covariance"], shifts, content["anchors"], cut, several_modes)
+    inner = Internals(
+        status, policy, content["covariance"], shifts, content["anchors"], cut, several_modes, content.get("stands_in")
+    )
     return Solution(stated, **{name: content[name] for name in _NUMBERS}, _internals=inner)

@@ -31,6 +31,12 @@ class Policy(eqx.Module):
     values_memory: ClassVar[bool] = True  # whether log omega is known as a function of the path statistics
     reads_states: ClassVar[bool] = True  # whether it was found from functions' values at states, and their rounding
     learned: ClassVar[bool] = False  # whether it comes from random paths, so that its error is mostly noise
+    has_drift: ClassVar[bool] = True
+
+    @property
+    def noise(self) -> Float[Array, ""] | float:
+        """The standard error of the rows' means at the solution's eta, in their standard deviations, if it is known."""
+        return 0.0
 
     def control(self, system: System, clock: Clock, x: Array) -> Float[Array, " m"]:
         """sigma^-1 (theta - mu_bar) = sigma' grad log omega."""

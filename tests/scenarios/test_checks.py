@@ -1,5 +1,7 @@
 """The test of a solution against its own scenarios, and the choice of time steps."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
@@ -19,13 +21,15 @@ def solution():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", [kb.sample, kb.diagnose])
-def test_a_wrong_solution_is_blamed(solution, run):
+def test_a_wrong_solution_is_blamed(solution):
     wrong_model = eqx.tree_at(lambda s: s.problem.diffusion, solution, jnp.array(1.3))
-    with pytest.warns(kb.AccuracyWarning, match=r"miss beliefs\[0\].*solution is at fault"):
-        run(wrong_model, key=KEY, num_steps=100)
-    with pytest.warns(kb.AccuracyWarning, match="miss the divergence.*solution is at fault"):
-        run(eqx.tree_at(lambda s: s.divergence, solution, solution.divergence + 0.02), key=KEY, num_steps=100)
+    wrong_figure = eqx.tree_at(lambda s: s.divergence, solution, solution.divergence + 0.02)
+    for wrong, what in ((wrong_model, r"beliefs\[0\]"), (wrong_figure, "the divergence")):
+        with pytest.raises(kb.SolveError, match=f"miss {what}.*solution is at fault"):
+            kb.sample(wrong, key=KEY, num_steps=100)
+        for run in (functools.partial(kb.sample, throw=False), kb.diagnose):
+            with pytest.warns(kb.AccuracyWarning, match=f"miss {what}.*solution is at fault"):
+                run(wrong, key=KEY, num_steps=100)
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def test_own_grid_and_long_graded_grid():
 @pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "order"), [(None, 2), (diffrax.Euler(), 1)])
 def test_weak_order(scheme, order):
-    model = kb.Problem([kb.Affine(-2.0)], diffusion=1e-6, x0=1.0, horizon=1).average()
+    model = kb.Problem([lambda t, x: -2 * jnp.abs(x)], diffusion=1e-6, x0=1.0, horizon=1).average()
     ends = [
         kb.sample(model, key=KEY, num_paths=1, num_steps=steps, grid="even", scheme=scheme).xs[0, -1]
         for steps in (16, 32)

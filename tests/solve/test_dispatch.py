@@ -95,7 +95,9 @@ def test_a_finer_grid_that_disagrees_is_refined_again(script):
 
 def test_a_learner_takes_over_from_grids_that_fail_only_if_it_has_a_key(script):
     failures = [answer(1, 5, "inaccurate")] * 12
-    solution, exact = script(EVENT, *failures)
-    assert solution.result == kb.RESULTS.inaccurate and "LearnValue" not in exact
+    solution, (*exact, last) = script(EVENT, *failures)
+    assert solution.result == kb.RESULTS.inaccurate and solution.solver != last == "MonteCarlo"
     solution, attempts = script(EVENT, *failures[: len(exact)], answer(0.4, 0.01), key=jr.key(0))
     assert attempts == [*exact, "LearnValue"] and solution.divergence == np.float32(0.4)
+    solution, attempts = script(EVENT, *failures[: len(exact)], answer(0.4, 1e-4))
+    assert attempts == [*exact, "MonteCarlo"] and "MonteCarlo did, with a fixed key" in solution.notes[0]

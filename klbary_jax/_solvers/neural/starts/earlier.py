@@ -61,16 +61,21 @@ def _first_control(control: Steering) -> Array:
 def warm_start(
     system: System, fresh: LearnedPolicy, start: Optimum, steps: int, key: Array, eta: Array, solving: bool
 ) -> tuple[LearnedPolicy, Array]:
-    """The earlier network itself if it has the same form, or else a new one that imitates it."""
+    """The earlier network itself if it has the same form, or else a new one that imitates it.
+
+    A solution with no drift gives only its multipliers.
+    """
     ours, theirs, earlier, first = system.memory.names, start.system.memory.names, start.policy, start.figures.eta
-    if theirs and ours != theirs:
+    if earlier.has_drift and theirs and ours != theirs:
         raise ValueError(f"`start` depends on {theirs}, so this problem must have the same path statistics.")
-    if not np.all(np.isfinite(_first_control(start.control))) or np.any(np.isnan(first)):
+    if np.any(np.isnan(first)) or (earlier.has_drift and not np.all(np.isfinite(_first_control(start.control)))):
         raise ValueError("`start` is a failed solution with no usable drift.")
     if solving and start.system.rows.layout == system.rows.layout:
         bounds = system.rows.bounds
         eta = jnp.where(jnp.isinf(first), jnp.sign(first) * tuning.CERTAIN_START, first)
         eta = jnp.where(jnp.isfinite(jnp.where(eta > 0, bounds.upper, bounds.lower)), eta, 0)
+    if not earlier.has_drift:
+        return fresh, eta
 
     def form(policy: LearnedPolicy) -> Any:
         policy = replace(policy, bends=None, features=replace(policy.features, growth=None))
