@@ -22,7 +22,7 @@ HEURISTICS = {
     "RIPPLE_DAMPING": (GRID, 0, "test_the_grid_takes_an_event_on_an_integral"),
     "STEPS_PER_TIME_CONSTANT": (GRID, 0, "test_an_integral_of_fast_reversion_gets_more_steps"),
     "STILL": (GRID, 0, "test_a_constant_coordinate_gets_a_width"),
-    "BESIDE_ATOM": (GRID, 0, "test_the_atom_of_no_claims_is_not_blurred"),
+    "BESIDE_ATOM": (GRID, 0, "test_claims_below_a_deductible_leave_the_atom"),
     "_BLIND_PIECES": ("_solvers.cells", 1, "test_an_edge_that_the_program_hides_is_averaged_over"),
     "_BENT": ("_solvers.corners", math.inf, "test_right_and_sure_of_it and box"),
     "_CLIFF_STRIDE": ("_solvers.transform", 0, "test_a_boundary_is_found_beyond_a_step_in_the_volatility"),

@@ -16,7 +16,7 @@ from scipy import stats
 import klbary_jax as kb
 from tests import gaussians
 from tests.cases import event_divergence
-from tests.jumps import truths
+from tests.jumps import insurance, truths
 
 PATHS = 4000
 
@@ -235,6 +235,7 @@ AWKWARD = {
         *(plain_wall, root_wall, absorbing_wall, barrier, near_miss, drawdown, far_bins, far_bins_of_a_price),
         *(long_reversion, long_queue, fast_cycle, box_in_the_plane, box_on_portfolios, one_factor, tied_losses),
         *(claims, counts, crashes),
+        *insurance.FORMS,
     )
 }
 GAUSSIAN = {form.belief: functools.partial(gaussians.draw, form) for form in gaussians.forms(len(gaussians.BELIEFS))}

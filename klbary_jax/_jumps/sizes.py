@@ -44,6 +44,13 @@ class Sizes(eqx.Module):
         return self.lows + self.widths / 2
 
     @property
+    def most_cells(self) -> int:
+        """A bound on the cells that have any mass."""
+        if self.atomic:
+            return self.lows.size
+        return max(_CELLS, _CELLS // 2 + 2 * len(self.masses)) + _HALVINGS * _HALVED_AT_ONCE
+
+    @property
     def far_chances(self) -> Float[np.ndarray, " chances"]:
         """Their logarithms."""
         return np.log(_FAR)
@@ -63,7 +70,11 @@ def _quantiles(law: Law, scores: np.ndarray) -> np.ndarray:
 def _between(law: Law, edges: np.ndarray) -> np.ndarray:
     """The chances between edges along the last axis. They are taken from the nearer tail, which keeps their digits."""
     below = law.cdf(edges)
-    return np.maximum(np.where(below[..., 1:] < 0.5, np.diff(below), -np.diff(law.sf(edges))), 0)
+    is_upper = ~(below[..., 1:] < 0.5)
+    is_needed = np.append(is_upper, is_upper[..., -1:], axis=-1)
+    above = np.zeros(edges.shape)
+    above[is_needed] = law.sf(edges[is_needed])
+    return np.maximum(np.where(is_upper, -np.diff(above), np.diff(below)), 0)
 
 
 def _observed(given: Any, name: str) -> _Atoms:
@@ -100,25 +111,39 @@ def _sharpened(masses: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return masses - np.diff(np.pad(moved, 1))
 
 
-def _unevenness(law: Law, edges: np.ndarray) -> np.ndarray:
+def _unevenness(law: Law, edges: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """For each cell, the harm in taking the law as uniform there. It is zero where the density is smooth."""
     widths = np.diff(edges)
-    quarters = _between(law, edges[:-1, None] + widths[:, None] * np.linspace(0, 1, 5))
+    spread = np.diff(law.ppf(np.array([0.25, 0.75])))
+    # No cell misplaces more than one and a half times its mass, so most are too light to need a look.
+    looked_at = np.flatnonzero(1.5 * masses * widths / spread > _HARMLESS)
+    quarters = _between(law, edges[looked_at, None] + widths[looked_at, None] * np.linspace(0, 1, 5))
     misplaced = np.abs(quarters - quarters.mean(axis=1, keepdims=True)).sum(axis=1)
-    lower, upper = law.ppf(np.array([0.25, 0.75]))
-    return np.where(misplaced > _UNEVEN * quarters.sum(axis=1), misplaced * widths / (upper - lower), 0)
+    harm = np.zeros(widths.size)
+    harm[looked_at] = np.where(misplaced > _UNEVEN * quarters.sum(axis=1), misplaced, 0)
+    return harm * widths / spread
 
 
-def _refined(laws: Sequence[Law], edges: np.ndarray) -> np.ndarray:
+class _Cells(NamedTuple):
+    edges: np.ndarray
+    masses: list[np.ndarray]  # each law's
+
+
+def _cells_between(laws: Sequence[Law], edges: np.ndarray) -> _Cells:
+    return _Cells(edges, [_between(law, edges) for law in laws])
+
+
+def _refined(laws: Sequence[Law], cells: _Cells) -> _Cells:
     """With more edges around the laws' gaps and steps, which a cell between two quantiles may span."""
     for _ in range(_HALVINGS):
-        harm = np.max([_unevenness(law, edges) for law in laws], axis=0)
+        edges = cells.edges
+        harm = np.max([_unevenness(law, edges, own) for law, own in zip(laws, cells.masses, strict=True)], axis=0)
         worst = np.argsort(-harm)[:_HALVED_AT_ONCE]
         worst = worst[harm[worst] > _HARMLESS]
         if not worst.size:
             break
-        edges = np.sort(np.append(edges, (edges[worst] + edges[worst + 1]) / 2))
-    return edges
+        cells = _cells_between(laws, np.sort(np.append(edges, (edges[worst] + edges[worst + 1]) / 2)))
+    return cells
 
 
 def _at_quantiles(laws: Sequence[Law]) -> np.ndarray:
@@ -132,10 +157,11 @@ def _at_quantiles(laws: Sequence[Law]) -> np.ndarray:
     return np.sort(np.append(ends, inner[picks]))
 
 
-def _on_cells(laws: Sequence[Law], edges: np.ndarray) -> tuple[np.ndarray, ...]:
+def _on_cells(laws: Sequence[Law], cells: _Cells) -> tuple[np.ndarray, ...]:
+    edges = cells.edges
     far = np.array([[law.ppf(_FAR), law.isf(_FAR)] for law in laws])
     far = np.where(np.isnan(far), edges[[0, -1], None], far)
-    return edges[:-1], np.diff(edges), np.array([_sharpened(_between(law, edges), edges) for law in laws]), far
+    return edges[:-1], np.diff(edges), np.array([_sharpened(own, edges) for own in cells.masses]), far
 
 
 def _on_atoms(laws: Sequence[_Atoms]) -> tuple[np.ndarray, ...]:
@@ -173,14 +199,12 @@ def _as_sizes(cells: tuple[np.ndarray, ...], *, atomic: bool, observed: bool = F
     parts = _strata(masses.mean(axis=0))
     # A power of two, so that few shapes are compiled.
     room = 1 << (max(map(len, parts)) - 1).bit_length()
-
-    def by_stratum(values: np.ndarray, mode: Any) -> np.ndarray:
-        return np.stack([np.pad(values[part], (0, room - part.size), mode) for part in parts])
-
+    places = np.array([part[0] for part in parts])[:, None] + np.arange(room)
+    picks = np.minimum(places, np.array([part[-1] for part in parts])[:, None])
     return Sizes(
-        lows=as_floats(by_stratum(lows, "edge"), "size"),
-        widths=as_floats(by_stratum(widths, "edge"), "size"),
-        masses=as_floats([by_stratum(row, "constant") for row in masses], "size"),
+        lows=as_floats(lows[picks], "size"),
+        widths=as_floats(widths[picks], "size"),
+        masses=as_floats(np.where(picks == places, masses[:, picks], 0), "size"),
         far=as_floats(far.clip(-1e30, 1e30), "size"),
         atomic=atomic,
     )
@@ -196,9 +220,9 @@ def tabulated(given: Sequence[Any], names: Sequence[str]) -> tuple[Sizes, Sizes 
     if atoms:
         return _as_sizes(_on_atoms(atoms), atomic=True, observed=any(law.observed for law in atoms)), None
     with np.errstate(all="ignore"):
-        first_edges = _at_quantiles(smooth)
-        edges = _refined(smooth, first_edges)
-        sizes = _as_sizes(_on_cells(smooth, edges), atomic=False)
-        if edges.size == first_edges.size:
+        first = _cells_between(smooth, _at_quantiles(smooth))
+        cells = _refined(smooth, first)
+        sizes = _as_sizes(_on_cells(smooth, cells), atomic=False)
+        if cells is first:
             return sizes, None
-        return sizes, _as_sizes(_on_cells(smooth, first_edges), atomic=False)
+        return sizes, _as_sizes(_on_cells(smooth, first), atomic=False)

@@ -1,7 +1,18 @@
 """Four families of solver, which share only a change of variable, and cutting and reading tables."""
 
 from .base import AbstractSolver, Request, Stopped, refined, refusal, run_solver
-from .grid import AtomPolicy, Domain, FiniteDifference, GridPolicy, HeldPolicy, RecordPolicy, Sites, WallAxes
+from .grid import (
+    AtomPolicy,
+    BarrierPolicy,
+    Domain,
+    FiniteDifference,
+    GridPolicy,
+    HeldPolicy,
+    LevyPolicy,
+    RecordPolicy,
+    Sites,
+    WallAxes,
+)
 from .monte_carlo import MonteCarlo, NoDrift
 from .neural import (
     Features,
@@ -33,6 +44,7 @@ from .transform import LogTransform
 __all__ = [
     "AbstractSolver",
     "AtomPolicy",
+    "BarrierPolicy",
     "Request",
     "Sites",
     "Stopped",
@@ -53,6 +65,7 @@ __all__ = [
     "LearnValue",
     "LearnedPolicy",
     "Learner",
+    "LevyPolicy",
     "LogTransform",
     "MonteCarlo",
     "Network",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing import STATE, levels, read_switches, signature, slopes_optional, structure_of
+from .._tracing import STATE, kinds, levels, read_switches, signature, slopes_optional, structure_of
 
 # Cutting cells: narrower windows found, against the time to tabulate.
 _MOST_CUTS = 5  # a narrow window has two edges and a turn between them
@@ -42,14 +42,20 @@ def _bisected(read: Callable[[Array], tuple[Array, Array, Array]]) -> Float[Arra
 
 @slopes_optional()
 def cut_cell(
-    fn: Callable[[Array, Array], Array], where: Callable[[Array, Array], Array], t: Array, place: Array, points: Any
+    fn: Callable[[Array, Array], Array],
+    where: Callable[[Array, Array], Array],
+    t: Array,
+    place: Array,
+    points: Any,
+    *,
+    kinks: bool = False,
 ) -> Pieces:
     """`fn` on the pieces of the cell around `place`, which is cut along the axis that crosses the nearest edge.
 
-    `where(t, place)` is the state at a place in the unit box.
+    `where(t, place)` is the state at a place in the unit box. With `kinks`, a continuous function is cut too.
     """
     x = where(t, place)
-    if structure_of(fn, t, x).continuous:
+    if structure_of(fn, t, x).continuous and not (kinks and any(on & STATE for _, on in kinds(fn, t, x))):
         return Pieces(jnp.ones(1), jnp.zeros((place.size, 1)), fn(t, x)[:, None])
     switches = lambda x: [switch for switch in read_switches(fn, t, x) if switch.depends & STATE]
     level_at = lambda place: levels(switches(where(t, place)))

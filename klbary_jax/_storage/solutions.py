@@ -15,6 +15,7 @@ from .._gaussian import Coefficients, Kernel, QuadraticForm
 from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
     AtomPolicy,
+    BarrierPolicy,
     Cells,
     Chart,
     Domain,
@@ -25,6 +26,7 @@ from .._solvers import (
     HermiteInterpolant,
     KernelPolicy,
     LearnedPolicy,
+    LevyPolicy,
     LogTransform,
     Network,
     NoDrift,
@@ -61,6 +63,8 @@ TYPES = {
     "form": schema(QuadraticForm, "constant linear", square="hessian"),
     "grid": schema(GridPolicy, "eta remaining table log_scale", frame="domain"),
     "atom": schema(AtomPolicy, "eta remaining table log_scale states logs tolerance", frame="domain"),
+    "levy": schema(LevyPolicy, "eta remaining spacing starts track stills table log_scale atoms tolerance logarithmic"),
+    "barrier": schema(BarrierPolicy, "eta clear passed level side"),
     "sites": schema(Sites, "found spacing limits"),
     "held": schema(HeldPolicy, "eta remaining table log_scale", frame="domain"),
     "records": schema(RecordPolicy, "eta remaining table log_scale levels rising heights span", frame="domain"),

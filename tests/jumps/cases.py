@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from scipy import stats
 
 import klbary_jax as kb
+from tests.cases import ROOT
 
+FIRES = ROOT.parent / "shared" / "data" / "danish_fire.csv"
 STILL = kb.Affine(0.0)
 CRASH = {"rate": 0.5, "jump_mean": -0.15, "jump_volatility": 0.1}
 STOCK = {"growth": 0.05, "volatility": 0.15, "x0": 100, "horizon": 1}

@@ -12,9 +12,9 @@ from scipy import stats
 import klbary_jax as kb
 from klbary_jax._problem import build
 from klbary_jax._solvers.grid.jumps import refusal
-from tests.cases import ROOT, event_divergence, near
+from tests.cases import event_divergence, near
 from tests.jumps import truths
-from tests.jumps.cases import CASES, ON_THE_GRID, STILL, poisson, solved
+from tests.jumps.cases import CASES, FIRES, ON_THE_GRID, STILL, poisson, solved
 
 KEY, PATHS = jr.key(0), 5000
 slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
@@ -28,7 +28,7 @@ def assert_scenarios_agree(solution):
     return report
 
 
-@pytest.mark.wide_cases("claims_pair", "ruin")
+@pytest.mark.wide_cases("claims_pair")
 @pytest.mark.parametrize("name", ["counts", *map(slow, list(ON_THE_GRID)[1:])])
 def test_on_the_grid(name):
     case, solution = CASES[name](), solved(name)
@@ -159,7 +159,7 @@ def largest_from_a_loop(jaxpr):
 
 @pytest.mark.wide
 def test_the_sweep_keeps_no_kernel_for_each_step():
-    problem, points, steps = CASES["claims"]().problem, 1024, 16
+    problem, points, steps = CASES["contagion"]().problem, 1024, 16
     solve = lambda: kb.solve(problem, kb.FiniteDifference(num_points=points, num_steps=steps)).divergence
     assert steps * points <= largest_from_a_loop(jax.make_jaxpr(solve)().jaxpr) < steps * points**2
 
@@ -169,9 +169,6 @@ def test_derivatives_under_jit():
     divergence = lambda rate, mean: kb.solve(poisson([rate, 4], 1, kb.Mean(equals=mean))).divergence
     slopes = jax.jit(jax.grad(divergence, (0, 1)))(1.0, 3.0)
     np.testing.assert_allclose(slopes, [(1 - 3) / 2, np.log(3 / 2)], atol=2e-3)
-
-
-FIRES = ROOT.parent / "shared" / "data" / "danish_fire.csv"
 
 
 def fire_experts(observed):

@@ -1,7 +1,19 @@
 """Finite differences in one or two dimensions."""
 
 from .domain import Domain, Sites, WallAxes
+from .levy import BarrierPolicy, LevyPolicy
 from .policy import AtomPolicy, GridPolicy, HeldPolicy, RecordPolicy
 from .solver import FiniteDifference
 
-__all__ = ["AtomPolicy", "Domain", "FiniteDifference", "GridPolicy", "HeldPolicy", "RecordPolicy", "Sites", "WallAxes"]
+__all__ = [
+    "AtomPolicy",
+    "BarrierPolicy",
+    "Domain",
+    "FiniteDifference",
+    "GridPolicy",
+    "HeldPolicy",
+    "LevyPolicy",
+    "RecordPolicy",
+    "Sites",
+    "WallAxes",
+]

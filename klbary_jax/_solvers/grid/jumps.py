@@ -32,6 +32,7 @@ class AtomSteps(NamedTuple):
 
     place: Float[Array, "*steps"]
     rates: Float[Array, "*steps sources"]
+    idle: Float[Array, "*steps sources"]  # the chance that a jump is zero, as a claim below a deductible is
     varsigma: Float[Array, "*steps"]
     running: Float[Array, "*steps running"]
 
@@ -50,7 +51,8 @@ class JumpTables(NamedTuple):
     along: Bool[Array, " d"]  # the axis that they act on
     knots: Float[Array, "segments steps knots"]  # weights that interpolate the kernels to each step's middle
     atom: Atom | None
-    sound: Bool[Array, ""]  # whether the jumps lie along that axis
+    sound: Bool[Array, ""]  # whether the jumps lie along that axis, and the kernels follow their change with time
+    missed: Float[Array, ""]  # of the effects' change with time, in standard deviations of the sum of the jumps
     terms: int  # of the exponential
 
 
@@ -65,10 +67,14 @@ def may_move(dynamics: Dynamics) -> bool:
     return not dynamics.jumps or (shifts and plain and dynamics.traits.additive)
 
 
+def effect_is_timed(dynamics: Dynamics, source: Source) -> bool:
+    point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
+    return structure_of(lambda t, x: source.change(t, x, source.overlap), *point).timed
+
+
 def count_kernels(dynamics: Dynamics, stride: int = 1) -> int:
     """For each source: one, or one at each of several times if an effect changes with time."""
-    point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
-    timed = any(structure_of(lambda t, x, s=s: s.change(t, x, s.overlap), *point).timed for s in dynamics.jumps)
+    timed = any(effect_is_timed(dynamics, source) for source in dynamics.jumps)
     return 1 + timed * tuning.EFFECT_INTERVALS // stride
 
 
@@ -121,12 +127,48 @@ def _cubic_weights(positions: Array, points: int) -> tuple[Array, Array]:
     return second - 1, lagrange(positions - second)
 
 
+def _marks(source: Source, parts: int) -> tuple[Array, Array]:
+    """The middles of so many parts of each cell of sizes, and their masses."""
+    sizes = source.sizes
+    parts = 1 if sizes.atomic else parts
+    middles = sizes.lows[..., None] + sizes.widths[..., None] * ((jnp.arange(parts) + 0.5) / parts)
+    return middles.ravel(), jnp.repeat(source.masses.ravel(), parts) / parts
+
+
+def _idle_chance(source: Source, t: Array, x: Array) -> Float[Array, ""]:
+    marks, masses = _marks(source, 1 if source.effect is None else tuning.IDLE_PARTS)
+    return jnp.sum(masses, where=jax.vmap(lambda size: source.change(t, x, size)[0] == 0)(marks))
+
+
+def _missed_in_time(dynamics: Dynamics, domain: Domain, remaining: Array) -> Float[Array, ""]:
+    """How far the effects at the steps lie from the lines between their knots, at x0 and where paths usually end."""
+    timed = [source for source in dynamics.jumps if effect_is_timed(dynamics, source)]
+    if not timed:
+        return jnp.zeros(())
+    knots = _effect_times(dynamics.horizon, count_kernels(dynamics))
+    times = jnp.ravel(dynamics.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2)
+    spans = jnp.diff(remaining, axis=1).ravel()
+
+    def from_state(source: Source, z: Array) -> Array:
+        x = dynamics.before_jump(z)
+        counts = spans * jax.vmap(source.rate, (0, None))(times, x)
+
+        def share_missed(size: Array) -> Array:
+            changes = jax.vmap(lambda t: jnp.sum(source.change(t, x, size)))
+            true = changes(times)
+            read = jnp.interp(times, knots, changes(knots))
+            return jnp.nan_to_num(counts @ jnp.abs(read - true) / (counts @ jnp.maximum(jnp.abs(read), jnp.abs(true))))
+
+        return source.strata @ jax.vmap(share_missed)(source.sizes.lows[:, -1]) * jnp.sqrt(jnp.sum(counts))
+
+    states = jnp.stack([dynamics.x0, domain.state(dynamics.horizon, domain.usual_place)])
+    return sum(jnp.max(jax.vmap(from_state, (None, 0))(source, states)) for source in timed)  # pyright: ignore
+
+
 def _kernel(dynamics: Dynamics, domain: Domain, along: Array, points: int, t: Array, source: Source) -> Array:
     """K with (K omega)_i = E omega(x_i + effect), by the midpoint rule over the sizes and a cubic at each landing."""
-    sizes = source.sizes
-    parts = 1 if sizes.atomic else max(points // tuning.CELLS_PER_SIZE, 1)
-    marks = (sizes.lows[..., None] + sizes.widths[..., None] * ((jnp.arange(parts) + 0.5) / parts)).ravel()
-    masses, centres = jnp.repeat(source.masses.ravel(), parts) / parts, (jnp.arange(points) + 0.5) / points
+    marks, masses = _marks(source, max(points // tuning.CELLS_PER_SIZE, 1))
+    centres = (jnp.arange(points) + 0.5) / points
     numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
 
     def row(cell: Array, centre: Array) -> Array:
@@ -158,9 +200,10 @@ def _atom(system: System, domain: Domain, remaining: Array) -> Atom:
     def step(t: Array, dt: Array, segment: Array) -> tuple[AtomSteps, Array]:
         x = state(t := system.timeline.within(t, segment))
         rates = jnp.stack([source.rate(t, system.before_jump(x)) for source in system.jumps])
+        idle = jnp.stack([_idle_chance(source, t, system.before_jump(x)) for source in system.jumps])
         running = rows.running_part(t, x, dt * rows.is_open(segment))
         costs = dt * system.local(t, x).varsigma, picked(running, np.flatnonzero(rows.layout.running))
-        return AtomSteps(domain.place(t, x)[0], dt * rates, *costs), system.covariance(t, x)
+        return AtomSteps(domain.place(t, x)[0], dt * rates, idle, *costs), system.covariance(t, x)
 
     middles, segments = (times[:, 1:] + times[:, :-1]) / 2, jnp.arange(dates.size)
     steps, noise = jax.vmap(jax.vmap(step, (0, 0, None)))(middles, jnp.diff(remaining, axis=1), segments)
@@ -170,6 +213,7 @@ def _atom(system: System, domain: Domain, remaining: Array) -> Atom:
 
 @compiled
 def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int) -> JumpTables:
+    missed = _missed_in_time(*detached((own, domain, remaining)))
     remaining, count = remaining[:, ::stride], count_kernels(own, stride)
     along, sound = moved_axes(own) if own.x0.size > 1 else (jnp.ones(1, bool), jnp.asarray(True))
     kernel = functools.partial(_kernel, own, domain, along, points)
@@ -178,15 +222,30 @@ def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, p
     middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
     knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
     atom = _atom(system, domain, remaining) if system.may_only_jump and system.x0.size == 1 else None
-    return JumpTables(kernels.reshape(-1, points), along, knots, atom, sound, 0)
+    return JumpTables(kernels.reshape(-1, points), along, knots, atom, sound & (missed < tuning.MOST_MISSED), missed, 0)
 
 
-def _terms(rates: Float[Array, "segments steps sources *grid"]) -> int:
-    """The fewest, among a few numbers, that leave a negligible chance of more jumps in one step."""
-    if (known := concrete(rates)) is None:
-        return tuning.TRACED_TERMS
-    most = np.nan_to_num(np.asarray(known)).sum(axis=2).max()
-    return next((n for n in tuning.TERMS if pdtrc(n, most) < tuning.LEFT_OUT), tuning.TERMS[-1])
+def _terms(jumps: float) -> int:
+    """The fewest, among a few numbers, that leave a negligible chance of more jumps in a step that expects so many."""
+    return next((n for n in tuning.TERMS if pdtrc(n, jumps) < tuning.LEFT_OUT), tuning.TERMS[-1])
+
+
+def _products(own: Dynamics, points: int, steps: int, terms: int) -> float:
+    """Of two numbers, in the jumps of one sweep over so many steps in all."""
+    return len(own.jumps) * count_kernels(own) * steps * terms * float(points) ** (own.x0.size + 1)
+
+
+def can_afford(own: Dynamics, points: int, steps: int) -> bool:
+    """Whether a grid would be solved within about a minute, to judge by the rates at x0."""
+    rate = concrete(_rate_at_start(detached(own)))
+    terms = tuning.TRACED_TERMS if rate is None else _terms(float(rate) / steps)
+    return _products(own, points, steps, terms) <= tuning.MOST_PRODUCTS
+
+
+@compiled
+def _rate_at_start(own: Dynamics) -> Float[Array, ""]:
+    """In jumps over the horizon."""
+    return own.horizon * sum(source.rate(own.horizon / 2, own.before_jump(own.x0)) for source in own.jumps)
 
 
 def jump_tables(
@@ -196,12 +255,26 @@ def jump_tables(
     remaining: Array,
     points: int,
     stride: int,
-    rates: Any,
+    rates: Float[Array, "segments steps sources *grid"],
     status: Status,
+    is_patient: bool,
 ) -> tuple[JumpTables, Status]:
-    """`own` is the dynamics on the grid's axes, and `remaining` has the fine grid's nodes."""
-    found = _tabulate(system, own, domain, remaining, points, stride)._replace(terms=_terms(rates))
-    return found, _flag_unresolved(status, found.sound, detached(rates), found.terms)
+    """`own` is the dynamics on the grid's axes, and `remaining` has the fine grid's nodes.
+
+    A grid that is known to fail takes one term, and so fails quickly. So does one that would take minutes, unless the
+    user `is_patient`.
+    """
+    found = _tabulate(system, own, domain, remaining, points, stride)
+    terms = tuning.TRACED_TERMS
+    known = concrete(detached((rates, found.sound)))
+    if known is not None:
+        most = np.nan_to_num(np.asarray(known[0])).sum(axis=2).max()
+        fine_terms = _terms(most / stride)
+        products = _products(own, points * stride, remaining[:, 1:].size, fine_terms)
+        is_slow = products > tuning.MOST_PRODUCTS and fine_terms > tuning.USUAL_TERMS and not is_patient
+        is_short = pdtrc(tuning.TERMS[-1], most) > tuning.MOST_LEFT_OUT
+        terms = 1 if is_slow or is_short or not known[1] else _terms(most)
+    return found._replace(terms=terms), _flag_unresolved(status, found.sound, detached(rates), terms)
 
 
 def _chances_beyond(terms: int, mean: Array) -> Float[Array, " terms+1"]:
@@ -258,7 +331,9 @@ def jumped(
         changes = settle[1](change), None
         if own is not None:
             position = own.place * omega.size - 0.5
-            there = jax.vmap(lambda each: jnp.interp(position, jnp.arange(omega.size, dtype=each.dtype), each))(landed)
+            read = functools.partial(jnp.interp, position, jnp.arange(omega.size, dtype=omega.dtype))
+            # A jump of zero leaves the path an atom, though the kernel lands it on the cells.
+            there = jax.vmap(read)(landed) + own.idle * (atom - read(omega))
             changes = change, own.rates @ (there - atom) / most
         moved = jax.tree.map(jnp.add, (omega, atom), changes)
         return (moved, jax.tree.map(lambda total, change: total + chance * change, total, changes)), None

@@ -82,7 +82,7 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     tables = tables._replace(merges=merging(system)) if system.memory.held else tables
     if system.jumps:
         jumps, status = jump_tables(
-            system, model, domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status
+            system, model, domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status, size.chosen
         )
         tables = tables._replace(jumps=jumps)
     kinds = np.asarray(rows.layout.event, bool), np.asarray(rows.traits.growth > 1)

@@ -1,7 +1,8 @@
 """The Feynman-Kac equation for omega in one or two dimensions, by finite differences on two grids.
 
 `fitting` finds a `domain`, `tables` fills it with coefficients, `stepping` solves backwards for a given eta, and
-`search` finds eta. `records` explains barriers and drawdowns.
+`search` finds eta. `records` explains barriers and drawdowns. `levy` is a shorter route, for jumps that do not read the
+state.
 """
 
 import math
@@ -18,15 +19,16 @@ from ..._dual import DualSolution, newton
 from ..._simulation import grading_power, time_constants
 from ..._system import Answer, Figures, System
 from ..base import AbstractSolver, Request
-from . import jumps, tuning
+from . import jumps, levy, tuning
 from .domain import Domain
-from .fitting import fit_domain, may_be_carried, reach_of, tied_to_walls
+from .fitting import fit_domain, may_be_carried, on_axes, reach_of, tied_to_walls
 from .policy import AtomPolicy, GridPolicy, HeldPolicy, RecordPolicy
 from .ranges import proves_infeasible
 from .records import classes, has_peaks, is_monotone, needs, takes
 from .search import Task, find_on_grid, prepare, widen_to_fit
+from .spikes import at_edges
 from .stepping import sweep
-from .tables import Size, time_nodes
+from .tables import Size, Tables, time_nodes
 
 
 def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution, unproved: Array) -> Status:
@@ -46,6 +48,20 @@ def _judge(task: Task, status: Status, coarse: DualSolution, fine: DualSolution,
     status = status.flag("inaccurate", searched & unproved, first.culprits).flag("infeasible", ran_off, first.culprits)
     status = status.flag("inaccurate", second.has("infeasible")).then(second)
     return status.flag("inaccurate", jnp.max(fine.extras.sides) > tuning.MOST_AT_SIDES)
+
+
+def _blurred_atoms(tables: Tables, running: tuple[bool, ...], eta: Array, domain: Domain) -> Array | float:
+    """The error from atoms of a scalar state's law that lie beside an edge, and on no site."""
+    if tables.origin.size > 1 or tables.offsets is None:
+        return 0.0
+
+    def moved_by(cells: Array) -> Array:
+        indices = jnp.clip(jnp.arange(tables.pieces.shape[-1]) + cells, 0, tables.pieces.shape[-1] - 1)
+        moved = {name: getattr(tables, name)[..., indices] for name in ("pieces", "offsets", "dated")}
+        return sweep(tables._replace(**moved), running, eta)[0]
+
+    spike = at_edges(moved_by).spike
+    return spike if domain.sites is None else jnp.where(domain.sites.spacing > 0, 0, spike)
 
 
 class _Options(NamedTuple):
@@ -97,6 +113,9 @@ def _finish(
     if (sites := domain.sites) is not None:
         # Neither grid can tell on which side of an edge a site lies, if the sites outnumber the cells.
         error += tilt * tuning.SITE_ERROR * (sites.found - sites.spacing) / jnp.ptp(domain.corners)
+    if tables.jumps is not None:
+        error += tables.jumps.missed * (tilt + tables.jumps.missed)
+        error += _blurred_atoms(*detached((tables, running, fine.eta, domain)))
     scale = jnp.maximum(1, jnp.abs(divergence))
     scale = (
         scale if options.chosen else jnp.clip(tuning.WORST_SHARE * jnp.abs(divergence), 1 / tuning.WORST_SHARE, scale)
@@ -191,10 +210,14 @@ class FiniteDifference(AbstractSolver):
     one half as fine, and extrapolates `eta` and `divergence` from the two. It takes one path statistic of a
     one-dimensional state.
 
+    If a scalar state jumps, and no coefficient reads it or its logarithm, its law between two dates comes at once from
+    a Fourier transform. That takes any number of jumps, heavy tails and atoms.
+
     Args:
         num_points: Cells along each axis. By default 96 in two dimensions; in one, 384, or 2,048 if a
             belief at a date, a drift or the volatility is discontinuous. With a minimum, a maximum or a scalar
-            state's `jumps`, 1,024; with a drawdown, 192 to 384; with an `At`, 192.
+            state's `jumps`, 1,024; with a drawdown, 192 to 384; with an `At`, 192. For a Fourier transform 2,048,
+            and else the next power of two.
         num_steps: Time steps between dates. By default 128 in one dimension, or 160 if a belief at a date is
             discontinuous; 128 with a minimum or a maximum. In two, or with another statistic, 64, or more for a bounded
             or degenerate state that reverts fast. If both sizes are left out they rise while the error is too large.
@@ -243,6 +266,7 @@ class FiniteDifference(AbstractSolver):
             parts,
             2 * round(fill / 2 * (cells / points) ** (d / 2)),
             d == 1 and refinements > 0,
+            self._chosen,
         )
 
     @property
@@ -250,6 +274,17 @@ class FiniteDifference(AbstractSolver):
         return self.num_points is not None or self.num_steps is not None
 
     def _solve(self, system: System, request: Request) -> Answer:
+        independent = levy.as_independent(system)
+        if independent is None:
+            return self._solve_by_steps(system, request)
+        options = levy.Options(self.num_points, self.num_steps, self.tolerance, self.max_steps)
+        answer = levy.solve(independent, request, options)
+        # No jump may be clipped under a belief that grows without bound, and only stretched cells hold a heavy tail.
+        if system.rows.traits.growth and not request.traced and answer.status.is_known("inaccurate", "not_converged"):
+            return self._solve_by_steps(system, request)
+        return answer
+
+    def _solve_by_steps(self, system: System, request: Request) -> Answer:
         size = self._size(system, self._refinements)
         floats, what = _footprint(system, size, request.traced)
         require_memory(floats, what, "Lower `num_points`, or use LearnDrift.")
@@ -259,8 +294,12 @@ class FiniteDifference(AbstractSolver):
         # An extreme with few levels costs no more than a plain axis, and is refined as far.
         most = tuning.MOST_REFINEMENTS[_axes(system)] + 2 * system.memory.has_extremes
         most = 1 if system.jumps else most
-        if self._chosen or self._refinements >= most:
+        if self._chosen or self._refinements >= most or levy.as_independent(system) is not None:
             return None
         finer = replace(self, _refinements=self._refinements + 1)
-        floats = _footprint(system, self._size(system, self._refinements + 1), False)[0]
+        size = self._size(system, self._refinements + 1)
+        steps = (size.steps + system.timeline.room) * size.parts * system.timeline.segments
+        if system.jumps and not jumps.can_afford(on_axes(system), size.points, steps):
+            return None
+        floats = _footprint(system, size, False)[0]
         return finer if floats <= min(tuning.MOST_FLOATS, floats_that_fit()) else None

@@ -72,6 +72,7 @@ class Size(NamedTuple):
     parts: int  # that each step is cut into
     fill: int  # an extreme's levels, besides those on a belief's edges
     wide: bool = False  # whether the box, and the range of omega in it, may grow far beyond the pilot's
+    chosen: bool = False  # whether the user chose it, and so will wait for it
 
     def halved(self) -> "Size":
         return self._replace(points=self.points // 2, parts=self.parts // 2, fill=self.fill // 2)

@@ -52,6 +52,10 @@ JUMP_POINTS, MOST_JUMP_POINTS = 1024, 2048
 CELLS_PER_SIZE, KERNEL_ROWS = 256, 64  # the grid's cells for each part of a size's cell; rows that are built at once
 FEW_VECTORS = 4  # so many are multiplied by a kernel one at a time, which is faster
 EFFECT_INTERVALS = 8  # of time, if an effect changes with it
+MOST_MISSED = 0.1  # standard deviations of the sum of the jumps, by which reading it only so often may misplace that
+MOST_PRODUCTS, USUAL_TERMS = 1.4e10, 6  # in one sweep's jumps, unless it needs no more terms: answers, against minutes
+IDLE_PARTS = 16  # of each cell of sizes, in which jumps of zero are counted
+BLURRED_CELLS = 2  # on either side of an atom that lies on no site
 TERMS, TRACED_TERMS, LEFT_OUT = (
     (4, 6, 10, 16, 32, 64, 128),
     16,
