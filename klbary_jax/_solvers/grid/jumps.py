@@ -21,7 +21,7 @@ from ..._base import Status, compiled, concrete, detached, picked
 from ..._jumps import Source
 from ..._simulation import WALK_STEPS, TimeGrid, make_grid, simulate
 from ..._system import Dynamics, System
-from ..._tracing import structure_of
+from ..._tracing import STATE, kinds, structure_of
 from ..interpolation import lagrange
 from . import tuning
 from .domain import Domain
@@ -70,6 +70,13 @@ def may_move(dynamics: Dynamics) -> bool:
 def effect_is_timed(dynamics: Dynamics, source: Source) -> bool:
     point = dynamics.horizon, dynamics.before_jump(dynamics.x0)
     return structure_of(lambda t, x: source.change(t, x, source.overlap), *point).timed
+
+
+def effect_switches(dynamics: Dynamics, source: Source) -> bool:
+    """Whether it has a switch in the size, as a limit has, and so may make atoms of a law with a density."""
+    x = dynamics.before_jump(dynamics.x0)
+    found = kinds(lambda t, size: source.change(t, x, size), dynamics.horizon, dynamics.horizon)
+    return any(on & STATE for _, on in found)
 
 
 def count_kernels(dynamics: Dynamics, stride: int = 1) -> int:
@@ -235,8 +242,10 @@ def _products(own: Dynamics, points: int, steps: int, terms: int) -> float:
     return len(own.jumps) * count_kernels(own) * steps * terms * float(points) ** (own.x0.size + 1)
 
 
-def can_afford(own: Dynamics, points: int, steps: int) -> bool:
-    """Whether a grid would be solved within about a minute, to judge by the rates at x0."""
+def is_worth_refining(own: Dynamics, points: int, steps: int) -> bool:
+    """Whether this finer grid could do better, and would be solved within a minute, to judge by the rates at x0."""
+    if own.may_only_jump and any(effect_switches(own, source) for source in own.jumps):
+        return False  # it would blur the same atoms
     rate = concrete(_rate_at_start(detached(own)))
     terms = tuning.TRACED_TERMS if rate is None else _terms(float(rate) / steps)
     return _products(own, points, steps, terms) <= tuning.MOST_PRODUCTS

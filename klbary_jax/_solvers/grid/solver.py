@@ -253,13 +253,13 @@ class FiniteDifference(AbstractSolver):
 
     def _size(self, system: System, refinements: int) -> Size:
         d, room = _axes(system), system.timeline.room
-        finer = tuning.REFINEMENT[d] ** refinements
+        finer = (tuning.JUMP_REFINEMENT if system.jumps else tuning.REFINEMENT[d]) ** refinements
         points, usual, fill = _usual_size(system)
         least = tuning.LEAST_STEPS_WITH_EDGES if system.x0.size == 1 and system.rows.traits.edges_at_dates else 0
         steps = 2 * ((self.num_steps or max(usual * finer, least)) // 2)
         # A finer grid also cuts the steps between breaks, unless those are short already.
         parts = 2 * max(1, min(steps * d // tuning.STEPS, steps // (2 * room))) if room else 2
-        cells = self.num_points or min(points * finer, tuning.MOST_JUMP_POINTS if system.jumps else tuning.MOST_POINTS)
+        cells = self.num_points or min(points * finer, tuning.MOST_POINTS)
         return Size(
             2 * (cells // 2),
             steps // parts,
@@ -299,7 +299,7 @@ class FiniteDifference(AbstractSolver):
         finer = replace(self, _refinements=self._refinements + 1)
         size = self._size(system, self._refinements + 1)
         steps = (size.steps + system.timeline.room) * size.parts * system.timeline.segments
-        if system.jumps and not jumps.can_afford(on_axes(system), size.points, steps):
+        if system.jumps and not jumps.is_worth_refining(on_axes(system), size.points, steps):
             return None
         floats = _footprint(system, size, False)[0]
         return finer if floats <= min(tuning.MOST_FLOATS, floats_that_fit()) else None

@@ -20,10 +20,16 @@ class AtEdges(NamedTuple):
 
     spike: Float[Array, ""]
     density: Float[Array, ""]  # in one cell
+    smoothing: Float[Array, ""]  # the change from a further variance of one squared cell
 
 
 def at_edges(log_mean_moved_by: Callable[[Array], Array]) -> AtEdges:
     """From K with the beliefs moved by a whole number of cells."""
     moves = tuning.BLURRED_CELLS * jnp.array([-1, 1, -2, 2])
-    near, far = jnp.diff(jax.lax.map(log_mean_moved_by, moves))[::2]
-    return AtEdges(jnp.abs(2 * near - far), jnp.abs(near) / (2 * tuning.BLURRED_CELLS))
+    pairs = jax.lax.map(log_mean_moved_by, moves).reshape(2, 2)
+    near, far = pairs[:, 1] - pairs[:, 0]
+    return AtEdges(
+        spike=jnp.abs(2 * near - far),
+        density=jnp.abs(near) / (2 * tuning.BLURRED_CELLS),
+        smoothing=jnp.abs(jnp.sum(pairs[1] - pairs[0])) / (6 * tuning.BLURRED_CELLS**2),
+    )

@@ -48,7 +48,7 @@ CARRIED = 0.3  # an axis's own noise against its spread, below which it takes ce
 RIPPLE_DAMPING, MOST_RIPPLE_DAMPING = 1 / 6, 1 / 20  # as in a third-order upwind rule, and what stays stable
 
 # Jumps. Their matrix grows with the square of the cells.
-JUMP_POINTS, MOST_JUMP_POINTS = 1024, 2048
+JUMP_POINTS, JUMP_REFINEMENT = 1024, 2
 CELLS_PER_SIZE, KERNEL_ROWS = 256, 64  # the grid's cells for each part of a size's cell; rows that are built at once
 FEW_VECTORS = 4  # so many are multiplied by a kernel one at a time, which is faster
 EFFECT_INTERVALS = 8  # of time, if an effect changes with it

@@ -11,6 +11,7 @@ from ...._base import Status, compiled_to_repeat
 from ...._beliefs import Bounds, check_range
 from ...._dual import DualSolution, newton
 from ..spikes import at_edges
+from . import tuning
 from .increments import Increments
 from .kernels import NO_MASS
 from .lattices import Lattice
@@ -97,7 +98,7 @@ def check_lattice(
 
 
 def _blur(lattice: Lattice, layout: Layout, eta: Array) -> Float[Array, ""]:
-    """The error in K from atoms beside an edge that lie on no point."""
+    """The error in K from what sharing spreads across an edge."""
     tilts = log_tilts(lattice.readings, eta, lattice.kernels.atoms is not None)
     points = lattice.offsets.shape[1]
     lowest = jnp.where(layout.barred[0], jnp.sum(lattice.offsets < 0, axis=1), 0)
@@ -107,9 +108,11 @@ def _blur(lattice: Lattice, layout: Layout, eta: Array) -> Float[Array, ""]:
         indices = jnp.clip(jnp.arange(points) + cells, lowest[:, None], highest[:, None])
         return log_mean_under(lattice, tilts._replace(spread=jnp.take_along_axis(tilts.spread, indices, axis=1)))
 
-    spike, density = at_edges(moved_by)
+    spike, density, smoothing = at_edges(moved_by)
     # Sites that are finer than the cells look like a density, and an edge may be misplaced by half of one.
-    return spike + density * layout.sites / (2 * layout.spacing)
+    misplaced = density * layout.sites / (2 * layout.spacing)
+    # The variance that sharing leaves may cancel its other errors in the difference between two lattices.
+    return spike + misplaced + smoothing * jnp.minimum(jnp.sum(layout.pool.counts) / 6, tuning.KEPT_VARIANCE)
 
 
 class Verdict(NamedTuple):

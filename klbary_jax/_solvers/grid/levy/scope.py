@@ -12,7 +12,7 @@ from ...._gaussian import Linearity, depends_on_time, linearity_of
 from ...._jumps import Source
 from ...._statistics import Maximum, Minimum
 from ...._system import Boundary, Dynamics, System
-from ...._tracing import STATE, kinds
+from ..jumps import effect_switches
 from ..records import Needs, needs
 from . import tuning
 from .increments import increments_of
@@ -48,12 +48,8 @@ def _drifts(dynamics: Dynamics) -> Bool[Array, ""]:
 
 
 def _may_have_heavy_atoms(dynamics: Dynamics, source: Source) -> bool:
-    """Whether the sizes are only a few values, or the effect has a switch and so may be flat in them."""
-    if source.sizes.atomic and source.masses.size <= tuning.FEW_SIZES:
-        return True
-    x = dynamics.before_jump(dynamics.x0)
-    found = kinds(lambda t, size: source.change(t, x, size), dynamics.horizon, dynamics.horizon)
-    return any(on & STATE for _, on in found)
+    is_short_table = source.sizes.atomic and source.masses.size <= tuning.FEW_SIZES
+    return is_short_table or effect_switches(dynamics, source)
 
 
 def _takes_barrier(system: System, linearity: Linearity) -> bool:
