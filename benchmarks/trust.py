@@ -1,4 +1,4 @@
-"""560 random problems with known answers: how many come out right, refused and wrong. Arguments choose the forms."""
+"""780 random problems with known answers: how many come out right, refused and wrong. Arguments choose the forms."""
 
 import collections
 import sys

@@ -72,7 +72,14 @@ class Source(eqx.Module):
         return self.overlap * _geometric_mean(self.expert_rates(t, x), self.shares)
 
     def disagreement(self, t: Array, x: Array) -> Float[Array, ""]:
-        return jnp.sum(self.shares * (self.expert_rates(t, x) - self.rate(t, x)))
+        """In a form that keeps its digits where the rates are large and nearly equal."""
+        rates = self.expert_rates(t, x)
+        mean = _geometric_mean(rates, self.shares)
+        is_positive = (rates > 0) & (mean > 0)
+        ratios = jnp.where(is_positive, rates, 1) / jnp.where(is_positive, mean, 1)
+        # The weighted mean of the logarithms is zero, and taking them away cancels the rounding of the geometric mean.
+        parts = jnp.where(is_positive, mean * (ratios - 1 - jnp.log(ratios)), rates - mean)
+        return jnp.sum(self.shares * parts) + mean * (1 - self.overlap)
 
     def change(self, t: Array, x: Array, size: Array) -> Float[Array, " d"]:
         value = (

@@ -1,4 +1,4 @@
-"""Problems that nothing was tuned on. `make bench ONLY=trust` runs 560, of every form."""
+"""Problems that nothing was tuned on. `make bench ONLY=trust` runs 780, of every form."""
 
 import pytest
 

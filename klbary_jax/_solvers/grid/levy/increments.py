@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...._base import compiled_to_repeat, detached, replace
+from ...._base import compiled_to_repeat, detached
 from ...._jumps import Source
 from ...._simulation import graded, spaced_nodes
 from ...._system import Dynamics
@@ -165,17 +165,6 @@ def _marks(
     return Marks(*(each.reshape(*times.shape[:2], -1) for each in marks))
 
 
-def _disagreement(source: Source, t: Array, x: Array) -> Float[Array, ""]:
-    """`Source.disagreement`, in a form that keeps its digits where the rates are large and nearly equal."""
-    rates = source.expert_rates(t, x)
-    mean = source.rate(t, x) / source.overlap
-    is_positive = (rates > 0) & (mean > 0)
-    ratios = jnp.where(is_positive, rates, 1) / jnp.where(is_positive, mean, 1)
-    # The weighted mean of the logarithms is zero, and taking them away cancels the rounding of the geometric mean.
-    parts = jnp.where(is_positive, mean * (ratios - 1 - jnp.log(ratios)), rates - mean)
-    return jnp.sum(source.shares * parts) + mean * (1 - source.overlap)
-
-
 def _gauss_times(dynamics: Dynamics, remaining: Array, rough: Array) -> Float[Array, "segments steps 2"]:
     """If `rough`, each pair of steps takes the points of the one step that spans both."""
     near = jnp.where(rough, jnp.repeat(remaining[:, :-1:2], 2, axis=1), remaining[:, :-1])
@@ -195,15 +184,14 @@ def increments_of(dynamics: Dynamics, logarithmic: bool, steps: int, rough: Arra
     spans = jnp.broadcast_to(jnp.diff(remaining, axis=1)[..., None] / 2, times.shape)
 
     def coefficients(t: Array) -> Array:
-        local = replace(dynamics, jumps=()).local(t, x0)
+        local = dynamics.local(t, x0)
         drift = local.average[0]
         variance = dynamics.covariance(t, x0)[0, 0]
         if logarithmic:
             variance = variance / x0[0] ** 2
             drift = drift / x0[0] - variance / 2
         rates = [source.rate(t, dynamics.before_jump(x0)) for source in dynamics.jumps]
-        apart = [_disagreement(source, t, dynamics.before_jump(x0)) for source in dynamics.jumps]
-        return jnp.stack([drift, variance, sum(apart, local.varsigma), *rates])
+        return jnp.stack([drift, variance, local.varsigma, *rates])
 
     parts = spans * jax.vmap(coefficients, out_axes=1)(times.ravel()).reshape(-1, *times.shape)
     drifts, variances, varsigma, *counts = jnp.sum(parts, axis=-1)

@@ -118,6 +118,7 @@ def _blur(lattice: Lattice, layout: Layout, eta: Array) -> Float[Array, ""]:
 class Verdict(NamedTuple):
     divergence: Float[Array, ""]
     error: Float[Array, ""]
+    rounding: Float[Array, ""]  # the part of that which no other lattice would lessen
     status: Status
 
 
@@ -142,12 +143,13 @@ def judge(
     error = jnp.sum(changes)
     sizes = 1 + jnp.abs(values[0]) + jnp.sum(jnp.abs(eta * slopes[0]), where=bounds.certain == 0)
     # The mean of many jumps is rounded by more of their standard deviation.
-    sizes += jnp.sqrt(jnp.sum(layout.pool.counts) * jnp.abs(eta @ found.at.covariance @ eta)) / 2
-    error += _ROUNDING * jnp.finfo(eta.dtype).eps * sizes
+    sizes += jnp.sqrt(jnp.sum(layout.pool.counts) * jnp.abs(eta @ found.at.covariance @ eta))
+    rounding = _ROUNDING * jnp.finfo(eta.dtype).eps * sizes
+    error += rounding
     if has_edges:
         error += _blur(lattices[0], layout, eta)
     # One belief whose target is within its range is feasible.
     status = found.status
     alone = status.has("infeasible") & (jnp.sum(status.culprits) == 1) & jnp.any(status.culprits & (eta != 0))
     status = Status.fine(eta.size).flag("inaccurate", alone, status.culprits).then(status)
-    return Verdict(divergences[0], jnp.where(jnp.isnan(error), jnp.inf, error), status)
+    return Verdict(divergences[0], jnp.where(jnp.isnan(error), jnp.inf, error), rounding, status)

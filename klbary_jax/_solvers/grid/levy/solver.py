@@ -111,7 +111,9 @@ def _attempt(
 def _could_improve(verdict: Verdict) -> Array:
     size = jnp.abs(verdict.divergence)
     good = jnp.clip(tuning.GOOD_SHARE * size, tuning.NEGLIGIBLE_ERROR, tuning.GOOD_ERROR * jnp.maximum(size, 1))
-    return jnp.where(verdict.status.ok, verdict.error > good, verdict.status.has("inaccurate", "not_converged"))
+    return jnp.where(
+        verdict.status.ok, verdict.error - verdict.rounding > good, verdict.status.has("inaccurate", "not_converged")
+    )
 
 
 @compiled
