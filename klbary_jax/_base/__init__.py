@@ -12,6 +12,7 @@ from .compiling import (
     is_staging,
     is_transforming,
     optimised,
+    optimised_on_one_thread,
     repeat,
     settings,
 )
@@ -115,6 +116,7 @@ __all__ = [
     "moments",
     "notes_on",
     "optimised",
+    "optimised_on_one_thread",
     "outer_variables",
     "is_in_host_memory",
     "leading",

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .devices import on_cpu
-from .effort import QUICK_OVER_PATHS, QUICK_TO_COMPILE, UNOPTIMISED
+from .effort import ONE_THREAD, QUICK_OVER_PATHS, QUICK_TO_COMPILE, UNOPTIMISED
 from .executables import Options, is_on_one_device, make_room, remembered, run_compiled, split
 
 P = ParamSpec("P")
@@ -89,6 +89,11 @@ def compiled_over_paths(fn: Callable[P, T]) -> Callable[P, T]:
 def optimised(fn: Callable[P, T]) -> Callable[P, T]:
     """Like `compiled_over_paths`, with full optimisation: slower to compile, and far quicker if the loop is light."""
     return _jit(fn, QUICK_OVER_PATHS)
+
+
+def optimised_on_one_thread(fn: Callable[P, T]) -> Callable[P, T]:
+    """Like `optimised`, for a loop whose operations are too short to be worth handing to other threads."""
+    return _jit(fn, QUICK_OVER_PATHS | ONE_THREAD)
 
 
 def in_stages(fn: Callable[P, T]) -> Callable[P, T]:

@@ -18,6 +18,8 @@ QUICK_TO_COMPILE = _MERGING | {
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # YNNPACK's kernels are several times slower than XLA's own on a state's short axis.
 QUICK_OVER_PATHS = _MERGING | {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA splits an operation of a few microseconds among threads, and handing it over takes ten.
+ONE_THREAD = {"xla_disable_hlo_passes": _MERGING["xla_disable_hlo_passes"] + ",cpu-parallel-task-assigner"}
 
 _LIGHT = 25_000  # numbers for each operation. Optimising such a program pays back only after some 25 calls
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import cached_by_structure, compiled, concrete, detached, replace, with_stand_ins
+from .._base import cached_by_structure, compiled, concrete, detached, replace, reused, with_stand_ins
 from .._system import Boundary, Dynamics, Rows, nudge
 from .._tracing import is_polynomial_in_logs, structure_of
 
@@ -191,6 +191,7 @@ def _probe(dynamics: Dynamics, claimed: Linearity | None) -> _Findings:
     return findings
 
 
+@reused
 def linearity_of(dynamics: Dynamics) -> Linearity:
     """What is proved of a model. Numbers that `jit` or `vmap` hides count as general ones: see `linearity_holds`."""
     wants_independence = bool(dynamics.jumps) or dynamics.memory.has_extremes

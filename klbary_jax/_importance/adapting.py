@@ -19,7 +19,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base import compiled_to_repeat, detached, is_transforming, mean_and_error, optimised, repeat, solve
+from .._base import (
+    compiled_to_repeat,
+    detached,
+    is_transforming,
+    mean_and_error,
+    optimised_on_one_thread,
+    repeat,
+    solve,
+)
 from .._beliefs import Bounds
 from .._dual import tilt
 from .._simulation import PARTS_OF_A_BLOCK, Batch, Feedback, NoiseSums, Proposal, Route, SchemeSteps, Trail, draw_batch
@@ -69,7 +77,7 @@ def plain_proposal(route: Route) -> Proposal:
     return Proposal(shares, shifts, np.ones(_COMPONENTS, dtype), log_tilts, feedback)  # pyright: ignore
 
 
-@optimised
+@optimised_on_one_thread
 def _pilot(route: Route, proposal: Proposal, key: Array, number: Array) -> Batch:
     def batch(key: Array) -> Batch:
         return draw_batch(route, proposal, key, _PILOT_BATCH, with_trail=True)

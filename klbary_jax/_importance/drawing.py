@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._base import Status, compiled, for_many_draws, leading, optimised, split_paths
+from .._base import Status, compiled, finite, for_many_draws, leading, optimised, optimised_on_one_thread, split_paths
 from .._simulation import (
     AgainstExperts,
     Batch,
@@ -36,6 +36,7 @@ from .._simulation import (
 
 _BATCHES = 2000, 1000, 400  # paths. A change to these two changes the paths that a key draws
 _BATCH_FLOATS = 2**15
+_WIDE = 8  # coordinates, from which a batch is worth several threads
 _LADDER = 2.0 ** (np.arange(64) / 8)  # of ceilings, as shares of the first batch's mean weight
 _NEAR_THE_TOP = 1.5  # a ceiling within this factor of the largest weight rises to it, so that all weights are equal
 _EXCESS = 0.1  # of the sample's standard error: the share of the weight that may lie above the ceiling
@@ -120,7 +121,8 @@ class _Filling(NamedTuple):
 
     number: Int[Array, ""]  # of the next batch
     kept: Any  # the slots' states, log weights, terms and densities against the experts
-    log_sums: Float[Array, "3"]  # of the candidates' weights, of their squares, and of their chances of being kept
+    sums: Float[Array, "3"]  # with rejection: of the candidates' weights, of their squares, and of their chances
+    log_unit: Float[Array, ""]  # of those weights
     broken: Int[Array, ""]
     log_ceiling: Float[Array, ""]
     vacancies: Int[Array, " paths"] | None  # the slots whose own paths were rejected
@@ -206,28 +208,42 @@ class _Drawing:
         log_chances = jnp.zeros_like(fixed)
         if order.budget is not None:
 
-            def first_ceiling() -> Array:
-                return _log_ceiling(fixed[: self.size], order.count, order.budget)
+            def from_first_batch() -> tuple[Array, Array]:
+                first = fixed[: self.size]
+                return _log_ceiling(first, order.count, order.budget), finite(jnp.max(first))
 
-            state = state._replace(
-                log_ceiling=jax.lax.cond(state.number == 0, first_ceiling, lambda: state.log_ceiling)
+            log_ceiling, log_unit = jax.lax.cond(
+                state.number == 0, from_first_batch, lambda: (state.log_ceiling, state.log_unit)
             )
+            state = state._replace(log_ceiling=log_ceiling, log_unit=log_unit)
             log_chances = jnp.where(fixed == -jnp.inf, fixed, jnp.minimum(fixed - state.log_ceiling, 0))
         is_kept = ~(uniforms >= jnp.exp(log_chances))
         slots, state = self._slots(state, indices, is_kept)
         is_counted = indices < (order.count if order.budget is None else self._last_batch() * self.size)
         is_broken = is_counted & jnp.isnan(fixed)
         broken = jnp.min(indices // self.size, where=is_broken, initial=state.broken)
-        log_sums = state.log_sums
-        terms = batch.terms
-        if terms is not None:
-            logs = jnp.where(is_counted, jnp.stack([fixed, 2 * fixed, log_chances]), -jnp.inf)
-            log_sums = jnp.logaddexp(log_sums, jax.nn.logsumexp(logs, axis=1))
-            terms = terms._replace(log_density=terms.log_density + jnp.where(is_kept, log_chances, jnp.inf))
-        log_weights = jnp.where(is_kept, log_weights - jnp.where(is_kept, log_chances, 0), -jnp.inf)
-        fresh = batch.states, log_weights, terms, batch.against
-        kept = jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), state.kept, fresh)
-        return state._replace(number=state.number + self.group, kept=kept, log_sums=log_sums, broken=broken)
+        if order.budget is None:
+            fresh = batch.states, jnp.where(is_counted, log_weights, -jnp.inf), batch.terms, batch.against
+            if batch.terms is not None:
+                log_density = jnp.where(is_counted, batch.terms.log_density, jnp.inf)
+                fresh = *fresh[:2], batch.terms._replace(log_density=log_density), batch.against
+        else:
+            assert batch.terms is not None
+            terms = batch.terms._replace(log_density=batch.terms.log_density + jnp.where(is_kept, log_chances, jnp.inf))
+            log_weights = jnp.where(is_kept, log_weights - jnp.where(is_kept, log_chances, 0), -jnp.inf)
+            fresh = batch.states, log_weights, terms, batch.against
+            weights = jnp.where(is_counted, jnp.exp(fixed - state.log_unit), 0)
+            sums = jnp.sum(weights), jnp.sum(weights**2), jnp.sum(is_counted * jnp.exp(log_chances))
+            state = state._replace(sums=state.sums + jnp.stack(sums))
+
+        def placed(slots_so_far: Array, new: Array) -> Array:
+            if order.budget is None and order.size % len(new) == 0 and new.ndim < 3:
+                return jax.lax.dynamic_update_slice_in_dim(slots_so_far, new, indices[0], 0)
+            return slots_so_far.at[slots].set(new, mode="drop")
+
+        return state._replace(
+            number=state.number + self.group, kept=jax.tree.map(placed, state.kept, fresh), broken=broken
+        )
 
     def start(self, candidates: tuple[Batch, Array, Array]) -> _Filling:
         """The state before any batch, from the shapes of a group of them."""
@@ -245,7 +261,8 @@ class _Drawing:
         return _Filling(
             number=zero,
             kept=(states, empty(log_weights, -np.inf), terms, against),
-            log_sums=jnp.full(3, -jnp.inf, log_weights.dtype),
+            sums=jnp.zeros(3, log_weights.dtype),
+            log_unit=jnp.zeros((), log_weights.dtype),
             broken=zero + _NO_BATCH,
             log_ceiling=jnp.zeros((), log_weights.dtype),
             vacancies=None if order.budget is None else jnp.zeros(order.size, jnp.int32),
@@ -253,30 +270,39 @@ class _Drawing:
             num_filled=zero,
         )
 
+    def _normaliser(self, state: _Filling) -> tuple[Array, Array, Array | float]:
+        """The log of the candidates' mean weight, its standard error, and the log of the slots over the candidates."""
+        order = self.order
+        dtype = state.sums.dtype
+        if order.budget is None:
+            log_weights = jax.lax.stop_gradient(state.kept[1])
+            tried = order.count.astype(dtype)
+            log_unit = jnp.max(log_weights)
+            weights = jnp.exp(log_weights - log_unit)
+            total = jnp.sum(weights)
+            squares = jnp.sum(weights**2)
+            log_share = 0.0
+        else:
+            tried = (jnp.minimum(state.number, self._last_batch()) * self.size).astype(dtype)
+            log_unit = state.log_unit
+            total, squares, chances = state.sums
+            log_share = jnp.log(chances / tried) - jnp.log1p(-(state.num_vacated - state.num_filled) / order.count)
+        return log_unit + jnp.log(total / tried), jnp.sqrt(jnp.maximum(squares / total**2 - 1 / tried, 0)), log_share
+
     def finish(self, state: _Filling) -> Drawn:
         states, log_weights, terms, against = state.kept
-        tried = self.order.count
-        if self.order.budget is not None:
-            tried = jnp.minimum(state.number, self._last_batch()) * self.size
-        log_mean, log_square, log_acceptance = state.log_sums - jnp.log(tried.astype(log_weights.dtype))
-        error = jnp.sqrt(jnp.maximum(jnp.expm1(log_square - 2 * log_mean), 0) / tried)
-        if terms is not None:
-            # The paths that were kept are as many as the slots, and not as the candidates.
-            log_scale = log_acceptance - jnp.log1p(-(state.num_vacated - state.num_filled) / self.order.count)
-            if isinstance(self.route.transition, GaussianSteps):
-                log_scale += self.route.transition.log_mass
-                log_mean += self.route.transition.log_mass
-            terms = terms._replace(log_density=terms.log_density - log_scale)
-            log_weights += log_scale
         broken = jnp.where(state.broken == _NO_BATCH, -1, state.broken)
-        return Drawn(states, log_weights, terms, against, log_mean, error, broken)
+        if terms is None:
+            return Drawn(states, log_weights, None, against, state.log_unit, state.log_unit, broken)
+        log_mean, error, log_scale = self._normaliser(state)
+        if isinstance(self.route.transition, GaussianSteps):
+            log_scale += self.route.transition.log_mass
+            log_mean += self.route.transition.log_mass
+        terms = terms._replace(log_density=terms.log_density - log_scale)
+        return Drawn(states, log_weights + log_scale, terms, against, log_mean, error, broken)
 
 
-@optimised
-def draw(
-    route: Route, proposal: Proposal | None, eta: Array | None, order: Order, targets: Array | None = None
-) -> Drawn:
-    """Draw paths along a route, and weigh them at `eta` if it has beliefs. A bridge ends its segments at `targets`."""
+def _draw(route: Route, proposal: Proposal | None, eta: Array | None, order: Order, targets: Array | None) -> Drawn:
     drawing = _Drawing(route, proposal, eta, order, targets)
     # As a jitted function it is traced once, for its shapes and for the loop.
     candidates = jax.jit(drawing.candidates, inline=True)
@@ -294,6 +320,18 @@ def draw(
 
     length = math.ceil(order.rounds * drawing.most_batches / drawing.group)
     return drawing.finish(jax.lax.scan(advance_if_due, state, None, length)[0])
+
+
+_draw_wide = optimised(_draw)
+_draw_narrow = optimised_on_one_thread(_draw)
+
+
+def draw(
+    route: Route, proposal: Proposal | None, eta: Array | None, order: Order, targets: Array | None = None
+) -> Drawn:
+    """Draw paths along a route, and weigh them at `eta` if it has beliefs. A bridge ends its segments at `targets`."""
+    is_wide = route.dynamics.x0.size >= _WIDE
+    return (_draw_wide if is_wide else _draw_narrow)(route, proposal, eta, order, targets)
 
 
 def unpadded(drawn: Drawn, count: int) -> Drawn:

@@ -105,14 +105,30 @@ def _normals(route: Route, key: Array, step: Array, shape: tuple[int, int]) -> F
     dtype = route.dynamics.x0.dtype
 
     def draw(number: Array) -> Array:
-        return jr.normal(jr.fold_in(key, number), shape, dtype)
+        return jr.normal(jr.fold_in(key, number), (shape[0] * shape[1],), dtype)
 
+    def add(number: Array, total: Array) -> Array:
+        return total + draw(number)
+
+    # They are drawn flat, since XLA does not vectorise over a short last axis. The branch or the loop keeps it from
+    # fusing them into each of their uses, and working them out again.
+    zeros = jnp.zeros(shape[0] * shape[1], dtype)
     if route.substeps is None:
-        # The branch keeps XLA from fusing the normals into each of their uses, and working them out again.
-        return jax.lax.cond(step < route.steps.count, lambda: draw(step), lambda: jnp.zeros(shape, dtype))
+        return jax.lax.cond(step < route.steps.count, lambda: draw(step), lambda: zeros).reshape(shape)
     first = step * route.substeps
-    total = jax.lax.fori_loop(first, first + route.substeps, lambda i, total: total + draw(i), jnp.zeros(shape, dtype))
-    return total * jax.lax.rsqrt(route.substeps.astype(dtype))
+    total = jax.lax.fori_loop(first, first + route.substeps, add, zeros)
+    return total.reshape(shape) * jax.lax.rsqrt(route.substeps.astype(dtype))
+
+
+def _paths_first(route: Route, saved: Float[Array, "slots paths d"], slots: Array) -> Float[Array, "paths times d"]:
+    """XLA transposes quickly only between two axes, and if a branch keeps it from fusing that with the gather."""
+    _, paths, d = saved.shape
+    planes = jax.lax.cond(
+        route.steps.count > 0,
+        lambda: jnp.swapaxes(saved[slots], 1, 2).reshape(-1, paths),
+        lambda: jnp.zeros((slots.size * d, paths), saved.dtype),
+    )
+    return planes.T.reshape(paths, slots.size, d)
 
 
 class _Loop:
@@ -321,7 +337,7 @@ def draw_batch(
 
     states = None
     if nodes is not None:
-        states = loop.dynamics.boundary.onto_roots(jnp.swapaxes(carry.saved[slots[nodes]], 0, 1))
+        states = loop.dynamics.boundary.onto_roots(_paths_first(route, carry.saved, slots[nodes]))
     sums = loop.noise_sums(carry)
     terms = None
     totals, against, tallied = carry.totals or (None, None, None)

@@ -27,7 +27,7 @@ from .grids import TimeGrid
 BANDS = 16  # of sizes, whose rates a proposal may tilt apart: eight decades of chance for each sign
 FEWEST_SMALL = 25  # jumps in a step. No fewer have a sum that is nearly normal
 
-_BLOCK = 256  # jumps that are drawn together
+_BLOCK = 128  # jumps that are drawn together
 _RATE_CELLS = 2048  # within each of which a rate that changes with time places its jumps evenly
 _LYAPUNOV = 0.2  # the most skewness of the small jumps' sum. The expansion then errs by under 1e-3 of its deviation
 _LARGEST_SMALL = 0.5  # of that deviation
@@ -130,16 +130,16 @@ class Compound(eqx.Module):
 
         def add_block(carry: tuple) -> tuple:
             number, last_path, progress, sums, counts = carry
-            wait, coarse, fine, within, when, thinning = jr.uniform(jr.fold_in(key, number), (6, _BLOCK), sums.dtype)
-            reach = jnp.minimum(progress - jnp.cumsum(jnp.log1p(-wait)) / per_path, num_paths)
+            uniforms = jr.uniform(jr.fold_in(key, number), (6 * _BLOCK,), sums.dtype)
+            wait, coarse, fine, within, when, thinning = jnp.split(uniforms, 6)
+            reach = jnp.minimum(progress - jnp.cumsum(jnp.log(1 - wait)) / per_path, num_paths)
             paths = last_path + reach.astype(jnp.int32)
             # Two uniforms reach the far tail, whose cells have less mass than one of them resolves.
             level = (coarse + fine * jnp.finfo(sums.dtype).eps) * mass
-            cells = jnp.minimum(
-                jnp.searchsorted(tilt.cumulative, level, side="right", method="scan_unrolled"), last_cell
-            )
+            cells = jnp.minimum(jnp.searchsorted(tilt.cumulative, level, side="right", method="scan"), last_cell)
             times = self._times(start, length, when)
-            changes = jax.vmap(self.change)(times, self.lows[cells] + within * self.widths[cells])
+            sizes = self.lows[cells] + within * self.widths[cells]
+            changes = jax.vmap(self.change)(times, sizes)
             if decay is not None:
                 changes *= jnp.exp(-decay * (start + length - times))[:, None]
             owners = paths

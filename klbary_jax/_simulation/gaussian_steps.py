@@ -9,6 +9,7 @@ A *bridge* is that chain given also where each segment ends, which adds the term
 the beliefs' dates first, where it is cheap to reject, and be filled in afterwards.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -92,8 +93,11 @@ class GaussianSteps(Transition):
         kept = x[d:]
         for record in (each for each in memory.statistics if each.extreme):
             assert record.pick is not None
-            ends = *self._span(record.pick, x, move, law.root, shock.normals[-1]), moved[record.pick]
-            kept = memory.updated(kept, *(jnp.broadcast_to(each, kept.shape) for each in ends))
+            span = functools.partial(self._span, record.pick, x, move, law.root, shock.normals[-1])
+            last = moved[record.pick]
+            # In a branch of its own XLA vectorises this, which it does not once it is fused with the whole step.
+            low, high = jax.lax.cond(moment.dt > 0, span, lambda last=last: (last, last))
+            kept = memory.updated(kept, *(jnp.broadcast_to(each, kept.shape) for each in (low, high, last)))
         whole = jnp.append(moved, kept)
         return memory.caught_up(whole, whole, dynamics.timeline.dates[moment.clock.segment]), None
 
