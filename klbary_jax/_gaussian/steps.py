@@ -17,6 +17,7 @@ from .kernels import Composition, Kernel, composed, constant_kernels, identity_k
 from .linear_models import LinearModel
 
 _FEWEST_CELLS = 128  # twice the steps on which a problem's coefficients are known to be cubics
+_HALVINGS = 12  # of the last cell
 _GAUSS_POINTS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _NEARER_WEIGHT = 0.5 + 3**0.5 / 3  # of the nearer Gauss point's coefficients, in each half of a cell
 
@@ -44,15 +45,18 @@ def cell_borders(
 ) -> tuple[Float[Array, " cells+1"], Int[Array, " cells"]]:
     """The times `ts` with the breakpoints and the ends of some even `cells`, and the step in which each cell lies.
 
-    Every step has a cell, if only one of no length.
+    Every step has a cell, if only one of no length. The cells shrink towards the last time, where a fast mean reversion
+    remembers only the latest coefficients.
     """
     even = timeline.horizon * (np.arange(1, cells) / cells).astype(ts.dtype)
+    shrinking = ts[-1] - timeline.horizon * (0.5 ** np.arange(1, _HALVINGS + 1) / cells).astype(ts.dtype)
+    chosen = jnp.append(even, shrinking)
     switches = breakpoints(timeline)
     if switches.size:
         # A cell within rounding of a switch might be read on the wrong side, which the derivative in its date shows.
-        is_crowding = jnp.min(jnp.abs(even[:, None] - switches), axis=1) <= nudge(timeline.horizon)
-        even = jnp.where(is_crowding, timeline.horizon, even)
-    borders = jnp.append(ts, jnp.clip(jnp.append(even, switches), ts[0], ts[-1]))
+        is_crowding = jnp.min(jnp.abs(chosen[:, None] - switches), axis=1) <= nudge(timeline.horizon)
+        chosen = jnp.where(is_crowding, timeline.horizon, chosen)
+    borders = jnp.append(ts, jnp.clip(jnp.append(chosen, switches), ts[0], ts[-1]))
     order = jnp.argsort(borders)
     return borders[order], jnp.minimum(jnp.cumsum(order[:-1] < ts.size) - 1, ts.size - 2)
 

@@ -18,7 +18,6 @@ from ..._gaussian import (
     Kernel,
     LinearModel,
     QuadraticForm,
-    breakpoints,
     cell_borders,
     composed,
     composed_if_finite,
@@ -164,8 +163,8 @@ def require_room(system: System, resolution: Resolution, left_out: tuple[int, ..
     """Refuse tables that would not fit in memory."""
     pieces = system.timeline.segments
     if depends_on_time(system.dynamics, system.rows):
-        switches = jax.eval_shape(breakpoints, system.timeline).size
-        pieces = 2 * resolution.parts * (pieces + resolution.even + switches)
+        borders = jax.eval_shape(lambda timeline: _borders(timeline, resolution, np.asarray(False))[0], system.timeline)
+        pieces = 2 * borders.size
     rows = system.rows.without(left_out)
     matrices = tuning.MATRICES + sum(rows.layout.running) * _is_curved(rows, running=True)
     require_memory(pieces * matrices * system.x0.size**2, "Riccati's tables", "Lower `num_steps`, or use LearnDrift.")

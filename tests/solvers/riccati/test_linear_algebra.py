@@ -143,3 +143,30 @@ def test_a_running_square_that_blows_up_is_not_stepped_over():
     assert kb.solve(problem, eta=[-0.5]).omega(0, 0) == near(jnp.cos(1.0) ** -0.5, rel=1e-5)
     with pytest.raises(kb.SolveError, match=r"blew up.*t = 0\.7[45]"):
         kb.solve(problem, eta=[-2 * np.pi**2])
+
+
+@pytest.mark.wide
+def test_variances_at_many_dates_are_a_chain_of_bridges():
+    ts = TS[:12]
+    solution = kb.solve(brownian(kb.Variance(at=ts.tolist(), equals=ts / 2, mean=0.3 * ts)))
+    later = ts / 2
+    earlier = later - ts[0] / 2
+    cross = np.sqrt(ts[0] ** 2 / 4 + earlier * later) - ts[0] / 2  # the cheapest covariance of neighbours
+    unexplained = later - cross**2 / np.where(earlier > 0, earlier, 1)
+    steps = (earlier + later - 2 * cross) / ts[0] - 1 - np.log(unexplained / ts[0])
+    assert solution.divergence == near((steps.sum() + 0.3**2) / 2, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [1.0, 30.0, 1e3, 1e5])
+def test_a_fast_reversion_to_a_moving_level(speed):
+    def mean(t):
+        return speed * (speed * np.sin(t) - np.cos(t) + np.exp(-speed * t)) / (speed**2 + 1)
+
+    spread = np.sqrt(-np.expm1(-20 * speed) / (2 * speed))
+    belief = kb.Mean(at_least=-9)
+    free = kb.solve(single(belief, drift=lambda t, x: speed * (jnp.sin(t) - x), horizon=10))
+    assert free.moments(3.3)[0] == near(mean(3.3), abs=0.01 * spread)
+    belief = kb.Mean(at_least=mean(10) + spread)
+    pushed = kb.solve(single(belief, drift=lambda t, x: speed * (jnp.sin(t) - x), horizon=10))
+    assert pushed.divergence == near(0.5, abs=1e-3)
