@@ -26,7 +26,7 @@ from ._problem import (
     with_internals,
 )
 from ._solve import solve
-from ._solvers import AbstractSolver, FiniteDifference, Riccati, refusal, tabulated
+from ._solvers import AbstractSolver, FiniteDifference, Riccati, as_curve, refusal
 from ._system import Dynamics, OtherDrift, checked_drift
 
 
@@ -111,7 +111,7 @@ def two_expert_expansion(problem: Problem, solver: Riccati | FiniteDifference | 
 
     def barycentre(epsilon: Array) -> tuple[Any, Solution]:
         solution = solve(replace(problem, weights=jnp.stack([1 - epsilon, epsilon])), solver, throw=False)
-        solution = with_internals(solution, policy=tabulated(internals(solution).policy, system.timeline))
+        solution = with_internals(solution, policy=as_curve(internals(solution).policy, system.timeline))
         return eqx.filter((solution.divergence, internals(solution).policy), eqx.is_inexact_array), solution
 
     _, change, first = jax.jvp(barycentre, (jnp.zeros(()),), (problem.weights[1],), has_aux=True)

@@ -37,7 +37,7 @@ from .riccati import (
     Riccati,
     RiccatiPolicy,
     Transition,
-    tabulated,
+    as_curve,
 )
 from .transform import LogTransform
 
@@ -81,5 +81,5 @@ __all__ = [
     "edges",
     "fit_maps",
     "segment_features",
-    "tabulated",
+    "as_curve",
 ]

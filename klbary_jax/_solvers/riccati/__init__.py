@@ -3,7 +3,7 @@
 from .chain import Transition
 from .charts import Chart
 from .curves import HermiteInterpolant
-from .policy import KernelPolicy, RiccatiPolicy, tabulated
+from .policy import KernelPolicy, RiccatiPolicy, as_curve
 from .projected_policy import ProjectedPolicy
 from .quadrature import Frame
 from .solver import Riccati
@@ -19,5 +19,5 @@ __all__ = [
     "Riccati",
     "RiccatiPolicy",
     "Transition",
-    "tabulated",
+    "as_curve",
 ]

@@ -184,7 +184,7 @@ class RiccatiPolicy(QuadraticPolicy):
 
 
 @compiled
-def tabulated(policy: Policy, timeline: Timeline) -> Policy:
+def as_curve(policy: Policy, timeline: Timeline) -> Policy:
     """A barycentre's policy in a form whose log omega is linear in its arrays, as the grid's already is."""
     if not isinstance(policy, KernelPolicy):
         return policy
