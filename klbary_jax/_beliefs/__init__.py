@@ -4,15 +4,26 @@ from .belief import Arguments, Belief, Running, Terminal, as_plain, map_function
 from .conditional import Conditional, flag_empty
 from .laws import Distribution, Histogram
 from .mean_path import MeanPath
-from .named import Mean, Probability, Quantile, TimeAverage, TimeBelow
+from .named import Mean, OfTail, Probability, Quantile, TimeAverage, TimeBelow
 from .pinned import Pinned, Shortfall, Variance, Volatility, free_values
 from .placing import as_beliefs, memory_for, named_in_errors, placed, with_slots, with_their_dates
 from .rows import all_bounds, belief_label, belief_notes, check_range, row_labels
 from .standardised import Correlation, Kurtosis, Skewness
-from .targets import Bounds, Relative, as_bounds, as_interval, as_uncertainty, has_relative, is_relative, joined
+from .targets import (
+    Baseline,
+    Bounds,
+    Relative,
+    as_bounds,
+    as_interval,
+    as_uncertainty,
+    has_relative,
+    is_relative,
+    joined,
+)
 
 __all__ = [
     "Arguments",
+    "Baseline",
     "Belief",
     "Bounds",
     "Conditional",
@@ -22,6 +33,7 @@ __all__ = [
     "Kurtosis",
     "Mean",
     "MeanPath",
+    "OfTail",
     "Pinned",
     "Probability",
     "Quantile",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import as_floats, as_function, require, statistics
+from .._base import as_floats, as_function, detached, replace, require
 from .belief import Belief, Of, identity
 from .conditional import Condition, Conditional, jointly, require_event
 from .labelled import Labelled, as_labelled
@@ -94,14 +94,49 @@ def as_level(level: Any) -> Array:
     return level
 
 
-class Quantile(Belief):
+class OfTail(Belief):
+    """A belief that may hold the `level` quantile of its quantity at a value v, by its first rows.
+
+    That means P(X < v) <= level <= P(X <= v). Unless v is an atom, these are one equality. At an atom at most one of
+    them binds, and `ties` says which for each value: 1 the first, -1 the second, and 0 or `None` the equality.
+    """
+
+    level: Array
+    ties: Array | None = eqx.field(repr=False)
+    counts_below: ClassVar[bool]  # whether the rows are the chance below v, and not that beyond it
+
+    @property
+    def holds_quantile(self) -> bool:
+        raise NotImplementedError
+
+    def probing(self, value: Array) -> Self:
+        """The belief that holds the quantile at this value. The means of its rows describe the tail from there."""
+        raise NotImplementedError
+
+    def _is_beyond(self, quantity: Array, value: Array) -> Array:
+        if self.ties is None:
+            return quantity > value
+        # One comparison serves both cases, so that a solver sees one edge.
+        hair = jnp.maximum(jnp.abs(value) * jnp.finfo(value.dtype).eps, jnp.finfo(value.dtype).tiny ** 0.5)
+        return quantity > value - jnp.where(self.ties > 0, detached(hair), 0)
+
+    def _on_its_side(self, equality: Bounds) -> Bounds:
+        """The bounds of the rows that hold the quantile, without the one that an atom lifts."""
+        if self.ties is None:
+            return equality
+        side = self.ties if self.counts_below else -self.ties
+        lower = jnp.where(side > 0, -jnp.inf, equality.lower)
+        return equality._replace(lower=lower, upper=jnp.where(side < 0, jnp.inf, equality.upper))
+
+
+class Quantile(OfTail):
     """A belief on the `level` quantile of `fn(x)`. With `fn` a loss, this is its value at risk.
 
     Its row is the probability of lying at or below the target (strictly below, for `at_least`), so `uncertainty` is
     a probability. The other keywords are those of `Terminal`.
     """
 
-    level: Array
+    counts_below: ClassVar[bool] = True
     exact: bool = eqx.field(static=True)
     strict: bool = eqx.field(static=True, repr=False)  # whether a value equal to `at_least` counts as reaching it
 
@@ -109,8 +144,18 @@ class Quantile(Belief):
         super().__init__(fn, **target)
         self.level = as_level(level)
         self.exact, self.strict = target.get("equals") is not None, True
+        self.ties = None
+
+    @property
+    def holds_quantile(self) -> bool:
+        return self.exact
+
+    def probing(self, value: Array) -> Self:
+        return replace(self, lower=value, upper=value, exact=True, ties=None)
 
     def rows(self, quantity: Array) -> Array:
+        if self.ties is not None:
+            return ~self._is_beyond(quantity, each_of(self.lower, quantity.size))
         below = lambda side: side.below(quantity, each_of(side.threshold, quantity.size))
         return jnp.concatenate([below(side) for side in _sides(self)])
 
@@ -119,7 +164,8 @@ class Quantile(Belief):
 
     def bounds(self, size: int) -> Bounds:
         sides = _sides(self)
-        return joined(*(as_bounds(side.least, side.most, self.uncertainty, size // len(sides)) for side in sides))
+        parts = (as_bounds(side.least, side.most, self.uncertainty, size // len(sides)) for side in sides)
+        return self._on_its_side(joined(*parts))
 
     def suffixes(self, size: int) -> list[str]:
         return name_rows([side.label for side in _sides(self)], size)
@@ -128,10 +174,7 @@ class Quantile(Belief):
         return jnp.concatenate([each_of(side.threshold, size // len(_sides(self))) for side in _sides(self)])
 
     def settled(self, baseline: Baseline) -> Self:
-        values, weights = baseline.scenarios()
-        return self.with_bounds(
-            statistics.quantile(values, weights, self.level), jnp.sqrt(jnp.diag(baseline.moments()[1]))
-        )
+        return self.with_bounds(baseline.quantile(self), jnp.sqrt(jnp.diag(baseline.moments()[1])))
 
 
 class _Side(NamedTuple):

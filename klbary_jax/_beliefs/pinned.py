@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._base import is_traced, replace, require, statistics
 from .belief import Belief, identity
-from .named import as_level, name_rows, require_bounds
+from .named import OfTail, as_level, name_rows, require_bounds
 from .targets import Baseline, Bounds, Target, as_bounds, as_target, each_of, joined, resolve
 
 Moves = dict[str, tuple[Array, Array]]  # for each value: its change, and the unit in which that counts
@@ -142,7 +142,7 @@ class Volatility(Variance):
         return {**super().moves(achieved, scenarios), "around": (spread - self._pin("around", spread.size), spread)}
 
 
-class Shortfall(Pinned):
+class Shortfall(Pinned, OfTail):
     """A belief on the expected shortfall of the loss `fn(x)`: its mean beyond the `level` quantile.
 
     It brings two rows: the probability of exceeding the value at risk, and the shortfall.
@@ -154,8 +154,8 @@ class Shortfall(Pinned):
         **target: As for `Terminal`.
     """
 
-    level: Array
     value_at_risk: Target | None
+    counts_below: ClassVar[bool] = False
     by_date: ClassVar[dict[str, int]] = Belief.by_date | {"value_at_risk": 0}
 
     def __init__(
@@ -164,17 +164,26 @@ class Shortfall(Pinned):
         super().__init__(fn, **target)
         self.level = as_level(level)
         self._hold(value_at_risk=value_at_risk)
+        self.ties = None
+
+    @property
+    def holds_quantile(self) -> bool:
+        return not self.free
+
+    def probing(self, value: Array) -> Self:
+        return replace(self, lower=value, upper=value, value_at_risk=value, free=(), ties=None)
 
     def rows(self, quantity: Array) -> Array:
         threshold = self._pin("value_at_risk", quantity.size)
-        beyond = quantity > threshold
+        beyond = self._is_beyond(quantity, threshold)
         return jnp.concatenate([beyond, threshold + beyond * (quantity - threshold) / (1 - self.level)])
 
     def across_ties(self, quantity: Array) -> Array:
         return super().across_ties(quantity) if self.free else quantity >= self._pin("value_at_risk", quantity.size)
 
     def bounds(self, size: int) -> Bounds:
-        return joined(self._held("value_at_risk", each_of(1 - self.level, size // 2)), super().bounds(size // 2))
+        held = self._held("value_at_risk", each_of(1 - self.level, size // 2))
+        return joined(self._on_its_side(held), super().bounds(size // 2))
 
     def suffixes(self, size: int) -> list[str]:
         return name_rows(["P(beyond VaR)", "shortfall"], size)
@@ -183,12 +192,10 @@ class Shortfall(Pinned):
         return jnp.append(self._pin("value_at_risk", size // 2), jnp.full(size // 2, jnp.nan))
 
     def settled(self, baseline: Baseline) -> Self:
-        values, weights = baseline.scenarios()
         deviation = jnp.sqrt(jnp.diag(baseline.moments()[1]))
-        threshold = resolve(self.value_at_risk, statistics.quantile(values, weights, self.level), deviation)
-        return replace(
-            self.with_bounds(statistics.shortfall(values, weights, self.level), deviation), value_at_risk=threshold
-        )
+        quantile = baseline.quantile(self)
+        settled = self.with_bounds(baseline.shortfall(self, quantile), deviation)
+        return replace(settled, value_at_risk=resolve(self.value_at_risk, quantile, deviation))
 
     def guess(self, values: Array, weights: Array) -> dict[str, Array]:
         # A little inside, so that something lies beyond it.

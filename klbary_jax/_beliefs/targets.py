@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base import is_traced, require
+from .._base import is_traced, require, statistics
 from .labelled import as_labelled
 
 
@@ -70,6 +70,13 @@ class Baseline(Protocol):
     def moments(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]: ...
 
     def scenarios(self) -> tuple[Float[Array, "paths n"], Float[Array, " paths"]]: ...
+
+    def quantile(self, belief: Any) -> Float[Array, " n"]:
+        """At the level of this `Quantile` or `Shortfall`."""
+        return statistics.quantile(*self.scenarios(), belief.level)
+
+    def shortfall(self, belief: Any, quantile: Float[Array, " n"]) -> Float[Array, " n"]:
+        return statistics.shortfall(*self.scenarios(), belief.level)
 
 
 def as_target(value: Any, name: str) -> Target:

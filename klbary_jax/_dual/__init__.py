@@ -4,7 +4,7 @@ from . import newton
 from .cumulants import sample_cumulants
 from .curvature import deviations, find_conflict
 from .newton import Cumulants, DualSolution
-from .pins import Trial, find_pins, guessed, has_free, unsettled
+from .pins import Trial, find_pins, guessed, has_free, nudged, unsettled
 from .scenario_table import conditioned, restored, unmasked
 from .ties import binding_rows, notes_on_gaps
 from .tilting import Tilted, tilt
@@ -26,6 +26,7 @@ __all__ = [
     "has_free",
     "newton",
     "notes_on_gaps",
+    "nudged",
     "pins_on",
     "restored",
     "row_counts",

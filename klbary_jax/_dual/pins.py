@@ -89,6 +89,7 @@ class _Search(NamedTuple):
     miss: Array  # in units
     inverse: Array  # of the miss's Jacobian
     radius: Array
+    bisects: Array  # whether a single value has crossed a step in its miss, as an atom makes
     steps: Array
     done: Array
 
@@ -107,9 +108,12 @@ def _advance(last: _Search, trial: Trial, change: Array, unit: Array, tolerance:
     step, inverse = jnp.where(lost, onward, step), jnp.where(lost, plain, inverse)
     radius = jnp.where(miss @ last.miss < 0, 0.75 * size(moved), jnp.maximum(last.radius, 2 * size(moved)))
     step *= jnp.minimum(1, radius / jnp.maximum(size(step), 1e-30))
+    has_crossed = (miss @ last.miss < 0) & (size(miss - last.miss) > tuning.STEP_SLOPE * size(moved))
+    bisects = last.bisects | (has_crossed & (unit.size == 1))
+    step = jnp.where(bisects, jnp.sign(miss) * size(moved) / 2, step)
     done = size(step) < tolerance * jnp.where(first, 0.01, 1)
     went = _Search(
-        last.trying, last.trying + step * unit, trial.achieved, unit, miss, inverse, radius, last.steps, done
+        last.trying, last.trying + step * unit, trial.achieved, unit, miss, inverse, radius, bisects, last.steps, done
     )
     back = last._replace(
         trying=(last.pins + last.trying) / 2, radius=size(moved) / 2, done=first | (size(moved) < tolerance)
@@ -131,7 +135,8 @@ def find_pins(beliefs: Beliefs, sizes: tuple[int, ...], solve: Callable[[Beliefs
 
         n, floats = pins.size, lambda *shape, fill=0.0: jax.device_put(np.full(shape, fill, pins.dtype))
         rest = floats(sum(sizes), fill=np.nan), floats(n), floats(n), floats(n, n), floats(fill=1.0)
-        first = _Search(pins, pins, *rest, jax.device_put(np.int32(0)), jax.device_put(np.False_))
+        no = jax.device_put(np.False_)
+        first = _Search(pins, pins, *rest, no, jax.device_put(np.int32(0)), no)
         return repeat(lambda last: ~last.done, step, first, traced)
 
     def cost(pins: Array) -> Array:
@@ -146,19 +151,41 @@ def find_pins(beliefs: Beliefs, sizes: tuple[int, ...], solve: Callable[[Beliefs
     else:
         distinct = list({row.tobytes(): jax.device_put(row) for row in np.asarray(starts)}.values())
         start = min(distinct, key=lambda pins: float(cost(pins))) if distinct[1:] else distinct[0]
-    pins = search(start, False, tuning.EXACT_PINS).pins
+    last = search(start, False, tuning.EXACT_PINS)
+    pins = last.pins
     if traced:
         with_pins = lambda pins: _with_pins(beliefs, pins, np.asarray(False))
-        miss = lambda pins: moves(with_pins(pins), sizes, solve(with_pins(pins)))[0]
+
+        def miss(pins: Array) -> Array:
+            # A search that ends far from a fixed point has found an atom, which small changes do not move.
+            is_on_atom = jnp.abs(last.miss) > tuning.ON_ATOM
+            return jnp.where(is_on_atom, last.pins - pins, moves(with_pins(pins), sizes, solve(with_pins(pins)))[0])
+
         pins = jax.lax.custom_root(miss, pins, lambda _, pins: pins, lambda g, y: jnp.linalg.solve(jax.jacfwd(g)(y), y))
     return _with_pins(beliefs, pins, np.asarray(False))
 
 
 @compiled
-def unsettled(beliefs: Beliefs, sizes: tuple[int, ...], trial: Trial, allowed: float) -> Bool[Array, " rows"]:
-    """The rows of beliefs whose free values are not the trial's own."""
+def nudged(beliefs: Beliefs, sizes: tuple[int, ...], trial: Trial) -> Beliefs:
+    """With each free value moved towards the trial's own, by a few times the search's last step."""
     change, unit = moves(beliefs, sizes, trial)
-    far = ravel_pytree(list(map(free_values, beliefs)))[1]((~(jnp.abs(change) <= allowed * unit)).astype(float))
+    return _with_pins(beliefs, _flat(beliefs) + tuning.ON_ATOM * unit * jnp.sign(change), np.asarray(False))
+
+
+@compiled
+def unsettled(
+    beliefs: Beliefs, sizes: tuple[int, ...], trial: Trial, allowed: float, beyond: Trial | None = None
+) -> Bool[Array, " rows"]:
+    """The rows of beliefs whose free values are not the trial's own.
+
+    A value at risk on an atom never is, since the chance beyond it skips the level. It is settled if the trial
+    `beyond`, at the `nudged` values, points back to it.
+    """
+    change, unit = moves(beliefs, sizes, trial)
+    is_settled = jnp.abs(change) <= allowed * unit
+    if beyond is not None:
+        is_settled |= beyond.ok & (change * moves(nudged(beliefs, sizes, trial), sizes, beyond)[0] < 0)
+    far = ravel_pytree(list(map(free_values, beliefs)))[1]((~is_settled).astype(float))
     return jnp.concatenate(
         [jnp.full(size, jnp.any(ravel_pytree(own)[0] > 0)) for own, size in zip(far, sizes, strict=True)]
     )

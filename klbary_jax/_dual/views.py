@@ -1,5 +1,6 @@
 """Named beliefs on a sample: their relative targets, their free values, and the tilt that meets them."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import compiled, in_stages, is_traced, moments, statistics
-from .._beliefs import Belief, Distribution, all_bounds, has_relative, named_in_errors
+from .._beliefs import Baseline, Belief, Distribution, all_bounds, has_relative, named_in_errors
 from .pins import Beliefs, Trial, find_pins, guessed
 from .ties import Untied, retied, untied
 from .tilting import Tilted, tilt
@@ -78,7 +79,8 @@ def pins_on(beliefs: Beliefs, sampled: Sampled, **options: Any) -> Beliefs:
 _fitted = compiled(Distribution.fitted)
 
 
-class _Prior(NamedTuple):
+@dataclasses.dataclass
+class _Prior(Baseline):
     values: Array
     weights: Array
 

@@ -29,6 +29,7 @@ from .._storage import save
 from .dispatch import Call, choose_and_run, first_fault
 from .net import solve_over_net
 from .relative import anchors_of, resolve_targets
+from .ties import solve_with_ties
 from .unpinned import solve_unpinned
 
 
@@ -99,7 +100,7 @@ def _solve_with(
         anchors_of(problem, resolved),
         None if checkpoint is None else functools.partial(save, checkpoint),
     )
-    solution = (solve_unpinned if has_free(resolved.beliefs) else choose_and_run)(resolved, call)
+    solution = solve_with_ties(resolved, call, solve_unpinned if has_free(resolved.beliefs) else choose_and_run)
     status = internals(solution).status
     if earlier is not None:
         status = first_fault(Status(earlier.code, jnp.zeros(solution.eta.shape, bool), earlier.time), status)

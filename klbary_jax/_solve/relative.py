@@ -1,8 +1,9 @@
 """Turning relative targets into numbers, from the barycentre."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,16 @@ import jax.random as jr
 from jaxtyping import Array
 
 from .._base import compiled, replace
-from .._beliefs import Relative, as_plain, has_relative, is_relative
+from .._beliefs import Baseline, Relative, as_plain, has_relative, is_relative
 from .._problem import Problem, Solution, build, internals, optimum
 from .._scenarios import weighted_paths
 from .._simulation import brownian, build_grid, in_chunks, resolution, weigh
 from .._solvers import AbstractSolver, Request
 from .._system import Optimum, Steering
 from .dispatch import Call, choose_and_run
+from .tails import exact_quantile, exact_shortfall
 
-_PATHS = 2**17  # behind a relative quantile: less noise in its target, against the wait
+_PATHS = 2**17  # behind a relative target that no exact solver gives: less noise in its target, against the wait
 
 
 @compiled
@@ -37,10 +39,12 @@ def _weighted_values(solved: Optimum, key: Array) -> tuple[Array, Array]:
     return drawn.terms.values + solved.system.rows.offsets, jax.nn.softmax(drawn.log_weights)
 
 
-class _Baseline(NamedTuple):
+@dataclasses.dataclass
+class _Baseline(Baseline):
     barycentre: Solution
     draw: Callable[[], tuple[Array, Array]]
     rows: slice
+    call: Call
 
     def moments(self) -> tuple[Array, Array]:
         return self.barycentre.achieved[self.rows], internals(self.barycentre).covariance[self.rows, self.rows]
@@ -48,6 +52,14 @@ class _Baseline(NamedTuple):
     def scenarios(self) -> tuple[Array, Array]:
         values, weights = self.draw()
         return values[:, self.rows], weights
+
+    def quantile(self, belief: Any) -> Array:
+        found = exact_quantile(self.barycentre.problem, belief, self.moments(), self.call)
+        return super().quantile(belief) if found is None else found
+
+    def shortfall(self, belief: Any, quantile: Array) -> Array:
+        found = exact_shortfall(self.barycentre.problem, belief, quantile, self.call)
+        return super().shortfall(belief, quantile) if found is None else found
 
 
 def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Request) -> tuple[Problem, Solution]:
@@ -71,7 +83,8 @@ def resolve_targets(problem: Problem, solver: AbstractSolver | None, request: Re
 
     beliefs = list(problem.beliefs)
     for i, j in enumerate(pending):
-        beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, slice(sum(sizes[:i]), sum(sizes[: i + 1]))))
+        rows = slice(sum(sizes[:i]), sum(sizes[: i + 1]))
+        beliefs[j] = beliefs[j].settled(_Baseline(barycentre, draw, rows, Call(solver, at_zero)))
     return replace(problem, beliefs=tuple(beliefs)), barycentre
 
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array
 
-from .._base import Status, compiled, compiled_over_paths, concrete, detached, replace
-from .._beliefs import as_plain, free_values
-from .._dual import Sampled, Trial, find_pins, guessed, pins_on, unsettled
+from .._base import Status, cached_by_structure, compiled, compiled_over_paths, concrete, detached, replace
+from .._beliefs import Belief, Shortfall, as_plain, free_values
+from .._dual import Sampled, Trial, find_pins, guessed, nudged, pins_on, unsettled
 from .._problem import Problem, Solution, as_solved, build, internals, optimum, with_internals
 from .._simulation import brownian, grading_power, in_chunks, make_grid, resolution, steps_per_segment, weigh
 from .._solvers import Learner
-from .._system import Steering, System
+from .._system import Rows, Steering, System
+from .._tracing import STATE, read_switches
 from .dispatch import Call, choose_and_run, pick
 
 # Paths, and steps against `sample`'s: truer values to start from, against the wait.
@@ -48,9 +49,39 @@ def _trial(solution: Solution) -> Trial:
     return _as_trial(solution.divergence, solution.achieved, internals(solution).status)
 
 
-def _unsettled(solution: Solution, allowed: float) -> Array:
+def _unsettled(solution: Solution, allowed: float, beyond: Trial | None = None) -> Array:
     sizes = as_solved(solution.problem).rows.layout.sizes
-    return unsettled(*detached((solution.problem.beliefs, sizes, _trial(solution))), allowed)
+    return unsettled(*detached((solution.problem.beliefs, sizes, _trial(solution))), allowed, detached(beyond))
+
+
+def _beside_atom(solution: Solution, call: Call) -> Solution | None:
+    """The solution with the free values a little further on, if a value at risk may have stopped at an atom."""
+    problem = detached(solution.problem)
+    system = as_solved(problem)
+    tails = [each for each in system.rows.beliefs if isinstance(each, Shortfall) and each.free]
+    if not any(may_have_atoms(system, each) for each in tails):
+        return None
+    beliefs = nudged(problem.beliefs, system.rows.layout.sizes, detached(_trial(solution)))
+    return choose_and_run(replace(problem, beliefs=beliefs), call)
+
+
+def may_have_atoms(system: System, belief: Belief) -> bool:
+    """Whether a belief's quantity may: if it has flat pieces, or the state jumps where it has no noise."""
+    if system.jumps and system.degenerate:
+        return True
+    return _has_switches(replace(system.with_beliefs([as_plain(belief)]).rows, terms=None))
+
+
+@cached_by_structure
+def _has_switches(rows: Rows) -> bool:
+    switches = read_switches(lambda t, z: rows.quantity(rows.beliefs[0], t, z), rows.timeline.horizon, rows.x0)
+    return any(switch.depends & STATE for switch in switches)
+
+
+def pilot_quantities(system: System) -> tuple[Array, ...]:
+    """Each belief's quantity on a few paths of the average model."""
+    plain = system.with_beliefs([as_plain(each) for each in system.rows.beliefs])
+    return _sampled(plain, None, _FOR_A_GUESS, jr.key(0)).quantities
 
 
 def _learned(problem: Problem, call: Call, key: Array) -> Solution:
@@ -72,6 +103,7 @@ def _learned(problem: Problem, call: Call, key: Array) -> Solution:
 def solve_unpinned(problem: Problem, call: Call) -> Solution:
     system, request = build(detached(problem)).system, call.request
     chosen = call._replace(solver=call.solver or pick(system))
+    beside = None
     if isinstance(chosen.solver, Learner):
         if request.key is None or concrete(problem) is None:
             return choose_and_run(problem, chosen)  # which says what a learner needs
@@ -82,5 +114,8 @@ def solve_unpinned(problem: Problem, call: Call) -> Solution:
         solve = lambda beliefs: _trial(choose_and_run(replace(problem, beliefs=beliefs), chosen))
         beliefs = find_pins(beliefs, system.rows.layout.sizes, solve, request.traced)
         solution = choose_and_run(replace(problem, beliefs=beliefs), call)
-    far = _unsettled(solution, _ALLOWED)
+        beside = _beside_atom(solution, chosen)
+    if beside is not None:
+        solution = replace(solution, error=solution.error + detached(jnp.abs(beside.divergence - solution.divergence)))
+    far = _unsettled(solution, _ALLOWED, beside and _trial(beside))
     return with_internals(solution, status=internals(solution).status.flag("not_converged", far, far))

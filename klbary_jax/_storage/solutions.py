@@ -114,6 +114,7 @@ def save(path: archive.PathLike, solution: Solution) -> None:
         "several_modes": internals(solution).several_modes,
         "stands_in": internals(solution).stands_in,
         "free": [free_values(belief) for belief in solution.problem.beliefs],
+        "ties": [getattr(belief, "ties", None) for belief in solution.problem.beliefs],
         "fingerprint": prints,
         "edges": seen,
     }
@@ -138,6 +139,13 @@ def _with_free_values(problem: Problem, saved: Any) -> Problem:
     if stated != list(map(sorted, saved)):
         raise fingerprint.differs("beliefs", "what they leave free")
     return replace(problem, beliefs=tuple(replace(b, **free) for b, free in zip(problem.beliefs, saved, strict=True)))
+
+
+def _with_ties(problem: Problem, saved: Any) -> Problem:
+    if len(saved) != len(problem.beliefs):
+        return problem
+    pairs = zip(problem.beliefs, saved, strict=True)
+    return replace(problem, beliefs=tuple(each if ties is None else replace(each, ties=ties) for each, ties in pairs))
 
 
 def _with_network(policy: LearnedPolicy, saved: Any, network: Any) -> LearnedPolicy:
@@ -175,6 +183,7 @@ def load(path: archive.PathLike, problem: Problem, *, network: Callable[[Array],
 
 
 def _restored(content: dict[str, Any], problem: Problem, network: Any) -> Solution:
+    problem = _with_ties(problem, content.get("ties", ()))
     system, stated = build(_with_free_values(problem, content.get("free", ())))
     policy, (result, culprits, time) = content["policy"], content["status"]
     if "fingerprint" in content:
