@@ -21,7 +21,8 @@ def cost_of_quantile(law, level, value):
     return binary(level, np.clip(level, below, law.cdf(value)))
 
 
-@pytest.mark.slow
+@pytest.mark.slow_cases("2.0-4", "2.0-6", "2.0-3")
+@pytest.mark.wide_cases("30.0-42", "0.05-0", "0.05-1")
 @pytest.mark.parametrize(("rate", "value"), [(2.0, 4), (2.0, 6), (2.0, 3), (30.0, 42), (0.05, 0), (0.05, 1)])
 def test_a_counts_quantile_is_two_inequalities(rate, value):
     solution = kb.solve(poisson(rate, 1, kb.Quantile(level=0.9, equals=value)))
@@ -39,7 +40,8 @@ def test_the_side_of_a_tie_is_saved(tmp_path):
     assert kb.log_density(loaded, [0, 1], [0, 6]) == near(expected, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow_cases("2.0-1")
+@pytest.mark.wide_cases("30.0-1", "0.05-1", "2.0-0.37")
 @pytest.mark.parametrize(("rate", "size"), [(2.0, 1), (30.0, 1), (0.05, 1), (2.0, 0.37)])
 def test_a_counts_own_quantile_costs_nothing(rate, size):
     solution = kb.solve(poisson(rate, size, kb.Quantile(level=0.9, equals=kb.Relative())))
@@ -72,7 +74,9 @@ def test_a_counts_own_shortfall_costs_nothing():
     belief = kb.Shortfall(level=0.95, equals=kb.Relative(), value_at_risk=kb.Relative())
     solution = kb.solve(poisson(3.0, 1, belief))
     n = np.arange(60)
-    assert solution.problem.beliefs[0].lower == near(6 + stats.poisson.pmf(n, 3) @ np.maximum(n - 6, 0) / 0.05, abs=1e-3)
+    assert solution.problem.beliefs[0].lower == near(
+        6 + stats.poisson.pmf(n, 3) @ np.maximum(n - 6, 0) / 0.05, abs=1e-3
+    )
     assert solution.divergence == near(0, abs=1e-5)
 
 
@@ -83,7 +87,7 @@ def test_a_payoff_has_an_atom_at_zero():
     assert kb.solve(problem).divergence == near(0, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_relative_quantile_is_exact_and_has_derivatives():
     def target(sigma):
         belief = kb.Quantile(level=0.999, equals=kb.Relative(scale=1.1))

@@ -33,9 +33,9 @@ CASES = {
 }
 
 
-@pytest.mark.slow_cases("switching", "crashes", "wells", "queue")
+@pytest.mark.slow_cases("switching", "wells", "queue")
 @pytest.mark.wide_cases("autoregression", "cir-daily", "heavy-claims", "crashes-daily", "root", "reflected")
-@pytest.mark.wide_cases("contagion", "spikes")
+@pytest.mark.wide_cases("crashes", "contagion", "spikes")
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_weights_follow_the_true_transitions(name):
     make, tolerance = CASES[name]
@@ -63,7 +63,7 @@ def test_the_barycentres_density_on_a_coarse_path():
     assert found == near(reverting, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_guided_paths_serve_under_vmap():
     problem, ts, xs, _ = history = histories.two_wells(10, 0.25)
     found = jax.vmap(lambda xs: kb.posterior_weights(problem, ts, xs))(np.stack([xs, -xs]))

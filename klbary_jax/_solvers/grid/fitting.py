@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._base import Status, compiled, detached, replace
+from ..._base import Status, compiled, concrete, detached, replace
 from ..._simulation import WALK_STEPS, TimeGrid, fault_times, flag_faults, make_grid, simulate, walk
 from ..._statistics import Memory
 from ..._system import Dynamics
@@ -187,15 +188,52 @@ def _within_reach(memory: Memory, domain: Domain, pilot: _Pilot) -> Domain:
 
 
 @compiled
-def _fit_domain(dynamics: Dynamics, steps: int, xs: Array | None) -> tuple[Domain, Status]:
+def _scales_other_noise(dynamics: Dynamics) -> Bool[Array, " walls"]:
+    """For each wall, whether the other coordinate's variance grows with the distance from it."""
+    box = dynamics.boundary.box
+    assert box is not None
+    further = box.beside(box.x0, 2 * box.distances(box.x0))
+    variances = jax.vmap(dynamics.covariance, (None, 0))(dynamics.horizon / 2, jnp.vstack([further, box.x0]))
+    others = 1 - box.coordinates
+    return variances[np.arange(others.size), others, others] > tuning.SCALED_VARIANCE * variances[-1, others, others]
+
+
+def _volatility_wall(dynamics: Dynamics) -> int | None:
+    """The natural wall of a coordinate that is the other's stochastic volatility, as in SABR, if there is one."""
+    walls = dynamics.boundary.walls
+    if dynamics.memory.size or dynamics.x0.size != 2 or walls is None or walls.roots or not walls.naturals:
+        return None
+    if (known := concrete(dynamics)) is None:
+        return None
+    with jax.core.eval_context():
+        scales = np.asarray(_scales_other_noise(known))
+    found = [wall for wall in walls.naturals if scales[wall]]
+    return found[0] if len(found) == 1 else None
+
+
+def _as_root(dynamics: Dynamics, wall: int) -> Dynamics:
+    """With this wall taken for a root wall, so that the axes are laid out as for a square-root volatility.
+
+    The shear is then linear in the volatility, and not in its logarithm, which leaves no correlation. And the other
+    axis has cells that grow out into its fat tails.
+    """
+    walls = dynamics.boundary.walls
+    assert walls is not None
+    rooted = replace(walls, order=walls.order.at[wall].set(1), slope=walls.slope.at[wall].set(1), touched=True)
+    return replace(dynamics, boundary=replace(dynamics.boundary, walls=rooted))
+
+
+@compiled
+def _fit_domain(dynamics: Dynamics, steps: int, xs: Array | None, volatile: int | None = None) -> tuple[Domain, Status]:
     """A box that holds some paths of the average drift, with room to spare; and the faults that those paths met.
 
-    An extreme's levels need a box that stands still, on the state alone.
+    An extreme's levels need a box that stands still, on the state alone. `volatile` is from `_volatility_wall`.
     """
     own, memory = on_axes(dynamics), dynamics.memory
-    transform = find_transform(own)
+    walled = own if volatile is None else _as_root(own, volatile)
+    transform = find_transform(walled)
     pilot, status = _run_pilot(own, transform, steps, xs)
-    domain = _sized(own, _oriented(own, transform, pilot, not memory.has_extremes and may_move(own)), pilot)
+    domain = _sized(own, _oriented(walled, transform, pilot, not memory.has_extremes and may_move(own)), pilot)
     if not own.traits.affine_inside:
         times = np.linspace(0, len(pilot.xs), 9, dtype=int)[1::2]
         middles = jax.vmap(transform.inverse)(jnp.mean(pilot.transformed[times], axis=1))
@@ -209,7 +247,7 @@ def _fit_domain(dynamics: Dynamics, steps: int, xs: Array | None) -> tuple[Domai
 
 def fit_domain(dynamics: Dynamics, steps: int) -> tuple[Domain, Status]:
     if not dynamics.jumps:
-        return _fit_domain(dynamics, steps, None)
+        return _fit_domain(dynamics, steps, None, _volatility_wall(dynamics))
     # That walk was compiled as the problem was built.
     steps = max(steps, WALK_STEPS)
     return _fit_domain(dynamics, steps, walk(on_axes(dynamics), steps).xs)

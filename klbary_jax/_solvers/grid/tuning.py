@@ -30,6 +30,7 @@ PILOT_PATHS = 128
 LEAST_PILOT_STEPS = 128  # fewer would take a stiff drift for an exploding one
 WIDTH = 6  # standard deviations of the pilot on each side
 CORE_WIDTH = 1.0  # on an axis with fat tails, cells grow beyond this many median distances from its middle
+SCALED_VARIANCE = 1.5  # its growth as another coordinate doubles, beyond which that one is its volatility
 WIDENING = 0.3  # of the width, for each side that the optimum comes near
 MOST_DOMAINS, MOST_WIDE_DOMAINS = 5, 9  # further targets reached, against the wait before a refusal
 CROWDED = 1e-5  # the optimum's mass in a margin that moves its side out
