@@ -89,7 +89,8 @@ class _Search(NamedTuple):
     miss: Array  # in units
     inverse: Array  # of the miss's Jacobian
     radius: Array
-    bisects: Array  # whether a single value has crossed a step in its miss, as an atom makes
+    bracket: Array  # for a single value: the last that was too low, and the last that was too high
+    bisects: Array
     steps: Array
     done: Array
 
@@ -108,12 +109,25 @@ def _advance(last: _Search, trial: Trial, change: Array, unit: Array, tolerance:
     step, inverse = jnp.where(lost, onward, step), jnp.where(lost, plain, inverse)
     radius = jnp.where(miss @ last.miss < 0, 0.75 * size(moved), jnp.maximum(last.radius, 2 * size(moved)))
     step *= jnp.minimum(1, radius / jnp.maximum(size(step), 1e-30))
-    has_crossed = (miss @ last.miss < 0) & (size(miss - last.miss) > tuning.STEP_SLOPE * size(moved))
-    bisects = last.bisects | (has_crossed & (unit.size == 1))
-    step = jnp.where(bisects, jnp.sign(miss) * size(moved) / 2, step)
+    # An atom makes a step in the miss, around which secants cycle or stall.
+    low, high = bracket = jnp.where(jnp.stack([miss[0] > 0, miss[0] < 0]), last.trying[0], last.bracket)
+    aim = (last.trying + step * unit)[0]
+    is_astray = (aim < low) | (aim > high) | (last.steps >= tuning.MOST_SECANTS)
+    bisects = (unit.size == 1) & (low < high) & (last.bisects | is_astray)
+    step = jnp.where(bisects, ((low + high) / 2 - last.trying) / unit, step)
     done = size(step) < tolerance * jnp.where(first, 0.01, 1)
     went = _Search(
-        last.trying, last.trying + step * unit, trial.achieved, unit, miss, inverse, radius, bisects, last.steps, done
+        last.trying,
+        last.trying + step * unit,
+        trial.achieved,
+        unit,
+        miss,
+        inverse,
+        radius,
+        bracket,
+        bisects,
+        last.steps,
+        done,
     )
     back = last._replace(
         trying=(last.pins + last.trying) / 2, radius=size(moved) / 2, done=first | (size(moved) < tolerance)
@@ -136,7 +150,7 @@ def find_pins(beliefs: Beliefs, sizes: tuple[int, ...], solve: Callable[[Beliefs
         n, floats = pins.size, lambda *shape, fill=0.0: jax.device_put(np.full(shape, fill, pins.dtype))
         rest = floats(sum(sizes), fill=np.nan), floats(n), floats(n), floats(n, n), floats(fill=1.0)
         no = jax.device_put(np.False_)
-        first = _Search(pins, pins, *rest, no, jax.device_put(np.int32(0)), no)
+        first = _Search(pins, pins, *rest, floats(2, fill=np.nan), no, jax.device_put(np.int32(0)), no)
         return repeat(lambda last: ~last.done, step, first, traced)
 
     def cost(pins: Array) -> Array:

@@ -28,7 +28,7 @@ CONFLICT_ROUNDING = 100
 
 # Values that beliefs leave free, in their own units: nearer the optimum, against more solves.
 ROUGH_PINS, EXACT_PINS, MOST_PIN_STEPS = 0.1, 1e-3, 30
-STEP_SLOPE = 4  # of a miss against its value, beyond which the search takes it for a step, and bisects
+MOST_SECANTS = 8  # for a single value, after which its bracket is bisected
 ON_ATOM = 0.01  # a miss that is left this large comes from an atom, which then lies no further off
 PIN_STARTS = 0.0, -0.6, 0.6, -1.2, 1.2  # standard deviations from the mean, where a variance is lowered
 

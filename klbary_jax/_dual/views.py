@@ -98,6 +98,6 @@ def settled_on(beliefs: Beliefs, sampled: Sampled) -> Beliefs:
         if not (has_relative(belief) or isinstance(belief, Distribution)):
             return belief
         prior = _Prior(quantity.astype(float), statistics.normalised(sampled.log_prior))
-        return _fitted(belief, *prior) if isinstance(belief, Distribution) else belief.settled(prior)
+        return _fitted(belief, *prior.scenarios()) if isinstance(belief, Distribution) else belief.settled(prior)
 
     return tuple(map(settled, beliefs, sampled.quantities))

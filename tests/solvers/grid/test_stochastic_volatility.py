@@ -45,5 +45,4 @@ def test_lognormal_sabr(strike, alpha, nu, rho, horizon):
     solution = kb.solve(kb.Problem([kb.Affine(0.0)], **model, beliefs=[belief]), kb.FiniteDifference())
     chance = chance_below(strike, alpha, nu, rho, horizon)
     expected = special.rel_entr(0.25, chance) + special.rel_entr(0.75, 1 - chance)
-    print(solution.divergence, expected, solution.error)
     assert solution.divergence == near(expected, abs=1e-3)
