@@ -4,7 +4,7 @@ from .belief import Arguments, Belief, Running, Terminal, as_plain, map_function
 from .conditional import Conditional, flag_empty
 from .laws import Distribution, Histogram
 from .mean_path import MeanPath
-from .named import Mean, OfTail, Probability, Quantile, TimeAverage, TimeBelow
+from .named import TIE_ROUNDING, Mean, OfTail, Probability, Quantile, TimeAverage, TimeBelow
 from .pinned import Pinned, Shortfall, Variance, Volatility, free_values
 from .placing import as_beliefs, memory_for, named_in_errors, placed, with_slots, with_their_dates
 from .rows import all_bounds, belief_label, belief_notes, check_range, row_labels
@@ -41,6 +41,7 @@ __all__ = [
     "Running",
     "Shortfall",
     "Skewness",
+    "TIE_ROUNDING",
     "Terminal",
     "TimeAverage",
     "TimeBelow",

@@ -14,6 +14,8 @@ from .conditional import Condition, Conditional, jointly, require_event
 from .labelled import Labelled, as_labelled
 from .targets import Baseline, Bounds, as_bounds, each_of, joined
 
+TIE_ROUNDING = 32  # in units of eps: an atom this little below a quantile is the quantile
+
 
 def require_bounds(belief: Belief, holds: Callable[[Any], Any], message: str) -> None:
     for bound in (belief.lower, belief.upper):
@@ -116,9 +118,8 @@ class OfTail(Belief):
     def _is_beyond(self, quantity: Array, value: Array) -> Array:
         if self.ties is None:
             return quantity > value
-        # One comparison serves both cases, so that a solver sees one edge.
-        hair = jnp.maximum(jnp.abs(value) * jnp.finfo(value.dtype).eps, jnp.finfo(value.dtype).tiny ** 0.5)
-        return quantity > value - jnp.where(self.ties > 0, detached(hair), 0)
+        rounding = detached(TIE_ROUNDING * jnp.finfo(value.dtype).eps * jnp.abs(value))
+        return jnp.where(self.ties > 0, quantity >= value - rounding, quantity > value)
 
     def _on_its_side(self, equality: Bounds) -> Bounds:
         """The bounds of the rows that hold the quantile, without the one that an atom lifts."""

@@ -2,7 +2,7 @@
 
 At eta = 0, the rows of a belief that holds its quantile at v give P(X <= v). So the quantile is a root in v. It is
 bracketed, and then found by the Illinois rule on the normal score of that chance, which is nearly linear. Where the
-chance stands still the law has atoms, and bisection finds the very float. The derivative is implicit.
+chance stands still the law has atoms, and bisection finds one up to rounding. The derivative is implicit.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import compiled, concrete, detached, repeat, replace
-from .._beliefs import OfTail
+from .._beliefs import TIE_ROUNDING, OfTail
 from .._problem import Problem, build, internals
 from .._solvers import FiniteDifference, Riccati, refusal
 from .dispatch import Call, choose_and_run, pick
@@ -93,12 +93,13 @@ def _advance(last: _Search, below: Values, level: Array, deviation: Values) -> _
     misses = jnp.where(replaces, miss, last.misses)
     weights = jnp.where(replaces, 2, last.weights / 2)
     pulls = jnp.abs(misses) * jnp.minimum(weights, 1)
-    hair = eps * jnp.maximum(jnp.abs(high), deviation / 1000)
+    # Solvers take a state within a few floats of an edge to be on it.
+    hair = TIE_ROUNDING / 2 * eps * jnp.maximum(jnp.abs(high), deviation / 1000)
 
     # A secant that stalls may be closing in on a lone atom.
     bisects = has_atoms | (last.solves >= 12)
     trying = jnp.where(bisects, _round_between(low, high), low + (high - low) * pulls[0] / jnp.sum(pulls, axis=0))
-    # A new upper end may be the atom itself, which the float before it shows.
+    # A new upper end may be the atom itself, which a value just before it shows.
     is_fresh = replaces[1] & (last.ends[1] - last.trying > 2 * hair)
     trying = jnp.where(bisects & is_fresh, high - hair, trying)
     trying = jnp.where(jnp.isinf(low), high - last.stride, jnp.where(jnp.isinf(high), low + last.stride, trying))
