@@ -5,7 +5,7 @@ from .operations import operations
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("example", "most"), [(0, 11_000), (1, 8_000)])
-def test_the_first_examples_compile_few_operations(example, most):
+def test_the_first_examples_lower_to_few_operations(example, most):
     counts = operations(example)
     assert 1_000 < counts["solve"] <= most
-    assert 1_000 < counts["sample and diagnose"] <= 5_000
+    assert 1_000 < counts["sample"] <= 5_000

@@ -144,7 +144,7 @@ def test_a_small_solve_goes_to_the_host_and_its_paths_to_the_card():
     run_python(code, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="2")
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_learner_is_right_with_a_cards_batches():
     with using_sizes(CARD):
         solution = kb.solve(brownian(kb.Mean(equals=1.0)), kb.LearnValue(), key=jr.key(0))

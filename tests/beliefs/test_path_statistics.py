@@ -156,6 +156,7 @@ class TestSlow:
         assert slopes[0] == pytest.approx((truth(1.999) - truth(2.001)) / 0.002, 0.05)
         assert slopes[1] == pytest.approx(1.657175, 1e-3)
 
+    @pytest.mark.wide
     def test_a_learner_conditions(self, tmp_path):
         solution = kb.solve(held("never").problem, kb.LearnValue(num_steps=96), key=KEY)
         assert solution.divergence == pytest.approx(0.381715, abs=0.02) and solution.eta[0] == np.inf

@@ -47,8 +47,7 @@ def test_the_other_exact_solver_agrees(name, solver):
     assert_raw_scenarios_meet_it(solution)
 
 
-@pytest.mark.wide_cases("worst-quarter-LearnValue")
-@pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize(("name", "solver"), [("worst-quarter", kb.LearnValue), ("given", kb.LearnDrift)])
 def test_learners(name, solver):
     solution = kb.solve(across_dates(name), solver(), key=jr.key(0))

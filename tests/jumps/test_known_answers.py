@@ -60,7 +60,7 @@ def test_a_learner_changes_the_rate_of_a_regime():
     assert_scenarios_agree(solution)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_learner_takes_back_a_step_that_makes_a_rate_explode():
     """With this key the whole first step raises the loss from 0.09 to thousands, and training never recovers."""
     learner = kb.LearnValue(max_steps=6)

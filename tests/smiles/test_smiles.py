@@ -41,7 +41,7 @@ def test_projection_and_beliefs_with_uneven_and_missing_quotes():
         basis.skew(50, equals=0)
 
 
-@pytest.mark.wide
+@pytest.mark.slow
 def test_command_line_job(tmp_path, capsys):
     arguments = [
         "smiles",
@@ -69,8 +69,7 @@ def test_command_line_job(tmp_path, capsys):
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
 
 
-@pytest.mark.slow
-@pytest.mark.wide_cases("xauusd", "eurusd")
+@pytest.mark.wide
 @pytest.mark.parametrize("name", ["xauusd", "eurusd", "usdjpy"])
 def test_command_line_job_on_a_long_history(name, tmp_path):
     if not (quotes := ROOT.parent / "shared" / "data" / f"{name}_quotes.csv").exists():

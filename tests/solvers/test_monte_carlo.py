@@ -113,8 +113,8 @@ def test_feedback_follows_a_running_cost():
 
 @pytest.mark.slow
 def test_the_error_covers_the_bias_of_long_steps():
-    solution = kb.solve(wells(), kb.MonteCarlo(num_paths=20_000, num_steps=4), key=KEY)
-    assert 0.01 < abs(solution.divergence - 0.26388) < solution.error
+    solution = kb.solve(wells(2.0, 0.25), kb.MonteCarlo(num_paths=20_000, num_steps=8), key=KEY)
+    assert 0.015 < abs(solution.divergence - wells_by_matrix(2.0, 0.25)) < solution.error
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def test_the_default_network_learns_a_coupled_problem(tmp_path):
     assert np.all(kb.load(tmp_path / "coupled", case.problem).drift(*point) == solution.drift(*point))
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_scores_take_over_where_regression_breaks_down():
     """Between narrow peaks the pathwise derivatives explode."""
     problem, truth = scattered_peaks(9, 0.5, (0.6, 0.4))
@@ -35,7 +35,7 @@ def test_scores_take_over_where_regression_breaks_down():
     assert value(solution) == near(truth, abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_a_ring_is_covered_evenly():
     """Without a trust region on the Gauss-Newton steps, the effective sample is 90%."""
     (problem, truth), key = ring(), jr.key(0)

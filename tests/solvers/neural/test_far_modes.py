@@ -32,6 +32,7 @@ def exact_optimum(rise, place):
 
 
 @pytest.mark.slow
+@pytest.mark.wide_cases("lost")
 @pytest.mark.parametrize(("rise", "place"), [(6.0, 6.0), (8.0, 7.0)], ids=["seldom_visited", "lost"])
 def test_a_far_mode_is_learned(rise, place):
     """The volatility rises far out on the side that the belief pulls to."""

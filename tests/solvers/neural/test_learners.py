@@ -43,7 +43,7 @@ def test_rare_event():
     assert true_gap(solution.problem, solution.drift, solved("tail").drift, 2048) < 0.02
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_bent_and_slow():
     change = CHANGES["bent"]._replace(stretch=252.0)
     solution = kb.solve(change.problem(case("wells").problem), kb.LearnValue(), key=KEY)
@@ -75,8 +75,7 @@ SHARED = paper(
 )
 
 
-@pytest.mark.slow
-@pytest.mark.wide_cases("LearnDrift")
+@pytest.mark.wide
 @pytest.mark.parametrize(
     "solver", [kb.FiniteDifference(), kb.LearnDrift(), kb.LearnValue()], ids=lambda solver: type(solver).__name__
 )

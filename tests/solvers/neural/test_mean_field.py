@@ -23,7 +23,7 @@ def test_effort_is_checked():
         kb.LearnValue(effort=0)
 
 
-@pytest.mark.slow
+@pytest.mark.wide
 def test_many_well_keeps_its_modes(capsys):
     problem, truth = many_well(True)
     solution = kb.solve(problem, kb.LearnValue(progress=True), eta=1.0, key=jr.key(3))
