@@ -135,7 +135,7 @@ def semidefinite_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
         column = jnp.where((rows >= j) & ~is_spent, rest[:, j], 0) * jax.lax.rsqrt(jnp.where(is_spent, 1, pivot))
         return rest - column[:, None] * column, column
 
-    return jax.lax.scan(peel, matrix, rows, unroll=len(matrix) == 1)[1].T
+    return jax.lax.scan(peel, matrix, jnp.asarray(rows), unroll=len(matrix) == 1)[1].T
 
 
 def inverse_of_root(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -148,7 +148,7 @@ def inverse_of_root(root: Float[Array, "d d"]) -> Float[Array, "d d"]:
         return rest - root[:, j, None] * row, row
 
     identity = jnp.asarray(np.eye(len(root), dtype=root.dtype))
-    return jax.lax.scan(substitute, identity, np.arange(len(root), dtype=np.int32), unroll=len(root) == 1)[1]
+    return jax.lax.scan(substitute, identity, jnp.arange(len(root)), unroll=len(root) == 1)[1]
 
 
 @jax.custom_jvp

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base import product, replace
 from .._system import Boundary, Dynamics, Rows
+from .charts import Chart
 from .kernels import Coefficients, QuadraticForm
 from .linearity import depends_on_time
 
@@ -74,9 +75,16 @@ class LinearModel(eqx.Module):
             return None
         return expanded(lambda x: jnp.sum(eta * values(rows, x)), self.origin, curved=degree > 1)
 
-    def dated_cost(self, segment: Int[Array, ""]) -> QuadraticForm | None:
-        """eta . Y for the beliefs that fall due as a segment ends, each measured from its centre."""
-        return self._belief_cost(lambda rows, x: rows.dated_part(segment, x), running=False)
+    def dated_cost(self, segment: Int[Array, ""], chart: Chart | None = None) -> QuadraticForm | None:
+        """eta . Y for the beliefs that fall due as a segment ends, each less its centre: in y, or in a chart."""
+        if chart is None:
+            return self._belief_cost(lambda rows, x: rows.dated_part(segment, x), running=False)
+        rows = self.rows
+        eta = self.eta
+        assert rows is not None and eta is not None
+        return expanded(
+            lambda z: jnp.sum(eta * rows.dated_part(segment, chart.state(z))), 0 * chart.origin, curved=True
+        )
 
     def _running_cost(self, t: Array, segment: Int[Array, ""]) -> QuadraticForm | None:
         def values(rows: Rows, x: Array) -> Array:
@@ -92,7 +100,7 @@ class LinearModel(eqx.Module):
         weighted_slopes = free.shares[:, None, None] * slopes
         # Experts may agree at x0 alone on a drift that has no noise.
         elsewhere = np.cos(1 + np.arange(zero.size), dtype=zero.dtype)
-        elsewhere = elsewhere * jnp.where(np.array(self.logarithmic or False), 1, 1 + jnp.abs(self.origin))
+        elsewhere = jnp.where(np.array(self.logarithmic or False), 1, 1 + jnp.abs(self.origin)) * elsewhere
         return QuadraticForm(
             constant=jnp.where(free.local(t, self.state(elsewhere)).unreached, jnp.inf, here.varsigma),
             linear=jnp.einsum("ki,kij->j", here.departures, weighted_slopes),

@@ -49,7 +49,7 @@ class Order(NamedTuple):
 
     Attributes:
         key: The random key.
-        count: How many paths. It is an array, so that a new number compiles nothing.
+        num_paths: How many paths. It is a NumPy or JAX scalar, so that a new number compiles nothing.
         size: The room for them.
         nodes: The grid's nodes at which their states are kept.
         budget: With rejection, the most candidates for each path.
@@ -58,10 +58,10 @@ class Order(NamedTuple):
     """
 
     key: Array
-    count: Int[Array | np.ndarray, ""]
+    num_paths: Any
     size: int
     nodes: Int[Array | np.ndarray, " times"] | None = None
-    budget: Float[Array | np.ndarray, ""] | None = None
+    budget: Any = None
     rounds: int | None = None
     mesh: Mesh | None = None
 
@@ -145,7 +145,7 @@ class _Drawing:
         self.size = batch_size(order.size, d, order.mesh)
         self.most_batches = math.ceil(order.size / self.size)
         self.group = group_size(self.most_batches, self.size, d, 0 if order.nodes is None else order.nodes.size)
-        self.own_batches = -(-order.count // self.size)
+        self.own_batches = -(-order.num_paths // self.size)
 
     def _batch(self, number: Array) -> tuple[Batch, Array]:
         """A batch, and a uniform for each of its paths."""
@@ -184,7 +184,7 @@ class _Drawing:
     def _slots(self, state: _Filling, indices: Array, is_kept: Array) -> tuple[Array, _Filling]:
         """The slot that each candidate goes to, which is out of range if it has none."""
         nowhere = self.order.size
-        is_own = indices < self.order.count
+        is_own = indices < self.order.num_paths
         if state.vacancies is None:
             return jnp.where(is_own, indices, nowhere), state
         vacates = is_own & ~is_kept
@@ -210,7 +210,7 @@ class _Drawing:
 
             def from_first_batch() -> tuple[Array, Array]:
                 first = fixed[: self.size]
-                return _log_ceiling(first, order.count, order.budget), finite(jnp.max(first))
+                return _log_ceiling(first, order.num_paths, order.budget), finite(jnp.max(first))
 
             log_ceiling, log_unit = jax.lax.cond(
                 state.number == 0, from_first_batch, lambda: (state.log_ceiling, state.log_unit)
@@ -219,7 +219,7 @@ class _Drawing:
             log_chances = jnp.where(fixed == -jnp.inf, fixed, jnp.minimum(fixed - state.log_ceiling, 0))
         is_kept = ~(uniforms >= jnp.exp(log_chances))
         slots, state = self._slots(state, indices, is_kept)
-        is_counted = indices < (order.count if order.budget is None else self._last_batch() * self.size)
+        is_counted = indices < (order.num_paths if order.budget is None else self._last_batch() * self.size)
         is_broken = is_counted & jnp.isnan(fixed)
         broken = jnp.min(indices // self.size, where=is_broken, initial=state.broken)
         if order.budget is None:
@@ -276,7 +276,7 @@ class _Drawing:
         dtype = state.sums.dtype
         if order.budget is None:
             log_weights = jax.lax.stop_gradient(state.kept[1])
-            tried = order.count.astype(dtype)
+            tried = order.num_paths.astype(dtype)
             log_unit = jnp.max(log_weights)
             weights = jnp.exp(log_weights - log_unit)
             total = jnp.sum(weights)
@@ -286,7 +286,7 @@ class _Drawing:
             tried = (jnp.minimum(state.number, self._last_batch()) * self.size).astype(dtype)
             log_unit = state.log_unit
             total, squares, chances = state.sums
-            log_share = jnp.log(chances / tried) - jnp.log1p(-(state.num_vacated - state.num_filled) / order.count)
+            log_share = jnp.log(chances / tried) - jnp.log1p(-(state.num_vacated - state.num_filled) / order.num_paths)
         return log_unit + jnp.log(total / tried), jnp.sqrt(jnp.maximum(squares / total**2 - 1 / tried, 0)), log_share
 
     def finish(self, state: _Filling) -> Drawn:
@@ -344,7 +344,7 @@ def find_broken(route: Route, proposal: Proposal | None, order: Order, number: A
     """Draw a broken batch again, with every state kept. If the dynamics are sound, a belief is at fault."""
     dynamics = route.dynamics
     grid = route.steps.grid
-    nodes = jnp.minimum(jnp.arange(grid.ts.size), route.steps.count)
+    nodes = jnp.minimum(jnp.arange(grid.ts.size), route.steps.used)
     size = batch_size(order.size, dynamics.x0.size, order.mesh)
     states = draw_batch(route, proposal, jr.fold_in(order.key, number), size, nodes=nodes).states
     assert states is not None

@@ -40,6 +40,10 @@ def balanced(
     """Choose `count` paths from a pool of equal weights, in which some may have none."""
     values, log_weights = detached((values, log_weights))
     has_weight = log_weights > -jnp.inf
+    available = jnp.sum(has_weight)
+    order = jnp.nonzero(has_weight, size=has_weight.size, fill_value=0)[0].astype(jnp.int32)
+    if not unseen.size:
+        return Balanced(order[:size], available >= count)
     aims = aims_of(claim, values, has_weight, jnp.asarray(unseen))
     least = jnp.min(values, axis=0, where=has_weight[:, None], initial=jnp.inf)
     # An event needs a whole number of paths. A quantile needs one more on its favoured side, to be read there.
@@ -51,8 +55,6 @@ def balanced(
     weights = has_weight / jnp.sum(has_weight)
     metric = whitener(residuals, weights, _RIDGE)
     spreads = jnp.sqrt(weights @ residuals**2)
-    available = jnp.sum(has_weight)
-    order = jnp.nonzero(has_weight, size=has_weight.size, fill_value=0)[0].astype(jnp.int32)
     spares = jnp.maximum(available - count, 1)
     rounds = jnp.maximum(_FEWEST_ROUNDS, _SWEEPS * count // _CHOICES)
 
@@ -74,6 +76,6 @@ def balanced(
         return jnp.any(jnp.abs(state[1]) > _SETTLED * spreads) & (state[2] < rounds)
 
     total = jnp.sum(residuals[order].T, axis=1, where=np.arange(order.size) < count)
-    order, total, _ = jax.lax.while_loop(goes_on, swap, (order, total, np.int32(0)))
+    order, total, _ = jax.lax.while_loop(goes_on, swap, (order, total, jnp.int32(0)))
     allowed = jnp.where(aims.steps > 0, 1.01 * aims.steps, _OF_THE_NOISE * spreads * jnp.sqrt(count))
     return Balanced(order[:size], jnp.all(jnp.abs(total) <= allowed) & (available >= count))

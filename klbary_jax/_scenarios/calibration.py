@@ -86,7 +86,7 @@ def calibrated(claim: Claim, values: Float[Array, "paths rows"], log_weights: Ar
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > _SETTLED**0.5) & (state[2] < _MOST_STEPS)
 
-    first = jnp.zeros_like(fixed_logs), jnp.ones((), fixed_logs.dtype), np.int32(0)
+    first = jnp.zeros_like(fixed_logs), jnp.ones((), fixed_logs.dtype), jnp.int32(0)
     total = jax.lax.while_loop(goes_on, step, first)[0]
     # The last step carries the derivatives.
     tilted = jax.nn.log_softmax(log_weights + total + _newton_change(residuals, log_weights + total))

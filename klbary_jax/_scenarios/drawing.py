@@ -136,7 +136,7 @@ def sampler_for(
         residual = eta
         if isinstance(dynamics, System) and method.absorbed and eta is not None:
             residual = _on_rows(eta, ~method.absorbed_rows(dynamics))
-        count = concrete(schedule.steps.count) if outlined else None
+        count = concrete(schedule.steps.used) if outlined else None
         if outlined and (count is None or int(count) > dynamics.timeline.segments):
             outline = route_for(dynamics, method, outline_steps(dynamics.timeline), eta)
             return Sampler(method, schedule, outline, bridged_route(outline, method, schedule.steps, eta), eta=residual)
@@ -145,7 +145,7 @@ def sampler_for(
 
 
 @compiled_to_repeat
-def _suffices(claim: Claim, values: Array, log_weights: Array, eta: Array, most_candidates: Array) -> Bool[Array, ""]:
+def _suffices(claim: Claim, values: Array, log_weights: Array, eta: Array, most_candidates: Any) -> Bool[Array, ""]:
     """Whether a pilot's weights are even enough, and it has met whatever the multipliers favour."""
     weights = jax.nn.softmax(log_weights)
     count = jnp.minimum(_PILOT_PATHS, weights.size)
@@ -175,7 +175,7 @@ def with_proposal(sampler: Sampler, claim: Claim, options: Options, count: int) 
         if not is_traced((route, eta, claim)):
             # This is the program that the paths themselves are drawn by, if it suffices.
             order = sampler.order(options._replace(key=key), count)
-            order = order._replace(count=np.int32(min(_PILOT_PATHS, order.size)))
+            order = order._replace(num_paths=np.int32(min(_PILOT_PATHS, order.size)))
             order = order if order.budget is None else order._replace(budget=np.ones((), eta.dtype))
             pilot = draw(route, None, eta, order)
             assert pilot.terms is not None

@@ -59,7 +59,7 @@ class Attempt(NamedTuple):
     """Paths by one sampler, and their test."""
 
     sampler: Sampler
-    count: int
+    num_paths: int
     drawn: Drawn
     misses: Misses
     effective: Float[Array, ""]
@@ -75,7 +75,7 @@ class Attempt(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        is_even = float(self.effective) >= _SOUND_SHARE * self.count
+        is_even = float(self.effective) >= _SOUND_SHARE * self.num_paths
         return is_even and not (self.is_broken or self.misses.beyond.any())
 
 
@@ -197,26 +197,32 @@ class Drawer:
             return attempt, Verdict(blame_solution(attempt.misses.described(self.labels), self.solved, None), True)
         return attempt, None
 
-    def _balanced(self, attempt: Attempt) -> tuple[Array, Verdict | None]:
-        """The states of an equally weighted sample. A pool that lacks the paths for that is drawn again, larger."""
+    def _chosen(self, attempt: Attempt) -> tuple[Array, Array]:
+        """The states of an equally weighted sample from an attempt's pool, and whether it meets the beliefs."""
         options = self.options
         rows = self.system.rows
+        drawn = attempt.drawn
+        assert drawn.terms is not None and drawn.states is not None
         is_quantile = np.repeat([isinstance(each, Quantile | Shortfall) for each in rows.beliefs], rows.layout.sizes)
-        size = padded_size(options.num_paths)
         marks = self._unseen(attempt.sampler.method), is_quantile.astype(bool)
-        for number in range(_MOST_POOLS):
-            drawn = attempt.drawn
-            assert drawn.terms is not None and drawn.states is not None
-            log_weights = _thinned(detached(drawn.log_weights), options.key)
-            choice = balanced(self.claim, drawn.terms.values, log_weights, np.int32(options.num_paths), size, *marks)
-            is_met = concrete(choice.is_met)
-            if is_met is None or is_met or number + 1 == _MOST_POOLS:
+        count = np.asarray(options.num_paths, np.int32)
+        log_weights = _thinned(detached(drawn.log_weights), options.key)
+        choice = balanced(self.claim, drawn.terms.values, log_weights, count, padded_size(options.num_paths), *marks)
+        return _taken(drawn.states, log_weights, choice.chosen, count), choice.is_met
+
+    def _balanced(self, attempt: Attempt) -> tuple[Array, Verdict | None]:
+        """The states of an equally weighted sample. A pool that lacks the paths for that is drawn again, larger."""
+        wanted = self.options.num_paths
+        states, is_met = self._chosen(attempt)
+        if concrete(is_met) is None or attempt.is_broken or wanted < PATHS_PER_ROW * self.system.rows.count:
+            return states, None
+        for _ in range(_MOST_POOLS - 1):
+            if is_met:
                 break
-            attempt = self._drawn(attempt.sampler, options.num_paths + 4 * (attempt.count - options.num_paths))
-        verdict = None
-        if is_met is not None and not is_met and options.num_paths >= PATHS_PER_ROW * rows.count:
-            verdict = Verdict("No equally weighted sample was found that meets every belief. Keep the weights.")
-        return _taken(drawn.states, log_weights, choice.chosen, np.int32(options.num_paths)), verdict
+            attempt = self._drawn(attempt.sampler, wanted + 4 * (attempt.num_paths - wanted))
+            states, is_met = self._chosen(attempt)
+        unmet = Verdict("No equally weighted sample was found that meets every belief. Keep the weights.")
+        return states, None if is_met else unmet
 
     def finished(self, attempt: Attempt, passed: bool) -> tuple[Array, Array | None, Verdict | None]:
         """The states, with padding; their log weights, unless those are equal; and anything that went wrong."""
@@ -254,6 +260,6 @@ def _thinned(log_weights: Float[Array, " pool"], key: Array) -> Float[Array, " p
 
 
 @compiled_to_repeat
-def _taken(states: Array, log_weights: Array, chosen: Array, count: Array) -> Array:
+def _taken(states: Array, log_weights: Array, chosen: Array, count: np.ndarray) -> Array:
     """A pool that is too small gives NaN, and never the same path twice."""
     return jnp.where(jnp.sum(log_weights > -jnp.inf) >= count, states[chosen], jnp.nan)

@@ -1,6 +1,6 @@
 """The report on a solution, and how it prints."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -41,6 +41,12 @@ def _target(lower: float, upper: float, uncertainty: float) -> str:
     else:
         text = f">= {lower:.6g}" if np.isfinite(lower) else f"<= {upper:.6g}"
     return text + (f" (soft, {uncertainty:.3g})" if uncertainty else "")
+
+
+def _stated_range(belief: Any) -> tuple[np.ndarray, np.ndarray]:
+    lower = -np.inf if belief.lower is None else belief.lower
+    upper = np.inf if belief.upper is None else belief.upper
+    return np.ravel(lower), np.ravel(upper)
 
 
 class Shown(NamedTuple):
@@ -219,8 +225,7 @@ class Report(eqx.Module):
         believed = [(j, each) for j, each in enumerate(self._claims.beliefs) if isinstance(each, Quantile)]
         for (j, belief), values in zip(believed, self.quantiles, strict=True):
             label = belief_label(belief, j, self._claims.names)
-            lower = np.broadcast_to(np.ravel(-np.inf if belief.lower is None else belief.lower), values.shape)
-            upper = np.broadcast_to(np.ravel(np.inf if belief.upper is None else belief.upper), values.shape)
+            lower, upper = (np.broadcast_to(bound, values.shape) for bound in _stated_range(belief))
             for i, value in enumerate(np.asarray(values)):
                 name = label if values.size == 1 else f"{label}[{i}]"
                 table.append([name, f"{float(belief.level):g}", _target(lower[i], upper[i], 0), f"{value:.4g}"])

@@ -111,7 +111,7 @@ def _of_solution(drawer: Drawer) -> _Sample:
     def fault() -> Status:
         if attempt.sampler.method.exact:
             return stepped_fault(drawer.system, drawer.system, drawer.options)
-        return attempt.sampler.fault(drawer.options, attempt.count, attempt.drawn)
+        return attempt.sampler.fault(drawer.options, attempt.num_paths, attempt.drawn)
 
     return _Sample(attempt.sampler, attempt.drawn, states, log_weights, fault, verdict or unmet)
 

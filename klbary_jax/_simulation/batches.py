@@ -69,7 +69,7 @@ class Route(eqx.Module):
     def parts(self, count: int) -> tuple[Int[Array, " steps"], Float[Array, " count"]]:
         """Cut the steps into so many runs: the run that each step is in, and each run's length of time."""
         lengths = self.steps.grid.dts
-        owners = jnp.minimum(jnp.arange(lengths.size) * count // self.steps.count, count - 1)
+        owners = jnp.minimum(jnp.arange(lengths.size) * count // self.steps.used, count - 1)
         return owners, jax.ops.segment_sum(lengths, owners, count)
 
 
@@ -114,7 +114,7 @@ def _normals(route: Route, key: Array, step: Array, shape: tuple[int, int]) -> F
     # fusing them into each of their uses, and working them out again.
     zeros = jnp.zeros(shape[0] * shape[1], dtype)
     if route.substeps is None:
-        return jax.lax.cond(step < route.steps.count, lambda: draw(step), lambda: zeros).reshape(shape)
+        return jax.lax.cond(step < route.steps.used, lambda: draw(step), lambda: zeros).reshape(shape)
     first = step * route.substeps
     total = jax.lax.fori_loop(first, first + route.substeps, add, zeros)
     return total.reshape(shape) * jax.lax.rsqrt(route.substeps.astype(dtype))
@@ -124,7 +124,7 @@ def _paths_first(route: Route, saved: Float[Array, "slots paths d"], slots: Arra
     """XLA transposes quickly only between two axes, and if a branch keeps it from fusing that with the gather."""
     _, paths, d = saved.shape
     planes = jax.lax.cond(
-        route.steps.count > 0,
+        route.steps.used > 0,
         lambda: jnp.swapaxes(saved[slots], 1, 2).reshape(-1, paths),
         lambda: jnp.zeros((slots.size * d, paths), saved.dtype),
     )
@@ -279,7 +279,7 @@ def _path_terms(system: System, route: Route, totals: Any, at_dates: Float[Array
     varsigma = jnp.zeros(len(values), values.dtype)
     log_density = varsigma
     if totals is not None:
-        sides = at_node(trapezoid_sides(system.timeline, route.steps.grid), route.steps.count)
+        sides = at_node(trapezoid_sides(system.timeline, route.steps.grid), route.steps.used)
         last_varsigma, last_values = jax.vmap(lambda x: node_terms(system, sides, x))(at_dates[-1])
         varsigma = totals[0] + last_varsigma
         values += totals[1] + last_values
@@ -329,9 +329,11 @@ def draw_batch(
     carry = keep(loop.start(wanted.size + 1, with_trail), 0)
     shapes = move.eval_shape(jax.ShapeDtypeStruct((), np.int32), carry._replace(saved=None))[1]
     carry = carry._replace(totals=jax.tree.map(jnp.zeros_like, shapes))
-    last = grid.ts.size - 1 if differentiable else route.steps.count
+    last = grid.ts.size - 1 if differentiable else route.steps.used
     if differentiable:
-        carry = jax.lax.scan(lambda carry, i: (advance(i, carry), None), carry, np.arange(last, dtype=np.int32))[0]
+        carry = jax.lax.scan(
+            lambda carry, i: (advance(i, carry), None), carry, jnp.arange(grid.dts.size, dtype=np.int32)
+        )[0]
     else:
         carry = jax.lax.fori_loop(np.int32(0), last, advance, carry)
 
@@ -343,7 +345,7 @@ def draw_batch(
     totals, against, tallied = carry.totals or (None, None, None)
     if isinstance(loop.dynamics, System):
         # Padding has taken the last node's part of the sums already.
-        closing = replace(route, steps=route.steps._replace(count=jnp.asarray(last)))
+        closing = replace(route, steps=route.steps._replace(used=jnp.asarray(last)))
         terms = _path_terms(loop.dynamics, closing, totals, carry.saved[slots[dates]])
         if proposal is not None and sums is not None:
             log_density = proposal.log_density(sums, jnp.sum(loop.block_lengths > 0))

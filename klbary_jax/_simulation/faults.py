@@ -72,7 +72,7 @@ def find_fault(
     return flag_faults(blameless, times).flag("nonfinite_belief", True)
 
 
-def raise_if_broken(value: T, broken: Array, fault: Callable[[], Status]) -> T:
+def raise_if_broken(value: T, broken: Array | bool, fault: Callable[[], Status]) -> T:
     """Looking for the fault at every step would slow all runs, so a broken one is run again."""
     if is_traced(broken):
         return eqx.error_if(value, broken, "Some paths are not finite. Call this outside jit to learn when and why.")

@@ -19,13 +19,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import inverse_of_root, product, semidefinite_root
-from .._gaussian import Kernel, LinearModel, QuadraticForm, composed, identity_kernel, step_kernels, tilted
+from .._gaussian import (
+    Chart,
+    Kernel,
+    LinearModel,
+    QuadraticForm,
+    across_charts,
+    composed,
+    fitted_chart,
+    identity_kernel,
+    step_kernels,
+    tilted,
+)
 from .._statistics import span_of_step
 from .._system import Control, Dynamics
 from .grids import TimeGrid
 from .stepping import Moment
 from .transitions import Shock, Transition
 
+_TIGHT = 1000  # a belief's curvature times a variance
 _ROUNDING = 4  # in a state, in units of eps
 
 
@@ -110,9 +122,8 @@ def _kernels(model: LinearModel, grid: TimeGrid, cells: int) -> Kernel:
     return step_kernels(model, grid.ts, grid.dts, grid.starts.segment, cells)
 
 
-def _tilted_by_the_future(model: LinearModel, grid: TimeGrid, kernels: Kernel) -> tuple[Kernel, Array]:
+def _tilted_by_the_future(grid: TimeGrid, kernels: Kernel, dated: QuadraticForm | None) -> tuple[Kernel, Array]:
     """Each step's kernel under all the weight to come, and the log of that weight's mean from the start."""
-    dated = jax.vmap(model.dated_cost)(jnp.arange(grid.ends.size))
     if dated is None and kernels.log_mass is None:
         return kernels, jnp.zeros((), grid.dts.dtype)
 
@@ -129,13 +140,51 @@ def _tilted_by_the_future(model: LinearModel, grid: TimeGrid, kernels: Kernel) -
     return kernels, whole.constant
 
 
+def _charts(model: LinearModel, kernels: Kernel, dated: QuadraticForm) -> Chart:
+    """A chart for each date. Unless the beliefs there are tight it is the state's own, which shares the noise."""
+    x0 = model.origin
+    variances = jnp.sum(jnp.diagonal(kernels.covariance, axis1=1, axis2=2), axis=0)
+    spreads = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+
+    def at_date(cost: QuadraticForm) -> Chart:
+        is_tight = jnp.max(jnp.diag(cost.hessian) * spreads**2) > _TIGHT
+        plain = Chart(x0, *[jnp.eye(x0.size, dtype=x0.dtype)] * 2)
+        return jax.lax.cond(is_tight, lambda: fitted_chart(x0, spreads, cost), lambda: plain)
+
+    return jax.lax.map(at_date, dated)
+
+
+def _out_of_charts(x0: Array, law: Laws, start: Chart, end: Chart) -> Laws:
+    """A step's law from one chart to another, as one in y."""
+    assert law.change is not None and start.inverse is not None and end.axes is not None
+    identity = jnp.eye(x0.size, dtype=x0.dtype)
+    turn = product(end.axes, start.inverse) - identity
+    change = product(end.axes, product(law.change, start.inverse)) + turn
+    offset = product(end.axes, law.offset) + (end.origin - start.origin) + product(change, x0 - start.origin)
+    return Laws(change, offset, product(end.axes, law.root))
+
+
 def chain(model: LinearModel, grid: TimeGrid, cells: int, independent: bool) -> GaussianSteps:
     """The weighted model on a grid. It has `independent` increments if no drift reads the state."""
-    kernels, log_mass = _tilted_by_the_future(model, grid, _kernels(model, grid, cells))
-    laws = Laws(
-        None if independent else kernels.change, kernels.offset, jax.vmap(semidefinite_root)(kernels.covariance)
-    )
-    return GaussianSteps(model.origin, laws, log_mass, model.logarithmic)
+    x0 = model.origin
+    kernels = _kernels(model, grid, cells)
+    segments = jnp.arange(grid.ends.size)
+    dated = jax.vmap(model.dated_cost)(segments)
+    ends = None
+    if dated is not None and dated.hessian is not None and x0.size > 1:
+        # A tight belief on a combination of coordinates keeps its digits only where that combination is an axis.
+        charts = _charts(*jax.lax.stop_gradient((model, kernels, dated)))
+        ends = jax.tree.map(lambda part: part[grid.starts.segment], charts)
+        kernels = across_charts(kernels, ends, x0)
+        dated = jax.vmap(model.dated_cost)(segments, charts)
+    kernels, log_mass = _tilted_by_the_future(grid, kernels, dated)
+    roots = jax.vmap(semidefinite_root)(kernels.covariance)
+    laws = Laws(None if independent else kernels.change, kernels.offset, roots)
+    if ends is not None:
+        starts = jax.tree.map(lambda part: jnp.concatenate([part[:1], part[:-1]]), ends)
+        starts = starts._replace(origin=starts.origin.at[0].set(x0))
+        laws = jax.vmap(_out_of_charts, (None, 0, 0, 0))(x0, laws, starts, ends)
+    return GaussianSteps(x0, laws, log_mass, model.logarithmic)
 
 
 def moments_after_steps(steps: GaussianSteps) -> tuple[Float[Array, "steps d"], Float[Array, "steps d"]]:
@@ -161,7 +210,7 @@ def _given_the_end(kernel: Kernel, rest: Kernel, rounding: Float[Array, " d"], i
     That end counts as known only up to its `rounding`, which a very short step would otherwise chase.
     """
     kernel = tilted(kernel, rest.log_mass)
-    identity = np.eye(kernel.offset.size, dtype=kernel.offset.dtype)
+    identity = jnp.eye(kernel.offset.size, dtype=kernel.offset.dtype)
     noise = rest.covariance + identity * rounding**2
     shared = product(rest.matrix, kernel.covariance)
     whitener = inverse_of_root(semidefinite_root(product(shared, rest.matrix.T) + noise))

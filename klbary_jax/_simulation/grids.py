@@ -135,10 +135,10 @@ def with_times(timeline: Timeline, grid: TimeGrid, times: Float[Array, " n"]) ->
 
 
 class Steps(NamedTuple):
-    """A grid whose first `count` steps have a length. The rest are padding, so that grids share compiled code."""
+    """A grid whose first `used` steps have a length. The rest are padding, so that grids share compiled code."""
 
     grid: TimeGrid
-    count: Int[Array, ""]
+    used: Int[Array, ""]
 
 
 def room_for(count: int) -> int:
@@ -154,7 +154,7 @@ def compacted(grid: TimeGrid, room: int) -> tuple[Steps, Int[Array, " nodes"]]:
     nodes = jnp.pad(jnp.cumsum(grid.dts > 0, dtype=jnp.int32), (1, 0))
     count = nodes[-1]
     taken = jnp.minimum(jnp.searchsorted(nodes, np.arange(1, room + 1, dtype=np.int32)), grid.dts.size) - 1
-    is_used = np.arange(room) < count
+    is_used = jnp.arange(room) < count
     starts = jax.tree.map(lambda field: field[taken], grid.starts)
     starts = Clock(jnp.where(is_used, starts.t, grid.stops[-1]), is_used * starts.remaining, starts.segment)
     ts = jnp.append(jnp.where(is_used, grid.ts[taken], grid.ts[-1]), grid.ts[-1])

@@ -143,8 +143,8 @@ def leaps(
         found, left, number = carry
         # Only the paths that have just jumped need another event, so that the cost follows the number of jumps.
         (picks,) = jnp.nonzero(left > 0, size=room, fill_value=count)
-        waiting = jax.tree.map(lambda part: part.at[picks].get(mode="clip"), (found.end, left, log_tilts))
-        more, rest = events(*waiting, number)
+        ends, lefts, tilts = jax.tree.map(lambda part: part.at[picks].get(mode="clip"), (found.end, left, log_tilts))
+        more, rest = events(ends, lefts, tilts, number)
         summed = [name for name in _SUMMED if getattr(found, name) is not None]
         sums = {name: getattr(found, name).at[picks].add(getattr(more, name), mode="drop") for name in summed}
         found = found._replace(end=found.end.at[picks].set(more.end, mode="drop"), **sums)

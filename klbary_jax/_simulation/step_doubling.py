@@ -59,10 +59,7 @@ def nested_room(timeline: Timeline, num_steps: int) -> int:
 
 @compiled_over_paths
 def _twice(
-    dynamics: Dynamics,
-    drift: OtherDrift | None,
-    weights: Float[np.ndarray, "models experts"],
-    pair: tuple[Steps, Steps],
+    dynamics: Dynamics, drift: OtherDrift | None, weights: Any, pair: tuple[Steps, Steps]
 ) -> Float[Array, "models 2 times paths d"]:
     """For the average drift under each row of weights, or for `drift`."""
     grids = jax.tree.map(lambda *parts: jnp.stack(parts), *pair)
@@ -71,7 +68,7 @@ def _twice(
     most = _FEWEST_PATHS if gaussian and not dynamics.boundary.is_bounded else _PATHS
     size = int(np.clip(_FLOATS // dynamics.x0.size, _FEWEST_PATHS, most))
     times = dynamics.horizon * (np.arange(_TIMES, dtype=dynamics.x0.dtype) + 1) / _TIMES
-    nodes = jnp.minimum(jnp.searchsorted(grids.grid.ts[0], times), grids.count[0])
+    nodes = jnp.minimum(jnp.searchsorted(grids.grid.ts[0], times), grids.used[0])
 
     def run(entry: tuple[Steps, Array]) -> Array:
         steps, substeps = entry
@@ -84,7 +81,7 @@ def _twice(
         # The models run side by side, so that their noise is drawn once.
         return jax.vmap(under)(weights)
 
-    return jnp.swapaxes(jax.lax.map(run, (grids, np.int32([2, 1]))), 0, 1)
+    return jnp.swapaxes(jax.lax.map(run, (grids, jnp.array([2, 1], jnp.int32))), 0, 1)
 
 
 class _Bias(NamedTuple):

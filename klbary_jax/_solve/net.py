@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.core
 import jax.random as jr
 import numpy as np
 

@@ -29,7 +29,6 @@ from .neural import (
 )
 from .riccati import (
     Cells,
-    Chart,
     Frame,
     HermiteInterpolant,
     KernelPolicy,
@@ -52,7 +51,6 @@ __all__ = [
     "refusal",
     "run_solver",
     "Cells",
-    "Chart",
     "Domain",
     "Features",
     "FiniteDifference",

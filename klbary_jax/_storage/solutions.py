@@ -11,13 +11,12 @@ from jaxtyping import Array
 
 from .._base import NAMES, Status, archive, as_function, is_traced, replace, schema
 from .._beliefs import Relative, free_values, has_relative, is_relative
-from .._gaussian import Coefficients, Kernel, QuadraticForm
+from .._gaussian import Chart, Coefficients, Kernel, QuadraticForm
 from .._problem import Internals, Problem, Solution, build, internals, optimum
 from .._solvers import (
     AtomPolicy,
     BarrierPolicy,
     Cells,
-    Chart,
     Domain,
     Features,
     Frame,

@@ -149,6 +149,10 @@ def hull_white(
     `speed` may be a list, with one entry for each expert, and each reprices the curve. The arguments from `horizon`
     on are those of `Problem`.
 
+    The barycentre of several such experts does not reprice it. With speeds of 0.03 and 0.15, a volatility of 0.01 and a
+    horizon of 30 years, its 20-year bond is about 1.4% too dear. Beliefs on the discount factors mend that, as in the
+    manual's recipe.
+
     Args:
         curve: `(maturities, zero_rates)`, continuously compounded. Forward rates are continuous and piecewise linear
             between maturities, and flat after the last. The rate starts at the first zero rate.

@@ -33,10 +33,9 @@ def test_known_answers_and_their_scenarios(name):
     assert_within(misses(case, solution, KEY, 20_000), 0, 20_000**-0.5, 0.002)
 
 
-@slow
-@pytest.mark.parametrize(("name", "learner"), [("cir-pair-zero", kb.LearnValue), ("discount", kb.LearnDrift)])
 @pytest.mark.wide
-    def test_learners(name, learner):
+@pytest.mark.parametrize(("name", "learner"), [("cir-pair-zero", kb.LearnValue), ("discount", kb.LearnDrift)])
+def test_learners(name, learner):
     assert kb.solve(known(name).problem, learner(), key=KEY).divergence == near(known(name).divergence, abs=0.005)
 
 

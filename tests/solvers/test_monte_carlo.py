@@ -9,10 +9,10 @@ import jax.random as jr
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, special, stats
 
 import klbary_jax as kb
-from tests.cases import WELLS_EXPERTS, case, event_divergence, near, run_python
+from tests.cases import ROOT, WELLS_EXPERTS, case, event_divergence, near, run_python
 
 KEY = jr.key(0)
 FEW = kb.MonteCarlo(num_paths=50_000)
@@ -113,8 +113,10 @@ def test_feedback_follows_a_running_cost():
 
 @pytest.mark.slow
 def test_the_error_covers_the_bias_of_long_steps():
-    solution = kb.solve(wells(2.0, 0.25), kb.MonteCarlo(num_paths=20_000, num_steps=8), key=KEY)
-    assert 0.015 < abs(solution.divergence - wells_by_matrix(2.0, 0.25)) < solution.error
+    solution = kb.solve(walk(kb.TimeBelow(barrier=0.0, equals=0.8)), kb.MonteCarlo(20_000, num_steps=8), key=KEY)
+    # By the arcsine law, the time below zero has the cumulant function u + log I0(u) at 2 u.
+    truth = -optimize.minimize_scalar(lambda u: np.log(special.i0(u)) - 0.6 * u).fun
+    assert 0.03 < abs(solution.divergence - truth) < solution.error
 
 
 @pytest.mark.slow
@@ -207,6 +209,8 @@ def test_derivatives_on_stepped_paths_agree_with_the_grids(belief):
 
 @pytest.mark.slow
 def test_it_saves_and_loads(tmp_path):
+    released = kb.load(ROOT / "tests" / "saved" / "v4-monte-carlo.kb", tail().problem)
+    assert_allclose([released.divergence, *released.eta], [0.07268, -1.54644], atol=1e-5)
     kb.save(tmp_path / "tail.kb", tail())
     loaded = kb.load(tmp_path / "tail.kb", tail().problem)
     assert eqx.tree_equal(loaded.eta, tail().eta) and loaded.solver == "MonteCarlo"

@@ -122,6 +122,7 @@ def _girsanov_ratios(system: System, replay: Replay) -> Terms:
 
     def terms_of(key: Array, size: int) -> Terms:
         batch = draw_batch(route, replay.proposal, key, size, nodes=grid.ends, tally=tally, differentiable=True)
+        assert batch.states is not None
         return jax.vmap(closed)(batch.tallied, batch.states)
 
     return replay.over_batches(terms_of)

@@ -9,7 +9,7 @@ measures on the same Brownian motion with half the steps.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -134,7 +134,7 @@ class _Run:
         self.key = request.key
         self.order = Order(request.key, np.int32(num_paths), padded_size(num_paths), mesh=request.mesh)
         self.room = self.order.size / num_paths
-        self.zeros = np.zeros(system.rows.count, system.x0.dtype)
+        self.zeros: Any = np.zeros(system.rows.count, system.x0.dtype)
 
     def routes(self, num_steps: int | None) -> tuple[Route, Route | None]:
         """The route of the sample; and unless that is exact, the same with half the steps."""
@@ -150,12 +150,12 @@ class _Run:
     def estimate(self, route: Route, proposal: Proposal | None) -> _Estimate:
         drawn = draw(route, proposal, self.zeros, self.order)
         options = self.given, self.max_steps, self.order.mesh
-        return _Estimate(drawn, _tilted_sample(drawn, self.order.count, self.system.rows.terms, *options))
+        return _Estimate(drawn, _tilted_sample(drawn, self.order.num_paths, self.system.rows.terms, *options))
 
     def _adapted(self, route: Route) -> Proposal:
         bounds = self.system.rows.terms.centred
         if self.given is None:
-            return adapted(route, self.zeros, bounds, self.key)  # pyright: ignore[reportArgumentType]
+            return adapted(route, self.zeros, bounds, self.key)
         return adapted(route, self.given, _unbounded(bounds), self.key)
 
     def sound_estimate(self, route: Route) -> tuple[_Estimate, Proposal | None]:
@@ -230,8 +230,8 @@ class MonteCarlo(AbstractSolver):
         run = _Run(fixed, method, request, self._paths(fixed, num_steps), self.max_steps)
         route, coarse = run.routes(num_steps)
         estimate, proposal = run.sound_estimate(route)
-        noise = _standard_error(estimate, run.order.count, request.eta is None)
-        bias = np.zeros((), noise.dtype) if coarse is None else run.bias(estimate, coarse, proposal)
+        noise = _standard_error(estimate, run.order.num_paths, request.eta is None)
+        bias: Any = np.zeros((), noise.dtype) if coarse is None else run.bias(estimate, coarse, proposal)
         for _ in range(_MOST_DOUBLINGS if self.num_steps is None else 0):
             if num_steps is None or not _stands_out(bias, noise, estimate.tilted):
                 break
@@ -239,7 +239,7 @@ class MonteCarlo(AbstractSolver):
             route, coarse = run.routes(num_steps)
             assert coarse is not None
             estimate = run.estimate(route, proposal)
-            noise = _standard_error(estimate, run.order.count, request.eta is None)
+            noise = _standard_error(estimate, run.order.num_paths, request.eta is None)
             bias = run.bias(estimate, coarse, proposal)
         before = request.before or Status.fine(system.rows.count)
         broken = concrete(estimate.drawn.broken)
@@ -264,7 +264,7 @@ def _with_derivatives(
     """The same tilt, as a function of the problem's numbers."""
     drawn, tilted = estimate
     assert drawn.terms is not None
-    log_prior, values = sensitivities(system, replay, _log_prior(drawn, replay.order.count), drawn.terms.values)
+    log_prior, values = sensitivities(system, replay, _log_prior(drawn, replay.order.num_paths), drawn.terms.values)
     start = jnp.where(jnp.isfinite(tilted.eta), tilted.eta, 0)
     again = _tilted(values, log_prior, system.rows.terms, given, start=start, max_steps=max_steps, traced=True)
     return again._replace(status=tilted.status)

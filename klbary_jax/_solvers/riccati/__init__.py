@@ -1,7 +1,6 @@
 """Affine experts, with beliefs that are quadratic or see few combinations of the state, in any dimension."""
 
 from .chain import Transition
-from .charts import Chart
 from .curves import HermiteInterpolant
 from .policy import KernelPolicy, RiccatiPolicy, as_curve
 from .projected_policy import ProjectedPolicy
@@ -11,7 +10,6 @@ from .tables import Cells
 
 __all__ = [
     "Cells",
-    "Chart",
     "Frame",
     "HermiteInterpolant",
     "KernelPolicy",

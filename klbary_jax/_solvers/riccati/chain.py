@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._base import product
-from ..._gaussian import Kernel, QuadraticForm, marked_if_infinite, tilted_with_shrinkage
-from .charts import across_charts
+from ..._gaussian import Kernel, QuadraticForm, across_charts, marked_if_infinite, tilted_with_shrinkage
 from .tables import Kernels, Tables
 
 

@@ -9,20 +9,22 @@ from jaxtyping import Array, Float
 
 from ..._base import compiled, detached, product
 from ..._gaussian import (
+    Chart,
     Composition,
     Kernel,
     LinearModel,
     QuadraticForm,
+    across_charts,
     composed,
     constant_kernels,
     gauss_points,
     step_kernels,
+    within_chart,
 )
 from ..._simulation import graded, spaced_nodes
 from ..._system import Clock, Curvature, Policy, System, Timeline
 from . import tuning
 from .chain import Sweep, Transition, conditioned, forward
-from .charts import Chart, across_charts, within_chart
 from .curves import HermiteInterpolant
 from .tables import Cells, Kernels, Tables
 

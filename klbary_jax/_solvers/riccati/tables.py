@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import Status, compiled, detached, require_memory
 from ..._gaussian import (
+    Chart,
     Coefficients,
     Composition,
     Kernel,
@@ -24,6 +25,7 @@ from ..._gaussian import (
     constant_kernels,
     depends_on_time,
     expanded,
+    fitted_chart,
     gauss_points,
     in_halves,
     kernels_to_ends,
@@ -31,7 +33,6 @@ from ..._gaussian import (
 )
 from ..._system import Rows, System, Timeline
 from . import tuning
-from .charts import Chart, fitted_chart
 
 
 class Resolution(NamedTuple):

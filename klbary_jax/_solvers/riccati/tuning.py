@@ -8,7 +8,6 @@ GRADING = 3  # of a table's times towards a date: a sharp omega is followed, at 
 MATRICES = 24  # held for each piece, to refuse what would not fit in memory
 
 # Quadratic beliefs.
-STEEP = 16  # a cost's curvature times the variance, beyond which a chart moves: a moving origin adds its own rounding
 CONCAVITY = 1e-4  # of a belief's largest eigenvalue: a smaller negative one is rounding, and blames no belief
 BLOW_UP_HALVINGS = 20  # of the horizon, to date a blow-up
 
@@ -16,7 +15,6 @@ BLOW_UP_HALVINGS = 20  # of the horizon, to date a blow-up
 PATIENCE = 10  # exchanges of whole blocks that may leave no fewer rows on the wrong side: speed, against cycling
 
 # Rounding, in units of eps: noise taken for a signal, against a signal taken for noise.
-CURVATURE_ROUNDING = 16  # of a cost's largest curvature
 CONSTANT_SPREAD = 8  # of a row's size, below which it is constant
 PIVOT_ROUNDING = 256  # the part of a row that the others leave, below which it depends on them
 MULTIPLIER_ROUNDING = 100  # of the largest multiplier, against the shift that they make together

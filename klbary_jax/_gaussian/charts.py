@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base import product
-from ..._gaussian import Kernel, QuadraticForm
-from . import tuning
+from .._base import product
+from .kernels import Kernel, QuadraticForm
+
+_STEEP = 16  # a cost's curvature times the variance, beyond which a chart moves: a moving origin adds its own rounding
+_CURVATURE_ROUNDING = 16  # of a cost's largest curvature, in units of eps
 
 
 class Chart(NamedTuple):
@@ -43,8 +45,8 @@ def fitted_chart(x0: Float[Array, " d"], spreads: Float[Array, " d"], cost: Quad
     """
     curvatures, turn = jnp.linalg.eigh(spreads[:, None] * cost.hessian * spreads)
     axes = spreads[:, None] * turn
-    rounding = tuning.CURVATURE_ROUNDING * jnp.finfo(x0.dtype).eps * jnp.max(jnp.abs(curvatures))
-    is_steep = curvatures > jnp.maximum(tuning.STEEP, rounding)
+    rounding = _CURVATURE_ROUNDING * jnp.finfo(x0.dtype).eps * jnp.max(jnp.abs(curvatures))
+    is_steep = curvatures > jnp.maximum(_STEEP, rounding)
     minimum = jnp.where(is_steep, -(cost.linear @ axes) / curvatures, 0)
     return Chart(x0 + axes @ minimum, axes, turn.T / spreads)
 
