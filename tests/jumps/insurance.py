@@ -66,7 +66,7 @@ def event_table(rng):
     count = 10 ** rng.uniform(-0.5, 0.5)
     level = sizes[0] + sizes[1]
     numbers = np.array(list(itertools.product(*(range(int(level / size) + 1) for size in sizes))))
-    own = 1 - np.sum(stats.poisson.pmf(numbers, count / 5).prod(axis=1), where=numbers @ sizes < level)
+    own = 1 - np.sum(stats.poisson.pmf(numbers[numbers @ sizes < level], count / 5).prod(axis=1))
     return _event(rng, own, lambda x: x >= level, count, sizes, None, horizon)
 
 

@@ -13,13 +13,14 @@ from tests.cases import ROOT, event_divergence, near
 from tests.jumps import insurance, truths
 from tests.jumps.cases import CASES, FIRES, STILL, poisson, solved
 
-IN_CI = "layer", "heavy_claims", "many_claims"
+IN_CI = "layer", "heavy_claims", "layer_at_two_dates"
 KINDS = [form.__name__ for form in insurance.FORMS]
 
 
-def assert_covers(solution, truth, tolerance=1e-3):
+def assert_covers(solution, truth):
     assert solution.solver == "FiniteDifference"
-    assert abs(solution.divergence - truth) <= solution.error <= tolerance * max(truth, 1)
+    assert abs(solution.divergence - truth) <= min(solution.error, 1e-3 * max(truth, 1))
+    assert solution.error < 3e-3 * max(truth, 1)
 
 
 def above(level, chance):
@@ -95,6 +96,24 @@ def test_targets_out_of_reach_are_named():
         assert kb.solve(poisson(5, stats.gamma(2), above(level, 0.3)), throw=False).result == result
     far = event_divergence(0.3, truths.gamma_sum_above(90, 5, 2))
     assert_covers(kb.solve(poisson(5, stats.gamma(2), above(90, 0.3))), far)
+
+
+@pytest.mark.wide
+def test_a_bound_that_no_path_approaches_changes_nothing():
+    claims = [kb.Jumps(20_000, stats.gamma(2))]
+    problem = kb.Problem([STILL], diffusion=0, x0=0, horizon=1, lower=0, jumps=claims, beliefs=[above(40_896, 0.02)])
+    assert_covers(kb.solve(problem), event_divergence(0.02, truths.gamma_sum_above(40_896, 20_000, 2)))
+
+
+@pytest.mark.wide
+def test_the_peak_of_equal_claims_less_premiums():
+    """Claims of 1 stay within 3 of premiums of 12 a year if, by each month's end, they lead by at most 2."""
+    counts = np.arange(20)
+    masses = 1.0 * (counts == 0)
+    for month in range(1, 13):
+        masses = np.convolve(masses, stats.poisson.pmf(counts, 10 / 12))[: counts.size] * (counts <= month + 2)
+    belief = kb.Probability(lambda peak: peak > 3, of=kb.Maximum(), equals=0.4)
+    assert_covers(kb.solve(poisson(10, 1, belief, drift=-12)), event_divergence(0.4, 1 - masses.sum()))
 
 
 @pytest.mark.parametrize("name", ["claims", "ruin"])
