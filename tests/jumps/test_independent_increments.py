@@ -113,7 +113,9 @@ def test_the_peak_of_equal_claims_less_premiums():
     for month in range(1, 13):
         masses = np.convolve(masses, stats.poisson.pmf(counts, 10 / 12))[: counts.size] * (counts <= month + 2)
     belief = kb.Probability(lambda peak: peak > 3, of=kb.Maximum(), equals=0.4)
-    assert_covers(kb.solve(poisson(10, 1, belief, drift=-12)), event_divergence(0.4, 1 - masses.sum()))
+    solution = kb.solve(poisson(10, 1, belief, drift=-12))
+    # An atom ends the year on the barrier, so the error is of first order and its estimate is loose.
+    assert abs(solution.divergence - event_divergence(0.4, 1 - masses.sum())) <= min(solution.error, 1e-3)
 
 
 @pytest.mark.parametrize("name", ["claims", "ruin"])

@@ -51,7 +51,7 @@ class JumpTables(NamedTuple):
     along: Bool[Array, " d"]  # the axis that they act on
     knots: Float[Array, "segments steps knots"]  # weights that interpolate the kernels to each step's middle
     atom: Atom | None
-    sound: Bool[Array, ""]  # whether the jumps lie along that axis, and the kernels follow their change with time
+    sound: Bool[Array, ""]  # whether the jumps lie along that axis, and neither time nor the cells hide them
     missed: Float[Array, ""]  # of the effects' change with time, in standard deviations of the sum of the jumps
     terms: int  # of the exponential
 
@@ -218,6 +218,30 @@ def _atom(system: System, domain: Domain, remaining: Array) -> Atom:
     return Atom(steps, dated, jnp.interp(times, ts, xs[:, 0]), jnp.all(noise <= system.boundary.is_bounded * 1e-15))
 
 
+def _misread_jumps(system: System, domain: Domain, atom: Atom) -> Float[Array, ""]:
+    """The expected jumps from the atom that end short of an event's edge, though every cell is read beyond it.
+
+    A heavy tail does that, by making the box so wide that the edge lies within `tuning.BESIDE_ATOM` of the atom.
+    """
+    events = np.asarray(system.rows.layout.event, bool)
+
+    def at_date(source: Source, segment: Array, t: Array, x: Array) -> Array:
+        place = domain.place(t, x)
+
+        def is_misread(size: Array) -> Array:
+            change = source.change(t, system.before_jump(x), size)
+            beside = domain.state(t, place + jnp.sign(change) * tuning.BESIDE_ATOM)
+            differs = system.rows.dated_part(segment, x + change) != system.rows.dated_part(segment, beside)
+            return jnp.any(differs & events) & jnp.all((change != 0) & (jnp.abs(change) < jnp.abs(beside - x)))
+
+        marks, masses = _marks(source, 1)
+        return t * source.rate(t, system.before_jump(x)) * jnp.sum(masses, where=jax.vmap(is_misread)(marks))
+
+    dates = jnp.arange(system.timeline.segments), system.timeline.dates, atom.states[:, :1]
+    counts = [jax.vmap(functools.partial(at_date, source))(*dates) for source in system.jumps]
+    return atom.exists * jnp.sum(jnp.stack(counts))
+
+
 @compiled
 def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, points: int, stride: int) -> JumpTables:
     missed = _missed_in_time(*detached((own, domain, remaining)))
@@ -229,6 +253,8 @@ def _tabulate(system: System, own: Dynamics, domain: Domain, remaining: Array, p
     middles = (own.timeline.dates[:, None] - (remaining[:, 1:] + remaining[:, :-1]) / 2) / own.horizon
     knots = jnp.maximum(1 - jnp.abs((count - 1) * middles[..., None] - jnp.arange(count)), 0)
     atom = _atom(system, domain, remaining) if system.may_only_jump and system.x0.size == 1 else None
+    if atom is not None:
+        sound &= _misread_jumps(*detached((system, domain, atom))) < tuning.MOST_MISREAD
     return JumpTables(kernels.reshape(-1, points), along, knots, atom, sound & (missed < tuning.MOST_MISSED), missed, 0)
 
 

@@ -55,6 +55,7 @@ FEW_VECTORS = 4  # so many are multiplied by a kernel one at a time, which is fa
 EFFECT_INTERVALS = 8  # of time, if an effect changes with it
 MOST_MISSED = 0.1  # standard deviations of the sum of the jumps, by which reading it only so often may misplace that
 MOST_PRODUCTS, USUAL_TERMS = 1.4e10, 6  # in one sweep's jumps, unless it needs no more terms: answers, against minutes
+MOST_MISREAD = 1e-3  # jumps on a path that end between the atom and an edge which no cell shows
 IDLE_PARTS = 16  # of each cell of sizes, in which jumps of zero are counted
 BLURRED_CELLS = 2  # on either side of an atom that lies on no site
 TERMS, TRACED_TERMS, LEFT_OUT = (
