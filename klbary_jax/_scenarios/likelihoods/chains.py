@@ -134,7 +134,7 @@ def _log_densities(models: Models, gaps: Gaps, chain: Chain) -> Float[Array, "ga
     def of_model(generator: Array) -> Float[Array, " gaps"]:
         laws = spread(gaps.start)
         laws += left_over[:, None] * (laws @ generator)
-        laws = jax.lax.scan(squared, (tick * generator, laws), np.arange(_DIGITS, dtype=np.int32))[0][1]
+        laws = jax.lax.scan(squared, (tick * generator, laws), jnp.arange(_DIGITS))[0][1]
         return safe_log(jnp.sum(spread(gaps.end) * laws / jnp.diff(chain.edges), axis=1))
 
     return jax.lax.map(of_model, _generator(models, chain)).T

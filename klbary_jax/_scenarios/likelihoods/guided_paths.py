@@ -47,7 +47,7 @@ class Pool(NamedTuple):
     mean: Float[Array, " d"]  # of one jump's change
     covariance: Float[Array, "d d"]
     final_covariance: Float[Array, "d d"]  # of the noise at the gap's end, in a unit of time
-    count: Float[Array, ""]  # the linear estimate of their number
+    likely: Float[Array, ""]  # the linear estimate of their number
     scales: Float[Array, " 2"]  # of the two logistic laws around it: given the move, and regardless of it
 
 
@@ -102,7 +102,7 @@ class Guide(eqx.Module):
     steps: Int[Array, ""]
     differentiable: bool = eqx.field(static=True)
 
-    def _time(self, share: Array) -> Array:
+    def _time(self, share: Array | float) -> Array:
         return self.gap.time + share * self.gap.length
 
     def _uniform(self, jumps_left: Array, purpose: int) -> Array:
@@ -122,10 +122,10 @@ class Guide(eqx.Module):
         if (pool := self.pool) is None:
             return path
         which, quantile = jnp.divmod(2 * self.draw.quantile, 1)
-        drawn = pool.count + jnp.where(which < 1, *pool.scales) * logit(jnp.clip(quantile, 1e-6, 1 - 1e-6))
+        drawn = pool.likely + jnp.where(which < 1, *pool.scales) * logit(jnp.clip(quantile, 1e-6, 1 - 1e-6))
         count = jnp.maximum(jnp.round(drawn), 0)
-        at_least = jnp.where(count > 0, jax.nn.sigmoid((pool.count - count + 0.5) / pool.scales), 1)
-        chance = jnp.mean(at_least - jax.nn.sigmoid((pool.count - count - 0.5) / pool.scales))
+        at_least = jnp.where(count > 0, jax.nn.sigmoid((pool.likely - count + 0.5) / pool.scales), 1)
+        chance = jnp.mean(at_least - jax.nn.sigmoid((pool.likely - count - 0.5) / pool.scales))
         log_weights += count * jnp.log(self.gap.length) - gammaln(count + 1) - jnp.log(jnp.maximum(chance, 1e-7))
         count = count.astype(int)
         return path._replace(next_jump=self._next_jump(zero, count), jumps_left=count, log_weights=log_weights)

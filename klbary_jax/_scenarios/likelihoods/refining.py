@@ -37,9 +37,9 @@ def _draws(key: Array, batch: Array, pairs: int, dtype: np.dtype) -> Draw:
     shifts = jr.bits(key, (2,), jnp.uint32)
     quantiles = (shifts[0] + numbers * np.uint32(_GOLDEN)).astype(dtype) / 2.0**32
     phases = (shifts[1] + numbers // 2 * np.uint32(_SILVER)).astype(dtype) / 2.0**32
-    signs = np.tile(np.array([1, -1], dtype), pairs)
+    signs = jnp.asarray(np.tile(np.array([1, -1], dtype), pairs))
     keys = jax.vmap(jr.fold_in, (None, 0))(key, numbers // 2)
-    return Draw(keys, jnp.asarray(signs), jnp.minimum(quantiles, 1 - 1e-6), 0.5 + signs * (phases - 0.5))
+    return Draw(keys, signs, jnp.minimum(quantiles, 1 - 1e-6), 0.5 + signs * (phases - 0.5))
 
 
 def _pairs(models: Models, gaps: Gaps) -> int:
@@ -73,7 +73,8 @@ def _log_sums(models: Models, gaps: Gaps, steps: Array, batches: Array | None) -
             empty = jnp.zeros((), int), jnp.full((_GROUPS, len(models.weights)), IMPOSSIBLE, dtype)
             if batches is None:
                 return add_batch(empty)[1]
-            return jax.lax.while_loop(lambda carry: carry[0] < batches, add_batch, empty)[1]
+            last = batches
+            return jax.lax.while_loop(lambda carry: carry[0] < last, add_batch, empty)[1]
 
         return jax.lax.map(at_resolution, steps)
 
