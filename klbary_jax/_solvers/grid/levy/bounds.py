@@ -99,7 +99,7 @@ def _bounds(values: Float[Array, "*n 2 tilts"], ladder: Array, nats: Array) -> F
 
 def ends(values: Float[Array, "*n 2 tilts"], ladder: Array, nats: Array) -> Float[Array, "*n 2"]:
     """The least and the greatest value of a sum with this kappa, but for a chance of exp(-nats) on each side."""
-    return SIGNS * jnp.min(_bounds(values, ladder, nats), axis=-1)
+    return jnp.min(_bounds(values, ladder, nats), axis=-1) * SIGNS
 
 
 def spread_tilts(own: Cumulants, ladder: Array, nats: Array) -> Float[Array, " tilts"]:

@@ -158,7 +158,7 @@ def _marks(
 
     if not effect_is_timed(dynamics, source):
         return _without_idle(_marks_at(jump, dynamics.horizon / 2, cells, atomic))
-    marks = jax.lax.map(lambda point: _marks_around(jump, *point, cells, atomic), (times.ravel(), spans.ravel()))
+    marks = jax.lax.map(lambda at: _marks_around(jump, at[0], at[1], cells, atomic), (times.ravel(), spans.ravel()))
     totals = jnp.sum(counts, axis=2, keepdims=True)
     shares = counts / jnp.where(totals > 0, totals, 1)
     marks = _without_idle(marks._replace(chances=marks.chances * shares.reshape(-1, 1)))

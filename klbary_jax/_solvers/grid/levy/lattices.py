@@ -51,9 +51,10 @@ def _first_point(middle: Array, points: int) -> Array:
 
 
 def kernel_of(
-    measure: Measure, variance: Array, own: bounds.Cumulants, steps: Steps, layout: Layout, form: Form, floor: Array
+    parts: tuple[Measure, Array, bounds.Cumulants], steps: Steps, layout: Layout, form: Form, floor: Array
 ) -> tuple[Channels, Array]:
     """The kernel over some steps, in a window of its own, and that window's first point."""
+    measure, variance, own = parts
     ladder = layout.pool.ladder
     spacing = detached(steps.spacing)
     middle = jnp.mean(bounds.ends(own.values, ladder, layout.nats)) / spacing
@@ -118,7 +119,7 @@ def tabulate(
     )
     floor = tuning.NOISE_FLOOR * jnp.where(coarse, tuning.HIGHER_FLOOR, 1)
     whole = jax.tree.map(lambda each: each[:, -1], (steps.measures, steps.variances, steps.cumulants))
-    kernels, starts = jax.vmap(lambda *own: kernel_of(*own, steps, layout, form, floor))(*whole)
+    kernels, starts = jax.vmap(lambda own: kernel_of(own, steps, layout, form, floor))(whole)
     moved = jnp.cumsum(small_drift(whole[0]))
     firsts = _first_point(middles(bounds.up_to_dates(cumulants.values)) / spacing - moved, points).at[0].set(starts[0])
     offsets = spacing * (firsts[:, None] + jnp.arange(points) + moved[:, None])

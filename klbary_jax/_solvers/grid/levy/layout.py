@@ -59,7 +59,7 @@ def _outermost(increments: Increments, rows: Rows, form: Form, scans: Scan) -> F
     if not form.barrier:
         return outermost
     offsets = barrier_of(rows, form.barrier).level - rows.x0[0] - stills
-    return SIGNS * jnp.maximum(SIGNS * outermost, SIGNS * offsets[..., None])
+    return jnp.maximum(outermost * SIGNS, offsets[..., None] * SIGNS) * SIGNS
 
 
 def _clips(increments: Increments, pool: Pooled, outermost: Float[Array, "segments nodes 2"], nats: Array) -> Array:

@@ -109,7 +109,7 @@ def policy_at(
     def from_step(index: Array) -> Channels:
         at = jnp.unravel_index(index, firsts.shape)
         own = jax.tree.map(lambda each: each[at], (steps.measures, steps.variances, steps.cumulants))
-        kernel, start = kernel_of(*own, steps, layout, form, jnp.asarray(tuning.NOISE_FLOOR))
+        kernel, start = kernel_of(own, steps, layout, form, jnp.asarray(tuning.NOISE_FLOOR))
         return stepped(kernel, jax.tree.map(lambda each: each[at[0]], dated), firsts[at] + start - steps.firsts[at[0]])
 
     found = jax.lax.map(from_step, jnp.arange(firsts.size))

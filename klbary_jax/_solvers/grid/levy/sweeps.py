@@ -50,7 +50,7 @@ def stepped(kernel: Channels, omega: Channels, shift: Array) -> Channels:
     spread = _correlated(kernel.spread, omega.spread, shift)
     if kernel.atoms is None or omega.atoms is None:
         return Channels(spread, None)
-    kept = jax.vmap(_correlated, (None, 0, None))(kernel.atoms, jnp.stack(omega), shift)
+    kept = jax.vmap(_correlated, (None, 0, None))(kernel.atoms, jnp.stack([omega.spread, omega.atoms]), shift)
     return Channels(*_added(spread, kept))
 
 
