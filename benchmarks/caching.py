@@ -8,7 +8,7 @@ import klbary_jax as kb
 from tests.cases import case, paper
 from tests.operations import EXAMPLES, operations, statement
 
-from .common import best_time, from_cold, row
+from .common import from_cold, row
 
 
 def example(index, target, whole=False):
@@ -33,12 +33,6 @@ def one_after_another(*works):
         return [from_cold("benchmarks.caching", work, cache=cache) for work in works]
 
 
-def millions_of_steps_a_second():
-    solution = example(0, 0.2)
-    draw = lambda: kb.sample(solution, key=jr.key(0))
-    return draw().xs[:, 1:].size / best_time(draw, 9) / 1e6
-
-
 if __name__ == "__main__":
     for index in range(2):
         row(f"example {index + 1}, operations", operations(index))
@@ -51,4 +45,3 @@ if __name__ == "__main__":
         for _ in range(2):
             row(work, "empty cache, second process", *one_after_another(*map(work.format, numbers)))
     row("a new form, after example 2", one_after_another("example(1, 0.2)", "new_form()")[1])
-    row("example 1, millions of steps a second once compiled", millions_of_steps_a_second())

@@ -9,7 +9,7 @@ from tests import known
 
 from .common import row
 
-WORDS = "right", "needs weights", "refused", "wrong"
+WORDS = "right", "poor scenarios", "refused", "wrong"
 
 seeds = dict.fromkeys(known.AWKWARD, 20) | dict.fromkeys(known.GAUSSIAN, 10)
 totals, errors = collections.Counter(), []
@@ -17,7 +17,7 @@ row("form", *WORDS, "median error", "largest error")
 for name in sys.argv[1:] or seeds:
     verdicts = [known.judge(name, seed) for seed in range(seeds[name])]
     for seed, verdict in enumerate(verdicts):
-        if verdict.word in ("refused", "wrong"):
+        if verdict.word != "right":
             print(name, seed, *verdict, flush=True)
     counts, own = collections.Counter(verdict.word for verdict in verdicts), [verdict.error for verdict in verdicts]
     totals, errors = totals + counts, errors + own

@@ -249,7 +249,7 @@ def draw(name, seed):
 
 
 class Verdict(NamedTuple):
-    word: str  # "right", "refused" or "wrong"; or "needs weights", if only the report's note on raw scenarios saves it
+    word: str  # "right", "poor scenarios", "refused" or "wrong"
     error: float
     detail: object
 
@@ -264,9 +264,24 @@ def _judge_table(table, truth):
     return Verdict("right" if holds and error < 1e-3 else "wrong", error, (read, found.divergence, truth))
 
 
+def _judge_scenarios(solution, key):
+    """What is wrong with the unweighted scenarios, if anything."""
+    with warnings.catch_warnings(record=True) as alarms:
+        warnings.simplefilter("always", kb.AccuracyWarning)
+        paths = kb.sample(solution, key=key, num_paths=PATHS, throw=False)
+    if alarms:
+        return alarms[0].message
+    if not paths.ess > 0.9:
+        return f"The effective sample is {paths.ess}."
+    # Twice the paths times the divergence that it takes to meet the beliefs is a chi-squared statistic.
+    mended = kb.reweight(paths, beliefs=solution.problem.beliefs, prior=np.ones(PATHS), throw=False)
+    statistic = 2 * PATHS * float(mended.divergence)
+    return None if statistic < stats.chi2.isf(1e-6, solution.eta.size) else f"Chi-squared is {statistic}."
+
+
 def judge(name, seed):
-    """Right is within 0.001, or five times the solution's own error up to 1% of the divergence and 0.01 nats; with raw
-    scenarios within five standard errors and 0.05 standard deviations; and with no false alarm."""
+    """Right is within 0.001, or five times the solution's own error up to 1% of the divergence and 0.01 nats; with no
+    false alarm; and with unweighted scenarios that meet the beliefs within their noise."""
     problem, truth = draw(name, seed)
     if isinstance(problem, Table):
         return _judge_table(problem, truth)
@@ -276,17 +291,5 @@ def judge(name, seed):
     error = abs(float(solution.divergence) - truth)
     if error > max(1e-3, min(5 * solution.error, 0.01 * truth, 0.01)):
         return Verdict("wrong", error, (solution, solution.error, truth))
-    with warnings.catch_warnings(record=True) as alarms:
-        warnings.simplefilter("always", kb.AccuracyWarning)
-        report = kb.diagnose(solution, key=jr.key(seed), num_paths=PATHS)
-    if any("solution is at fault" in str(alarm.message) for alarm in alarms):
-        return Verdict("wrong", error, report)
-    spread = np.maximum(report.raw.error * PATHS**0.5, np.sqrt(np.diag(solution._internals.covariance)))
-    rounding = 1e-6 * np.abs(solution.achieved)
-    if not alarms and np.all(
-        np.abs(report.raw.value - solution.achieved) <= (5 / PATHS**0.5 + 0.05) * spread + rounding
-    ):
-        return Verdict("right", error, report)
-    return Verdict(
-        "needs weights" if alarms or any("unweighted" in note for note in report.notes) else "wrong", error, report
-    )
+    fault = _judge_scenarios(solution, jr.key(seed))
+    return Verdict("right" if fault is None else "poor scenarios", error, fault)

@@ -31,8 +31,7 @@ def known_answer(name, solver):
     row(name, solution.solver, verdict.word, float(verdict.error))
     assert solution.solver == solver
     assert solution.divergence.devices() == {jax.devices()[0]}
-    # Beside the edges of a narrow box, the drift is sharper than any step.
-    assert verdict.word == "right" or (verdict.word == "needs weights" and name.startswith("box")), verdict
+    assert verdict.word == "right", verdict
 
 
 def table():

@@ -10,7 +10,7 @@ from scipy import stats
 
 import klbary_jax as kb
 from tests.cases import event_divergence, near
-from tests.operations import counted
+from tests.operations import lowered
 
 from .cases import FED, conditioned, joint_law, stress_test, walk, whole_stress_test
 
@@ -140,18 +140,15 @@ def test_several_dates_are_one_belief_for_each(state):
 
 @pytest.mark.wide
 @pytest.mark.parametrize("solver", [kb.Riccati(), kb.FiniteDifference()])
-@pytest.mark.usefixtures("programs_kept")
-def test_compiling_does_not_grow_with_the_dates(solver, monkeypatch):
-    monkeypatch.setenv("KLBARY_CACHE", "off")
-
-    def work(count):
+def test_compiling_does_not_grow_with_the_dates(solver):
+    def operations(count):
         times = np.arange(1, count + 1) / count
-        solution = kb.solve(walk(kb.Mean(at=times, equals=0.7 * times)), solver)
-        assert solution.divergence == near(0.245, abs=1e-4)
-        kb.sample(solution, key=jr.key(0), num_paths=100, num_steps=20)
+        problem = walk(kb.Mean(at=times, equals=0.7 * times))
+        assert kb.solve(problem, solver).divergence == near(0.245, abs=1e-4)
+        return lowered(lambda problem: kb.solve(problem, solver, throw=False), problem)[0]
 
-    few, many = (counted(lambda count=count: work(count))[1] for count in (5, 17))
-    assert 2000 < many < few + 100
+    few, many = (operations(count) for count in (5, 17))
+    assert 500 < many < few + 100
 
 
 real = pytest.mark.skipif(not (FED / "fed_history.csv").exists(), reason="the Federal Reserve's data is not here")

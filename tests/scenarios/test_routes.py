@@ -204,6 +204,7 @@ def test_scenarios_hold_a_portfolio_as_tightly_as_it_is_believed(spread):
     problem = kb.Problem([kb.Affine(0.0)], diffusion=1, x0=[0, 0], horizon=1, beliefs=[pin])
     xs = np.asarray(kb.sample(kb.solve(problem), key=KEY, save_at=[0.25, 0.5, 1]).xs, float)
     held, free = xs @ [0.6, 0.8], xs @ [0.8, -0.6]
-    assert_allclose(held.std(axis=0), np.sqrt([0.125 + spread**2 / 4, spread**2, 0.5 + spread**2]), rtol=0.03, atol=1e-6)
+    variances = [0.125 + spread**2 / 4, spread**2, 0.5 + spread**2]
+    assert_allclose(held.std(axis=0), np.sqrt(variances), rtol=0.03, atol=1e-6)
     assert_allclose(free.std(axis=0), np.sqrt([0.25, 0.5, 1]), rtol=0.03)
     assert_within(held.mean(axis=0), [0.2, 0.4, 0.4], held.std(axis=0) / 100)

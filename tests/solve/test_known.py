@@ -15,8 +15,7 @@ SLOW = ["second moment", "regimes", "call", "plain", "maximum", "relu", "barrier
 def test_right_within_its_own_error(name):
     for seed in range(1000, 1003):
         verdict = known.judge(name, seed)
-        # Beside a barrier the drift may be sharper than any step.
-        assert verdict.word == "right" or (verdict.word, name) == ("needs weights", "barrier"), (seed, verdict)
+        assert verdict.word == "right", (seed, verdict)
 
 
 @pytest.mark.wide
