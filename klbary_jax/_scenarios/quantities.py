@@ -36,8 +36,11 @@ def _until(belief: Belief, j: int, ts: Array, xs: Array, end: Array) -> Array:
     at = lambda t, x: quantity_of(belief, j, t, x, ts[end])
     if not belief.running:
         return at(ts[end], xs[end])
-    rates = jnp.where(jnp.arange(ts.size)[:, None] <= end, jax.vmap(at)(ts, xs).astype(float), 0)
-    return jnp.trapezoid(rates, jnp.minimum(ts, ts[end]), axis=0)
+    # Both ends of a step are read at its middle time, since a function may switch on a saved time.
+    middles = (ts[:-1] + ts[1:]) / 2
+    rates = (jax.vmap(at)(middles, xs[:-1]).astype(float) + jax.vmap(at)(middles, xs[1:]).astype(float)) / 2
+    is_before = jnp.arange(middles.size)[:, None] < end
+    return jnp.sum(jnp.where(is_before, rates * jnp.diff(ts)[:, None], 0), axis=0)
 
 
 @compiled_over_paths

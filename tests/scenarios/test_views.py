@@ -140,6 +140,14 @@ def test_free_values_under_jit_and_grad():
     assert jax.jit(jax.grad(mean))(0.2) == pytest.approx(float(mean(0.22) - mean(0.18)) / 0.04, 0.02)
 
 
+def test_a_running_belief_may_switch_on_saved_times():
+    ts = np.array([0, 0.1, 0.15, 0.2, 0.25, 0.3, 0.32, 0.4, 0.5, 0.52, *np.linspace(0.6, 1, 60)], np.float32)
+    levels = 1000 + np.random.default_rng(0).standard_normal(2000)
+    paths = kb.Paths(jnp.asarray(ts), jnp.asarray(np.outer(levels, np.ones(ts.size))), jnp.zeros(2000))
+    window = kb.Running(lambda t, x: jnp.where((t >= 0.3) & (t < 0.5), x / 0.2, 0), equals=1000.3)
+    assert kb.reweight(paths, beliefs=[window]).weights @ (levels - 1000) == pytest.approx(0.3, abs=2e-3)
+
+
 @pytest.mark.slow
 def test_beliefs_on_paths():
     own = lambda problem, **more: kb.sample(
