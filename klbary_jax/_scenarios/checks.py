@@ -20,6 +20,7 @@ from .._system import STATED_ERRORS, Figures, Optimum, Terms
 FINER = 4  # times the steps, to tell whose fault a miss is
 
 _ERRORS = 5  # standard errors
+_UNWEIGHTED_ERRORS = 2  # likewise, by which the weights may move a mean
 _OF_SPREAD = 0.02  # of a belief's standard deviation: the bias that the default steps may have
 _OF_DIVERGENCE, _NATS = 0.01, 2e-3  # likewise
 _MOST_CHECKED = 1_000_000  # paths. More cost memory, and their noise is already small beside the bias allowed
@@ -103,6 +104,19 @@ def evidence_of(drawn: Drawn) -> Evidence:
     excess = jnp.fmax(jnp.fmax(count * jnp.sum(jnp.exp(2 * log_weights)) - 1, jnp.expm1(2 * gap)), 0)
     log_mean_error = jnp.maximum(drawn.log_mean_error, jnp.sqrt(excess / count))
     return Evidence(means, errors, count / (1 + excess), drawn.log_mean, log_mean_error)
+
+
+def needs_weights(drawn: Drawn, num_paths: int) -> bool:
+    """Whether dropping the weights would move some row's mean by more than its noise."""
+    assert drawn.terms is not None
+    count = min(num_paths, _MOST_CHECKED)
+    log_weights = np.asarray(drawn.log_weights)[:count]
+    if log_weights.min() == log_weights.max() or not np.isfinite(log_weights.max()):
+        return False
+    values = np.asarray(drawn.terms.values)[:count].astype(float)
+    weights = np.exp(log_weights - log_weights.max(), dtype=float)
+    shifts = weights @ (values - values.mean(axis=0)) / weights.sum()
+    return bool(np.any(np.abs(shifts) > _UNWEIGHTED_ERRORS * values.std(axis=0) / np.sqrt(count)))
 
 
 @compiled

@@ -42,6 +42,7 @@ class Sampler(NamedTuple):
         proposal: What those paths are drawn from, if it is not the route itself.
         eta: The multipliers that weigh them, with zeros for the beliefs that the steps take in.
         as_they_come: Whether the paths are kept whatever their weights.
+        effort: A factor on the work that rejection may take.
     """
 
     method: Method
@@ -51,6 +52,7 @@ class Sampler(NamedTuple):
     proposal: Proposal | None = None
     eta: Array | None = None
     as_they_come: bool = False
+    effort: int = 1
 
     @property
     def is_differentiable(self) -> bool:
@@ -83,7 +85,7 @@ class Sampler(NamedTuple):
         )
         if not self.rejects:
             return order
-        budget = float(np.clip(_MOST_WORK / self.work(count), *_BUDGETS))
+        budget = self.effort * float(np.clip(_MOST_WORK / self.work(count), *_BUDGETS))
         if self.is_differentiable:
             budget = _TRACED_BUDGETS[self.bridge is not None]
             order = order._replace(rounds=budget)

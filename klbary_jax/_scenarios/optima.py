@@ -20,13 +20,14 @@ from .._simulation import GaussianSteps, resolution
 from .._system import Optimum, OtherDrift, Steering, System
 from .balancing import balanced
 from .calibration import PATHS_PER_ROW, calibrated
-from .checks import FINER, Claim, Misses, blame_sampler, blame_solution, evidence_of, misses
+from .checks import FINER, Claim, Misses, blame_sampler, blame_solution, evidence_of, misses, needs_weights
 from .drawing import Sampler, centred, mean_path, sampler_for, unweighed, with_proposal
 from .recording import steering_policy
 from .schedules import Options, chosen_steps, schedule_for
 
 _SOUND_SHARE = 0.9  # the effective share of the paths, below which another route is tried
 _MOST_REDRAWS = 2  # with more steps
+_GREATER_EFFORT = 4  # times the usual work of rejection, for scenarios that would be wrong without their weights
 _SPARE_SHARE, _FEWEST_SPARES = 0.5, 500  # of paths, for an equally weighted sample to choose from
 _MOST_POOLS = 3  # each with four times the spare paths of the last
 
@@ -179,7 +180,7 @@ class Drawer:
         more = FINER * (attempt.sampler.schedule.num_steps or 1)
         return attempt, Verdict(blame_sampler(attempt.misses.described(self.labels), more))
 
-    def best_attempt(self) -> tuple[Attempt, Verdict | None]:
+    def _by_best_route(self) -> tuple[Attempt, Verdict | None]:
         """The first attempt that is sound, or else the last one that was worth making."""
         steered = self._starts_steered()
         attempt = self._attempt(steered)
@@ -196,6 +197,16 @@ class Drawer:
         if attempt.misses.beyond.any():
             return attempt, Verdict(blame_solution(attempt.misses.described(self.labels), self.solved, None), True)
         return attempt, None
+
+    def best_attempt(self) -> tuple[Attempt, Verdict | None]:
+        """Paths by the best route. If rejection left them uneven enough to matter, it is given more work."""
+        attempt, verdict = self._by_best_route()
+        if verdict is not None or attempt.is_hidden or attempt.is_broken or not attempt.sampler.rejects:
+            return attempt, verdict
+        if self.is_traced or not needs_weights(attempt.drawn, attempt.num_paths):
+            return attempt, None
+        again = self._drawn(attempt.sampler._replace(effort=_GREATER_EFFORT), attempt.num_paths)
+        return (attempt if again.is_broken or again.misses.beyond.any() else again), None
 
     def _chosen(self, attempt: Attempt) -> tuple[Array, Array]:
         """The states of an equally weighted sample from an attempt's pool, and whether it meets the beliefs."""

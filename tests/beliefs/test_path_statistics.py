@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -76,10 +77,11 @@ def test_other_barriers_and_certainty(level, chance, drift):
 
 
 @pytest.mark.slow
-def test_no_scenario_of_any_weight_breaks_a_certain_belief():
-    paths = kb.sample(kb.solve(held("never").problem), key=KEY, num_paths=20_000, num_steps=100)
-    broken = np.asarray(paths.memory[:, -1, 0] <= -1)
-    assert broken.any() and np.array_equal(paths.weights == 0, broken)
+@pytest.mark.wide_cases("drift")
+@pytest.mark.parametrize("scheme", [None, diffrax.Euler()], ids=["exact", "drift"])
+def test_no_scenario_of_any_weight_breaks_a_certain_belief(scheme):
+    paths = kb.sample(kb.solve(held("never").problem), key=KEY, num_paths=20_000, num_steps=100, scheme=scheme)
+    assert np.all(paths.memory[:, -1, 0] > -1) and paths.ess > 0.9
     # By reflection, the survivors' mean distance from the barrier is the start's over the chance of surviving.
     assert abs(paths.mean()[-1] + 1 - 1 / (1 - chance_of_falling(1))) < 4 * paths.standard_error()[-1]
 

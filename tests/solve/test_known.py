@@ -18,6 +18,13 @@ def test_right_within_its_own_error(name):
         assert verdict.word == "right", (seed, verdict)
 
 
+@pytest.mark.slow
+def test_a_rare_survival_needs_no_weights():
+    """One path in a hundred survives this barrier, and four in ten are believed to."""
+    verdict = known.judge("barrier", 4)
+    assert verdict.word == "right", verdict
+
+
 @pytest.mark.wide
 def test_a_barrier_within_a_cell_of_the_start():
     problem, truth = known.draw("barrier", 10)
