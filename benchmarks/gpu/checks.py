@@ -80,7 +80,7 @@ def solve_and_count(target):
         solution = kb.solve(brownian(kb.Mean(equals=target)))
         kb.sample(solution, key=jr.key(0), num_paths=1000, num_steps=16)
     lowered = [about["fun_name"] for about in seen]
-    counts = [sum(word in name for name in lowered) for word in ("tabulate", "draw_chunk")]
+    counts = [sum(word in name for name in lowered) for word in ("tabulate", "(_draw)")]
     print(json.dumps([float(solution.divergence), *counts]))
 
 

@@ -249,5 +249,7 @@ def constant_kernels(
     def square_if_due(kernels: Kernel, number: Array) -> tuple[Kernel, None]:
         return jax.lax.cond(number < squarings, squared, lambda same: same, kernels), None
 
-    kernels = jax.vmap(_short_kernel)(coefficients, jnp.ldexp(lengths, -squarings.astype(int)))
+    # The lengths stay out of `ldexp`, whose work on bits would be read as switch dates if a drift became an expert.
+    share = jnp.ldexp(jnp.ones((), lengths.dtype), -squarings.astype(int))
+    kernels = jax.vmap(_short_kernel)(coefficients, share * lengths)
     return jax.lax.scan(square_if_due, kernels, np.arange(_MOST_SQUARINGS, dtype=lengths.dtype))[0]
