@@ -55,10 +55,12 @@ def stress():
 
 
 def all_series():
-    solution = kb.solve(whole_stress_test()[0])
-    row("series", "steps", "raw miss", "effective sample")
-    for steps in (None, 1000):
-        row(solution.problem.x0.size, steps, *raw_miss(solution, 10_000, num_steps=steps))
+    problem, scenario = whole_stress_test()
+    paths = scenarios(problem, scenario)
+    followed = np.asarray(paths.xs)[:, :, [problem.names.index(name) for name in scenario]]
+    misses = np.abs(followed.mean(axis=0, dtype=float) - scenario.to_numpy()) / followed.std(axis=0)
+    row("series", "miss of the unweighted scenarios", "effective sample")
+    row(problem.x0.size, float(np.nanmax(misses)), float(paths.ess))
 
 
 if __name__ == "__main__":

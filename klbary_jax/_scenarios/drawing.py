@@ -23,7 +23,7 @@ from .schedules import Options, Schedule
 _FEWEST_CANDIDATES = 500  # in the batch that sets the ceiling
 _PILOT_PATHS = 4000
 # The work of rejection, in steps of one coordinate: what is no reason to adapt a proposal, and the most of all.
-_LIGHT_WORK, _MOST_WORK = 2e7, 2e8
+_LIGHT_WORK, _MOST_WORK = 6e7, 2e8
 _POLICY_COST = 8  # of a step under a policy, against a plain one
 _BUDGETS = 4, 2000  # the least and the most candidates for each path
 _TRACED_BUDGETS = 3, 16  # under `jit`, `vmap` or `grad`: for whole paths, and for outlines

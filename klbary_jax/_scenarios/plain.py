@@ -12,7 +12,7 @@ from .optima import steps_for
 from .schedules import Options, schedule_for
 
 _WORK = 2_000_000  # steps of one path, which set the size of a test
-_TESTED_PATHS = 8000, 400_000  # the least and the most
+_TESTED_PATHS = 8000, 200_000  # the least and the most
 _EXACT_LENIENCY = 0.1
 
 

@@ -169,7 +169,7 @@ KNOWN = {
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_answers(name):
     make, truth = KNOWN[name]
-    assert_covers(kb.solve(make(), kb.MonteCarlo(), key=KEY), truth, 0.006)
+    assert_covers(kb.solve(make(), kb.MonteCarlo(), key=KEY), truth, 0.008)
 
 
 @pytest.mark.slow

@@ -81,6 +81,7 @@ def prepare(system: System, domain: Domain, remaining: Array, size: Size, coarse
     tables = Tables(remaining, stencils, *paid[1:], *moves[2:], records, moves.diffusion, powers)  # pyright: ignore
     tables = tables._replace(merges=merging(system)) if system.memory.held else tables
     if system.jumps:
+        assert stencils.rates is not None
         jumps, status = jump_tables(
             system, model, domain, lattice.remaining, own.points, 1 + coarse, stencils.rates, status, size.chosen
         )
