@@ -237,7 +237,9 @@ def sample(
         if drawn.verdict.blames_solution and throw:
             raise SolveError(drawn.verdict.message, paths)
         warnings.warn(drawn.verdict.message, AccuracyWarning, stacklevel=callers_level())
-    broken = drawn.drawn.broken
-    return (
-        raise_if_broken(paths, broken >= 0 if is_traced(broken) else int(broken) >= 0, drawn.fault) if throw else paths
-    )
+    if not throw:
+        return paths
+    broken_batch = drawn.drawn.broken
+    # Comparing a Python number compiles nothing.
+    is_broken = broken_batch >= 0 if is_traced(broken_batch) else int(broken_batch) >= 0
+    return raise_if_broken(paths, is_broken, drawn.fault)

@@ -68,7 +68,8 @@ def _log_likelihoods(models: Models, gaps: Gaps, prior: Array | None) -> Float[A
     last = None
     for last, holds in _attempts(models, gaps, prior):
         found, is_valid = _judged(last, holds, prior)
-        if (seen := concrete(is_valid)) is None or seen:
+        seen = concrete(is_valid)
+        if seen is None or seen:
             return found
     known = concrete(detached(last))
     assert known is not None
@@ -136,6 +137,9 @@ def drifts_log_ratio(
 def exact_log_survival(dynamics: Dynamics, ts: Array, zs: Array) -> Float[Array, ""] | None:
     """The log of the mean of exp(-int varsigma dt) given a path, if the experts are Gaussian."""
     own = dynamics.without_memory()
-    if len(own.experts) == 1 or (logarithmic := _gaussian_coordinates(own)) is None:
+    if len(own.experts) == 1:
+        return None
+    logarithmic = _gaussian_coordinates(own)
+    if logarithmic is None:
         return None
     return gaussian_log_survival(own, _gaps(ts, zs, own.x0.size), logarithmic)

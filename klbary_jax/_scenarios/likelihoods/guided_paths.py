@@ -119,7 +119,8 @@ class Guide(eqx.Module):
         none = jnp.zeros((), int)
         log_weights = jnp.zeros(len(self.models.weights), zero.dtype)
         path = _Path(self.gap.start, zero, zero + 1, none, none, jnp.zeros_like(self.gap.start), log_weights)
-        if (pool := self.pool) is None:
+        pool = self.pool
+        if pool is None:
             return path
         which, quantile = jnp.divmod(2 * self.draw.quantile, 1)
         drawn = pool.likely + jnp.where(which < 1, *pool.scales) * logit(jnp.clip(quantile, 1e-6, 1 - 1e-6))
@@ -230,7 +231,8 @@ class Guide(eqx.Module):
 
     def _event(self, path: _Path) -> _Path:
         path = self._diffused(path)
-        if (pool := self.pool) is None:
+        pool = self.pool
+        if pool is None:
             return path
         cell = self._drawn(path, pool.cumulative)
         is_due = (path.elapsed >= path.next_jump) & (path.jumps_left > 1)
@@ -270,9 +272,9 @@ class Guide(eqx.Module):
     def log_weights(self) -> Float[Array, " models"]:
         """The logarithms of unbiased estimates of each model's transition density, under Euler's rule."""
         path = self._start()
-        if (pool := self.pool) is not None:
+        if self.pool is not None:
             path = self._run(path)
-            path = _chosen(path.jumps_left == 1, self._closed(path, pool), path)
+            path = _chosen(path.jumps_left == 1, self._closed(path, self.pool), path)
         found = self._landed(self._run(path))
         return jnp.where(jnp.isnan(found), np.float32(IMPOSSIBLE), found)
 

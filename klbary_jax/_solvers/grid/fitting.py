@@ -203,7 +203,8 @@ def _volatility_wall(dynamics: Dynamics) -> int | None:
     walls = dynamics.boundary.walls
     if dynamics.memory.size or dynamics.x0.size != 2 or walls is None or walls.roots or not walls.naturals:
         return None
-    if (known := concrete(dynamics)) is None:
+    known = concrete(dynamics)
+    if known is None:
         return None
     with jax.core.eval_context():
         scales = np.asarray(_scales_other_noise(known))

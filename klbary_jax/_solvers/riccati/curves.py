@@ -22,9 +22,13 @@ class HermiteInterpolant(eqx.Module):
         left = jnp.minimum(clock.remaining, nodes[-1])
         i = jnp.clip(jnp.searchsorted(nodes, left, method="compare_all") - 1, 0, nodes.size - 2)
         width = nodes[i + 1] - nodes[i]
-        at = lambda tree, i: jax.tree.map(lambda a: a[clock.segment, i], tree)
-        rise = lambda i: jax.tree.map(lambda k: k * width, at(self.slopes, i))
         share = (left - nodes[i]) / jnp.where(width > 0, width, 1)
+
+        def at(tree: Any, node: Array) -> Any:
+            return jax.tree.map(lambda table: table[clock.segment, node], tree)
+
+        def rise(node: Array) -> Any:
+            return jax.tree.map(lambda slope: slope * width, at(self.slopes, node))
 
         def hermite(y0: Array, y1: Array, k0: Array, k1: Array) -> Array:
             bend = (1 - share) * (k0 - (y1 - y0)) - share * (k1 - (y1 - y0))

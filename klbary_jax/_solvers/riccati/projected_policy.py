@@ -62,9 +62,11 @@ class ProjectedPolicy(Policy):
     def _sharpened(self, system: System, slope: Array, place: Array, covariance: Array) -> Array:
         """The slope from the beliefs themselves, at a few points around the place."""
         root, points, rows = cholesky(covariance), _normal_points(place.size), np.asarray(split(system).rows)
-        cost = lambda place: jnp.sum(
-            system.rows.dated_part(self.segment, state_at(system, self.box, place))[rows] * self.eta[rows]
-        )
+
+        def cost(place: Array) -> Array:
+            values = system.rows.dated_part(self.segment, state_at(system, self.box, place))
+            return jnp.sum(values[rows] * self.eta[rows])
+
         costs = jax.vmap(cost)(place + points @ root.T)
         found = product(pseudo_inverse(root.T).matrix, jax.nn.softmax(-costs) @ points)
         return jnp.where((jnp.ptp(costs) > 0) & jnp.all(jnp.isfinite(found)), found, slope)
@@ -75,7 +77,8 @@ class ProjectedPolicy(Policy):
         matrix, _, covariance = outlook
         if place.size > 1:
             # After its date an `At` has no noise to come, and its slope does not matter.
-            floor = tuning.SPENT * jnp.max(variances := jnp.diag(covariance))
+            variances = jnp.diag(covariance)
+            floor = tuning.SPENT * jnp.max(variances)
             spread = jnp.min(jnp.where(variances < floor, jnp.inf, variances)) * self.table.shape[-1] ** 2
             sharpened = lambda: self._sharpened(
                 system, slope, place, covariance + jnp.diag(floor * (variances < floor))
